@@ -1,0 +1,187 @@
+//! Choosing a gateway for each attempt of a call.
+
+use std::collections::HashMap;
+use std::time::{Duration, Instant};
+
+use futures::future::select_ok;
+use futures::{FutureExt, TryFutureExt};
+use parking_lot::Mutex;
+use rand::seq::SliceRandom;
+use tarn_proto::transport::{self, Backoff};
+use tarn_proto::v1::file_system_client::FileSystemClient;
+use tarn_proto::{Error, Path, Result, limits};
+use tonic::transport::{Channel, Endpoint};
+use tonic::{Response, Status};
+
+use crate::{Client, Config};
+
+/// How long a gateway that failed is passed over, if a call would merely prefer it.
+const SHUN: Duration = Duration::from_secs(10);
+/// The longest that one attempt may take. Pings find a dead gateway long before.
+const DEADLINE: Duration = Duration::from_secs(240);
+
+pub type Api = FileSystemClient<Channel>;
+
+pub fn api(channel: Channel) -> Api {
+    Api::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES)
+}
+
+pub struct Gateways {
+    pub config: Config,
+    channels: Mutex<HashMap<String, Channel>>,
+    failures: Mutex<HashMap<String, Instant>>,
+}
+
+impl Gateways {
+    pub async fn connect(mut config: Config) -> Result<Self> {
+        if config.gateways.is_empty() {
+            return Err(Error::invalid("the configuration lists no gateways"));
+        }
+        let listed = config.gateways.join(", ");
+        // Each client keeps to one gateway, and the clients spread over all.
+        config.gateways.shuffle(&mut rand::rng());
+        let gateways = Self {
+            config,
+            channels: Mutex::default(),
+            failures: Mutex::default(),
+        };
+        let endpoints: Vec<_> = gateways
+            .config
+            .gateways
+            .iter()
+            .map(|address| gateways.endpoint(address))
+            .collect::<Result<_>>()?;
+        let attempts = endpoints
+            .iter()
+            .map(|endpoint| endpoint.connect().err_into::<Error>().boxed());
+        match select_ok(attempts).await {
+            Ok(_) => Ok(gateways),
+            Err(error) => Err(Error::unavailable(format!(
+                "no cluster answers at {listed} ({error}); start one with `tarn up`"
+            ))),
+        }
+    }
+
+    fn endpoint(&self, address: &str) -> Result<Endpoint> {
+        let timeout = self.config.ping_timeout.0;
+        Ok(transport::endpoint(address)?
+            .keep_alive_timeout(timeout)
+            .connect_timeout(timeout))
+    }
+
+    pub fn is_shunned(&self, address: &str) -> bool {
+        self.failures
+            .lock()
+            .get(address)
+            .is_some_and(|failed| failed.elapsed() < SHUN)
+    }
+
+    /// The `preferred` gateway, or else the configured one whose last failure is longest ago.
+    fn choose<'a>(&'a self, preferred: Option<&'a str>) -> &'a str {
+        preferred
+            .filter(|address| !self.is_shunned(address))
+            .unwrap_or_else(|| {
+                let failures = self.failures.lock();
+                self.config
+                    .gateways
+                    .iter()
+                    .min_by_key(|address| failures.get(*address))
+                    .map_or("", String::as_str)
+            })
+    }
+
+    fn channel(&self, address: &str) -> Result<Channel> {
+        let mut channels = self.channels.lock();
+        if let Some(channel) = channels.get(address) {
+            return Ok(channel.clone());
+        }
+        let channel = self
+            .endpoint(address)
+            .map_err(|error| Error::unavailable(error.to_string()))?
+            .connect_lazy();
+        Ok(channels
+            .entry(address.to_owned())
+            .or_insert(channel)
+            .clone())
+    }
+}
+
+impl Client {
+    /// Sends `request` about `path` until there is an answer that is not transient.
+    pub(crate) async fn call<Q: Clone, A, F>(
+        &self,
+        path: &Path,
+        request: Q,
+        send: impl Fn(Api, Q) -> F,
+    ) -> Result<A>
+    where
+        F: Future<Output = Result<Response<A>, Status>>,
+    {
+        self.call_via(None, path, request, send).await
+    }
+
+    /// As [`Self::call`], through the `preferred` gateway if that works.
+    pub(crate) async fn call_via<Q: Clone, A, F>(
+        &self,
+        preferred: Option<&str>,
+        path: &Path,
+        request: Q,
+        send: impl Fn(Api, Q) -> F,
+    ) -> Result<A>
+    where
+        F: Future<Output = Result<Response<A>, Status>>,
+    {
+        let attempt = |channel| {
+            send(api(channel), request.clone())
+                .map_ok(Response::into_inner)
+                .err_into()
+        };
+        self.retry(preferred, attempt)
+            .await
+            .map_err(|error| naming(path, error))
+    }
+
+    pub(crate) async fn retry<T, F>(
+        &self,
+        preferred: Option<&str>,
+        mut attempt: impl FnMut(Channel) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
+        let gateways = &self.gateways;
+        let mut backoff = Backoff::new(gateways.config.patience());
+        loop {
+            let address = gateways.choose(self.pinned.as_deref().or(preferred));
+            let result = match gateways.channel(address) {
+                Ok(channel) => transport::within(DEADLINE, attempt(channel)).await,
+                Err(error) => Err(error),
+            };
+            let Err(error) = result else { return result };
+            if error.is_transient() {
+                gateways
+                    .failures
+                    .lock()
+                    .insert(address.to_owned(), Instant::now());
+            }
+            backoff.after(error).await?;
+        }
+    }
+}
+
+/// Makes sure that `error` names a path.
+pub fn naming(path: &Path, error: Error) -> Error {
+    if error.to_string().starts_with('/') {
+        error
+    } else {
+        error.about(path)
+    }
+}
+
+/// Calls the `FileSystem` method of this name with a request.
+macro_rules! method {
+    ($name:ident) => {
+        |mut api: $crate::gateways::Api, request| async move { api.$name(request).await }
+    };
+}
+pub(crate) use method;

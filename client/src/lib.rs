@@ -1,0 +1,103 @@
+//! The Rust client library for Tarn.
+//!
+//! ```no_run
+//! use tarn_client::{Client, Config, CreateOptions};
+//! use tokio::io::{AsyncReadExt, AsyncWriteExt};
+//!
+//! # async fn example() -> Result<(), Box<dyn std::error::Error>> {
+//! let client = Client::connect(Config::discover()?).await?;
+//!
+//! let mut writer = client.create("/logs/today", CreateOptions::new().parents(true)).await?;
+//! writer.write_all(b"hello\n").await?;
+//! writer.flush().await?; // Durable, and visible to every reader.
+//! writer.close().await?;
+//!
+//! let mut text = String::new();
+//! client.open("/logs/today").await?.read_to_string(&mut text).await?;
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! Every call is retried, through other gateways if need be, and takes effect once. An
+//! [`ErrorKind::Unavailable`] means that the retries ran out: the change may or may not have happened.
+//! The errors of [`Reader`] and [`Writer`] are `std::io::Error`s; `Error::from` gives the typed one back.
+//!
+//! Structs that the library returns may gain fields, so read them by name rather than destructuring.
+
+mod append;
+mod config;
+mod gateways;
+mod locate;
+mod namespace;
+mod put;
+mod reader;
+mod task;
+mod writer;
+
+use std::sync::Arc;
+
+pub use tarn_proto::limits::BLOCK_BYTES;
+pub use tarn_proto::v1::{
+    ContentSummary, DiskStatus, Entry, EntryType, Extent, MemberStatus, NodeState, NodeStatus,
+    Replica, RingStatus, StatusResponse as ClusterStatus, Tier,
+};
+pub use tarn_proto::{Error, ErrorKind, Result};
+
+pub use crate::append::Appender;
+pub use crate::config::Config;
+use crate::gateways::Gateways;
+pub use crate::locate::Located;
+pub use crate::put::{CreateOptions, StagedFile};
+pub use crate::reader::{ReadStats, Reader};
+pub use crate::writer::Writer;
+
+/// A connection to a cluster. Clones are cheap and share it.
+#[derive(Clone)]
+pub struct Client {
+    gateways: Arc<Gateways>,
+    /// The gateway to use for everything while it works.
+    pinned: Option<Arc<str>>,
+}
+
+impl Client {
+    /// Connects, and fails at once if no gateway accepts a connection.
+    pub async fn connect(config: Config) -> Result<Self> {
+        Ok(Self {
+            gateways: Arc::new(Gateways::connect(config).await?),
+            pinned: None,
+        })
+    }
+
+    /// A client for a task that runs on `replica`'s node: it works through that node's gateway.
+    pub fn beside(&self, replica: &Replica) -> Self {
+        let pinned = (!replica.gateway.is_empty()).then(|| replica.gateway.as_str().into());
+        Self {
+            gateways: self.gateways.clone(),
+            pinned,
+        }
+    }
+
+    /// Describes the cluster's nodes and rings.
+    pub async fn status(&self) -> Result<ClusterStatus> {
+        self.retry(None, |channel| async {
+            let mut cluster = tarn_proto::v1::cluster_client::ClusterClient::new(channel);
+            Ok(cluster
+                .status(tarn_proto::v1::StatusRequest {})
+                .await?
+                .into_inner())
+        })
+        .await
+    }
+}
+
+fn request_id() -> bytes::Bytes {
+    tarn_proto::ids::RequestId::random()
+        .to_bytes()
+        .to_vec()
+        .into()
+}
+
+/// A part of an answer that every gateway sends.
+fn required<T>(field: Option<T>) -> Result<T> {
+    field.ok_or_else(|| Error::internal("the gateway's answer is incomplete"))
+}

@@ -1,0 +1,159 @@
+//! Storing whole files, atomically.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
+use futures::future::try_join_all;
+use tarn_proto::v1::{self, Entry, PublishRequest, PutRequest, StageRequest};
+use tarn_proto::{Path, Result, limits};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+
+use crate::gateways::{method, naming};
+use crate::{Client, Writer, request_id, required};
+
+/// How a new file gets its name. By default the parent must exist and the name must be free.
+#[derive(Clone, Debug, Default)]
+pub struct CreateOptions(pub(crate) v1::CreateOptions);
+
+impl CreateOptions {
+    /// The defaults.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Sets whether missing parent folders are made.
+    #[must_use]
+    pub fn parents(mut self, parents: bool) -> Self {
+        self.0.parents = parents;
+        self
+    }
+
+    /// Sets whether a file of that name is replaced.
+    #[must_use]
+    pub fn overwrite(mut self, overwrite: bool) -> Self {
+        self.0.overwrite = overwrite;
+        self
+    }
+
+    /// Requires a file whose [`Entry::version`] is this, and replaces it.
+    #[must_use]
+    pub fn if_version(mut self, version: impl Into<String>) -> Self {
+        self.0.if_version = version.into();
+        self
+    }
+}
+
+/// A file without a name, which nobody sees until [`Client::publish`]. Dropping it throws it away.
+pub struct StagedFile(Writer);
+
+impl AsyncWrite for StagedFile {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        Pin::new(&mut self.0).poll_write(context, data)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        Pin::new(&mut self.0).poll_flush(context)
+    }
+
+    fn poll_shutdown(self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        self.poll_flush(context)
+    }
+}
+
+impl Client {
+    /// Stores `data` as a file. Readers see the old file, or none, until they see all of the new one.
+    pub async fn put(
+        &self,
+        path: &str,
+        data: impl Into<Bytes>,
+        options: CreateOptions,
+    ) -> Result<Entry> {
+        let data = data.into();
+        if data.len() > limits::BLOCK_BYTES {
+            return self.put_staged(path, &data[..], options).await;
+        }
+        let request = PutRequest {
+            request_id: request_id(),
+            path: path.into(),
+            options: Some(options.0),
+            data,
+        };
+        required(
+            self.call(&Path::parse(path)?, request, method!(put))
+                .await?
+                .entry,
+        )
+    }
+
+    /// Like [`Self::put`], with what `source` gives until its end. If it fails, nothing changes.
+    pub async fn put_from(
+        &self,
+        path: &str,
+        mut source: impl AsyncRead + Unpin,
+        options: CreateOptions,
+    ) -> Result<Entry> {
+        let (parsed, mut head) = (Path::parse(path)?, Vec::new());
+        let read = (&mut source)
+            .take(limits::BLOCK_BYTES as u64 + 1)
+            .read_to_end(&mut head)
+            .await;
+        match read.map_err(|error| naming(&parsed, error.into()))? <= limits::BLOCK_BYTES {
+            true => self.put(path, head, options).await,
+            false => {
+                self.put_staged(path, AsyncReadExt::chain(&head[..], source), options)
+                    .await
+            }
+        }
+    }
+
+    async fn put_staged(
+        &self,
+        path: &str,
+        source: impl AsyncRead + Unpin,
+        options: CreateOptions,
+    ) -> Result<Entry> {
+        let (parsed, mut staged) = (Path::parse(path)?, self.stage(path).await?);
+        let copied =
+            tokio::io::copy_buf(&mut BufReader::with_capacity(1 << 20, source), &mut staged).await;
+        copied.map_err(|error| naming(&parsed, error.into()))?;
+        self.publish(path, vec![staged], options).await
+    }
+
+    /// Starts a file without a name. `path` is the one it is meant for, and is used in errors only.
+    pub async fn stage(&self, path: &str) -> Result<StagedFile> {
+        let path = Path::parse(path)?;
+        let granted = self.call(&path, StageRequest {}, method!(stage)).await?;
+        Ok(StagedFile(Writer::new(self.clone(), path, granted)))
+    }
+
+    /// Flushes `parts`, joins them in order and gives the result a name, atomically and without
+    /// copying. This is how one file is written in parallel.
+    pub async fn publish(
+        &self,
+        path: &str,
+        mut parts: Vec<StagedFile>,
+        options: CreateOptions,
+    ) -> Result<Entry> {
+        try_join_all(parts.iter_mut().map(|part| part.flush())).await?;
+        let handles = parts.iter().map(|part| part.0.handle()).collect();
+        let request = PublishRequest {
+            request_id: request_id(),
+            path: path.into(),
+            options: Some(options.0),
+            parts: handles,
+        };
+        let entry = required(
+            self.call(&Path::parse(path)?, request, method!(publish))
+                .await?
+                .entry,
+        )?;
+        parts.iter_mut().for_each(|part| part.0.forget());
+        Ok(entry)
+    }
+}

@@ -1,0 +1,257 @@
+//! Writing a file as its only writer.
+
+use std::collections::VecDeque;
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use bytes::{Bytes, BytesMut};
+use futures::FutureExt;
+use tarn_proto::transport::Backoff;
+use tarn_proto::v1::{
+    self, CloseWriterRequest, CreateRequest, OpenWriterRequest, RenewWriterRequest, WriteRequest,
+};
+use tarn_proto::{Error, ErrorKind, Path, Result, limits};
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+
+use crate::gateways::method;
+use crate::task::Task;
+use crate::{Client, CreateOptions, request_id, required};
+
+const BLOCKS_IN_FLIGHT: usize = 3;
+
+/// Holds a file's lease, which it renews in the background, and adds to the file's end.
+///
+/// Bytes are sent a block at a time. `flush` returns when all so far are durable and visible, and
+/// `shutdown` also gives the lease up. Dropping the writer gives it up too, but may lose the bytes
+/// since the last flush. After an error the writer is spent.
+pub struct Writer {
+    target: Target,
+    block_size: usize,
+    /// Where the buffer will go.
+    offset: u64,
+    buffer: BytesMut,
+    in_flight: VecDeque<Task<()>>,
+    stage: Stage,
+    _renewal: Task<()>,
+}
+
+enum Stage {
+    Open,
+    Closing(Task<()>),
+    Closed,
+    Failed(Error),
+}
+
+#[derive(Clone)]
+struct Target {
+    client: Client,
+    /// For messages only: the handle follows the file if it is moved.
+    path: Path,
+    handle: Bytes,
+}
+
+impl Client {
+    /// Makes an empty file, which everyone sees at once, and takes its lease.
+    pub async fn create(&self, path: &str, options: CreateOptions) -> Result<Writer> {
+        let request = CreateRequest {
+            request_id: request_id(),
+            path: path.into(),
+            options: Some(options.0),
+            lease: true,
+        };
+        let path = Path::parse(path)?;
+        let granted = required(self.call(&path, request, method!(create)).await?.writer)?;
+        Ok(Writer::new(self.clone(), path, granted))
+    }
+
+    /// Takes the lease on an existing file, to write at its end.
+    pub async fn open_writer(&self, path: &str) -> Result<Writer> {
+        let request = OpenWriterRequest {
+            request_id: request_id(),
+            path: path.into(),
+        };
+        let path = Path::parse(path)?;
+        let granted = self.call(&path, request, method!(open_writer)).await?;
+        Ok(Writer::new(self.clone(), path, granted))
+    }
+}
+
+impl Writer {
+    pub(crate) fn new(client: Client, path: Path, granted: v1::Writer) -> Self {
+        let target = Target {
+            client,
+            path,
+            handle: granted.handle,
+        };
+        Self {
+            _renewal: Task::spawn(
+                target
+                    .clone()
+                    .renew(Duration::from_millis(granted.renew_every_ms)),
+            ),
+            target,
+            block_size: (granted.block_size as usize).clamp(1, limits::BLOCK_BYTES),
+            offset: granted.offset,
+            buffer: BytesMut::new(),
+            in_flight: VecDeque::new(),
+            stage: Stage::Open,
+        }
+    }
+
+    /// The file's length once all that was written is flushed.
+    pub fn position(&self) -> u64 {
+        self.offset + self.buffer.len() as u64
+    }
+
+    /// Flushes, and gives the lease up.
+    pub async fn close(mut self) -> Result<()> {
+        Ok(self.shutdown().await?)
+    }
+
+    pub(crate) fn handle(&self) -> Bytes {
+        self.target.handle.clone()
+    }
+
+    /// Notes that the cluster has ended the writer, so that dropping it sends nothing.
+    pub(crate) fn forget(&mut self) {
+        self.stage = Stage::Closed;
+    }
+
+    /// Waits until at most `limit` blocks are in flight.
+    fn poll_drain(&mut self, context: &mut Context<'_>, limit: usize) -> Poll<Result<()>> {
+        if let Stage::Failed(error) = &self.stage {
+            return Poll::Ready(Err(error.clone()));
+        }
+        while self.in_flight.len() > limit {
+            let outcome = ready!(self.in_flight[0].poll_unpin(context));
+            self.in_flight.pop_front();
+            if let Err(error) = outcome {
+                self.in_flight.clear();
+                self.stage = Stage::Failed(error.clone());
+                return Poll::Ready(Err(error));
+            }
+        }
+        Poll::Ready(Ok(()))
+    }
+
+    fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<Result<()>> {
+        ready!(self.poll_drain(context, BLOCKS_IN_FLIGHT - 1))?;
+        let (offset, data) = (self.offset, std::mem::take(&mut self.buffer).freeze());
+        self.offset += data.len() as u64;
+        self.in_flight
+            .push_back(Task::spawn(self.target.clone().write(offset, data)));
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl Target {
+    async fn write(self, offset: u64, data: Bytes) -> Result<()> {
+        let request = WriteRequest {
+            request_id: request_id(),
+            handle: self.handle,
+            offset,
+            data,
+        };
+        let mut backoff = Backoff::new(self.client.gateways.config.patience());
+        loop {
+            match self
+                .client
+                .call(&self.path, request.clone(), method!(write))
+                .await
+            {
+                // The block before this one is still being retried.
+                Err(error) if error.length().is_some_and(|length| length < offset) => {
+                    backoff.after(Error::unavailable(error.to_string())).await?;
+                }
+                result => return result.map(drop),
+            }
+        }
+    }
+
+    async fn renew(self, every: Duration) -> Result<()> {
+        loop {
+            tokio::time::sleep(every).await;
+            let request = RenewWriterRequest {
+                handle: self.handle.clone(),
+            };
+            match self
+                .client
+                .call(&self.path, request, method!(renew_writer))
+                .await
+            {
+                Err(error) if error.kind() == ErrorKind::LeaseLost => return Err(error),
+                _ => {}
+            }
+        }
+    }
+
+    async fn close(self) -> Result<()> {
+        let request = CloseWriterRequest {
+            request_id: request_id(),
+            handle: self.handle,
+        };
+        self.client
+            .call(&self.path, request, method!(close_writer))
+            .await
+            .map(drop)
+    }
+}
+
+impl AsyncWrite for Writer {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+        data: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        match &self.stage {
+            Stage::Open => {}
+            Stage::Failed(error) => return Poll::Ready(Err(error.clone().into())),
+            _ => {
+                return Poll::Ready(Err(Error::invalid("the writer is closed")
+                    .about(&self.target.path)
+                    .into()));
+            }
+        }
+        if self.buffer.len() == self.block_size {
+            ready!(self.poll_send(context))?;
+            // Whoever filled one block is likely to fill the next.
+            self.buffer = BytesMut::with_capacity(self.block_size);
+        }
+        let taken = data.len().min(self.block_size - self.buffer.len());
+        self.buffer.extend_from_slice(&data[..taken]);
+        Poll::Ready(Ok(taken))
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if !self.buffer.is_empty() {
+            ready!(self.poll_send(context))?;
+        }
+        self.poll_drain(context, 0).map_err(Into::into)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
+        ready!(self.as_mut().poll_flush(context))?;
+        if let Stage::Open = self.stage {
+            self.stage = Stage::Closing(Task::spawn(self.target.clone().close()));
+        }
+        if let Stage::Closing(closing) = &mut self.stage {
+            self.stage =
+                ready!(closing.poll_unpin(context)).map_or_else(Stage::Failed, |()| Stage::Closed);
+        }
+        self.poll_drain(context, 0).map_err(Into::into)
+    }
+}
+
+impl Drop for Writer {
+    fn drop(&mut self) {
+        // Without a runtime, or if this fails, the lease runs out by itself.
+        if let (false, Ok(runtime)) = (
+            matches!(self.stage, Stage::Closed),
+            tokio::runtime::Handle::try_current(),
+        ) {
+            runtime.spawn(self.target.clone().close());
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! A replica that takes blocks: they queue in order of offset, and one fsync serves all that wait.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tarn_proto::block::Block;
+use tarn_proto::wire::PrimaryDuties;
+use tarn_proto::{Error, Result, transport};
+use tokio::sync::watch;
+
+use crate::primary::Order;
+use crate::replica_file::ReplicaFile;
+
+/// How long a secondary waits for the blocks before the one it was sent.
+const TURN: Duration = Duration::from_secs(10);
+
+pub fn fenced() -> Error {
+    Error::unavailable("the replica is fenced")
+}
+
+pub struct Live {
+    pub file: Arc<ReplicaFile>,
+    /// Present on the primary.
+    pub duties: Option<PrimaryDuties>,
+    pub state: watch::Sender<State>,
+}
+
+pub struct State {
+    /// The length with every block that has its place, written or not.
+    pub accepted: u64,
+    durable: u64,
+    queue: Vec<Block>,
+    time: u64,
+    touched: Instant,
+    flushing: bool,
+    /// Why it takes no more blocks.
+    pub ended: Option<Error>,
+    /// A write failed and could not be undone, so the file proves nothing.
+    spoiled: bool,
+    pub order: Order,
+}
+
+impl State {
+    pub fn require_open(&self) -> Result<()> {
+        self.ended.clone().map_or(Ok(()), Err)
+    }
+}
+
+impl Live {
+    pub fn new(file: Arc<ReplicaFile>, duties: Option<PrimaryDuties>) -> Arc<Self> {
+        let state = State {
+            accepted: 0,
+            durable: 0,
+            queue: Vec::new(),
+            time: 0,
+            touched: Instant::now(),
+            flushing: false,
+            ended: None,
+            spoiled: false,
+            order: Order::default(),
+        };
+        Arc::new(Self {
+            file,
+            duties,
+            state: watch::Sender::new(state),
+        })
+    }
+
+    /// How long ago it took its last block.
+    pub fn idle_for(&self) -> Duration {
+        self.state.borrow().touched.elapsed()
+    }
+
+    /// Takes a block from the primary, and returns when it is durable.
+    pub async fn replicate(self: Arc<Self>, block: Block, offset: u64, time: u64) -> Result<()> {
+        transport::within(TURN, self.until(|state| state.accepted >= offset)).await?;
+        let end = self.change(|state| {
+            state.require_open()?;
+            match state.accepted == offset {
+                true => Ok(self.accept(state, block, time)),
+                false => Err(Error::internal(
+                    "the primary sent two blocks for one offset",
+                )),
+            }
+        })?;
+        self.until_durable(end).await
+    }
+
+    /// Queues a block at the end, and returns the new end.
+    pub fn accept(self: &Arc<Self>, state: &mut State, block: Block, time: u64) -> u64 {
+        state.accepted += block.header().length as u64;
+        state.queue.push(block);
+        (state.time, state.touched) = (time, Instant::now());
+        if !std::mem::replace(&mut state.flushing, true) {
+            let live = self.clone();
+            tokio::task::spawn_blocking(move || live.flush());
+        }
+        state.accepted
+    }
+
+    fn flush(&self) {
+        let mut outcome = Ok(());
+        loop {
+            let spoiled = outcome.is_err() && self.file.roll_back().is_err();
+            let (blocks, time) = self.change(|state| {
+                state.durable = self.file.length();
+                if let Err(error) = outcome {
+                    tracing::warn!(extent = %self.file.name().id, %error, "cannot write a replica");
+                    (state.ended, state.spoiled) = (Some(error), spoiled);
+                    state.queue.clear();
+                }
+                state.flushing = !state.queue.is_empty();
+                (std::mem::take(&mut state.queue), state.time)
+            });
+            if blocks.is_empty() {
+                return;
+            }
+            outcome = self.file.append(&blocks, time);
+        }
+    }
+
+    /// Refuses further blocks, and returns when the file has stopped changing.
+    pub async fn stop(&self) -> Result<()> {
+        self.end(fenced());
+        match self
+            .state
+            .subscribe()
+            .wait_for(|state| !state.flushing)
+            .await
+            .is_ok_and(|state| !state.spoiled)
+        {
+            true => Ok(()),
+            false => Err(Error::unavailable("the replica's disk has failed")),
+        }
+    }
+
+    pub fn end(&self, cause: Error) {
+        self.change(|state| state.ended = state.ended.take().or(Some(cause)));
+    }
+
+    pub async fn until_durable(&self, length: u64) -> Result<()> {
+        self.until(|state| state.durable >= length).await
+    }
+
+    /// Waits until `reached`, and fails if the replica ends first.
+    pub async fn until(&self, reached: impl Fn(&State) -> bool) -> Result<()> {
+        let mut changes = self.state.subscribe();
+        let state = changes
+            .wait_for(|state| reached(state) || state.ended.is_some())
+            .await
+            .map_err(Error::internal)?;
+        if reached(&state) {
+            Ok(())
+        } else {
+            state.require_open()
+        }
+    }
+
+    /// Changes the state, and wakes whoever waits for it.
+    pub fn change<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut result = None;
+        self.state.send_modify(|state| result = Some(change(state)));
+        result.expect("send_modify calls its closure")
+    }
+}

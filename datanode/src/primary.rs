@@ -1,0 +1,111 @@
+//! What only the primary does: it gives each block its offset, and says what every replica holds.
+//!
+//! Many blocks are in flight at once. Each replica writes them in order, so when one block is durable
+//! everywhere, so are all before it. Any failure ends the extent: the gateway seals it and goes on in
+//! another.
+
+use std::collections::HashMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::{try_join, try_join_all};
+use tarn_proto::block::Block;
+use tarn_proto::ids::RequestId;
+use tarn_proto::peer::Peers;
+use tarn_proto::wire::block_appended::Outcome;
+use tarn_proto::wire::{Measurement, PrimaryDuties, ReplicateBlock};
+use tarn_proto::{Error, Result};
+
+use crate::live::Live;
+
+/// Bounds the memory that an extent of tiny blocks takes.
+const BLOCKS_PER_EXTENT: usize = 1 << 16;
+/// How long a writer's block waits for the ones that it has overtaken.
+const TURN: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Order {
+    /// Where each append went, so that a retry finds itself.
+    appends: HashMap<RequestId, Range<u64>>,
+    /// What every replica holds, and when the last of it came.
+    committed: Measurement,
+    /// One block did not fit. No smaller one may slip in behind it.
+    full: bool,
+}
+
+impl Live {
+    pub async fn append(
+        self: Arc<Self>,
+        peers: &Arc<Peers>,
+        block: Block,
+        offset: Option<u64>,
+        pipelined: bool,
+    ) -> Result<Outcome> {
+        let max_length = self.duties()?.max_length;
+        if let Some(offset) = offset.filter(|_| pipelined) {
+            let turn = self.until(|state| state.accepted >= offset || state.order.full);
+            tokio::time::timeout(TURN, turn).await.ok();
+        }
+        let (append, length) = (block.header().append, block.header().length as u64);
+        // Whatever the answer, it is given only once the blocks that it depends on are committed.
+        let (outcome, depends_on) = self.change(|state| -> Result<_> {
+            state.require_open()?;
+            let (start, order) = (state.accepted, &mut state.order);
+            if let Some(earlier) = order.appends.get(&append) {
+                return Ok((Outcome::Offset(earlier.start), earlier.end));
+            }
+            if !order.full && offset.is_some_and(|offset| offset != start) {
+                return Ok((Outcome::Length(start), start));
+            }
+            order.full |= (start > 0 && start + length > max_length)
+                || order.appends.len() == BLOCKS_PER_EXTENT;
+            if order.full {
+                return Ok((Outcome::Full(true), start));
+            }
+            order.appends.insert(append, start..start + length);
+            let time = tarn_proto::now();
+            let copy = ReplicateBlock {
+                extent: self.file.name().id,
+                block: block.stored().clone(),
+                offset: start,
+                time,
+            };
+            let end = self.accept(state, block, time);
+            // A task of its own, since later blocks depend on this one even if its caller goes away.
+            tokio::spawn(self.clone().commit(peers.clone(), copy, end));
+            Ok((Outcome::Offset(start), end))
+        })?;
+        self.until(|state| state.order.committed.length >= depends_on)
+            .await?;
+        Ok(outcome)
+    }
+
+    async fn commit(self: Arc<Self>, peers: Arc<Peers>, copy: ReplicateBlock, end: u64) {
+        let secondaries = self.duties.iter().flat_map(|duties| &duties.secondaries);
+        let copies = try_join_all(secondaries.map(|node| peers.call(*node, &copy)));
+        match try_join(copies, self.until_durable(end)).await {
+            Ok(_) => self.change(|state| {
+                let committed = &mut state.order.committed;
+                *committed = Measurement {
+                    length: committed.length.max(end),
+                    modified: committed.modified.max(copy.time),
+                };
+            }),
+            Err(error) => self.end(error),
+        }
+    }
+
+    /// A primary that is cut off does not know that its extent was sealed, so the caller must check.
+    pub fn measure(&self) -> Result<Measurement> {
+        self.duties()?;
+        let state = self.state.borrow();
+        state.require_open().map(|()| state.order.committed)
+    }
+
+    fn duties(&self) -> Result<&PrimaryDuties> {
+        self.duties
+            .as_ref()
+            .ok_or_else(|| Error::internal("the replica is not the primary"))
+    }
+}

@@ -1,0 +1,329 @@
+//! One replica as one file: a header, then its blocks as they were appended. Everything here blocks.
+//!
+//! A file that was cut at a block boundary still verifies, so the header keeps two marks. `high_water`
+//! is raised in the same fsync as the blocks, hence before any acknowledgement: a replica that reaches
+//! it has lost nothing. `synced` is raised after that fsync: below it nothing can be torn, so loading
+//! checks only the blocks past it in full.
+
+mod header;
+#[cfg(test)]
+mod tests;
+
+use std::fs::File;
+use std::io::{self, Seek, SeekFrom};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use tarn_proto::block::{self, Block, Header};
+use tarn_proto::ids::RequestId;
+use tarn_proto::wire::frames::Slice;
+use tarn_proto::wire::{ExtentName, FencedReplica, Marks};
+use tarn_proto::{Error, ErrorKind, Result, limits};
+
+use self::header::FileHeader;
+use crate::disk::sync_name;
+
+/// A replica. Any number may read it, but only one at a time may change it.
+pub struct ReplicaFile {
+    file: File,
+    index: RwLock<Index>,
+}
+
+struct Index {
+    header: FileHeader,
+    /// The blocks that are durable.
+    slots: Vec<Slot>,
+}
+
+/// Where a block is.
+#[derive(Clone, Copy)]
+struct Slot {
+    offset: u64,
+    position: u64,
+    length: u32,
+    stored: u32,
+    append: RequestId,
+    crc: u32,
+}
+
+impl Slot {
+    fn end(&self) -> u64 {
+        self.offset + u64::from(self.length)
+    }
+}
+
+impl Index {
+    fn length(&self) -> u64 {
+        self.slots.last().map_or(0, Slot::end)
+    }
+
+    fn file_length(&self) -> u64 {
+        self.slots.last().map_or(FileHeader::BYTES as u64, |last| {
+            last.position + u64::from(last.stored)
+        })
+    }
+
+    fn push(&mut self, block: &Header) {
+        self.slots.push(Slot {
+            offset: self.length(),
+            position: self.file_length(),
+            length: block.length as u32,
+            stored: block.stored_length() as u32,
+            append: block.append,
+            crc: block.crc,
+        });
+    }
+
+    fn overlapping(&self, range: &Range<u64>) -> Result<&[Slot]> {
+        if range.end > self.length() {
+            return Err(Error::data_loss("the replica is incomplete"));
+        }
+        let from_start =
+            &self.slots[self.slots.partition_point(|slot| slot.end() <= range.start)..];
+        Ok(&from_start[..from_start.partition_point(|slot| slot.offset < range.end)])
+    }
+}
+
+impl ReplicaFile {
+    /// Creates a replica of `blocks`, durably. It will not pass for complete below `high_water`.
+    pub fn create(
+        path: &Path,
+        name: ExtentName,
+        high_water: u64,
+        blocks: &[Block],
+    ) -> Result<Self> {
+        let file = File::options()
+            .read(true)
+            .write(true)
+            .create_new(true)
+            .open(path)?;
+        let header = FileHeader {
+            name,
+            marks: Marks {
+                high_water,
+                synced: 0,
+            },
+            modified: 0,
+        };
+        let replica = Self {
+            file,
+            index: RwLock::new(Index {
+                header,
+                slots: Vec::new(),
+            }),
+        };
+        match replica
+            .append(blocks, 0)
+            .and_then(|()| Ok(sync_name(path)?))
+        {
+            Ok(()) => Ok(replica),
+            Err(error) => {
+                std::fs::remove_file(path).ok();
+                Err(error)
+            }
+        }
+    }
+
+    /// Reads the index of the intact blocks at the start of `file`. What follows them is left alone.
+    pub fn load(file: File) -> Result<Self> {
+        let size = file.metadata()?.len();
+        let mut bytes = [0; FileHeader::BYTES];
+        read_into(&file, 0, &mut bytes)?;
+        let mut index = Index {
+            header: FileHeader::decode(&bytes)?,
+            slots: Vec::new(),
+        };
+        while index.file_length() < size {
+            match next_block(&file, size, &index) {
+                Ok(block) => index.push(&block),
+                Err(error) if error.kind() == ErrorKind::DataLoss => break,
+                Err(error) => return Err(error),
+            }
+        }
+        // After a crash of the process alone, these blocks may exist only in the page cache.
+        if index.length() > index.header.marks.synced {
+            file.sync_data()?;
+        }
+        Ok(Self {
+            file,
+            index: RwLock::new(index),
+        })
+    }
+
+    pub fn name(&self) -> ExtentName {
+        self.index.read().header.name
+    }
+
+    /// How many of the user's bytes it holds.
+    pub fn length(&self) -> u64 {
+        self.index.read().length()
+    }
+
+    pub fn index_bytes(&self) -> usize {
+        size_of_val(&self.index.read().slots[..])
+    }
+
+    pub fn describe(&self) -> FencedReplica {
+        let index = self.index.read();
+        FencedReplica {
+            lengths: index.slots.iter().map(|slot| slot.length).collect(),
+            crcs: index.slots.iter().map(|slot| slot.crc).collect(),
+            stored: index.file_length(),
+            modified: index.header.modified,
+            marks: Some(index.header.marks),
+        }
+    }
+
+    /// Adds blocks, with one fsync. After an error, call [`Self::roll_back`] or stop using the file.
+    pub fn append(&self, blocks: &[Block], time: u64) -> Result<()> {
+        let (mut header, mut position, mut length) = {
+            let index = self.index.read();
+            (index.header, index.file_length(), index.length())
+        };
+        for block in blocks {
+            self.file.write_all_at(block.stored(), position)?;
+            position += block.stored().len() as u64;
+            length += block.header().length as u64;
+        }
+        header.modified = header.modified.max(time);
+        header.marks.high_water = header.marks.high_water.max(length);
+        self.file.write_all_at(&header.encode(), 0)?;
+        self.file.sync_data()?;
+        if length > header.marks.synced {
+            header.marks.synced = length;
+            self.file.write_all_at(&header.encode(), 0)?;
+        }
+        let mut index = self.index.write();
+        index.header = header;
+        blocks.iter().for_each(|block| index.push(block.header()));
+        Ok(())
+    }
+
+    /// Removes all traces of a failed append. A second fsync could report success for pages that the
+    /// first one lost, so they are cut off rather than tried again.
+    pub fn roll_back(&self) -> io::Result<()> {
+        let index = self.index.read();
+        self.file.set_len(index.file_length())?;
+        self.file.write_all_at(&index.header.encode(), 0)?;
+        self.file.sync_data()
+    }
+
+    /// Makes the file end after `length` of the user's bytes. What follows them, blocks or debris, is
+    /// first copied to the path that `quarantine` gives for its position.
+    pub fn cut(
+        &self,
+        length: u64,
+        quarantine: impl FnOnce(u64) -> std::path::PathBuf,
+    ) -> Result<()> {
+        let mut index = self.index.write();
+        let kept = index.overlapping(&(0..length))?;
+        if kept.last().map_or(0, Slot::end) != length {
+            return Err(Error::data_loss(
+                "the replica has no block that ends at the extent's length",
+            ));
+        }
+        let kept = kept.len();
+        let position = index
+            .slots
+            .get(kept)
+            .map_or(index.file_length(), |slot| slot.position);
+        if self.file.metadata()?.len() > position {
+            let mut copy = File::create(quarantine(position))?;
+            (&self.file).seek(SeekFrom::Start(position))?;
+            io::copy(&mut &self.file, &mut copy)?;
+            copy.sync_data()?;
+            self.file.set_len(position)?;
+            self.file.sync_data()?;
+        }
+        index.slots.truncate(kept);
+        Ok(())
+    }
+
+    /// The offset of the block that `append` wrote, if it is among the first `length` bytes.
+    pub fn find_append(&self, append: RequestId, length: u64) -> Result<Option<u64>> {
+        let index = self.index.read();
+        Ok(index
+            .overlapping(&(0..length))?
+            .iter()
+            .find(|slot| slot.append == append)
+            .map(|slot| slot.offset))
+    }
+
+    /// The frames that cover `range`. The reader checks them.
+    pub fn read_frames(&self, range: Range<u64>) -> Result<Vec<Slice>> {
+        let slots = self.index.read().overlapping(&range)?.to_vec();
+        let slice = |slot: Slot| {
+            let start = self.read(
+                slot.position,
+                block::MAX_HEADER_BYTES.min(slot.stored as usize),
+            )?;
+            let header = Header::parse(&start)?;
+            let wanted = range.start.saturating_sub(slot.offset) as usize
+                ..(range.end.min(slot.end()) - slot.offset) as usize;
+            let stored = header.stored_range(&wanted);
+            let frames = self.read(slot.position + stored.start as u64, stored.len())?;
+            Ok(Slice {
+                offset: slot.offset,
+                header: start.slice(..header.header_length()),
+                frames,
+            })
+        };
+        slots.into_iter().map(slice).collect()
+    }
+
+    /// Whole blocks from the start of `range`: about one large block's worth.
+    pub fn read_blocks(&self, range: Range<u64>) -> Result<Vec<Bytes>> {
+        let range = range.start
+            ..range
+                .end
+                .min(range.start.saturating_add(limits::BLOCK_BYTES as u64));
+        let slots = self.index.read().overlapping(&range)?.to_vec();
+        if slots
+            .first()
+            .is_none_or(|first| first.offset != range.start)
+        {
+            return Err(Error::data_loss(
+                "the replica has no block that starts there",
+            ));
+        }
+        slots
+            .iter()
+            .map(|slot| self.read(slot.position, slot.stored as usize))
+            .collect()
+    }
+
+    fn read(&self, position: u64, length: usize) -> Result<Bytes> {
+        read(&self.file, position, length)
+    }
+}
+
+/// The header of the block that follows those in `index`, if that block is whole.
+fn next_block(file: &File, size: u64, index: &Index) -> Result<Header> {
+    let position = index.file_length();
+    let left = (size - position) as usize;
+    let header = Header::parse(&read(file, position, left.min(block::MAX_HEADER_BYTES))?)?;
+    if header.stored_length() > left {
+        return Err(Error::data_loss("the block is cut short"));
+    }
+    if index.length() >= index.header.marks.synced {
+        Block::verify(read(file, position, header.stored_length())?)?;
+    }
+    Ok(header)
+}
+
+fn read(file: &File, position: u64, length: usize) -> Result<Bytes> {
+    let mut bytes = vec![0; length];
+    read_into(file, position, &mut bytes)?;
+    Ok(bytes.into())
+}
+
+fn read_into(file: &File, position: u64, bytes: &mut [u8]) -> Result<()> {
+    file.read_exact_at(bytes, position)
+        .map_err(|error| match error.kind() {
+            io::ErrorKind::UnexpectedEof => Error::data_loss("the replica's file is cut short"),
+            _ => error.into(),
+        })
+}

@@ -1,0 +1,124 @@
+use std::fs;
+use std::path::PathBuf;
+
+use rand::prelude::*;
+use tarn_proto::block::Compression;
+
+use super::*;
+
+/// A replica of three blocks of 1,000 bytes, each appended on its own.
+struct Sample {
+    folder: tempfile::TempDir,
+    data: Vec<u8>,
+    /// The file before each append, and after the last.
+    stages: Vec<Vec<u8>>,
+}
+
+impl Sample {
+    fn new() -> Self {
+        let mut sample = Self {
+            folder: tempfile::tempdir().unwrap(),
+            data: vec![0; 3000],
+            stages: Vec::new(),
+        };
+        StdRng::seed_from_u64(4).fill_bytes(&mut sample.data);
+        let replica = ReplicaFile::create(&sample.path(), ExtentName::default(), 0, &[]).unwrap();
+        sample.stages.push(fs::read(sample.path()).unwrap());
+        for piece in sample.data.chunks(1000) {
+            replica
+                .append(
+                    &[Block::encode(piece, RequestId::random(), Compression::Lz4).unwrap()],
+                    1,
+                )
+                .unwrap();
+            sample.stages.push(fs::read(sample.path()).unwrap());
+        }
+        sample
+    }
+
+    fn path(&self) -> PathBuf {
+        self.folder.path().join("replica")
+    }
+
+    fn load(&self, bytes: &[u8]) -> Result<ReplicaFile> {
+        fs::write(self.path(), bytes).unwrap();
+        ReplicaFile::load(
+            File::options()
+                .read(true)
+                .write(true)
+                .open(self.path())
+                .unwrap(),
+        )
+    }
+}
+
+fn contents(replica: &ReplicaFile) -> Result<Vec<u8>> {
+    let mut out = Vec::new();
+    for slice in replica.read_frames(0..replica.length())? {
+        let header = Header::parse(&slice.header)?;
+        header.decode(0..header.length, &slice.frames, &mut out)?;
+    }
+    Ok(out)
+}
+
+#[test]
+fn a_block_torn_anywhere_is_left_out_and_the_rest_is_proven() {
+    let sample = Sample::new();
+    let (before, after) = (&sample.stages[2], &sample.stages[3]);
+    for written in (before.len()..after.len()).step_by(7) {
+        let mut torn = [before, &after[before.len()..written]].concat();
+        if written % 2 == 0 && after[written] != 0 {
+            torn.resize(after.len(), 0);
+        }
+        let replica = sample.load(&torn).unwrap();
+        assert_eq!(contents(&replica).unwrap(), sample.data[..2000]);
+        assert_eq!(replica.describe().marks.unwrap().high_water, 2000);
+    }
+}
+
+#[test]
+fn a_cut_at_a_block_boundary_shows_in_the_marks() {
+    let sample = Sample::new();
+    let replica = sample
+        .load(&sample.stages[3][..sample.stages[2].len()])
+        .unwrap();
+    assert_eq!(replica.length(), 2000);
+    assert_eq!(
+        replica.describe().marks,
+        Some(Marks {
+            high_water: 3000,
+            synced: 3000
+        })
+    );
+    assert!(replica.read_frames(0..3000).is_err());
+    assert!(replica.find_append(RequestId::random(), 3000).is_err());
+}
+
+#[test]
+fn a_flipped_bit_anywhere_never_reads_as_other_bytes() {
+    let sample = Sample::new();
+    for at in (0..sample.stages[3].len()).step_by(3) {
+        let mut damaged = sample.stages[3].clone();
+        damaged[at] ^= 1 << (at % 8);
+        if let Ok(read) = sample.load(&damaged).and_then(|replica| contents(&replica)) {
+            assert!(
+                read.len() < 3000 && sample.data.starts_with(&read),
+                "byte {at}"
+            );
+        }
+    }
+}
+
+#[test]
+fn what_is_cut_goes_to_quarantine() {
+    let sample = Sample::new();
+    let quarantine = sample.folder.path().join("cut");
+    let replica = sample.load(&sample.stages[3]).unwrap();
+    assert!(replica.cut(1500, |_| quarantine.clone()).is_err());
+    replica.cut(1000, |_| quarantine.clone()).unwrap();
+    assert_eq!(contents(&replica).unwrap(), sample.data[..1000]);
+    assert_eq!(
+        fs::read(quarantine).unwrap(),
+        sample.stages[3][sample.stages[1].len()..]
+    );
+}

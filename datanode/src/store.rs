@@ -1,0 +1,215 @@
+//! The replicas on all disks of a node: finding, creating, sealing and deleting their files.
+//! Everything here blocks.
+
+use std::collections::HashMap;
+use std::fs::{self, File};
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use parking_lot::{Mutex, MutexGuard};
+use quick_cache::Weighter;
+use quick_cache::sync::Cache;
+use tarn_proto::block::Block;
+use tarn_proto::ids::ExtentId;
+use tarn_proto::v1::Tier;
+use tarn_proto::wire::ExtentName;
+use tarn_proto::{Error, ErrorKind, Result};
+
+use crate::disk::{Disk, DiskOptions};
+use crate::replica_file::ReplicaFile;
+
+const CACHE_BYTES: u64 = 64 << 20;
+const CACHED_FILES: u64 = 2048;
+const LOCKS: usize = 256;
+
+#[derive(Clone)]
+struct IndexBytes;
+
+impl Weighter<ExtentId, Arc<ReplicaFile>> for IndexBytes {
+    fn weight(&self, _: &ExtentId, replica: &Arc<ReplicaFile>) -> u64 {
+        (replica.index_bytes() as u64).max(CACHE_BYTES / CACHED_FILES)
+    }
+}
+
+pub struct Store {
+    disks: Vec<Disk>,
+    /// The files that live replicas are writing. A second reader of one would miss later blocks.
+    growing: Mutex<HashMap<ExtentId, Arc<ReplicaFile>>>,
+    cache: Cache<ExtentId, Arc<ReplicaFile>, IndexBytes>,
+    /// Held while a replica is loaded or changed, except by its live writer.
+    locks: [Mutex<()>; LOCKS],
+}
+
+impl Store {
+    pub fn open(disks: Vec<DiskOptions>) -> io::Result<Self> {
+        Ok(Self {
+            disks: disks
+                .into_iter()
+                .map(Disk::open)
+                .collect::<io::Result<_>>()?,
+            growing: Mutex::default(),
+            cache: Cache::with_weighter(CACHED_FILES as usize, CACHE_BYTES, IndexBytes),
+            locks: std::array::from_fn(|_| Mutex::new(())),
+        })
+    }
+
+    pub fn disks(&self) -> &[Disk] {
+        &self.disks
+    }
+
+    /// Creates an empty replica for a live writer, which has it until [`Self::stop_growing`].
+    pub fn create(&self, name: ExtentName, tier: Tier) -> Result<Arc<ReplicaFile>> {
+        let _lock = self.lock(name.id);
+        let path = self.disk_for_new(name.id, tier)?.open_path(name.id);
+        let replica = Arc::new(ReplicaFile::create(&path, name, 0, &[])?);
+        self.growing.lock().insert(name.id, replica.clone());
+        Ok(replica)
+    }
+
+    pub fn stop_growing(&self, extent: ExtentId) {
+        self.growing.lock().remove(&extent);
+    }
+
+    /// Creates a sealed replica of one block.
+    pub fn store_whole(&self, name: ExtentName, tier: Tier, block: Block) -> Result<()> {
+        let _lock = self.lock(name.id);
+        ReplicaFile::create(
+            &self.disk_for_new(name.id, tier)?.sealed_path(name.id),
+            name,
+            0,
+            &[block],
+        )
+        .map(drop)
+    }
+
+    pub fn get(&self, extent: ExtentId) -> Result<Arc<ReplicaFile>> {
+        match self.in_memory(extent) {
+            Some(replica) => Ok(replica),
+            None => self.load(extent, &self.lock(extent)),
+        }
+    }
+
+    /// Reads a replica from its disk again, trusting nothing in memory. Its writer must have stopped.
+    pub fn reload(&self, extent: ExtentId) -> Result<Arc<ReplicaFile>> {
+        let lock = self.lock(extent);
+        self.forget(extent);
+        self.load(extent, &lock)
+    }
+
+    /// Adds `blocks`, which start at `offset`, to a replica that is on its way to `target` bytes. One
+    /// that is lost starts again. Does nothing if the replica does not end at `offset`.
+    pub fn fill(
+        &self,
+        name: ExtentName,
+        tier: Tier,
+        target: u64,
+        offset: u64,
+        blocks: &[Block],
+    ) -> Result<()> {
+        let lock = self.lock(name.id);
+        let replica = match self.load(name.id, &lock) {
+            Err(error) if error.kind() == ErrorKind::DataLoss && offset == 0 => {
+                if let Some((disk, path)) = self.find(name.id)? {
+                    fs::rename(path, disk.quarantine_path(name.id, 0))?;
+                }
+                let path = self.disk_for_new(name.id, tier)?.open_path(name.id);
+                return ReplicaFile::create(&path, name, target, blocks).map(drop);
+            }
+            loaded => loaded?,
+        };
+        if replica.length() != offset {
+            return Ok(());
+        }
+        let (disk, _) = self.find(name.id)?.ok_or_else(missing)?;
+        replica.cut(offset, |position| disk.quarantine_path(name.id, position))?;
+        replica
+            .append(blocks, 0)
+            .inspect_err(|_| drop(replica.roll_back()))
+    }
+
+    /// Cuts a replica to its final length and files it as sealed.
+    pub fn seal(&self, extent: ExtentId, length: u64) -> Result<()> {
+        let lock = self.lock(extent);
+        let (disk, path) = self.find(extent)?.ok_or_else(missing)?;
+        self.load(extent, &lock)?
+            .cut(length, |position| disk.quarantine_path(extent, position))?;
+        // Not synced: a replica that turns up in `open/` again is sealed again.
+        Ok(fs::rename(path, disk.sealed_path(extent))?)
+    }
+
+    pub fn delete(&self, extent: ExtentId) -> Result<()> {
+        let _lock = self.lock(extent);
+        self.forget(extent);
+        while let Some((_, path)) = self.find(extent)? {
+            fs::remove_file(path)?;
+        }
+        Ok(())
+    }
+
+    fn lock(&self, extent: ExtentId) -> MutexGuard<'_, ()> {
+        self.locks[extent.0 as usize % LOCKS].lock()
+    }
+
+    fn in_memory(&self, extent: ExtentId) -> Option<Arc<ReplicaFile>> {
+        let growing = self.growing.lock().get(&extent).cloned();
+        growing.or_else(|| self.cache.get(&extent))
+    }
+
+    fn forget(&self, extent: ExtentId) {
+        self.stop_growing(extent);
+        self.cache.remove(&extent);
+    }
+
+    fn load(&self, extent: ExtentId, _lock: &MutexGuard<()>) -> Result<Arc<ReplicaFile>> {
+        if let Some(replica) = self.in_memory(extent) {
+            return Ok(replica);
+        }
+        let (_, path) = self.find(extent)?.ok_or_else(missing)?;
+        let replica = Arc::new(ReplicaFile::load(
+            File::options().read(true).write(true).open(path)?,
+        )?);
+        if replica.name().id != extent {
+            return Err(Error::data_loss("the replica's file holds another extent"));
+        }
+        self.cache.insert(extent, replica.clone());
+        Ok(replica)
+    }
+
+    fn find(&self, extent: ExtentId) -> io::Result<Option<(&Disk, PathBuf)>> {
+        let mut failure = None;
+        for disk in &self.disks {
+            for path in [disk.sealed_path(extent), disk.open_path(extent)] {
+                match path.try_exists() {
+                    Ok(true) => return Ok(Some((disk, path))),
+                    Ok(false) => {}
+                    Err(error) => failure = Some(error),
+                }
+            }
+        }
+        failure.map_or(Ok(None), Err)
+    }
+
+    /// Refuses an extent that has a replica here, so that a repeated request cannot revive one that
+    /// was fenced.
+    fn disk_for_new(&self, extent: ExtentId, tier: Tier) -> Result<&Disk> {
+        if let Ok(Some(_)) = self.find(extent) {
+            return Err(Error::unavailable(
+                "the node has a replica of the extent already",
+            ));
+        }
+        let disks: Vec<_> = self.disks.iter().filter(|disk| disk.takes(tier)).collect();
+        let turn = crc32fast::hash(&extent.0.to_le_bytes()) as usize;
+        let disk = turn.checked_rem(disks.len()).map(|index| disks[index]);
+        disk.ok_or_else(|| {
+            Error::new(
+                ErrorKind::NoSpace,
+                format!("its {} disks are full", tier.name()),
+            )
+        })
+    }
+}
+
+fn missing() -> Error {
+    Error::data_loss("the replica is missing")
+}

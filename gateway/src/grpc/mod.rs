@@ -1,0 +1,49 @@
+//! The gRPC front door.
+
+mod file_system;
+
+use std::sync::Arc;
+
+use tarn_proto::v1::cluster_server::{Cluster, ClusterServer};
+use tarn_proto::v1::file_system_server::FileSystemServer;
+use tarn_proto::v1::{self, StatusRequest, StatusResponse};
+use tarn_proto::{Error, Result, limits, transport};
+use tokio::net::TcpListener;
+use tonic::{Request, Response, Status};
+
+use crate::Store;
+
+struct FrontDoor(Arc<Store>);
+
+/// Serves the public API, with health checks and reflection, until it fails or is dropped.
+pub async fn serve(store: Arc<Store>, listener: TcpListener) -> Result<()> {
+    let (health, health_service) = tonic_health::server::health_reporter();
+    health.set_serving::<FileSystemServer<FrontDoor>>().await;
+    health.set_serving::<ClusterServer<FrontDoor>>().await;
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(v1::DESCRIPTOR)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    let door = Arc::new(FrontDoor(store));
+    let server = transport::server()
+        .add_service(
+            FileSystemServer::from_arc(door.clone())
+                .max_decoding_message_size(limits::MESSAGE_BYTES),
+        )
+        .add_service(ClusterServer::from_arc(door))
+        .add_service(health_service)
+        .add_service(reflection().build_v1().map_err(Error::internal)?)
+        // Many tools still speak only this version.
+        .add_service(reflection().build_v1alpha().map_err(Error::internal)?);
+    Ok(server
+        .serve_with_incoming(transport::incoming(listener))
+        .await?)
+}
+
+#[tonic::async_trait]
+impl Cluster for FrontDoor {
+    async fn status(&self, _: Request<StatusRequest>) -> Result<Response<StatusResponse>, Status> {
+        Ok(Response::new(self.0.status().await))
+    }
+}

@@ -1,0 +1,298 @@
+//! Appends by path, from any number of clients, each taking effect once.
+//!
+//! Every block carries the id of its append, and every attempt carries a cursor: the file, the route
+//! to it, and a place in its history of tails from before the first attempt. An attempt looks for the
+//! id in every extent sealed since that place, and the primary looks in the open one, in the same
+//! step in which it would add the block. So of any two attempts, the later finds the earlier.
+//!
+//! An attempt never lands in another file than its cursor's. Before it is refused for good, it looks
+//! for the id too, since an earlier attempt may have got in before whatever refuses it now.
+
+use bytes::Bytes;
+use tarn_proto::ids::RequestId;
+use tarn_proto::transport::Backoff;
+use tarn_proto::v1::{AppendResponse, CreateOptions};
+use tarn_proto::wire::*;
+use tarn_proto::{Error, ErrorKind, Path, Result, limits};
+
+use super::handles::Handle;
+use super::tail::{Landed, Piece};
+use super::{PATIENCE, Store};
+
+impl Store {
+    /// A cursor for appending to `path`, which with `create` is made if it is missing.
+    pub async fn open_append(
+        &self,
+        request: RequestId,
+        path: &Path,
+        create: bool,
+    ) -> Result<Bytes> {
+        let found = match self.lookup(path).await {
+            Err(error) if create && error.kind() == ErrorKind::NotFound => {
+                let options = CreateOptions {
+                    parents: true,
+                    ..CreateOptions::default()
+                };
+                match self.create_file(request, path, options, None).await {
+                    Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                        self.lookup(path).await?
+                    }
+                    created => created?,
+                }
+            }
+            found => found?,
+        };
+        Ok(self.cursor_at_end(path, &found).await?.pack())
+    }
+
+    /// Adds `data` to the end of a file, which must be at `offset` if that is given.
+    pub async fn append(
+        &self,
+        request: RequestId,
+        path: &Path,
+        data: Bytes,
+        offset: Option<u64>,
+        cursor: &[u8],
+    ) -> Result<AppendResponse> {
+        limits::check(data.len(), limits::BLOCK_BYTES, "bytes in one append")
+            .map_err(|error| error.about(path))?;
+        if data.is_empty() {
+            return self.append_nothing(path, offset).await;
+        }
+        let mut cursor = match cursor {
+            [] => self.cursor_at_end(path, &self.lookup(path).await?).await?,
+            cursor => AppendCursor::unpack(cursor)?,
+        };
+        let piece = Piece {
+            block: self.encode(data, request).await?,
+            offset,
+            pipelined: false,
+        };
+        let landed = match self.append_piece(path, &mut cursor, &piece).await {
+            Ok(landed) => landed,
+            Err(error) if error.is_transient() || error.kind() == ErrorKind::StaleOffset => {
+                return Err(error.about(path));
+            }
+            Err(error) => {
+                let moved = error.kind() == ErrorKind::Changed;
+                Landed {
+                    offset: self
+                        .find_anywhere(&mut cursor, request, moved)
+                        .await?
+                        .ok_or(error)?,
+                    primary: None,
+                }
+            }
+        };
+        let gateway = landed
+            .primary
+            .and_then(|primary| self.peers.map().node(primary)?.gateway.clone());
+        let cursor = AppendCursor {
+            issued: tarn_proto::now(),
+            ..cursor
+        }
+        .pack();
+        Ok(AppendResponse {
+            offset: landed.offset,
+            cursor,
+            gateway: gateway.unwrap_or_default(),
+        })
+    }
+
+    /// An empty append changes nothing, but is refused wherever another would be.
+    async fn append_nothing(&self, path: &Path, offset: Option<u64>) -> Result<AppendResponse> {
+        let found = self.lookup(path).await?;
+        let cursor = self.cursor_at_end(path, &found).await?.pack();
+        let file = self.observe(path.clone(), found).await?.describe();
+        match offset {
+            _ if file.sealed => Err(Error::at(path, ErrorKind::Sealed)),
+            _ if file.leased => Err(Error::at(path, ErrorKind::Leased)),
+            Some(offset) if offset != file.length => {
+                Err(Error::stale_offset(offset, file.length).about(path))
+            }
+            _ => Ok(AppendResponse {
+                offset: file.length,
+                cursor,
+                gateway: String::new(),
+            }),
+        }
+    }
+
+    async fn cursor_at_end(
+        &self,
+        path: &Path,
+        Found { entry, route }: &Found,
+    ) -> Result<AppendCursor> {
+        if entry.folder {
+            return Err(Error::at(path, ErrorKind::NotAFile));
+        }
+        let (generation, offset) = match entry.tail {
+            Some(tail) => (entry.generation(), self.sealed_length(tail.partial).await?),
+            None => (entry.generation() + 1, 0),
+        };
+        Ok(AppendCursor {
+            file: entry.id,
+            route: *route,
+            generation,
+            offset,
+            issued: tarn_proto::now(),
+        })
+    }
+
+    async fn append_piece(
+        &self,
+        path: &Path,
+        cursor: &mut AppendCursor,
+        piece: &Piece,
+    ) -> Result<Landed> {
+        let mut backoff = Backoff::new(PATIENCE);
+        loop {
+            match self.try_append(path, cursor, piece).await {
+                Ok(landed) => return Ok(landed),
+                Err(error) => self.pause(&mut backoff, error).await?,
+            }
+        }
+    }
+
+    async fn try_append(
+        &self,
+        path: &Path,
+        cursor: &mut AppendCursor,
+        piece: &Piece,
+    ) -> Result<Landed> {
+        let open = self
+            .appenders_tail(path, cursor)
+            .await
+            .map_err(|error| match error.kind() {
+                ErrorKind::NotFound | ErrorKind::NotAFolder | ErrorKind::NotAFile => {
+                    Error::at(path, ErrorKind::Changed)
+                }
+                _ => error,
+            })?;
+        if cursor.generation < open.generation {
+            let earlier = self
+                .search_past_tails(cursor, open.generation, piece.block.header().append)
+                .await?;
+            if let Some(offset) = earlier {
+                return Ok(Landed {
+                    offset,
+                    primary: None,
+                });
+            }
+        }
+        if cursor.generation != open.generation {
+            return Err(retry_expired());
+        }
+        match self
+            .land(open.tail.partial, open.offset, &mut cursor.offset, piece)
+            .await?
+        {
+            Some(landed) => Ok(landed),
+            None => self
+                .close_tail(open)
+                .await
+                .and(Err(Error::unavailable("its tail was closed"))),
+        }
+    }
+
+    /// The tail that appenders share, opened if need be. The path is resolved for every append, since
+    /// nothing tells a tail that a folder above it was moved or deleted.
+    async fn appenders_tail(&self, path: &Path, cursor: &AppendCursor) -> Result<OpenFile> {
+        let route = Some(cursor.route);
+        let mut found = self.lookup(path).await?;
+        if (found.entry.id, found.route) != (cursor.file, cursor.route) {
+            return Err(Error::at(path, ErrorKind::Changed));
+        }
+        if found.entry.tail.is_none_or(|tail| tail.route != route) {
+            let request = OpenTail {
+                path: path.into(),
+                partial: self.new_id(ServiceKind::Extents).await?,
+                route,
+            };
+            // With an id, or a delayed copy could open the same partial file again after its close.
+            found = self.change_name(RequestId::random(), &request).await?;
+        }
+        found
+            .entry
+            .open_file()
+            .ok_or_else(|| Error::internal("the file has no tail"))
+    }
+
+    /// Looks for `append` in the tails from the cursor's up to generation `end`, and moves the cursor
+    /// past those that do not have it. Returns the offset that the append was given.
+    async fn search_past_tails(
+        &self,
+        cursor: &mut AppendCursor,
+        end: u64,
+        append: RequestId,
+    ) -> Result<Option<u64>> {
+        loop {
+            let request = ListPastTails {
+                file: cursor.file,
+                from_generation: cursor.generation,
+            };
+            let tails = self.rings.call(cursor.file.ring(), &request).await?.tails;
+            for tail in tails.iter().take_while(|tail| tail.generation < end) {
+                if tail.generation != cursor.generation {
+                    return Err(retry_expired());
+                }
+                if let Some(offset) = self
+                    .find_append(tail.partial, cursor.offset..u64::MAX, append)
+                    .await?
+                {
+                    return Ok(Some(tail.offset + offset));
+                }
+                (cursor.generation, cursor.offset) = (tail.generation + 1, 0);
+            }
+            if tails.len() < limits::PAGE || cursor.generation >= end {
+                return Ok(None);
+            }
+        }
+    }
+
+    /// Looks for `append` in the cursor's file, wherever that is now.
+    async fn find_anywhere(
+        &self,
+        cursor: &mut AppendCursor,
+        append: RequestId,
+        moved: bool,
+    ) -> Result<Option<u64>> {
+        let mut live = self
+            .rings
+            .call(self.naming()?, &FindOpenFile { file: cursor.file })
+            .await?
+            .files
+            .pop();
+        live = live.filter(|open| open.tail.route == Some(cursor.route));
+        // The client will try the path's new file next, so no earlier attempt may land here later.
+        if let Some(open) = live.take_if(|_| moved) {
+            self.close_tail(open).await?;
+        }
+        let start = cursor.generation;
+        let end = live.map_or(u64::MAX, |open| open.generation);
+        if let Some(offset) = self.search_past_tails(cursor, end, append).await? {
+            return Ok(Some(offset));
+        }
+        if let Some(open) = live {
+            let offset = self
+                .find_append(open.tail.partial, cursor.offset..u64::MAX, append)
+                .await?;
+            return Ok(offset.map(|offset| open.offset + offset));
+        }
+        // No history at all means that there was none, unless it is old enough to have been dropped.
+        let old = tarn_proto::now().saturating_sub(cursor.issued)
+            > limits::RETRY_WINDOW.as_millis() as u64;
+        if old && cursor.generation == start {
+            Err(retry_expired())
+        } else {
+            Ok(None)
+        }
+    }
+}
+
+fn retry_expired() -> Error {
+    Error::new(
+        ErrorKind::RetryExpired,
+        "the cursor is too old to tell whether the append has happened",
+    )
+}

@@ -1,0 +1,236 @@
+//! Concat and truncate: changes to files' layouts that move no data.
+//!
+//! Both are intents. The entries are locked first, which needs their tails closed and keeps new ones
+//! from opening, so lengths and layouts hold still. Then the partial-file manager prepares the new
+//! layout, and one decision makes both halves happen.
+
+use std::collections::{BTreeMap, HashSet};
+
+use tarn_proto::ids::{EntryId, RequestId, RingId};
+use tarn_proto::wire::*;
+use tarn_proto::{Error, ErrorKind, Path, Result, limits};
+
+use super::Store;
+use super::intent::Intent;
+
+/// The most bytes of paths in one command.
+const CHUNK_BYTES: usize = 128 << 10;
+
+impl Store {
+    /// Moves the content of `sources` onto the end of `target`, and returns its new length.
+    pub async fn concat(&self, request: RequestId, target: &Path, sources: &[Path]) -> Result<u64> {
+        limits::check(sources.len(), limits::CONCAT_SOURCES, "sources")
+            .map_err(|error| error.about(target))?;
+        if sources.is_empty() {
+            return Err(Error::invalid("a concat needs at least one source").about(target));
+        }
+        let mut seen = HashSet::from([target]);
+        if let Some(repeated) = sources.iter().find(|source| !seen.insert(source)) {
+            return Err(Error::invalid("is named twice in one concat").about(repeated));
+        }
+        let attempt = || async {
+            let intent = self.intent().await?;
+            intent
+                .run(self.try_concat(request, &intent, target, sources))
+                .await
+        };
+        Ok(self
+            .conclude::<CommitIntent>(request, self.persist(attempt).await)
+            .await?
+            .length)
+    }
+
+    async fn try_concat(
+        &self,
+        request: RequestId,
+        intent: &Intent<'_>,
+        target: &Path,
+        sources: &[Path],
+    ) -> Result<Committed> {
+        let naming = self.naming()?;
+        let mut contents = Vec::with_capacity(sources.len());
+        let longest = sources
+            .iter()
+            .map(|path| path.as_str().len())
+            .max()
+            .unwrap_or(1);
+        for chunk in sources.chunks((CHUNK_BYTES / longest).min(limits::PAGE)) {
+            let step = PrepareSources {
+                intent: intent.id,
+                paths: chunk.iter().map(String::from).collect(),
+            };
+            let entries = self
+                .past_tails(|| intent.prepare(naming, &step))
+                .await?
+                .entries;
+            contents.extend(entries.iter().map(|entry| FileRange {
+                file: entry.id,
+                cuts: entry.cuts(),
+                start: 0,
+                end: entry.length(),
+            }));
+        }
+        let added = contents.iter().map(|content| content.end).sum();
+        let new_file = self.new_id(ServiceKind::PartialFiles).await?;
+        let step = PrepareGrowth {
+            intent: intent.id,
+            path: target.into(),
+            added,
+            new_file,
+        };
+        let entry = self.past_tails(|| intent.prepare(naming, &step)).await?;
+
+        self.prepare_join(intent, entry.id, entry.length(), &contents, false)
+            .await?;
+        let result = Committed {
+            length: entry.length() + added,
+        };
+        self.rings
+            .once(
+                naming,
+                request,
+                &CommitIntent {
+                    intent: intent.record(),
+                    result,
+                },
+            )
+            .await
+    }
+
+    /// Prepares to pass the references of `sources` to `target`, which is `length` bytes long.
+    pub(super) async fn prepare_join(
+        &self,
+        intent: &Intent<'_>,
+        target: EntryId,
+        mut length: u64,
+        sources: &[FileRange],
+        staged: bool,
+    ) -> Result<()> {
+        let mut by_ring = BTreeMap::<RingId, Vec<EntryId>>::new();
+        sources.iter().for_each(|source| {
+            by_ring
+                .entry(source.file.ring())
+                .or_default()
+                .push(source.file)
+        });
+        for (ring, files) in by_ring {
+            for chunk in files.chunks(limits::PAGE) {
+                intent
+                    .prepare(
+                        ring,
+                        &PrepareConsume {
+                            intent: intent.id,
+                            files: chunk.to_vec(),
+                            staged,
+                        },
+                    )
+                    .await?;
+            }
+        }
+
+        let mut unread: Vec<_> = sources
+            .iter()
+            .rev()
+            .filter(|source| source.end > 0)
+            .copied()
+            .collect();
+        while let Some(ring) = unread.last().map(|next| next.file.ring()) {
+            let ranges = unread
+                .iter()
+                .rev()
+                .take_while(|source| source.file.ring() == ring)
+                .take(limits::PAGE);
+            let request = ListReferences {
+                ranges: ranges.copied().collect(),
+                limit: 0,
+            };
+            let mut references = self
+                .rings
+                .call(ring, &request)
+                .await
+                .map_err(rolled_back)?
+                .references;
+            for reference in &mut references {
+                let source = unread
+                    .last_mut()
+                    .filter(|source| source.start == reference.offset);
+                let source =
+                    source.ok_or_else(|| Error::internal("a file's references have a gap"))?;
+                source.start += reference.length;
+                unread.pop_if(|source| source.start >= source.end);
+                reference.offset = length;
+                length += reference.length;
+            }
+            intent
+                .prepare(
+                    target.ring(),
+                    &PrepareExtend {
+                        intent: intent.id,
+                        file: target,
+                        references,
+                    },
+                )
+                .await?;
+        }
+        Ok(())
+    }
+
+    /// Shortens a file to `length` bytes.
+    pub async fn truncate(&self, request: RequestId, path: &Path, length: u64) -> Result<()> {
+        let attempt = || async {
+            let intent = self.intent().await?;
+            intent
+                .run(self.try_truncate(request, &intent, path, length))
+                .await
+        };
+        self.conclude::<CommitIntent>(request, self.persist(attempt).await)
+            .await
+            .map(drop)
+    }
+
+    async fn try_truncate(
+        &self,
+        request: RequestId,
+        intent: &Intent<'_>,
+        path: &Path,
+        length: u64,
+    ) -> Result<Committed> {
+        let (naming, step) = (
+            self.naming()?,
+            PrepareTruncation {
+                intent: intent.id,
+                path: path.into(),
+                length,
+            },
+        );
+        let file = self.past_tails(|| intent.prepare(naming, &step)).await?.id;
+        intent
+            .prepare(
+                file.ring(),
+                &PrepareCut {
+                    intent: intent.id,
+                    file,
+                    length,
+                },
+            )
+            .await?;
+        self.rings
+            .once(
+                naming,
+                request,
+                &CommitIntent {
+                    intent: intent.record(),
+                    result: Committed { length },
+                },
+            )
+            .await
+    }
+}
+
+/// A locked file can only have changed if someone took this gateway for dead and aborted.
+fn rolled_back(error: Error) -> Error {
+    match error.kind() {
+        ErrorKind::Changed => Error::unavailable("the operation stalled and was rolled back"),
+        _ => error,
+    }
+}

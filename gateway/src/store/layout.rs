@@ -1,0 +1,290 @@
+//! From a file's offsets to its extents, and from those to where their replicas are.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ops::Range;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use tarn_proto::ids::{PartialId, RingId};
+use tarn_proto::v1::{self, LocateFolderResponse, LocateResponse};
+use tarn_proto::wire::*;
+use tarn_proto::{Error, ErrorKind, Path, Result, limits};
+
+use super::handles::Handle;
+use super::namespace::Observed;
+use super::{FAN_OUT, Store};
+
+/// How many extents of each file come with a folder's page.
+const EXTENTS_IN_BULK: u32 = 16;
+
+/// A file to read or locate.
+pub enum Source {
+    /// The file as it is now.
+    Path(Path),
+    /// The file as it was when it was located.
+    Handle(Bytes),
+}
+
+/// The part of a file that one extent holds.
+#[derive(Clone)]
+pub struct Span {
+    pub in_file: Range<u64>,
+    /// Where it starts in the extent.
+    pub skip: u64,
+    pub extent: Extent,
+}
+
+/// A file at one moment, and the first spans of the range that was asked for.
+pub struct Opened {
+    pub file: Option<Observed>,
+    pub handle: ReadHandle,
+    pub spans: Vec<Span>,
+}
+
+impl Store {
+    /// A page of a file's extents, from the one that holds `offset`.
+    pub async fn locate(&self, source: &Source, offset: u64, limit: u32) -> Result<LocateResponse> {
+        Ok(self.describe(self.open(source, offset..u64::MAX, limit).await?))
+    }
+
+    /// A page of a folder's files, each with its first extents.
+    pub async fn locate_folder(
+        &self,
+        path: &Path,
+        after: String,
+        limit: u32,
+    ) -> Result<LocateFolderResponse> {
+        let attempt = || async {
+            let (mut files, next) = self.observe_page(path, after.clone(), limit).await?;
+            files.retain(|file| !file.entry.folder);
+            let opened = stream::iter(files)
+                .map(|file| self.open_observed(file, 0..u64::MAX, EXTENTS_IN_BULK));
+            let files = opened
+                .buffered(FAN_OUT)
+                .map_ok(|file| self.describe(file))
+                .try_collect()
+                .await?;
+            Ok(LocateFolderResponse { files, next })
+        };
+        self.persist(attempt).await
+    }
+
+    pub(super) async fn open(
+        &self,
+        source: &Source,
+        range: Range<u64>,
+        limit: u32,
+    ) -> Result<Opened> {
+        match source {
+            Source::Handle(handle) => {
+                let handle = ReadHandle::unpack(handle)?;
+                Ok(Opened {
+                    file: None,
+                    spans: self.spans(&handle, range, limit).await?,
+                    handle,
+                })
+            }
+            Source::Path(path) => {
+                let attempt = || async {
+                    let file = self.observe(path.clone(), self.lookup(path).await?).await?;
+                    self.open_observed(file, range.clone(), limit).await
+                };
+                self.persist(attempt).await
+            }
+        }
+    }
+
+    /// The error is transient if the file has changed since it was observed.
+    async fn open_observed(&self, file: Observed, range: Range<u64>, limit: u32) -> Result<Opened> {
+        let Observed {
+            path,
+            entry,
+            length,
+            modified,
+        } = &file;
+        if entry.folder {
+            return Err(Error::at(path, ErrorKind::NotAFile));
+        }
+        let handle = ReadHandle {
+            file: entry.id,
+            cuts: entry.cuts(),
+            length: *length,
+            tail_offset: entry.length(),
+            tail: entry.tail.map(|tail| tail.partial),
+            modified: *modified,
+        };
+        match self.spans(&handle, range, limit).await {
+            Ok(spans) => Ok(Opened {
+                file: Some(file),
+                handle,
+                spans,
+            }),
+            Err(error) if error.kind() == ErrorKind::Changed => {
+                Err(Error::unavailable("keeps changing").about(path))
+            }
+            Err(error) => Err(error.about(path)),
+        }
+    }
+
+    /// The first spans that overlap `range`, without gaps. There is at least one unless the range
+    /// lies outside the file.
+    pub(super) async fn spans(
+        &self,
+        handle: &ReadHandle,
+        range: Range<u64>,
+        limit: u32,
+    ) -> Result<Vec<Span>> {
+        let range = range.start..range.end.min(handle.length);
+        if range.is_empty() {
+            return Ok(Vec::new());
+        }
+        let references = self.references(handle, &range, limit).await?;
+        let mut extents = self.extents(&references, &range, limit).await?;
+
+        let (mut spans, mut next) = (Vec::new(), range.start);
+        for reference in references {
+            let partial_end = reference.partial_offset + reference.length;
+            for extent in extents.remove(&reference.partial).unwrap_or_default() {
+                let in_partial =
+                    extent.offset.max(reference.partial_offset)..extent.end().min(partial_end);
+                let in_file = |offset: u64| {
+                    reference.offset + offset.saturating_sub(reference.partial_offset)
+                };
+                let in_file = in_file(in_partial.start)..in_file(in_partial.end);
+                // Once a ring's page has run out, nothing that follows fits.
+                if in_file.contains(&next) && spans.len() < limits::page(limit) {
+                    next = in_file.end;
+                    spans.push(Span {
+                        in_file,
+                        skip: in_partial.start - extent.offset,
+                        extent,
+                    });
+                }
+            }
+        }
+        if spans.is_empty() {
+            Err(Error::at("the file", ErrorKind::Changed))
+        } else {
+            Ok(spans)
+        }
+    }
+
+    async fn references(
+        &self,
+        handle: &ReadHandle,
+        range: &Range<u64>,
+        limit: u32,
+    ) -> Result<Vec<Reference>> {
+        let ReadHandle {
+            file,
+            cuts,
+            length,
+            tail_offset,
+            tail,
+            ..
+        } = *handle;
+        let mut references = Vec::new();
+        if range.start < tail_offset {
+            let ranges = vec![FileRange {
+                file,
+                cuts,
+                start: range.start,
+                end: range.end.min(tail_offset),
+            }];
+            references = self
+                .rings
+                .call(file.ring(), &ListReferences { ranges, limit })
+                .await?
+                .references;
+        }
+        if let Some(partial) = tail.filter(|_| range.end > tail_offset) {
+            references.push(Reference {
+                offset: tail_offset,
+                partial,
+                partial_offset: 0,
+                length: length - tail_offset,
+            });
+        }
+        Ok(references)
+    }
+
+    async fn extents(
+        &self,
+        references: &[Reference],
+        range: &Range<u64>,
+        limit: u32,
+    ) -> Result<HashMap<PartialId, Vec<Extent>>> {
+        let mut by_ring = BTreeMap::<RingId, Vec<PartialRange>>::new();
+        for &Reference {
+            offset,
+            partial,
+            partial_offset,
+            length,
+        } in references
+        {
+            let in_partial = |at: u64| partial_offset + at.saturating_sub(offset).min(length);
+            let range = PartialRange {
+                partial,
+                start: in_partial(range.start),
+                end: in_partial(range.end),
+            };
+            by_ring.entry(partial.ring()).or_default().push(range);
+        }
+        let mut extents = HashMap::<_, Vec<_>>::new();
+        for (ring, ranges) in by_ring {
+            for extent in self
+                .rings
+                .call(ring, &ListExtents { ranges, limit })
+                .await?
+                .extents
+            {
+                extents.entry(extent.partial).or_default().push(extent);
+            }
+        }
+        Ok(extents)
+    }
+
+    fn describe(
+        &self,
+        Opened {
+            file,
+            handle,
+            spans,
+        }: Opened,
+    ) -> LocateResponse {
+        let map = self.peers.map();
+        let replica = |replica: &Replica| {
+            let node = map.node(replica.node).filter(|_| !replica.behind())?;
+            Some(v1::Replica {
+                node: node.name.clone(),
+                host: node.host.clone(),
+                rack: node.rack.clone(),
+                tier: replica.tier,
+                gateway: node.gateway.clone().filter(|_| node.up).unwrap_or_default(),
+            })
+        };
+        let extent = |Span {
+                          in_file, extent, ..
+                      }: Span| {
+            let length = in_file.end - in_file.start;
+            v1::Extent {
+                id: extent.id.0,
+                offset: in_file.start,
+                length,
+                crc: extent
+                    .seal
+                    .filter(|seal| seal.length == length)
+                    .and_then(|seal| seal.crc),
+                modified: extent.seal.map_or(handle.modified, |seal| seal.modified),
+                sealed: extent.seal.is_some(),
+                replicas: extent.replicas.iter().filter_map(replica).collect(),
+            }
+        };
+        let extents = spans.into_iter().map(extent).collect();
+        LocateResponse {
+            entry: file.as_ref().map(Observed::describe),
+            handle: handle.pack(),
+            extents,
+        }
+    }
+}

@@ -1,0 +1,259 @@
+//! Operations on names, and what `stat` says of them.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use tarn_proto::ids::RequestId;
+use tarn_proto::v1::{self, EntryType};
+use tarn_proto::wire::list_folder::Folder;
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Path, Result, limits};
+
+use super::{FAN_OUT, Store};
+
+/// An entry, with the length and time that its live tail gives it.
+pub(super) struct Observed {
+    pub path: Path,
+    pub entry: Entry,
+    pub length: u64,
+    pub modified: u64,
+}
+
+impl Observed {
+    /// For an entry whose tail, if it has one, is still empty.
+    pub fn idle(path: Path, entry: Entry) -> Self {
+        Self {
+            path,
+            length: entry.length(),
+            modified: entry.modified,
+            entry,
+        }
+    }
+
+    pub fn describe(&self) -> v1::Entry {
+        let entry = &self.entry;
+        v1::Entry {
+            path: (&self.path).into(),
+            r#type: if entry.folder {
+                EntryType::Folder
+            } else {
+                EntryType::File
+            }
+            .into(),
+            id: entry.id.0,
+            length: self.length,
+            created: entry.created,
+            modified: self.modified,
+            accessed: entry.accessed,
+            sealed: entry.sealed(),
+            leased: entry.tail.is_some_and(|tail| tail.is_leased()),
+            version: if entry.folder {
+                String::new()
+            } else {
+                entry.version(self.length)
+            },
+        }
+    }
+}
+
+impl Store {
+    /// Makes a folder; with `parents`, as `mkdir -p` does.
+    pub async fn make_folder(&self, request: RequestId, path: &Path, parents: bool) -> Result<()> {
+        self.change_name(
+            request,
+            &MakeFolder {
+                path: path.into(),
+                parents,
+            },
+        )
+        .await
+    }
+
+    /// Moves a file or folder.
+    pub async fn rename(
+        &self,
+        request: RequestId,
+        source: &Path,
+        destination: &Path,
+        overwrite: bool,
+    ) -> Result<()> {
+        self.change_name(
+            request,
+            &Rename {
+                source: source.into(),
+                destination: destination.into(),
+                overwrite,
+            },
+        )
+        .await
+    }
+
+    /// Removes a file or folder.
+    pub async fn delete(&self, request: RequestId, path: &Path, recursive: bool) -> Result<()> {
+        self.change_name(
+            request,
+            &Delete {
+                path: path.into(),
+                recursive,
+            },
+        )
+        .await
+    }
+
+    /// Makes a file's content immutable.
+    pub async fn seal(&self, request: RequestId, path: &Path) -> Result<()> {
+        self.change_name(request, &SealFile { path: path.into() })
+            .await
+    }
+
+    /// Sets the times that are given.
+    pub async fn set_times(
+        &self,
+        request: RequestId,
+        path: &Path,
+        modified: Option<u64>,
+        accessed: Option<u64>,
+    ) -> Result<()> {
+        self.change_name(
+            request,
+            &SetTimes {
+                path: path.into(),
+                modified,
+                accessed,
+            },
+        )
+        .await
+    }
+
+    /// All extended attributes.
+    pub async fn attributes(&self, path: &Path) -> Result<BTreeMap<String, Bytes>> {
+        Ok(self
+            .rings
+            .call(self.naming()?, &GetAttributes { path: path.into() })
+            .await?
+            .values)
+    }
+
+    /// Sets an extended attribute, or without a value removes it.
+    pub async fn set_attribute(
+        &self,
+        request: RequestId,
+        path: &Path,
+        name: String,
+        value: Option<Bytes>,
+    ) -> Result<()> {
+        if name.is_empty() {
+            return Err(Error::invalid("an attribute needs a name").about(path));
+        }
+        limits::check(
+            name.len(),
+            limits::NAME_BYTES,
+            "bytes in an attribute's name",
+        )
+        .and(limits::check(
+            value.as_ref().map_or(0, Bytes::len),
+            limits::ATTRIBUTE_BYTES,
+            "bytes of attributes",
+        ))
+        .map_err(|error| error.about(path))?;
+        self.change_name(
+            request,
+            &SetAttribute {
+                path: path.into(),
+                name,
+                value,
+            },
+        )
+        .await
+    }
+
+    /// Describes a file or folder.
+    pub async fn stat(&self, path: &Path) -> Result<v1::Entry> {
+        Ok(self
+            .observe(path.clone(), self.lookup(path).await?)
+            .await?
+            .describe())
+    }
+
+    /// One page of a folder.
+    pub async fn list(&self, path: &Path, after: String, limit: u32) -> Result<v1::ListResponse> {
+        let (entries, next) = self.observe_page(path, after, limit).await?;
+        Ok(v1::ListResponse {
+            entries: entries.iter().map(Observed::describe).collect(),
+            next,
+        })
+    }
+
+    pub(super) async fn lookup(&self, path: &Path) -> Result<Found> {
+        self.rings
+            .call(self.naming()?, &Lookup { path: path.into() })
+            .await
+    }
+
+    /// A page of entries, and the `after` of the next one.
+    pub(super) async fn observe_page(
+        &self,
+        path: &Path,
+        after: String,
+        limit: u32,
+    ) -> Result<(Vec<Observed>, String)> {
+        limits::check(after.len(), limits::NAME_BYTES, "bytes in a name")?;
+        let request = ListFolder {
+            folder: Some(Folder::Path(path.into())),
+            after,
+            limit,
+        };
+        let Listing {
+            children,
+            next,
+            file,
+        } = self.rings.call(self.naming()?, &request).await?;
+        let children = children
+            .into_iter()
+            .map(|child| (path.child(&child.name), child.found));
+        let entries = file
+            .map(|file| (path.clone(), file))
+            .into_iter()
+            .chain(children)
+            .collect();
+        Ok((self.observe_all(entries).await?, next.unwrap_or_default()))
+    }
+
+    pub(super) async fn observe_all(&self, entries: Vec<(Path, Found)>) -> Result<Vec<Observed>> {
+        if entries.iter().all(|(_, found)| found.entry.tail.is_none()) {
+            return Ok(entries
+                .into_iter()
+                .map(|(path, found)| Observed::idle(path, found.entry))
+                .collect());
+        }
+        stream::iter(entries)
+            .map(|(path, found)| self.observe(path, found))
+            .buffered(FAN_OUT)
+            .try_collect()
+            .await
+    }
+
+    pub(super) async fn observe(
+        &self,
+        path: Path,
+        Found { entry, route }: Found,
+    ) -> Result<Observed> {
+        let Some(open) = entry.open_file() else {
+            return Ok(Observed::idle(path, entry));
+        };
+        // Appends that resolved the file's old path may still be on their way. They count as before
+        // the move, so none may land once someone has looked at the file under its new path.
+        let tail = match open.tail.route {
+            Some(old) if old != route => self.close_tail(open).await,
+            _ => self.measure(open.tail.partial).await,
+        };
+        let tail = tail.map_err(|error| error.about(&path))?;
+        Ok(Observed {
+            path,
+            length: open.offset + tail.length,
+            modified: entry.modified.max(tail.modified),
+            entry,
+        })
+    }
+}

@@ -1,0 +1,209 @@
+//! Whole files: the data is stored first, without a name, and the name is published last.
+//!
+//! The command that makes the entry also commits the intent under which the data was prepared, so the
+//! name and the content appear together or not at all.
+
+use std::collections::HashSet;
+
+use bytes::Bytes;
+use futures::future::try_join;
+use futures::{StreamExt, TryStreamExt, stream};
+use tarn_proto::ids::{PartialId, RequestId};
+use tarn_proto::v1::{self, CreateOptions};
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Path, Result, limits};
+
+use super::handles::Handle;
+use super::namespace::Observed;
+use super::writer::new_file;
+use super::{FAN_OUT, Store};
+
+impl Store {
+    /// Stores a file of up to one block: one round to the datanodes, then two commits in sequence.
+    pub async fn put(
+        &self,
+        request: RequestId,
+        path: &Path,
+        options: CreateOptions,
+        data: Bytes,
+    ) -> Result<v1::Entry> {
+        limits::check(data.len(), limits::BLOCK_BYTES, "bytes in one put")
+            .map_err(|error| error.about(path))?;
+        let found = if data.is_empty() {
+            self.create_file(request, path, options, None).await?
+        } else {
+            let result = self
+                .persist(|| self.try_put(request, path, options.clone(), &data))
+                .await;
+            self.conclude::<CreateFile>(request, result).await?
+        };
+        Ok(Observed::idle(path.clone(), found.entry).describe())
+    }
+
+    async fn try_put(
+        &self,
+        request: RequestId,
+        path: &Path,
+        options: CreateOptions,
+        data: &Bytes,
+    ) -> Result<Found> {
+        let create = new_file(path, options, self.new_id(ServiceKind::PartialFiles).await?)?;
+        let partial = self.new_id(ServiceKind::Extents).await?;
+        let (intent, file, length) = (self.intent().await?, create.file, data.len() as u64);
+        let mut register = PreparePartial {
+            intent: intent.id,
+            partial,
+            extents: Vec::new(),
+        };
+        let result = intent.keep_alive(async {
+            for (index, piece) in data.chunks(self.block_bytes()).enumerate() {
+                let stored = self.store_extent(
+                    partial,
+                    (index * self.block_bytes()) as u64,
+                    data.slice_ref(piece),
+                    request,
+                );
+                register
+                    .extents
+                    .push(stored.await.map_err(|error| error.about(path))?);
+            }
+            let stage = PrepareWholeFile {
+                intent: intent.id,
+                file,
+                partial,
+                length,
+            };
+            try_join(
+                intent.prepare(partial.ring(), &register),
+                intent.prepare(file.ring(), &stage),
+            )
+            .await?;
+            self.change_name(
+                request,
+                &CreateFile {
+                    length,
+                    intent: Some(intent.record()),
+                    ..create
+                },
+            )
+            .await
+        });
+        let result = result.await;
+        // Readers do not wait for a committed put to be finished, so that is left to the ring.
+        let published = result.as_ref().is_ok_and(|found| found.entry.id == file);
+        if !published && intent.end().await == Some(Verdict::Aborted) {
+            register
+                .extents
+                .iter()
+                .for_each(|extent| self.abandon(extent));
+        }
+        result
+    }
+
+    async fn store_extent(
+        &self,
+        partial: PartialId,
+        offset: u64,
+        data: Bytes,
+        request: RequestId,
+    ) -> Result<Extent> {
+        let block = self.encode(data, request).await?;
+        let store = |extent: &Extent, index: usize| StoreReplica {
+            extent: extent.name(),
+            tier: extent.replicas[index].tier,
+            block: block.stored().clone(),
+        };
+        let extent = self.start_replicas(partial, offset, store).await?;
+        let (header, stored) = (block.header(), block.stored().len() as u64);
+        let seal = Seal {
+            length: header.length as u64,
+            crc: Some(header.crc),
+            modified: tarn_proto::now(),
+            stored,
+        };
+        Ok(Extent {
+            seal: Some(seal),
+            ..extent
+        })
+    }
+
+    /// Joins staged files and names the result.
+    pub async fn publish(
+        &self,
+        request: RequestId,
+        path: &Path,
+        options: CreateOptions,
+        parts: &[Bytes],
+    ) -> Result<v1::Entry> {
+        limits::check(parts.len(), limits::CONCAT_SOURCES, "parts")
+            .map_err(|error| error.about(path))?;
+        let parts: Vec<_> = parts
+            .iter()
+            .map(|part| WriteHandle::unpack(part))
+            .collect::<Result<_>>()?;
+        let mut seen = HashSet::new();
+        if parts.is_empty()
+            || !parts
+                .iter()
+                .all(|part| part.staged && seen.insert(part.file))
+        {
+            return Err(
+                Error::invalid("the parts must be one or more distinct staged files").about(path),
+            );
+        }
+        let result = self
+            .persist(|| self.try_publish(request, path, options.clone(), parts.clone()))
+            .await;
+        Ok(Observed::idle(
+            path.clone(),
+            self.conclude::<CreateFile>(request, result).await?.entry,
+        )
+        .describe())
+    }
+
+    async fn try_publish(
+        &self,
+        request: RequestId,
+        path: &Path,
+        options: CreateOptions,
+        parts: Vec<WriteHandle>,
+    ) -> Result<Found> {
+        let create = new_file(path, options, self.new_id(ServiceKind::PartialFiles).await?)?;
+        let closed = stream::iter(parts)
+            .map(|part| self.close_staged(part))
+            .buffered(FAN_OUT);
+        let contents: Vec<_> = closed
+            .try_collect()
+            .await
+            .map_err(|error| error.about(path))?;
+        let intent = self.intent().await?;
+        let publish = async {
+            self.prepare_join(&intent, create.file, 0, &contents, true)
+                .await?;
+            let length = contents.iter().map(|content| content.end).sum();
+            self.change_name(
+                request,
+                &CreateFile {
+                    length,
+                    intent: Some(intent.record()),
+                    ..create
+                },
+            )
+            .await
+        };
+        intent.run(publish).await
+    }
+
+    async fn close_staged(&self, WriteHandle { file, tail, .. }: WriteHandle) -> Result<FileRange> {
+        let length = self.close_partial(tail).await?.length;
+        self.rings
+            .call(file.ring(), &CloseStaged { file, tail, length })
+            .await?;
+        Ok(FileRange {
+            file,
+            cuts: 0,
+            start: 0,
+            end: length,
+        })
+    }
+}

@@ -1,0 +1,121 @@
+//! Starting the replicas of a new extent.
+//!
+//! Replicas exist before the extent is registered. A registered replica that is missing was therefore
+//! lost, never merely late, and a node that is down is found before anything depends on it.
+
+use futures::future::join_all;
+use tarn_proto::ids::{NodeId, PartialId};
+use tarn_proto::peer::Operation;
+use tarn_proto::wire::{DeleteReplica, Extent, Node, Replica};
+use tarn_proto::{Error, ErrorKind, Result};
+
+use super::{Store, placement};
+
+impl Store {
+    /// Places an extent and sends each of its replicas what `request` makes of the extent and the
+    /// replica's index. If a node fails, it starts again without that node.
+    pub(super) async fn start_replicas<O: Operation>(
+        &self,
+        partial: PartialId,
+        offset: u64,
+        request: impl Fn(&Extent, usize) -> O,
+    ) -> Result<Extent> {
+        let mut failed: Vec<(NodeId, Error)> = Vec::new();
+        loop {
+            let replicas = self.place(&failed)?;
+            let extent = Extent {
+                id: self.id_from(partial.ring()).await?,
+                partial,
+                offset,
+                replicas,
+                seal: None,
+            };
+            let calls = extent.replicas.iter().enumerate().map(|(index, replica)| {
+                let (node, request) = (replica.node, request(&extent, index));
+                async move {
+                    self.peers
+                        .call(node, &request)
+                        .await
+                        .err()
+                        .map(|error| (node, error))
+                }
+            });
+            let before = failed.len();
+            failed.extend(join_all(calls).await.into_iter().flatten());
+            if failed.len() == before {
+                return Ok(extent);
+            }
+            self.abandon(&extent);
+        }
+    }
+
+    /// Deletes, in the background, the replicas of an extent that is certain never to be used.
+    pub(super) fn abandon(&self, extent: &Extent) {
+        for replica in &extent.replicas {
+            self.tell(replica.node, DeleteReplica { extent: extent.id });
+        }
+    }
+
+    /// Sends a request that the node would get round to by itself.
+    pub(super) fn tell<O: Operation>(&self, node: NodeId, request: O) {
+        let peers = self.peers.clone();
+        tokio::spawn(async move { peers.call(node, &request).await.ok() });
+    }
+
+    fn place(&self, failed: &[(NodeId, Error)]) -> Result<Vec<Replica>> {
+        let (map, options) = (self.peers.map(), &self.options);
+        let untried = map
+            .nodes
+            .iter()
+            .filter(|node| node.storage && failed.iter().all(|(other, _)| *other != node.id));
+        let (full, candidates): (Vec<&Node>, _) =
+            untried.partition(|node| node.writable.is_empty());
+        let (healthy, doubtful) = candidates
+            .into_iter()
+            .partition(|node| node.up && !self.peers.is_unreachable(node.id));
+
+        let (mut chosen, me, rng) = (Vec::new(), self.peers.me(), &mut rand::rng());
+        placement::choose(
+            &mut chosen,
+            healthy,
+            options.replicas,
+            me,
+            options.tier,
+            rng,
+        );
+        placement::choose(
+            &mut chosen,
+            doubtful,
+            options.min_replicas,
+            me,
+            options.tier,
+            rng,
+        );
+        if chosen.len() >= options.min_replicas {
+            return Ok(chosen
+                .iter()
+                .map(|node| placement::replica_on(node, options.tier))
+                .collect());
+        }
+
+        let out_of_space = full.len()
+            + failed
+                .iter()
+                .filter(|(_, error)| error.kind() == ErrorKind::NoSpace)
+                .count();
+        let shortfall = format!(
+            "a write needs {} storage nodes and {} can take it",
+            options.min_replicas,
+            chosen.len()
+        );
+        Err(match failed.last() {
+            _ if chosen.len() + out_of_space >= options.min_replicas => {
+                Error::new(ErrorKind::NoSpace, format!("{shortfall}: disks are full"))
+            }
+            Some((node, error)) => {
+                Error::unavailable(format!("{shortfall} ({}: {error})", map.name_of(*node)))
+            }
+            None => Error::unavailable(shortfall),
+        })
+    }
+}

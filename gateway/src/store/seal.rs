@@ -1,0 +1,239 @@
+//! Sealing an extent: agreeing on its length for good, whatever has become of its replicas.
+//!
+//! 1. Fence the replicas in reach. An append needs every replica, so none is acknowledged after this.
+//! 2. Take the longest. It holds everything acknowledged if some replica proves that it never
+//!    acknowledged more; without such proof, wait until all have answered.
+//! 3. Fill the shorter ones from it.
+//! 4. Commit the length to the extent manager, with the replicas that are still behind.
+//! 5. Tell the replicas. Only now may one be cut; one that is not told asks by itself.
+//!
+//! Any number of gateways may do this at once, and die at any step. They may choose different lengths,
+//! but each covers all that was acknowledged or read, and the first commit stands.
+
+use futures::future::join_all;
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Result};
+
+use super::Store;
+
+impl Store {
+    /// Seals `extent` unless that has happened, and returns the state of its partial file after.
+    pub(super) async fn seal_extent(&self, extent: &Extent) -> Result<PartialState> {
+        let (partial, id) = (extent.partial, extent.id);
+        let fence = &FenceReplica { extent: id };
+        let reports = join_all(
+            extent
+                .replicas
+                .iter()
+                .map(|replica| self.peers.call(replica.node, fence)),
+        )
+        .await;
+        let seal = match choose(&reports) {
+            Ok(seal) => seal,
+            // Another gateway may have sealed it meanwhile, and cut or deleted the replicas.
+            Err(_) if !self.is_open(extent).await? => return self.partial(partial).await,
+            Err(error) => return Err(error.about(format_args!("extent {id}"))),
+        };
+
+        let held = || {
+            extent
+                .replicas
+                .iter()
+                .zip(&reports)
+                .map(|(replica, report)| (replica, report.as_ref().ok().map(length)))
+        };
+        let sources: Vec<_> = held()
+            .filter(|(_, held)| *held == Some(seal.length))
+            .map(|(replica, _)| replica.node)
+            .collect();
+        let fills = held()
+            .filter(|(_, held)| *held != Some(seal.length))
+            .map(|(replica, held)| {
+                let fill = FillReplica {
+                    extent: extent.name(),
+                    tier: replica.tier,
+                    length: seal.length,
+                    sources: sources.clone(),
+                };
+                let node = replica.node;
+                async move {
+                    (held.is_none() || self.peers.call(node, &fill).await.is_err()).then_some(node)
+                }
+            });
+        let behind = join_all(fills.collect::<Vec<_>>())
+            .await
+            .into_iter()
+            .flatten()
+            .collect();
+
+        let state = self
+            .rings
+            .call(
+                partial.ring(),
+                &SealExtent {
+                    partial,
+                    extent: id,
+                    seal,
+                    behind,
+                },
+            )
+            .await?;
+        self.announce_seal(extent).await;
+        Ok(state)
+    }
+
+    /// Another gateway's seal may have won, so this goes by what the extent manager has.
+    async fn announce_seal(&self, extent: &Extent) {
+        let request = GetExtentFate {
+            extent: extent.id,
+            partial: extent.partial,
+            offset: extent.offset,
+        };
+        match self
+            .rings
+            .call(extent.partial.ring(), &request)
+            .await
+            .map(|fate| fate.extent)
+        {
+            Ok(Some(
+                sealed @ Extent {
+                    seal: Some(Seal { length, .. }),
+                    ..
+                },
+            )) => {
+                sealed.holders().for_each(|node| {
+                    self.tell(
+                        node,
+                        SealReplica {
+                            extent: extent.id,
+                            length,
+                        },
+                    )
+                });
+            }
+            // It was sealed empty, and dropped.
+            Ok(None) => self.abandon(extent),
+            _ => {}
+        }
+    }
+}
+
+fn length(replica: &FencedReplica) -> u64 {
+    replica.lengths.iter().copied().map(u64::from).sum()
+}
+
+/// Step 2, from what each replica answered to the fence.
+fn choose(reports: &[Result<FencedReplica>]) -> Result<Seal> {
+    let answered = || reports.iter().flatten();
+    let marks = || answered().filter_map(|replica| replica.marks);
+    let empty = FencedReplica::default();
+    let longest = answered()
+        .max_by_key(|replica| length(replica))
+        .unwrap_or(&empty);
+    let held = length(longest);
+
+    let proven = marks().any(|marks| marks.high_water <= held);
+    if let Some(error) = reports
+        .iter()
+        .find_map(|report| report.as_ref().err())
+        .filter(|_| !proven)
+    {
+        return Err(Error::unavailable(format!(
+            "no replica in reach is sure to be complete ({error})"
+        )));
+    }
+    // What every replica once had on disk may have been acknowledged. If it is gone from all of them,
+    // the extent keeps that length, so that a reader gets an error and not a shorter file.
+    let synced = marks()
+        .map(|marks| marks.synced)
+        .min()
+        .ok_or_else(|| Error::data_loss("every replica is lost"))?;
+    let mut crc = crc32fast::Hasher::new();
+    for (length, block) in longest.lengths.iter().zip(&longest.crcs) {
+        crc.combine(&crc32fast::Hasher::new_with_initial_len(
+            *block,
+            (*length).into(),
+        ));
+    }
+    Ok(Seal {
+        length: held.max(synced),
+        crc: (held >= synced).then(|| crc.finalize()),
+        modified: answered()
+            .map(|replica| replica.modified)
+            .max()
+            .unwrap_or_default(),
+        stored: longest.stored,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use tarn_proto::ErrorKind;
+
+    use super::*;
+
+    const BLOCKS: [&[u8]; 3] = [b"first ", b"second ", b"third"];
+
+    /// A replica that has `holds` of the blocks, once had `synced`, and began to write `began`.
+    fn replica(holds: usize, synced: usize, began: usize) -> Result<FencedReplica> {
+        let bytes = |blocks: usize| BLOCKS[..blocks].concat().len() as u64;
+        Ok(FencedReplica {
+            lengths: BLOCKS[..holds]
+                .iter()
+                .map(|block| block.len() as u32)
+                .collect(),
+            crcs: BLOCKS[..holds]
+                .iter()
+                .map(|block| crc32fast::hash(block))
+                .collect(),
+            marks: Some(Marks {
+                high_water: bytes(began),
+                synced: bytes(synced),
+            }),
+            ..FencedReplica::default()
+        })
+    }
+
+    fn away() -> Result<FencedReplica> {
+        Err(Error::unavailable("down"))
+    }
+
+    fn lost() -> Result<FencedReplica> {
+        Ok(FencedReplica::default())
+    }
+
+    #[test]
+    fn the_longest_replica_gives_the_length_and_checksum() {
+        let seal = choose(&[replica(2, 2, 2), away(), replica(3, 3, 3)]).unwrap();
+        assert_eq!(
+            (seal.length, seal.crc),
+            (18, Some(crc32fast::hash(b"first second third")))
+        );
+    }
+
+    #[test]
+    fn a_replica_cut_at_a_block_boundary_or_lost_is_not_enough() {
+        for only in [replica(2, 3, 3), replica(2, 2, 3), lost()] {
+            assert!(choose(&[only, away(), away()]).unwrap_err().is_transient());
+        }
+    }
+
+    #[test]
+    fn a_block_torn_on_every_replica_was_never_acknowledged() {
+        let seal = choose(&[replica(2, 2, 3), replica(2, 2, 3)]).unwrap();
+        assert_eq!(
+            (seal.length, seal.crc),
+            (13, Some(crc32fast::hash(b"first second ")))
+        );
+    }
+
+    #[test]
+    fn bytes_lost_from_every_replica_do_not_shorten_the_file() {
+        let seal = choose(&[replica(1, 3, 3), lost()]).unwrap();
+        assert_eq!((seal.length, seal.crc), (18, None));
+        assert_eq!(
+            choose(&[lost(), lost()]).unwrap_err().kind(),
+            ErrorKind::DataLoss
+        );
+    }
+}

@@ -1,0 +1,97 @@
+//! The state of the cluster, from asking every node. It needs no ring to have a quorum.
+
+use futures::{StreamExt, stream};
+use tarn_proto::transport;
+use tarn_proto::v1::{MemberStatus, NodeState, NodeStatus, RingStatus, StatusResponse};
+use tarn_proto::wire::{Node, NodeReport, Probe, RingSpec};
+
+use super::Store;
+
+const PROBES_AT_ONCE: usize = 256;
+
+impl Store {
+    /// Describes the nodes, in order of name, and the rings.
+    pub async fn status(&self) -> StatusResponse {
+        let map = self.peers.map();
+        let probe = |node: Node| async move {
+            let report =
+                transport::within(2 * transport::SILENCE, self.peers.call(node.id, &Probe {}))
+                    .await;
+            (node, report.ok())
+        };
+        let mut nodes: Vec<_> = stream::iter(map.nodes.clone())
+            .map(probe)
+            .buffer_unordered(PROBES_AT_ONCE)
+            .collect()
+            .await;
+        // By length first, so that node-10 follows node-9.
+        nodes.sort_by_cached_key(|(node, _)| (node.name.len(), node.name.clone()));
+        StatusResponse {
+            cluster: self.options.cluster.clone(),
+            rings: map
+                .rings
+                .iter()
+                .map(|ring| ring_status(ring, &nodes))
+                .collect(),
+            nodes: nodes
+                .into_iter()
+                .map(|(node, report)| node_status(node, report))
+                .collect(),
+        }
+    }
+}
+
+fn node_status(node: Node, report: Option<NodeReport>) -> NodeStatus {
+    let roles = [
+        ("metadata", node.metadata),
+        ("storage", node.storage),
+        ("gateway", node.gateway.is_some()),
+    ];
+    NodeStatus {
+        name: node.name,
+        state: if node.up && report.is_some() {
+            NodeState::Up
+        } else {
+            NodeState::Down
+        }
+        .into(),
+        host: node.host,
+        rack: node.rack,
+        roles: roles
+            .into_iter()
+            .filter(|(_, has)| *has)
+            .map(|(role, _)| role.to_owned())
+            .collect(),
+        gateway: node.gateway.unwrap_or_default(),
+        disks: report.unwrap_or_default().disks,
+    }
+}
+
+fn ring_status(ring: &RingSpec, nodes: &[(Node, Option<NodeReport>)]) -> RingStatus {
+    let members = nodes.iter().filter_map(|(node, report)| {
+        Some((
+            &node.name,
+            report
+                .as_ref()?
+                .rings
+                .iter()
+                .find(|member| member.ring == ring.id)?,
+        ))
+    });
+    let leader = members
+        .clone()
+        .filter(|(_, member)| member.leading)
+        .max_by_key(|(_, member)| member.term);
+    let members = members.map(|(name, member)| MemberStatus {
+        node: name.clone(),
+        applied: member.applied,
+        purged: member.purged,
+        snapshots_installed: member.snapshots_installed,
+    });
+    RingStatus {
+        id: ring.id.0,
+        service: ring.service().name().to_owned(),
+        leader: leader.map(|(name, _)| name.clone()).unwrap_or_default(),
+        members: members.collect(),
+    }
+}

@@ -1,0 +1,229 @@
+//! Exclusive writers, of named files and of staged ones.
+//!
+//! A writer's lease is the tail itself: nobody else is given that partial file, and closing it ends
+//! the lease. So a write asks no ring whether it is still allowed, and a writer that was fenced finds
+//! out from its next block.
+
+use bytes::Bytes;
+use tarn_proto::ids::{PartialId, RequestId};
+use tarn_proto::v1::{self, CreateOptions, CreateResponse};
+use tarn_proto::wire::*;
+use tarn_proto::{Error, ErrorKind, Path, Result, limits};
+
+use super::Store;
+use super::handles::Handle;
+use super::namespace::Observed;
+use super::tail::Piece;
+
+impl Store {
+    /// Makes an empty file, and with `lease` a writer for it.
+    pub async fn create(
+        &self,
+        request: RequestId,
+        path: &Path,
+        options: CreateOptions,
+        lease: bool,
+    ) -> Result<CreateResponse> {
+        let tail = if lease {
+            Some(self.new_id(ServiceKind::Extents).await?)
+        } else {
+            None
+        };
+        let entry = self.create_file(request, path, options, tail).await?.entry;
+        let writer = entry.open_file().map(|open| self.leased(open));
+        Ok(CreateResponse {
+            entry: Some(Observed::idle(path.clone(), entry).describe()),
+            writer,
+        })
+    }
+
+    pub(super) async fn create_file(
+        &self,
+        request: RequestId,
+        path: &Path,
+        options: CreateOptions,
+        lease: Option<PartialId>,
+    ) -> Result<Found> {
+        let file = self.new_id(ServiceKind::PartialFiles).await?;
+        self.change_name(
+            request,
+            &CreateFile {
+                lease,
+                ..new_file(path, options, file)?
+            },
+        )
+        .await
+    }
+
+    /// Takes the lease on a file.
+    pub async fn open_writer(&self, request: RequestId, path: &Path) -> Result<v1::Writer> {
+        let open = OpenTail {
+            path: path.into(),
+            partial: self.new_id(ServiceKind::Extents).await?,
+            route: None,
+        };
+        let open = self.change_name(request, &open).await?.entry.open_file();
+        Ok(self.leased(
+            open.ok_or_else(|| Error::invalid("the request id belongs to another request"))?,
+        ))
+    }
+
+    /// Starts a file without a name.
+    pub async fn stage(&self) -> Result<v1::Writer> {
+        let file = self.new_id(ServiceKind::PartialFiles).await?;
+        let stage = StageFile {
+            file,
+            tail: self.new_id(ServiceKind::Extents).await?,
+        };
+        self.rings
+            .once(file.ring(), RequestId::random(), &stage)
+            .await?;
+        Ok(self.writer(WriteHandle {
+            file,
+            tail: stage.tail,
+            staged: true,
+            ..WriteHandle::default()
+        }))
+    }
+
+    /// Adds a block at `offset`.
+    pub async fn write(
+        &self,
+        request: RequestId,
+        handle: &[u8],
+        offset: u64,
+        data: Bytes,
+    ) -> Result<()> {
+        let WriteHandle {
+            tail, tail_offset, ..
+        } = WriteHandle::unpack(handle)?;
+        let piece = &Piece {
+            block: self.encode(data, request).await?,
+            offset: Some(offset),
+            pipelined: true,
+        };
+        // An earlier attempt can only be at this very offset.
+        let at = offset.saturating_sub(tail_offset);
+        let error = match self
+            .persist(|| async move { self.land(tail, tail_offset, &mut { at }, piece).await })
+            .await
+        {
+            Ok(Some(_)) => return Ok(()),
+            Ok(None) => self
+                .close_partial(tail)
+                .await
+                .map(|_| Error::at("the writer", ErrorKind::LeaseLost))?,
+            Err(error) if error.kind() == ErrorKind::NoSpace => error,
+            Err(error) => return Err(error),
+        };
+        self.find_append(tail, at..at.saturating_add(1), request)
+            .await?
+            .map(drop)
+            .ok_or(error)
+    }
+
+    /// Keeps a writer alive.
+    pub async fn renew_writer(&self, handle: &[u8]) -> Result<()> {
+        match WriteHandle::unpack(handle)? {
+            WriteHandle {
+                staged: true, file, ..
+            } => self.rings.call(file.ring(), &RenewStaged { file }).await,
+            WriteHandle { file, tail, .. } => {
+                self.rings
+                    .call(
+                        self.naming()?,
+                        &RenewLease {
+                            file,
+                            partial: tail,
+                        },
+                    )
+                    .await
+            }
+        }
+    }
+
+    /// Gives up a lease, or throws a staged file away.
+    pub async fn close_writer(&self, request: RequestId, handle: &[u8]) -> Result<()> {
+        let WriteHandle {
+            file,
+            tail: partial,
+            tail_offset: offset,
+            generation,
+            staged,
+        } = WriteHandle::unpack(handle)?;
+        if staged {
+            self.rings
+                .once(file.ring(), request, &DiscardStaged { file })
+                .await?;
+            return self.close_partial(partial).await.map(drop);
+        }
+        let open = OpenFile {
+            file,
+            tail: Tail {
+                partial,
+                ..Tail::default()
+            },
+            generation,
+            offset,
+        };
+        self.change_name(request, &self.attach(open).await?).await
+    }
+
+    fn leased(
+        &self,
+        OpenFile {
+            file,
+            tail,
+            generation,
+            offset,
+        }: OpenFile,
+    ) -> v1::Writer {
+        self.writer(WriteHandle {
+            file,
+            tail: tail.partial,
+            tail_offset: offset,
+            generation,
+            staged: false,
+        })
+    }
+
+    fn writer(&self, handle: WriteHandle) -> v1::Writer {
+        let renew_every = if handle.staged {
+            limits::RETRY_WINDOW
+        } else {
+            self.options.lease_timeout / 4
+        };
+        v1::Writer {
+            handle: handle.pack(),
+            offset: handle.tail_offset,
+            block_size: self.block_bytes() as u32,
+            renew_every_ms: renew_every.as_millis() as u64,
+        }
+    }
+
+    /// The largest block that keeps extents within their limit.
+    pub(super) fn block_bytes(&self) -> usize {
+        self.options.extent_bytes.min(limits::BLOCK_BYTES as u64) as usize
+    }
+}
+
+/// The command that names an empty file.
+pub(super) fn new_file(
+    path: &Path,
+    options: CreateOptions,
+    file: tarn_proto::ids::EntryId,
+) -> Result<CreateFile> {
+    limits::check(
+        options.if_version.len(),
+        limits::NAME_BYTES,
+        "bytes in a version",
+    )?;
+    Ok(CreateFile {
+        path: path.into(),
+        options,
+        file,
+        length: 0,
+        intent: None,
+        lease: None,
+    })
+}

@@ -1,0 +1,84 @@
+use tarn_proto::Result;
+use tarn_proto::ids::{ExtentId, PartialId};
+use tarn_proto::wire::*;
+
+use crate::ids::LEASE_MS;
+use crate::ring::testing::TestRing;
+
+const PARTIAL: PartialId = PartialId(1);
+
+fn ring_with_ids() -> (TestRing, [ExtentId; 2]) {
+    let ring = TestRing::new(super::operations());
+    let first = ring.call(LeaseIds { count: 2 }).unwrap().first;
+    (ring, [ExtentId(first), ExtentId(first + 1)])
+}
+
+/// Returns the open extent afterwards.
+fn add(ring: &TestRing, id: ExtentId, sequence: u64) -> Result<Option<ExtentId>> {
+    let extent = Extent {
+        id,
+        partial: PARTIAL,
+        ..Extent::default()
+    };
+    Ok(ring
+        .call(AddExtent { extent, sequence })?
+        .open
+        .map(|open| open.id))
+}
+
+/// Returns the partial file's length afterwards.
+fn seal(ring: &TestRing, extent: ExtentId, length: u64) -> u64 {
+    let seal = Seal {
+        length,
+        ..Seal::default()
+    };
+    ring.call(SealExtent {
+        partial: PARTIAL,
+        extent,
+        seal,
+        behind: vec![],
+    })
+    .unwrap()
+    .file
+    .length
+}
+
+#[test]
+fn of_two_racing_extents_and_two_racing_seals_the_first_stands() {
+    let (ring, [first, second]) = ring_with_ids();
+    assert_eq!(add(&ring, first, 0), Ok(Some(first)));
+    assert_eq!(add(&ring, second, 0), Ok(Some(first)));
+    assert_eq!(seal(&ring, first, 10), 10);
+    assert_eq!(seal(&ring, first, 20), 10);
+}
+
+#[test]
+fn an_extent_sealed_empty_cannot_return() {
+    let (ring, [first, second]) = ring_with_ids();
+    add(&ring, first, 0).unwrap();
+    seal(&ring, first, 0);
+    assert_eq!(add(&ring, first, 0), Ok(None));
+    assert_eq!(add(&ring, second, 1), Ok(Some(second)));
+}
+
+#[test]
+fn a_partial_file_closed_before_its_first_extent_takes_none() {
+    let (ring, [first, _]) = ring_with_ids();
+    ring.call(ClosePartial { partial: PARTIAL }).unwrap();
+    assert_eq!(add(&ring, first, 0), Ok(None));
+}
+
+#[test]
+fn an_unregistered_extent_is_dead_only_once_its_lease_has_ended() {
+    let (mut ring, [extent, _]) = ring_with_ids();
+    let fate = GetExtentFate {
+        extent,
+        partial: PARTIAL,
+        offset: 0,
+    };
+    assert!(!ring.call(fate).unwrap().dead);
+    ring.now += LEASE_MS + 1;
+    ring.call(Tidy {}).unwrap();
+    assert!(ring.call(fate).unwrap().dead);
+    assert!(add(&ring, extent, 0).is_err());
+}

@@ -1,0 +1,95 @@
+//! Leases on ranges of ids.
+//!
+//! A gateway takes ids in bulk, so that creating something costs no commit for its id. An id counts
+//! only while its lease lasts: an extent that is unregistered by then, or an intent that is
+//! undecided, never will be. That is positive knowledge, on which it is safe to clean up.
+
+use tarn_proto::ids::COUNTER_LIMIT;
+use tarn_proto::wire::{IdCounters, IdLease, LeaseIds, Nothing};
+use tarn_proto::{Error, Obstacle, Result, limits};
+
+use crate::ring::{Table, Transaction, View};
+
+const COUNTERS: Table<(), IdCounters> = Table::new(16);
+/// By first id. Leases end in this order.
+const LEASES: Table<u64, IdLease> = Table::new(17);
+
+pub const LEASE_MS: u64 = 20 * 60 * 1000;
+const LARGEST_LEASE: usize = 1 << 20;
+
+pub fn counters(view: &View) -> Result<IdCounters> {
+    // Counter 0 is never issued, which leaves it for fixed ids.
+    Ok(view.get(COUNTERS, &())?.unwrap_or(IdCounters {
+        issued: 1,
+        leased_from: 1,
+        decided_from: 1,
+    }))
+}
+
+pub fn set_counters(tx: &mut Transaction, counters: &IdCounters) {
+    tx.put(COUNTERS, &(), counters);
+}
+
+/// The first of `count` new ids.
+pub fn issue(tx: &mut Transaction, count: u64) -> Result<u64> {
+    let mut counters = counters(tx)?;
+    let first = tx.ring().id(counters.issued);
+    counters.issued += count;
+    limits::check(
+        counters.issued as usize,
+        COUNTER_LIMIT as usize,
+        "ids issued by one ring",
+    )?;
+    set_counters(tx, &counters);
+    Ok(first)
+}
+
+pub fn lease(tx: &mut Transaction, LeaseIds { count }: LeaseIds) -> Result<IdLease> {
+    limits::check(count as usize, LARGEST_LEASE, "ids in one lease")?;
+    let lease = IdLease {
+        first: issue(tx, count)?,
+        count,
+        expires: tx.now() + LEASE_MS,
+    };
+    tx.put(LEASES, &lease.first, &lease);
+    Ok(lease)
+}
+
+pub fn is_leased(view: &View, id: u64) -> Result<bool> {
+    let counters = counters(view)?;
+    Ok((view.ring().id(counters.leased_from)..view.ring().id(counters.issued)).contains(&id))
+}
+
+pub fn require_leased(view: &View, id: u64) -> Result<()> {
+    match is_leased(view, id)? {
+        true => Ok(()),
+        false => Err(Error::blocked(Obstacle::IdExpired(Nothing {}))),
+    }
+}
+
+/// The oldest leases, as far as they are over at `now`.
+pub fn expired_leases(view: &View, now: u64) -> Result<Vec<IdLease>> {
+    let mut expired = Vec::new();
+    for row in view
+        .scan(LEASES, view.ring().id(counters(view)?.leased_from)..)
+        .take(limits::PAGE)
+    {
+        let (_, lease) = row?;
+        // One from a clock that had jumped ahead would otherwise hold up all later ones.
+        if (now..now + 2 * LEASE_MS).contains(&lease.expires) {
+            break;
+        }
+        expired.push(lease);
+    }
+    Ok(expired)
+}
+
+pub fn end_expired_leases(tx: &mut Transaction) -> Result<()> {
+    let mut counters = counters(tx)?;
+    for lease in expired_leases(tx, tx.now())? {
+        tx.delete(LEASES, &lease.first);
+        counters.leased_from = lease.first % COUNTER_LIMIT + lease.count;
+    }
+    set_counters(tx, &counters);
+    Ok(())
+}

@@ -1,0 +1,143 @@
+//! What a ring's leader does so that no intent depends on its gateway.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use tarn_proto::ids::{IntentId, RingId};
+use tarn_proto::jobs::Job;
+use tarn_proto::peer::Rings;
+use tarn_proto::wire::{
+    FinishIntents, ListPrepared, ListUndelivered, MarkDelivered, Tidy, TidyDue,
+};
+use tarn_proto::{Result, limits};
+
+use crate::ring::Ring;
+
+/// Takes the ring's commits to their participants.
+pub struct Courier {
+    ring: Arc<Ring>,
+    rings: Arc<Rings>,
+}
+
+impl Courier {
+    pub fn new(ring: Arc<Ring>, rings: Arc<Rings>) -> Self {
+        Self { ring, rings }
+    }
+}
+
+impl Job for Courier {
+    const NAME: &'static str = "deliver decisions";
+
+    fn pause(&self) -> Duration {
+        Duration::from_millis(500)
+    }
+
+    async fn round(&mut self) -> Result<()> {
+        let here = self.ring.id();
+        let (mut after, mut unreachable) = (IntentId::default(), BTreeSet::new());
+        while self.ring.is_leader() {
+            let mut page = self
+                .rings
+                .call(here, &ListUndelivered { after })
+                .await?
+                .intents;
+            let Some(last) = page.last() else { break };
+            let more = page.len() == limits::PAGE;
+            after = last.id;
+
+            let mut by_ring = BTreeMap::<RingId, FinishIntents>::new();
+            for intent in &page {
+                intent
+                    .participants
+                    .iter()
+                    .for_each(|ring| by_ring.entry(*ring).or_default().committed.push(intent.id));
+            }
+            for (ring, outcomes) in by_ring {
+                // One ring without a quorum must not hold up the intents that it has no part in.
+                if !unreachable.contains(&ring)
+                    && self.rings.finish_all(ring, &outcomes).await.is_err()
+                {
+                    unreachable.insert(ring);
+                }
+            }
+            page.retain(|intent| {
+                !intent
+                    .participants
+                    .iter()
+                    .any(|ring| unreachable.contains(ring))
+            });
+            self.rings
+                .call(
+                    here,
+                    &MarkDelivered {
+                        intents: page.iter().map(|intent| intent.id).collect(),
+                    },
+                )
+                .await?;
+            if !more {
+                break;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Ends the intents that hold locks in the ring for long, and tidies its leases and decisions.
+pub struct Sweeper {
+    ring: Arc<Ring>,
+    rings: Arc<Rings>,
+    /// The page that the last round saw. What is still there gets a closer look.
+    seen: Vec<IntentId>,
+}
+
+impl Sweeper {
+    const AT_ONCE: usize = 64;
+
+    pub fn new(ring: Arc<Ring>, rings: Arc<Rings>) -> Self {
+        Self {
+            ring,
+            rings,
+            seen: Vec::new(),
+        }
+    }
+}
+
+impl Job for Sweeper {
+    const NAME: &'static str = "sweep intents";
+
+    fn pause(&self) -> Duration {
+        Duration::from_secs(3)
+    }
+
+    async fn round(&mut self) -> Result<()> {
+        let (here, rings) = (self.ring.id(), &self.rings);
+        if !self.ring.is_leader() {
+            return Ok(());
+        }
+        while rings
+            .call(
+                here,
+                &TidyDue {
+                    now: tarn_proto::now(),
+                },
+            )
+            .await?
+            .value
+        {
+            rings.call(here, &Tidy {}).await?;
+        }
+        let page = rings.call(here, &ListPrepared::default()).await?.intents;
+        let mut lingering = std::mem::replace(&mut self.seen, page);
+        lingering.retain(|intent| self.seen.binary_search(intent).is_ok());
+        let outcomes = stream::iter(lingering)
+            .map(|intent| rings.resolve(here, intent))
+            .buffer_unordered(Self::AT_ONCE);
+        outcomes
+            .collect::<Vec<_>>()
+            .await
+            .into_iter()
+            .try_for_each(|outcome| outcome.map(drop))
+    }
+}

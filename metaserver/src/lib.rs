@@ -1,0 +1,134 @@
+//! The metadata role: Raft rings, and the services that run on them.
+//!
+//! `ring` replicates typed tables and knows no service. Each service is a set of functions over
+//! such tables. `ids` and `intents` are what the services that hold files have in common.
+
+mod cluster;
+mod extents;
+mod ids;
+mod intents;
+mod naming;
+mod partial_files;
+mod ring;
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tarn_proto::Result;
+use tarn_proto::ids::{NodeId, RingId};
+use tarn_proto::jobs::Jobs;
+use tarn_proto::peer::{Peers, Rings, Routes};
+use tarn_proto::wire::{ClusterMap, MemberReport, ServiceKind};
+use tokio::sync::Mutex;
+
+use crate::ring::Host;
+pub use crate::ring::RingOptions;
+
+/// How a metaserver runs.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// For every ring.
+    pub ring: RingOptions,
+    /// How long a node may be silent before the map calls it down.
+    pub down_after: Duration,
+}
+
+/// The members of rings that one node hosts.
+pub struct Metaserver {
+    host: Arc<Host>,
+    peers: Arc<Peers>,
+    rings: Arc<Rings>,
+    down_after: Duration,
+    jobs: Mutex<HashMap<RingId, Jobs>>,
+}
+
+impl Metaserver {
+    /// Opens the stores in `folder`, creating them if need be. No ring runs yet.
+    pub fn open(
+        folder: &Path,
+        options: Options,
+        peers: Arc<Peers>,
+        rings: Arc<Rings>,
+    ) -> Result<Self> {
+        let host = Host::open(folder, options.ring, peers.clone())?;
+        Ok(Self {
+            host,
+            peers,
+            rings,
+            down_after: options.down_after,
+            jobs: Mutex::default(),
+        })
+    }
+
+    /// Adds the calls that this role answers.
+    pub fn add_routes(&self, routes: &mut Routes) {
+        self.host.add_routes(routes);
+    }
+
+    /// Runs this node's member of the cluster ring. Given `founders`, it forms the ring with them
+    /// unless that has happened; otherwise it waits to hear from a leader.
+    pub async fn start_cluster_ring(&self, founders: &[NodeId]) -> Result<()> {
+        self.start(RingId::CLUSTER, ServiceKind::Cluster, founders)
+            .await
+    }
+
+    /// Runs a member of each ring that `map` gives to this node.
+    pub async fn follow(&self, map: &ClusterMap) -> Result<()> {
+        for ring in map
+            .rings
+            .iter()
+            .filter(|ring| ring.members.contains(&self.peers.me()))
+        {
+            self.start(ring.id, ring.service(), &ring.members).await?;
+        }
+        Ok(())
+    }
+
+    async fn start(&self, id: RingId, service: ServiceKind, founders: &[NodeId]) -> Result<()> {
+        let mut running = self.jobs.lock().await;
+        if running.contains_key(&id) {
+            return Ok(());
+        }
+        let heard = Arc::new(cluster::Heard::default());
+        let operations = match service {
+            ServiceKind::Cluster => cluster::operations(heard.clone()),
+            ServiceKind::Naming => naming::operations(),
+            ServiceKind::PartialFiles => partial_files::operations(),
+            ServiceKind::Extents => extents::operations(),
+        };
+        let ring = self.host.start(id, operations, founders).await?;
+        let (rings, mut jobs) = (self.rings.clone(), Jobs::default());
+        if service == ServiceKind::Cluster {
+            jobs.start(cluster::Watchman::new(
+                ring,
+                self.peers.clone(),
+                rings,
+                heard,
+                self.down_after,
+            ));
+        } else {
+            jobs.start(intents::Courier::new(ring.clone(), rings.clone()));
+            jobs.start(intents::Sweeper::new(ring, rings));
+        }
+        running.insert(id, jobs);
+        Ok(())
+    }
+
+    /// The state of each member on this node.
+    pub fn report(&self) -> Vec<MemberReport> {
+        self.host.rings().iter().map(|ring| ring.report()).collect()
+    }
+
+    /// Waits for a failure of storage, after which the node must stop.
+    pub async fn failure(&self) -> tarn_proto::Error {
+        self.host.failure().await
+    }
+
+    /// Stops every ring and flushes their state, so that the next start has no log to replay.
+    pub async fn stop(&self) -> Result<()> {
+        self.jobs.lock().await.clear();
+        self.host.stop().await
+    }
+}

@@ -1,0 +1,61 @@
+//! What can be set on an entry: extended attributes, times and the seal.
+
+use tarn_proto::text::Escaped;
+use tarn_proto::wire::{Attributes, GetAttributes, SealFile, SetAttribute, SetTimes};
+use tarn_proto::{Error, ErrorKind, Result, limits};
+
+use super::resolve::Walk;
+use super::{ATTRIBUTES, tails};
+use crate::ring::{Transaction, View};
+
+pub fn get(view: &View, GetAttributes { path }: GetAttributes) -> Result<Attributes> {
+    let id = Walk::to_read(view, &path)?.existing()?.last.entry.id;
+    Ok(view.get(ATTRIBUTES, &id)?.unwrap_or_default())
+}
+
+pub fn set(tx: &mut Transaction, SetAttribute { path, name, value }: SetAttribute) -> Result<()> {
+    let walk = Walk::to_change(tx, &path)?.existing()?;
+    let id = walk.last.entry.id;
+    let mut attributes = tx.get(ATTRIBUTES, &id)?.unwrap_or_default();
+    if let Some(value) = value {
+        attributes.values.insert(name, value);
+    } else if attributes.values.remove(&name).is_none() {
+        return Err(Error::new(
+            ErrorKind::NotFound,
+            format!("{}: has no attribute {}", walk.path, Escaped(&name)),
+        ));
+    }
+    let bytes = attributes
+        .values
+        .iter()
+        .map(|(name, value)| name.len() + value.len())
+        .sum();
+    limits::check(bytes, limits::ATTRIBUTE_BYTES, "bytes of attributes")
+        .map_err(|error| error.about(&walk.path))?;
+    match bytes {
+        0 => tx.delete(ATTRIBUTES, &id),
+        _ => tx.put(ATTRIBUTES, &id, &attributes),
+    }
+    Ok(())
+}
+
+pub fn set_times(tx: &mut Transaction, request: SetTimes) -> Result<()> {
+    let mut row = Walk::to_change(tx, &request.path)?.existing()?.last;
+    // Otherwise the time of the tail's last append would win, then and when it closes.
+    if request.modified.is_some() && row.entry.tail.is_some_and(|tail| !tail.is_leased()) {
+        tails::require_closed([&row.entry])?;
+    }
+    row.entry.modified = request.modified.unwrap_or(row.entry.modified);
+    row.entry.accessed = request.accessed.unwrap_or(row.entry.accessed);
+    row.entry.held_at = None;
+    row.save(tx);
+    Ok(())
+}
+
+pub fn seal(tx: &mut Transaction, SealFile { path }: SealFile) -> Result<()> {
+    let mut walk = Walk::to_change(tx, &path)?.file()?;
+    tails::require_idle(&walk)?;
+    walk.last.entry.sealed = Some(true);
+    walk.last.save(tx);
+    Ok(())
+}

@@ -1,0 +1,215 @@
+use tarn_proto::ids::{EntryId, IntentId, PartialId};
+use tarn_proto::v1::CreateOptions;
+use tarn_proto::wire::*;
+use tarn_proto::{ErrorKind, Obstacle, Result};
+
+use crate::ring::testing::TestRing;
+
+const INTENT: IntentId = IntentId(99);
+
+/// A ring with the files /a/b/x and /a/b/y, of 10 bytes each.
+fn ring() -> TestRing {
+    let ring = TestRing::new(super::operations());
+    for (id, path) in [(1, "/a/b/x"), (2, "/a/b/y")] {
+        let options = CreateOptions {
+            parents: true,
+            ..Default::default()
+        };
+        ring.call(CreateFile {
+            path: path.into(),
+            options,
+            file: EntryId(id),
+            length: 10,
+            intent: None,
+            lease: None,
+        })
+        .unwrap();
+    }
+    ring
+}
+
+/// Prepares to move /a/b/x into a new /a/b/z.
+fn prepare_concat(ring: &TestRing) {
+    ring.call(PrepareSources {
+        intent: INTENT,
+        paths: vec!["/a/b/x".into()],
+    })
+    .unwrap();
+    ring.call(PrepareGrowth {
+        intent: INTENT,
+        path: "/a/b/z".into(),
+        added: 10,
+        new_file: EntryId(3),
+    })
+    .unwrap();
+}
+
+fn list_request() -> ListFolder {
+    ListFolder {
+        folder: Some(list_folder::Folder::Path("/a/b".into())),
+        ..Default::default()
+    }
+}
+
+fn names(ring: &TestRing) -> Vec<String> {
+    ring.call(list_request())
+        .unwrap()
+        .children
+        .into_iter()
+        .map(|child| child.name)
+        .collect()
+}
+
+fn rename(ring: &TestRing, source: &str, destination: &str) -> Result<()> {
+    ring.call(Rename {
+        source: source.into(),
+        destination: destination.into(),
+        overwrite: false,
+    })
+}
+
+fn route(ring: &TestRing, path: &str) -> u64 {
+    ring.call(Lookup { path: path.into() }).unwrap().route
+}
+
+#[test]
+fn a_query_sees_the_state_before_a_prepared_concat_and_names_the_lock() {
+    let ring = ring();
+    prepare_concat(&ring);
+    assert_eq!(names(&ring), ["x", "y"]);
+    assert_eq!(ring.answer(None, &list_request()).locks, [INTENT]);
+    let unborn = ring.answer(
+        None,
+        &Lookup {
+            path: "/a/b/z".into(),
+        },
+    );
+    assert_eq!(
+        (unborn.fault.unwrap().kind(), unborn.locks),
+        (ErrorKind::NotFound, vec![INTENT])
+    );
+}
+
+#[test]
+fn a_prepared_concat_holds_its_files_and_their_folders_still() {
+    let ring = ring();
+    prepare_concat(&ring);
+    for (source, destination) in [
+        ("/a/b/x", "/x"),
+        ("/a/b/y", "/a/b/z"),
+        ("/a/b", "/b"),
+        ("/a", "/c"),
+    ] {
+        assert_eq!(
+            rename(&ring, source, destination).unwrap_err().obstacle(),
+            Some(&Obstacle::Locked(INTENT))
+        );
+    }
+    rename(&ring, "/a/b/y", "/y").unwrap();
+}
+
+#[test]
+fn finishing_carries_a_concat_out_or_undoes_it() {
+    let commit = FinishIntents {
+        committed: vec![INTENT],
+        aborted: vec![],
+    };
+    let abort = FinishIntents {
+        committed: vec![],
+        aborted: vec![INTENT],
+    };
+    for (outcome, expected) in [(commit, ["y", "z"]), (abort, ["x", "y"])] {
+        let ring = ring();
+        prepare_concat(&ring);
+        assert!(ring.call(outcome).unwrap().value);
+        assert_eq!(names(&ring), expected);
+        assert_eq!(ring.answer(None, &list_request()).locks, []);
+        rename(&ring, "/a", "/c").unwrap();
+    }
+}
+
+#[test]
+fn a_route_changes_even_if_an_ancestor_moves_back() {
+    let ring = ring();
+    let before = route(&ring, "/a/b/x");
+    assert_eq!(
+        ring.call(list_request()).unwrap().children[0].found.route,
+        before
+    );
+    rename(&ring, "/a", "/c").unwrap();
+    rename(&ring, "/c", "/a").unwrap();
+    let stale = OpenTail {
+        path: "/a/b/x".into(),
+        partial: PartialId(1),
+        route: Some(before),
+    };
+    assert_eq!(ring.call(stale).unwrap_err().kind(), ErrorKind::Changed);
+}
+
+#[test]
+fn a_delayed_close_leaves_the_next_tail_alone() {
+    let ring = ring();
+    let open = |partial| {
+        ring.call(OpenTail {
+            path: "/a/b/x".into(),
+            partial: PartialId(partial),
+            route: None,
+        })
+    };
+    let close = CloseTail {
+        file: EntryId(1),
+        partial: PartialId(1),
+        length: 5,
+        modified: 0,
+    };
+    open(1).unwrap();
+    ring.call(close).unwrap();
+    open(2).unwrap();
+    assert_eq!(ring.call(close).unwrap_err().kind(), ErrorKind::LeaseLost);
+    let entry = ring
+        .call(Lookup {
+            path: "/a/b/x".into(),
+        })
+        .unwrap()
+        .entry;
+    assert_eq!((entry.length(), entry.generation()), (15, 2));
+}
+
+#[test]
+fn a_hold_keeps_appenders_out_for_a_moment_only() {
+    let mut ring = ring();
+    let open = OpenTail {
+        path: "/a/b/x".into(),
+        partial: PartialId(1),
+        route: Some(route(&ring, "/a/b/x")),
+    };
+    ring.call(open.clone()).unwrap();
+    ring.call(HoldFiles {
+        files: vec![EntryId(1)],
+    })
+    .unwrap();
+    ring.call(CloseTail {
+        file: EntryId(1),
+        partial: PartialId(1),
+        length: 0,
+        modified: 0,
+    })
+    .unwrap();
+    assert!(ring.call(open.clone()).unwrap_err().is_transient());
+    ring.now += 1000;
+    ring.call(open).unwrap();
+}
+
+#[test]
+fn a_concat_does_not_wait_for_its_own_lock() {
+    let ring = ring();
+    prepare_concat(&ring);
+    let below_source = PrepareSources {
+        intent: INTENT,
+        paths: vec!["/a/b/x/y".into()],
+    };
+    assert_eq!(
+        ring.call(below_source).unwrap_err().kind(),
+        ErrorKind::NotAFolder
+    );
+}

@@ -1,0 +1,152 @@
+//! The partial-file manager: which runs of which partial files make up each file.
+//!
+//! A file's references cover it from 0 to its length without gaps, and each partial file is referred
+//! to by one file only. The live tail is not here: it is attached when it closes.
+
+mod prepare;
+mod staging;
+#[cfg(test)]
+mod tests;
+
+use tarn_proto::ids::{EntryId, PartialId};
+use tarn_proto::wire::*;
+use tarn_proto::{Error, ErrorKind, Result, limits};
+
+use crate::intents::{self, require_unlocked};
+use crate::ring::{Operations, Table, Transaction, View};
+
+const FILES: Table<EntryId, FileLayout> = Table::new(32);
+/// By file and offset in it.
+const REFERENCES: Table<(EntryId, u64), Reference> = Table::new(33);
+/// By file and generation. They outlast truncate and concat.
+const PAST_TAILS: Table<(EntryId, u64), PastTail> = Table::new(34);
+/// The files without a name.
+const STAGED: Table<EntryId, ()> = Table::new(35);
+/// The partial files that no file refers to any more, by since when.
+const DROPPED: Table<(u64, PartialId), ()> = Table::new(36);
+
+pub fn operations() -> Operations {
+    let mut operations = intents::operations::<prepare::PartialFiles>();
+    operations
+        .query(list_references)
+        .query(list_past_tails)
+        .command(attach_tail)
+        .command(staging::stage)
+        .command(staging::renew)
+        .command(staging::discard)
+        .command(staging::close)
+        .command(prepare::whole_file)
+        .command(prepare::consume)
+        .command(prepare::extend)
+        .command(prepare::cut);
+    operations
+}
+
+fn layout(view: &View, file: EntryId) -> Result<FileLayout> {
+    Ok(view.get(FILES, &file)?.unwrap_or_default())
+}
+
+fn list_references(view: &View, request: ListReferences) -> Result<References> {
+    let limit = limits::page(request.limit);
+    let mut references = Vec::new();
+    for FileRange {
+        file,
+        cuts,
+        start,
+        end,
+    } in request.ranges
+    {
+        let layout = layout(view, file)?;
+        // Whatever becomes of a lock, the references that exist are right until it is finished. Only
+        // a reader who has seen the intent's effect in the naming service is ahead of them.
+        if layout.cuts != cuts || layout.length < end {
+            view.pass_lock(layout.lock);
+            return Err(Error::at("the file", ErrorKind::Changed));
+        }
+        let first = view
+            .last_under(REFERENCES, file, ..=start)?
+            .map_or(start, |(offset, _)| offset);
+        let mut covered = start;
+        for row in view
+            .scan_under(REFERENCES, file, first..end)
+            .take(limit - references.len())
+        {
+            let (_, reference) = row?;
+            if reference.offset > covered {
+                break;
+            }
+            covered = reference.offset + reference.length;
+            references.push(reference);
+        }
+        if references.len() == limit {
+            break;
+        }
+        // A concat or truncate that is being finished has taken some away.
+        if covered < end {
+            return Err(Error::at("the file", ErrorKind::Changed));
+        }
+    }
+    Ok(References { references })
+}
+
+fn list_past_tails(view: &View, request: ListPastTails) -> Result<PastTails> {
+    let rows = view
+        .scan_under(PAST_TAILS, request.file, request.from_generation..)
+        .take(limits::PAGE);
+    Ok(PastTails {
+        tails: rows.map(|row| Ok(row?.1)).collect::<Result<_>>()?,
+    })
+}
+
+fn attach_tail(tx: &mut Transaction, AttachTail { file, tail, length }: AttachTail) -> Result<()> {
+    let mut layout = layout(tx, file)?;
+    // Several gateways may close one tail, and some are late. The file may even be gone by then.
+    if tail.generation <= layout.generation
+        || tx.get(PAST_TAILS, &(file, tail.generation))?.is_some()
+    {
+        return Ok(());
+    }
+    require_unlocked(layout.lock)?;
+    if (tail.generation, tail.offset) != (layout.generation + 1, layout.length) {
+        return Err(Error::internal(format!(
+            "file {file}: its tail does not start where its layout ends"
+        )));
+    }
+    add_partial(tx, file, &mut layout, tail.partial, length);
+    tx.put(
+        FILES,
+        &file,
+        &FileLayout {
+            generation: tail.generation,
+            ..layout
+        },
+    );
+    tx.put(PAST_TAILS, &(file, tail.generation), &tail);
+    Ok(())
+}
+
+/// Adds a whole partial file to the end of a file. The caller saves `layout`.
+fn add_partial(
+    tx: &mut Transaction,
+    file: EntryId,
+    layout: &mut FileLayout,
+    partial: PartialId,
+    length: u64,
+) {
+    if length == 0 {
+        tx.put(DROPPED, &(tx.now(), partial), &());
+        return;
+    }
+    let offset = layout.length;
+    tx.put(
+        REFERENCES,
+        &(file, offset),
+        &Reference {
+            offset,
+            partial,
+            partial_offset: 0,
+            length,
+        },
+    );
+    layout.length += length;
+}

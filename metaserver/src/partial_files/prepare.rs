@@ -1,0 +1,192 @@
+//! The partial-file manager's part in put, publish, concat and truncate.
+
+use tarn_proto::ids::{EntryId, IntentId};
+use tarn_proto::wire::layout_step::Action;
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Result, limits};
+
+use super::{DROPPED, FILES, REFERENCES, STAGED, add_partial, layout, staging};
+use crate::intents::{Participant, require_unlocked};
+use crate::ring::Transaction;
+
+pub fn whole_file(tx: &mut Transaction, request: PrepareWholeFile) -> Result<()> {
+    let mut layout = staging::start(tx, request.file, None);
+    // Nobody holds a handle with which to publish it again, so after an abort it is dead.
+    layout.staging = Some(Staging {
+        expires: staging::DISCARDED,
+        tail: None,
+    });
+    add_partial(
+        tx,
+        request.file,
+        &mut layout,
+        request.partial,
+        request.length,
+    );
+    lock(
+        tx,
+        request.intent,
+        request.file,
+        layout,
+        Action::ExtendTo(request.length),
+    );
+    Ok(())
+}
+
+pub fn consume(tx: &mut Transaction, request: PrepareConsume) -> Result<()> {
+    for file in request.files {
+        let layout = if request.staged {
+            staging::staged(tx, file)?.0
+        } else {
+            layout(tx, file)?
+        };
+        require_unlocked(layout.lock)?;
+        lock(tx, request.intent, file, layout, Action::Consume(true));
+    }
+    Ok(())
+}
+
+pub fn extend(
+    tx: &mut Transaction,
+    PrepareExtend {
+        intent,
+        file,
+        references,
+    }: PrepareExtend,
+) -> Result<()> {
+    let layout = layout(tx, file)?;
+    let mut end = match tx
+        .get(PartialFiles::STEPS, &(intent, file.0))?
+        .and_then(|step| step.action)
+    {
+        Some(Action::ExtendTo(end)) => end,
+        _ => require_unlocked(layout.lock).map(|()| layout.length)?,
+    };
+    for reference in references {
+        // An abort has undone the chunks before this one.
+        if reference.offset != end {
+            return Err(Error::unavailable(
+                "the operation stalled and was rolled back",
+            ));
+        }
+        tx.put(REFERENCES, &(file, end), &reference);
+        end += reference.length;
+    }
+    lock(tx, intent, file, layout, Action::ExtendTo(end));
+    Ok(())
+}
+
+pub fn cut(
+    tx: &mut Transaction,
+    PrepareCut {
+        intent,
+        file,
+        length,
+    }: PrepareCut,
+) -> Result<()> {
+    let layout = layout(tx, file)?;
+    require_unlocked(layout.lock)?;
+    lock(tx, intent, file, layout, Action::CutTo(length));
+    Ok(())
+}
+
+fn lock(tx: &mut Transaction, intent: IntentId, file: EntryId, layout: FileLayout, action: Action) {
+    tx.put(
+        FILES,
+        &file,
+        &FileLayout {
+            lock: Some(intent),
+            ..layout
+        },
+    );
+    tx.put(
+        PartialFiles::STEPS,
+        &(intent, file.0),
+        &LayoutStep {
+            action: Some(action),
+        },
+    );
+}
+
+pub struct PartialFiles;
+
+impl Participant for PartialFiles {
+    type Step = LayoutStep;
+
+    fn finish(
+        tx: &mut Transaction,
+        _: IntentId,
+        subject: u64,
+        step: LayoutStep,
+        committed: bool,
+    ) -> Result<bool> {
+        let file = EntryId(subject);
+        let mut layout = FileLayout {
+            lock: None,
+            ..layout(tx, file)?
+        };
+        let was_staged = layout.staging.is_some();
+        match (step.action, committed) {
+            (Some(Action::Consume(_)), true) => {
+                if !remove_references(tx, file, 0, false)? {
+                    return Ok(false);
+                }
+                layout = FileLayout::default();
+            }
+            (Some(Action::ExtendTo(length)), true) => {
+                (layout.length, layout.staging) = (length, None)
+            }
+            (Some(Action::ExtendTo(_)), false)
+                if !remove_references(tx, file, layout.length, false)? =>
+            {
+                return Ok(false);
+            }
+            (Some(Action::CutTo(length)), true) if length < layout.length => {
+                if !remove_references(tx, file, length, true)? {
+                    return Ok(false);
+                }
+                if let Some((offset, last)) = tx.last_under(REFERENCES, file, ..length)? {
+                    tx.put(
+                        REFERENCES,
+                        &(file, offset),
+                        &Reference {
+                            length: length - offset,
+                            ..last
+                        },
+                    );
+                }
+                (layout.length, layout.cuts) = (length, layout.cuts + 1);
+            }
+            _ => {}
+        }
+        if was_staged && layout.staging.is_none() {
+            tx.delete(STAGED, &file);
+        }
+        match layout == FileLayout::default() {
+            true => tx.delete(FILES, &file),
+            false => tx.put(FILES, &file, &layout),
+        }
+        Ok(true)
+    }
+}
+
+/// Removes a page of the references that start at `from` or later, and tells whether that was all.
+/// Their partial files are either `dropped` or belong to another file.
+fn remove_references(
+    tx: &mut Transaction,
+    file: EntryId,
+    from: u64,
+    dropped: bool,
+) -> Result<bool> {
+    let rows: Vec<_> = tx
+        .scan_under(REFERENCES, file, from..)
+        .take(limits::PAGE)
+        .collect::<Result<_>>()?;
+    for (offset, reference) in &rows {
+        tx.delete(REFERENCES, &(file, *offset));
+        if dropped {
+            tx.put(DROPPED, &(tx.now(), reference.partial), &());
+        }
+    }
+    Ok(rows.len() < limits::PAGE)
+}

@@ -1,0 +1,104 @@
+//! Group commit: one thread writes the logs of all rings, and one fsync serves whatever was waiting.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use rocksdb::{DB, DBCompressionType, Options, WriteBatch, WriteOptions};
+use tokio::sync::{mpsc, oneshot};
+
+const QUEUE: usize = 1024;
+const MEMTABLE_BYTES: usize = 16 << 20;
+
+/// One change to the log store.
+pub enum Change {
+    Put(Vec<u8>, Vec<u8>),
+    DeleteRange(Vec<u8>, Vec<u8>),
+}
+
+struct Write {
+    changes: Vec<Change>,
+    done: Box<dyn FnOnce(io::Result<()>) + Send>,
+}
+
+/// The store of all logs and votes. Writes are atomic, and durable in the order of their submission.
+pub struct LogWriter {
+    db: Arc<DB>,
+    queue: mpsc::Sender<Write>,
+}
+
+impl LogWriter {
+    pub fn open(folder: &Path) -> io::Result<Arc<Self>> {
+        let mut options = Options::default();
+        options.create_if_missing(true);
+        options.set_write_buffer_size(MEMTABLE_BYTES);
+        options.set_compression_type(DBCompressionType::Lz4);
+        options.set_keep_log_file_num(2);
+        // The default would drop everything after a damaged record, votes included, in silence.
+        options.set_wal_recovery_mode(rocksdb::DBRecoveryMode::TolerateCorruptedTailRecords);
+        let db = Arc::new(DB::open(&options, folder).map_err(io::Error::other)?);
+        let (queue, writes) = mpsc::channel(QUEUE);
+        let store = db.clone();
+        std::thread::Builder::new()
+            .name("ring-log".into())
+            .spawn(move || commit_groups(&store, writes))?;
+        Ok(Arc::new(Self { db, queue }))
+    }
+
+    /// For reading what is durable.
+    pub fn db(&self) -> &DB {
+        &self.db
+    }
+
+    /// Queues `changes`, and has `done` called when they are durable.
+    pub async fn submit(
+        &self,
+        changes: Vec<Change>,
+        done: impl FnOnce(io::Result<()>) + Send + 'static,
+    ) -> io::Result<()> {
+        self.queue
+            .send(Write {
+                changes,
+                done: Box::new(done),
+            })
+            .await
+            .map_err(|_| stopped())
+    }
+
+    /// Returns when `changes` are durable.
+    pub async fn write(&self, changes: Vec<Change>) -> io::Result<()> {
+        let (done, outcome) = oneshot::channel();
+        self.submit(changes, move |result| drop(done.send(result)))
+            .await?;
+        outcome.await.map_err(|_| stopped())?
+    }
+}
+
+fn stopped() -> io::Error {
+    io::Error::other("the log's writer has stopped")
+}
+
+fn commit_groups(db: &DB, mut writes: mpsc::Receiver<Write>) {
+    let mut synced = WriteOptions::default();
+    synced.set_sync(true);
+    let mut group = Vec::new();
+    let mut failure = None;
+    while writes.blocking_recv_many(&mut group, QUEUE) > 0 {
+        let mut batch = WriteBatch::default();
+        for change in group.iter().flat_map(|write| &write.changes) {
+            match change {
+                Change::Put(key, value) => batch.put(key, value),
+                Change::DeleteRange(from, to) => batch.delete_range(from, to),
+            }
+        }
+        // After a failed fsync nobody knows what the disk holds, so nothing later may succeed.
+        failure = failure.or_else(|| db.write_opt(batch, &synced).err());
+        for write in group.drain(..) {
+            (write.done)(
+                failure
+                    .clone()
+                    .map_or(Ok(()), |error| Err(io::Error::other(error))),
+            );
+        }
+    }
+}

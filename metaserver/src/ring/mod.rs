@@ -1,0 +1,147 @@
+//! Rings: typed tables, replicated by Raft and stored in RocksDB.
+//!
+//! A service declares [`Table`]s and registers [`Operations`] on them. A command runs as a
+//! [`Transaction`] on every member, in the order of the log; a query runs on a [`View`] at the
+//! leader. Both are linearizable. Nothing outside this folder sees Raft or a byte key.
+//!
+//! The log is the write-ahead log. State is written unsynced, together with the index it reflects,
+//! and flushed before the log behind it is purged; after a crash the log replays the rest.
+
+mod barrier;
+mod host;
+mod log;
+mod log_writer;
+mod machine;
+mod network;
+mod operations;
+mod raft_types;
+mod snapshot;
+mod state;
+mod table;
+#[cfg(test)]
+pub mod testing;
+#[cfg(test)]
+mod tests;
+mod view;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use openraft::async_runtime::WatchReceiver;
+use openraft::errors::{ClientWriteError, RaftError};
+use tarn_proto::ids::{NodeId, RingId};
+use tarn_proto::wire::{Command, MemberReport, NotLeader, RingAnswer, RingCall};
+use tarn_proto::{Error, Obstacle, Result};
+
+use self::barrier::ReadBarrier;
+pub use self::host::Host;
+use self::operations::Handler;
+pub use self::operations::Operations;
+use self::raft_types::{Proposal, Raft};
+use self::state::State;
+pub use self::table::{Key, Table};
+pub use self::view::{Transaction, View};
+
+/// How rings are timed and sized.
+#[derive(Clone, Debug)]
+pub struct RingOptions {
+    /// How often a leader shows itself.
+    pub heartbeat: Duration,
+    /// Followers call an election after between one and two of these without a leader.
+    pub election_timeout: Duration,
+    /// Log entries between two snapshots, and how many are kept behind the last one.
+    pub snapshot_every: u64,
+    /// Bytes of cached rows, for all rings together.
+    pub cache_bytes: usize,
+}
+
+/// This node's member of one ring.
+pub struct Ring {
+    raft: Raft,
+    state: Arc<State>,
+    barrier: ReadBarrier,
+    incoming: snapshot::Incoming,
+}
+
+impl Ring {
+    /// The ring's id.
+    pub fn id(&self) -> RingId {
+        self.state.ring()
+    }
+
+    /// Whether this member believes that it leads. Only a hint, for choosing who does upkeep.
+    pub fn is_leader(&self) -> bool {
+        self.raft.is_leader()
+    }
+
+    /// The member's state, for `tarn status`.
+    pub fn report(&self) -> MemberReport {
+        let metrics = self.raft.metrics().borrow_watched().clone();
+        let patience = Duration::from_millis(2 * self.raft.config().election_timeout_max);
+        let confirmed = metrics.membership_config.voter_ids().count() == 1
+            || metrics
+                .last_quorum_acked
+                .is_some_and(|at| openraft::Instant::elapsed(&*at) < patience);
+        MemberReport {
+            ring: self.id(),
+            leading: metrics.state.is_leader() && confirmed,
+            term: metrics.current_term,
+            applied: metrics.last_applied.map_or(0, |id| id.index),
+            purged: metrics.purged.map_or(0, |id| id.index),
+            snapshots_installed: self.state.snapshots_installed(),
+        }
+    }
+
+    /// An `Err` means that the call should go to another member. The operation's own errors are in
+    /// the answer.
+    async fn call(&self, call: RingCall) -> Result<RingAnswer> {
+        let RingCall {
+            operation,
+            body,
+            request,
+            ..
+        } = call;
+        match self.state.operations().get(operation) {
+            // Refused here, because a member stops at a log entry that it cannot apply.
+            None => Err(Error::internal(format!(
+                "{} has no operation {operation}",
+                self.id()
+            ))),
+            Some(Handler::Command(_)) => {
+                self.propose(Command {
+                    operation,
+                    body,
+                    request,
+                    time: tarn_proto::now(),
+                })
+                .await
+            }
+            Some(Handler::Query { run, slow }) => {
+                self.barrier.pass().await?;
+                let (state, run) = (self.state.clone(), run.clone());
+                let query = move || state.query(&run, body);
+                if *slow {
+                    Ok(tokio::task::spawn_blocking(query).await?)
+                } else {
+                    Ok(query())
+                }
+            }
+        }
+    }
+
+    async fn propose(&self, command: Command) -> Result<RingAnswer> {
+        match self.raft.client_write(Proposal(command)).await {
+            Ok(written) => Ok(written.data),
+            Err(RaftError::APIError(ClientWriteError::ForwardToLeader(to))) => {
+                Err(not_leader(to.leader_id))
+            }
+            Err(error) => Err(Error::unavailable(error.to_string())),
+        }
+    }
+}
+
+fn not_leader(leader: Option<u64>) -> Error {
+    Error::blocked(Obstacle::NotLeader(NotLeader {
+        leader: leader.map(NodeId),
+    }))
+}

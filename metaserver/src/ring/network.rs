@@ -1,0 +1,330 @@
+//! Raft's messages between members: how they are sent, and how they are answered.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::BoxFuture;
+use futures::stream::BoxStream;
+use futures::{FutureExt, Stream, StreamExt};
+use openraft::errors::{NetworkError, RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::RPCOption;
+use openraft::network::v2::RaftNetworkV2;
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
+    TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
+};
+use openraft::{EmptyNode, RaftNetworkFactory};
+use prost::Message;
+use tarn_proto::ids::{NodeId, RingId};
+use tarn_proto::peer::{Operation, Peers, Routes};
+use tarn_proto::wire::{
+    self, AppendEntries, EntriesAppended, InstallSnapshot, RequestVote, SnapshotChunk,
+    TransferLeader, VoteCast,
+};
+use tarn_proto::{Error, Result, transport};
+
+use super::Host;
+use super::raft_types::{Types, Vote, Wire};
+use super::snapshot::{Chunks, Snapshot};
+
+/// How many batches of entries are on their way to one follower.
+const PIPELINE: usize = 8;
+
+type RpcResult<T> = Result<T, RPCError<Types>>;
+
+pub struct Network {
+    peers: Arc<Peers>,
+    ring: RingId,
+}
+
+impl Network {
+    pub fn new(peers: Arc<Peers>, ring: RingId) -> Self {
+        Self { peers, ring }
+    }
+}
+
+impl RaftNetworkFactory<Types> for Network {
+    type Network = Member;
+
+    async fn new_client(&mut self, target: u64, _: &EmptyNode) -> Member {
+        Member {
+            peers: self.peers.clone(),
+            ring: self.ring,
+            node: NodeId(target),
+        }
+    }
+}
+
+/// Another member of the ring.
+pub struct Member {
+    peers: Arc<Peers>,
+    ring: RingId,
+    node: NodeId,
+}
+
+impl Member {
+    async fn call<O: Operation>(&self, request: &O) -> Result<O::Reply, Unreachable<Types>> {
+        self.peers
+            .call(self.node, request)
+            .await
+            .map_err(|error| Unreachable::new(&error))
+    }
+
+    async fn append(
+        &self,
+        request: AppendEntriesRequest<Types>,
+    ) -> RpcResult<AppendEntriesResponse<Types>> {
+        let request = AppendEntries {
+            ring: self.ring,
+            vote: request.vote.to_wire(),
+            previous: request.prev_log_id.to_wire(),
+            entries: request.entries.into_iter().map(Wire::to_wire).collect(),
+            committed: request.leader_commit.to_wire(),
+        };
+        Ok(match self.call(&request).await? {
+            EntriesAppended {
+                higher_vote: Some(vote),
+                ..
+            } => AppendEntriesResponse::HigherVote(Wire::from_wire(vote)),
+            EntriesAppended { conflict: true, .. } => AppendEntriesResponse::Conflict,
+            EntriesAppended { .. } => AppendEntriesResponse::Success,
+        })
+    }
+
+    async fn append_in_stream(
+        &self,
+        place: usize,
+        request: AppendEntriesRequest<Types>,
+    ) -> RpcResult<StreamAppendResult<Types>> {
+        let previous = request.prev_log_id;
+        let last = request
+            .entries
+            .last()
+            .map(|entry| entry.log_id)
+            .or(previous);
+        match self.append(request).await? {
+            // It overtook the batch before it. Reported as a conflict, that would read as a
+            // follower that has lost entries it acknowledged.
+            AppendEntriesResponse::Conflict if place > 0 || previous.is_none() => {
+                Err(NetworkError::new(&Error::unavailable("entries arrived out of order")).into())
+            }
+            response => Ok(response.into_stream_result(previous, last)),
+        }
+    }
+
+    async fn ask_vote(
+        &self,
+        request: VoteRequest<Types>,
+        pre_vote: bool,
+        limit: Duration,
+    ) -> RpcResult<VoteResponse<Types>> {
+        let request = RequestVote {
+            ring: self.ring,
+            vote: request.vote.to_wire(),
+            last: request.last_log_id.to_wire(),
+            pre_vote,
+            transfer: request.leadership_transfer,
+        };
+        let cast = transport::within(limit, self.peers.call(self.node, &request)).await;
+        let cast = cast.map_err(|error| Unreachable::new(&error))?;
+        Ok(VoteResponse::new(
+            Vote::from_wire(cast.vote),
+            Wire::from_wire(cast.last),
+            cast.granted,
+        ))
+    }
+
+    async fn send_snapshot(
+        &self,
+        vote: Vote,
+        mut snapshot: Snapshot,
+    ) -> Result<Vote, Unreachable<Types>> {
+        let (ring, transfer) = (self.ring, rand::random());
+        let mut index = 0;
+        // An empty first chunk opens the transfer, even if the ring has no rows.
+        let mut next = Some(Ok(wire::Rows::default()));
+        while let Some(rows) = next {
+            let rows = rows
+                .map_err(|error| Unreachable::new(&error))?
+                .encode_to_vec();
+            self.call(&SnapshotChunk {
+                ring,
+                transfer,
+                index,
+                crc: crc32fast::hash(&rows),
+                rows: rows.into(),
+            })
+            .await?;
+            index += 1;
+            next = snapshot.snapshot.recv().await;
+        }
+        let (vote, applied) = (vote.to_wire(), snapshot.meta.to_wire());
+        Ok(Wire::from_wire(
+            self.call(&InstallSnapshot {
+                ring,
+                transfer,
+                chunks: index,
+                vote,
+                applied,
+            })
+            .await?,
+        ))
+    }
+}
+
+impl RaftNetworkV2<Types> for Member {
+    type SnapshotData = Chunks;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> RpcResult<AppendEntriesResponse<Types>> {
+        self.append(request).await
+    }
+
+    fn stream_append<'s, S>(
+        &'s mut self,
+        requests: S,
+        _: RPCOption,
+    ) -> BoxFuture<'s, RpcResult<BoxStream<'s, RpcResult<StreamAppendResult<Types>>>>>
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        let member = &*self;
+        let calls = requests
+            .enumerate()
+            .map(move |(place, request)| member.append_in_stream(place, request));
+        std::future::ready(Ok(calls.buffered(PIPELINE).boxed())).boxed()
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        option: RPCOption,
+    ) -> RpcResult<VoteResponse<Types>> {
+        self.ask_vote(request, false, option.hard_ttl()).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        option: RPCOption,
+    ) -> RpcResult<VoteResponse<Types>> {
+        self.ask_vote(request, true, option.hard_ttl()).await
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        snapshot: Snapshot,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        tokio::select! {
+            vote = self.send_snapshot(vote, snapshot) => Ok(SnapshotResponse::new(vote?)),
+            closed = cancel => Err(closed.into()),
+        }
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> RpcResult<TransferLeaderResponse<Types>> {
+        let request = TransferLeader {
+            ring: self.ring,
+            vote: request.from_leader().to_wire(),
+            to: NodeId(*request.to_node_id()),
+            last: request.last_log_id().copied().to_wire(),
+        };
+        Ok(Ok(self.call(&request).await?))
+    }
+}
+
+pub fn add_routes(host: &Arc<Host>, routes: &mut Routes) {
+    routes.add(host, append_entries);
+    routes.add(host, request_vote);
+    routes.add(host, transfer_leader);
+    routes.add(host, snapshot_chunk);
+    routes.add(host, install_snapshot);
+}
+
+fn refused(error: impl ToString) -> Error {
+    Error::unavailable(error.to_string())
+}
+
+async fn append_entries(host: Arc<Host>, request: AppendEntries) -> Result<EntriesAppended> {
+    let ring = host.ring(request.ring)?;
+    let request = AppendEntriesRequest {
+        vote: Wire::from_wire(request.vote),
+        prev_log_id: Wire::from_wire(request.previous),
+        entries: request.entries.into_iter().map(Wire::from_wire).collect(),
+        leader_commit: Wire::from_wire(request.committed),
+    };
+    match ring.raft.append_entries(request).await.map_err(refused)? {
+        AppendEntriesResponse::Success => Ok(EntriesAppended::default()),
+        AppendEntriesResponse::Conflict => Ok(EntriesAppended {
+            higher_vote: None,
+            conflict: true,
+        }),
+        AppendEntriesResponse::HigherVote(vote) => Ok(EntriesAppended {
+            higher_vote: Some(vote.to_wire()),
+            conflict: false,
+        }),
+        AppendEntriesResponse::PartialSuccess(_) => Err(refused("only some entries were taken")),
+    }
+}
+
+async fn request_vote(host: Arc<Host>, request: RequestVote) -> Result<VoteCast> {
+    let raft = &host.ring(request.ring)?.raft;
+    let ballot = VoteRequest {
+        vote: Wire::from_wire(request.vote),
+        last_log_id: Wire::from_wire(request.last),
+        leadership_transfer: request.transfer,
+    };
+    let cast = if request.pre_vote {
+        raft.pre_vote(ballot).await
+    } else {
+        raft.vote(ballot).await
+    };
+    let cast = cast.map_err(refused)?;
+    Ok(VoteCast {
+        vote: cast.vote.to_wire(),
+        granted: cast.vote_granted,
+        last: cast.last_log_id.to_wire(),
+    })
+}
+
+async fn transfer_leader(host: Arc<Host>, request: TransferLeader) -> Result<()> {
+    let handover = TransferLeaderRequest::new(
+        Wire::from_wire(request.vote),
+        request.to.0,
+        Wire::from_wire(request.last),
+    );
+    host.ring(request.ring)?
+        .raft
+        .handle_transfer_leader(handover)
+        .await
+        .map_err(refused)?
+        .map_err(refused)
+}
+
+async fn snapshot_chunk(host: Arc<Host>, chunk: SnapshotChunk) -> Result<()> {
+    let incoming = host.ring(chunk.ring)?.incoming.clone();
+    tokio::task::spawn_blocking(move || incoming.add(&chunk)).await?
+}
+
+async fn install_snapshot(host: Arc<Host>, request: InstallSnapshot) -> Result<wire::Vote> {
+    let ring = host.ring(request.ring)?;
+    let chunks = ring.incoming.finish(request.transfer, request.chunks)?;
+    let snapshot = Snapshot {
+        meta: Wire::from_wire(request.applied),
+        snapshot: chunks,
+    };
+    let response = ring
+        .raft
+        .install_full_snapshot(Wire::from_wire(request.vote), snapshot)
+        .await;
+    Ok(response.map_err(refused)?.vote.to_wire())
+}

@@ -1,0 +1,256 @@
+//! Where rings keep their tables.
+//!
+//! All rings of a process share one RocksDB without a write-ahead log. It has a single column
+//! family, so after a crash it holds a prefix of the batches written to it, and each ring's head says
+//! how far that goes.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use prost::Message;
+use rocksdb::{
+    BlockBasedOptions, Cache, DB, DBCompressionType, IteratorMode, Options, ReadOptions,
+    WriteBatch, WriteOptions,
+};
+use tarn_proto::ids::RingId;
+use tarn_proto::wire::log_entry::Payload;
+use tarn_proto::wire::rows::Row;
+use tarn_proto::wire::{Applied, LogEntry, RingAnswer, RingHead, Rows};
+
+use super::operations::{Query, answer};
+use super::{Key, Operations, Transaction, View};
+
+const MEMTABLE_BYTES: usize = 32 << 20;
+const OPEN_FILES: i32 = 2048;
+
+/// The prefix of a ring's rows. Space 0 holds only its head.
+#[derive(Clone, Copy)]
+pub struct Space {
+    pub ring: RingId,
+    number: u32,
+}
+
+impl Space {
+    pub const BYTES: usize = 8;
+
+    pub fn write(self, out: &mut Vec<u8>) {
+        (self.ring, self.number).write(out);
+    }
+
+    fn prefix(self) -> Vec<u8> {
+        let mut prefix = Vec::new();
+        self.write(&mut prefix);
+        prefix
+    }
+
+    fn next(self) -> Self {
+        Self {
+            number: self.number + 1,
+            ..self
+        }
+    }
+}
+
+/// The tables of all rings.
+pub struct StateStore(DB);
+
+impl StateStore {
+    pub fn open(folder: &Path, cache_bytes: usize) -> io::Result<Arc<Self>> {
+        let mut tables = BlockBasedOptions::default();
+        tables.set_block_cache(&Cache::new_lru_cache(cache_bytes));
+        tables.set_bloom_filter(10.0, false);
+        // Indexes and filters grow with the namespace, so they are paged through the cache too.
+        tables.set_cache_index_and_filter_blocks(true);
+        tables.set_index_type(rocksdb::BlockBasedIndexType::TwoLevelIndexSearch);
+        tables.set_partition_filters(true);
+        tables.set_pin_l0_filter_and_index_blocks_in_cache(true);
+
+        let mut options = Options::default();
+        options.create_if_missing(true);
+        options.set_block_based_table_factory(&tables);
+        options.set_write_buffer_size(MEMTABLE_BYTES);
+        options.set_compression_type(DBCompressionType::Lz4);
+        options.set_max_open_files(OPEN_FILES);
+        options.set_keep_log_file_num(2);
+        Ok(Arc::new(Self(
+            DB::open(&options, folder).map_err(io::Error::other)?,
+        )))
+    }
+
+    /// Makes everything written so far durable.
+    pub fn flush(&self) -> io::Result<()> {
+        self.0.flush().map_err(io::Error::other)
+    }
+
+    fn write(&self, batch: WriteBatch) -> io::Result<()> {
+        let mut unlogged = WriteOptions::default();
+        unlogged.disable_wal(true);
+        self.0.write_opt(batch, &unlogged).map_err(io::Error::other)
+    }
+}
+
+/// One ring's tables, and the operations on them.
+pub struct State {
+    store: Arc<StateStore>,
+    ring: RingId,
+    operations: Operations,
+    /// Locked for writing while the store moves to the next head, so a reader sees both agree.
+    head: RwLock<RingHead>,
+    snapshots_installed: AtomicU64,
+}
+
+impl State {
+    pub fn open(
+        store: Arc<StateStore>,
+        ring: RingId,
+        operations: Operations,
+    ) -> io::Result<Arc<Self>> {
+        let head = match store.0.get(head_key(ring)).map_err(io::Error::other)? {
+            Some(bytes) => RingHead::decode(&*bytes)?,
+            None => RingHead {
+                space: 1,
+                applied: Applied::default(),
+            },
+        };
+        Ok(Arc::new(Self {
+            store,
+            ring,
+            operations,
+            head: RwLock::new(head),
+            snapshots_installed: AtomicU64::new(0),
+        }))
+    }
+
+    pub fn ring(&self) -> RingId {
+        self.ring
+    }
+
+    pub fn operations(&self) -> &Operations {
+        &self.operations
+    }
+
+    pub fn applied(&self) -> Applied {
+        self.head.read().applied.clone()
+    }
+
+    pub fn snapshots_installed(&self) -> u64 {
+        self.snapshots_installed.load(Ordering::Relaxed)
+    }
+
+    fn space(&self, head: &RingHead) -> Space {
+        Space {
+            ring: self.ring,
+            number: head.space,
+        }
+    }
+
+    pub fn view(&self) -> View<'_> {
+        let head = self.head.read();
+        View::new(&self.store.0, self.space(&head))
+    }
+
+    pub fn query(&self, run: &Query, body: Bytes) -> RingAnswer {
+        let view = self.view();
+        let answer = answer(run(&view, body));
+        RingAnswer {
+            locks: view.into_locks(),
+            ..answer
+        }
+    }
+
+    /// Applies committed entries as one batch, and returns their answers.
+    pub fn apply(&self, entries: Vec<LogEntry>) -> io::Result<Vec<RingAnswer>> {
+        let mut head = self.head.read().clone();
+        let mut tx = Transaction::new(self.view());
+        let mut answers = Vec::with_capacity(entries.len());
+        for LogEntry { id, payload } in entries {
+            head.applied.last = Some(id);
+            answers.push(match payload {
+                Some(Payload::Command(command)) => self.operations.apply(&mut tx, command)?,
+                Some(Payload::Membership(membership)) => {
+                    (head.applied.membership_at, head.applied.membership) = (Some(id), membership);
+                    RingAnswer::default()
+                }
+                None => RingAnswer::default(),
+            });
+        }
+        self.advance(tx.into_batch()?, head)?;
+        Ok(answers)
+    }
+
+    pub fn advance(&self, mut batch: WriteBatch, next: RingHead) -> io::Result<()> {
+        batch.put(head_key(self.ring), next.encode_to_vec());
+        let mut head = self.head.write();
+        self.store.write(batch)?;
+        *head = next;
+        Ok(())
+    }
+
+    /// Hands `read` all rows as they are now, which are durable by then, and how far they go.
+    pub fn export<T>(
+        &self,
+        read: impl FnOnce(Applied, &mut dyn Iterator<Item = io::Result<Row>>) -> T,
+    ) -> io::Result<T> {
+        let (head, snapshot) = {
+            let head = self.head.read();
+            (head.clone(), self.store.0.snapshot())
+        };
+        self.store.flush()?;
+        let space = self.space(&head);
+        let mut options = ReadOptions::default();
+        options.set_iterate_range(space.prefix()..space.next().prefix());
+        options.fill_cache(false);
+        let mut rows = snapshot
+            .iterator_opt(IteratorMode::Start, options)
+            .map(|row| {
+                let (key, value) = row.map_err(io::Error::other)?;
+                Ok(Row {
+                    key: Bytes::from(key).slice(Space::BYTES..),
+                    value: value.into(),
+                })
+            });
+        Ok(read(head.applied, &mut rows))
+    }
+
+    /// Replaces all rows, durably. A crash on the way leaves the old ones.
+    pub fn import(
+        &self,
+        applied: Applied,
+        chunks: impl Iterator<Item = io::Result<Rows>>,
+    ) -> io::Result<()> {
+        let old = self.space(&self.head.read());
+        let new = old.next();
+        let emptied = |space: Space| {
+            let mut batch = WriteBatch::default();
+            batch.delete_range(space.prefix(), space.next().prefix());
+            batch
+        };
+        // An import that crashed may have left rows here.
+        self.store.write(emptied(new))?;
+        let prefix = new.prefix();
+        for chunk in chunks {
+            let mut batch = WriteBatch::default();
+            for Row { key, value } in chunk?.rows {
+                batch.put([&prefix, &key[..]].concat(), value);
+            }
+            self.store.write(batch)?;
+        }
+        self.advance(
+            emptied(old),
+            RingHead {
+                space: new.number,
+                applied,
+            },
+        )?;
+        self.snapshots_installed.fetch_add(1, Ordering::Relaxed);
+        self.store.flush()
+    }
+}
+
+fn head_key(ring: RingId) -> Vec<u8> {
+    Space { ring, number: 0 }.prefix()
+}

@@ -1,0 +1,74 @@
+//! A service on a real store but without Raft, for tests that set the time themselves.
+
+use std::sync::Arc;
+
+use prost::Message;
+use tarn_proto::Result;
+use tarn_proto::ids::{RequestId, RingId};
+use tarn_proto::peer::RingOperation;
+use tarn_proto::wire::log_entry::Payload;
+use tarn_proto::wire::{Command, LogEntry, RingAnswer};
+
+use super::Operations;
+use super::operations::Handler;
+use super::state::{State, StateStore};
+
+pub struct TestRing {
+    pub now: u64,
+    pub(super) state: Arc<State>,
+    _folder: tempfile::TempDir,
+}
+
+impl TestRing {
+    pub const ID: RingId = RingId(7);
+
+    pub fn new(operations: Operations) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let store = StateStore::open(folder.path(), 1 << 20).unwrap();
+        Self {
+            now: 1_000_000,
+            state: State::open(store, Self::ID, operations).unwrap(),
+            _folder: folder,
+        }
+    }
+
+    pub fn answer<O: RingOperation>(
+        &self,
+        request: Option<RequestId>,
+        operation: &O,
+    ) -> RingAnswer {
+        let body = operation.encode_to_vec().into();
+        match self.state.operations().get(O::NUMBER).unwrap() {
+            Handler::Query { run, .. } => self.state.query(run, body),
+            Handler::Command(_) => {
+                let command = Command {
+                    operation: O::NUMBER,
+                    body,
+                    request,
+                    time: self.now,
+                };
+                let entry = LogEntry {
+                    id: Default::default(),
+                    payload: Some(Payload::Command(command)),
+                };
+                self.state.apply(vec![entry]).unwrap().remove(0)
+            }
+        }
+    }
+
+    pub fn once<O: RingOperation>(
+        &self,
+        request: Option<RequestId>,
+        operation: &O,
+    ) -> Result<O::Reply> {
+        let answer = self.answer(request, operation);
+        answer.fault.map_or_else(
+            || Ok(O::Reply::decode(answer.body).unwrap()),
+            |fault| Err(fault.into()),
+        )
+    }
+
+    pub fn call<O: RingOperation>(&self, operation: O) -> Result<O::Reply> {
+        self.once(None, &operation)
+    }
+}

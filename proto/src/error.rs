@@ -1,0 +1,265 @@
+//! The one error vocabulary, and its forms between nodes and in the public API.
+
+use std::fmt::Display;
+use std::io;
+
+use tonic::metadata::MetadataValue;
+use tonic::{Code, Status};
+
+pub use crate::v1::ErrorKind;
+use crate::wire::Fault;
+pub use crate::wire::fault::Obstacle;
+
+const KIND_TRAILER: &str = "tarn-error";
+const LENGTH_TRAILER: &str = "tarn-length";
+
+/// A result whose error is Tarn's.
+pub type Result<T, E = Error> = std::result::Result<T, E>;
+
+/// What went wrong: a [kind](ErrorKind) for programs and one line for people.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+#[error("{}", .0.message)]
+pub struct Error(Box<Fault>);
+
+impl Error {
+    /// An error of any kind.
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        Fault {
+            kind: kind.into(),
+            message: message.into(),
+            length: None,
+            obstacle: None,
+        }
+        .into()
+    }
+
+    /// An error about `subject`, usually a path, in the words that always go with `kind`.
+    pub fn at(subject: impl Display, kind: ErrorKind) -> Self {
+        let cause = match kind {
+            ErrorKind::NotFound => "no such file or folder",
+            ErrorKind::AlreadyExists => "already exists",
+            ErrorKind::NotAFolder => "is a file, not a folder",
+            ErrorKind::NotAFile => "is a folder, not a file",
+            ErrorKind::NotEmpty => "the folder is not empty",
+            ErrorKind::Sealed => "the file is sealed, so its content cannot change",
+            ErrorKind::Leased => "another writer holds the lease; wait until it closes the file",
+            ErrorKind::LeaseLost => "was closed, or expired, or its file was deleted or replaced",
+            ErrorKind::ConditionFailed => "is not at the required version",
+            ErrorKind::Changed => "was truncated, moved or concatenated meanwhile; open it again",
+            other => other.as_str_name(),
+        };
+        Self::new(kind, format!("{subject}: {cause}"))
+    }
+
+    /// The request makes no sense.
+    pub fn invalid(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::InvalidArgument, message)
+    }
+
+    /// Trying again may help.
+    pub fn unavailable(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Unavailable, message)
+    }
+
+    /// Stored bytes are damaged or gone.
+    pub fn data_loss(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::DataLoss, message)
+    }
+
+    /// Something that should not happen did.
+    pub fn internal(cause: impl Display) -> Self {
+        Self::new(ErrorKind::Internal, cause.to_string())
+    }
+
+    /// An append named `offset` in a file of `length` bytes.
+    pub fn stale_offset(offset: u64, length: u64) -> Self {
+        let message = format!("cannot append at offset {offset}: the file's length is {length}");
+        let mut error = Self::new(ErrorKind::StaleOffset, message);
+        error.0.length = Some(length);
+        error
+    }
+
+    /// The request can go ahead once `obstacle` is out of the way.
+    #[doc(hidden)]
+    pub fn blocked(obstacle: Obstacle) -> Self {
+        let mut error = Self::unavailable(match obstacle {
+            Obstacle::NotLeader(_) => "it has no leader in reach",
+            Obstacle::Locked(_) => "another operation is changing the file",
+            Obstacle::LiveTails(_) => "the file is being appended to",
+            Obstacle::IdExpired(_) => "an id was used after its lease ended",
+        });
+        error.0.obstacle = Some(obstacle);
+        error
+    }
+
+    /// Puts `subject` in front of the message.
+    #[must_use]
+    pub fn about(mut self, subject: impl Display) -> Self {
+        self.0.message = format!("{subject}: {}", self.0.message);
+        self
+    }
+
+    /// What kind of error this is, and so what to do about it.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind()
+    }
+
+    /// With [`ErrorKind::StaleOffset`], the file's real length.
+    pub fn length(&self) -> Option<u64> {
+        self.0.length
+    }
+
+    /// Whether the same request may succeed later.
+    pub fn is_transient(&self) -> bool {
+        self.kind() == ErrorKind::Unavailable
+    }
+
+    /// What stands in the way, if the node that called can remove it.
+    #[doc(hidden)]
+    pub fn obstacle(&self) -> Option<&Obstacle> {
+        self.0.obstacle.as_ref()
+    }
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        Self(Box::new(fault))
+    }
+}
+
+impl From<Error> for Fault {
+    fn from(error: Error) -> Self {
+        *error.0
+    }
+}
+
+impl From<prost::DecodeError> for Error {
+    fn from(error: prost::DecodeError) -> Self {
+        Self::internal(error)
+    }
+}
+
+impl From<tokio::task::JoinError> for Error {
+    fn from(error: tokio::task::JoinError) -> Self {
+        if error.is_cancelled() {
+            Self::unavailable("shutting down")
+        } else {
+            Self::internal(error)
+        }
+    }
+}
+
+impl From<io::Error> for Error {
+    fn from(error: io::Error) -> Self {
+        match error.downcast::<Self>() {
+            Ok(ours) => ours,
+            Err(error) => match error.kind() {
+                io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
+                    Self::new(ErrorKind::NoSpace, "the disk is full")
+                }
+                _ => Self::internal(error),
+            },
+        }
+    }
+}
+
+impl From<Error> for io::Error {
+    fn from(error: Error) -> Self {
+        let kind = match error.kind() {
+            ErrorKind::NotFound => io::ErrorKind::NotFound,
+            ErrorKind::AlreadyExists => io::ErrorKind::AlreadyExists,
+            ErrorKind::InvalidArgument => io::ErrorKind::InvalidInput,
+            ErrorKind::NoSpace => io::ErrorKind::StorageFull,
+            ErrorKind::DataLoss => io::ErrorKind::InvalidData,
+            _ => io::ErrorKind::Other,
+        };
+        Self::new(kind, error)
+    }
+}
+
+impl From<Error> for Status {
+    fn from(error: Error) -> Self {
+        use ErrorKind::*;
+        let code = match error.kind() {
+            Internal => Code::Internal,
+            NotFound => Code::NotFound,
+            AlreadyExists => Code::AlreadyExists,
+            NotAFolder | NotAFile | NotEmpty | StaleOffset | Sealed | Leased | ConditionFailed => {
+                Code::FailedPrecondition
+            }
+            InvalidArgument => Code::InvalidArgument,
+            LimitExceeded => Code::OutOfRange,
+            LeaseLost | Changed => Code::Aborted,
+            Unavailable => Code::Unavailable,
+            NoSpace => Code::ResourceExhausted,
+            DataLoss => Code::DataLoss,
+            RetryExpired => Code::DeadlineExceeded,
+        };
+        let mut status = Status::new(code, error.to_string());
+        let trailers = status.metadata_mut();
+        trailers.insert(
+            KIND_TRAILER,
+            MetadataValue::from_static(error.kind().as_str_name()),
+        );
+        if let Some(length) = error.length() {
+            trailers.insert(LENGTH_TRAILER, length.into());
+        }
+        status
+    }
+}
+
+impl From<Status> for Error {
+    fn from(status: Status) -> Self {
+        let trailer = |name| {
+            status
+                .metadata()
+                .get(name)
+                .and_then(|value| value.to_str().ok())
+        };
+        let kind = match (trailer(KIND_TRAILER), status.code()) {
+            (Some(name), _) => ErrorKind::from_str_name(name).unwrap_or(ErrorKind::Internal),
+            (None, Code::OutOfRange) => ErrorKind::LimitExceeded,
+            (None, Code::Unimplemented) => ErrorKind::Internal,
+            (None, _) => return Self::unavailable(root_cause(&status)),
+        };
+        let mut error = Self::new(kind, status.message());
+        error.0.length = trailer(LENGTH_TRAILER).and_then(|length| length.parse().ok());
+        error
+    }
+}
+
+impl From<tonic::transport::Error> for Error {
+    fn from(error: tonic::transport::Error) -> Self {
+        Self::unavailable(deepest(&error).to_string())
+    }
+}
+
+/// The transport wraps "connection refused" in several layers that say nothing.
+fn root_cause(status: &Status) -> String {
+    match std::error::Error::source(status) {
+        Some(source) => deepest(source).to_string(),
+        None => status.message().to_owned(),
+    }
+}
+
+fn deepest<'a>(error: &'a (dyn std::error::Error + 'static)) -> &'a dyn std::error::Error {
+    error.source().map_or(error, deepest)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn kind_message_and_length_survive_grpc_and_io() {
+        let error = Error::stale_offset(3, 7).about("/é");
+        assert_eq!(Error::from(Status::from(error.clone())), error);
+        assert_eq!(Error::from(io::Error::from(error.clone())), error);
+        assert_eq!(error.length(), Some(7));
+    }
+
+    #[test]
+    fn a_status_from_the_transport_is_transient() {
+        assert!(Error::from(Status::internal("h2 protocol error")).is_transient());
+    }
+}

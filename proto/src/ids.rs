@@ -1,0 +1,152 @@
+//! Ids.
+//!
+//! Entries, partial files, extents and intents have 63-bit ids that name the ring which issued them,
+//! so that anyone can route by id alone:
+//!
+//! ```text
+//! | 0 | epoch: 7 bits, 0 so far | ring: 12 bits | counter: 44 bits |
+//! ```
+
+use std::fmt;
+
+use prost::Message;
+
+use crate::{Error, Result};
+
+const COUNTER_BITS: u32 = 44;
+const RING_MASK: u64 = (1 << 12) - 1;
+
+/// One more than the highest counter of a ring.
+pub const COUNTER_LIMIT: u64 = 1 << COUNTER_BITS;
+
+/// Names a node for the life of its folder. Random, so a wiped node never returns as its old self.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
+pub struct NodeId(#[prost(uint64, tag = "1")] pub u64);
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// Names a ring.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
+pub struct RingId(#[prost(uint32, tag = "1")] pub u32);
+
+impl RingId {
+    /// The ring that knows all the others.
+    pub const CLUSTER: Self = Self(1);
+
+    /// The id that this ring issues for `counter`.
+    pub fn id(self, counter: u64) -> u64 {
+        (u64::from(self.0) << COUNTER_BITS) | counter
+    }
+}
+
+impl fmt::Display for RingId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "ring {}", self.0)
+    }
+}
+
+macro_rules! issued_ids {
+    ($($(#[$doc:meta])* $name:ident),*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
+        pub struct $name(#[prost(uint64, tag = "1")] pub u64);
+
+        impl $name {
+            /// The ring that issued this id.
+            pub fn ring(self) -> RingId {
+                RingId(((self.0 >> COUNTER_BITS) & RING_MASK) as u32)
+            }
+        }
+
+        impl From<u64> for $name {
+            fn from(id: u64) -> Self {
+                Self(id)
+            }
+        }
+
+        impl fmt::Display for $name {
+            fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                write!(f, "{:016x}", self.0)
+            }
+        }
+    )*};
+}
+
+issued_ids! {
+    /// Names a folder, or a file. A file's id comes from the ring that holds its layout.
+    EntryId,
+    /// Names a partial file. It comes from the ring that holds its extents.
+    PartialId,
+    /// Names an extent. It comes from the ring that registers it.
+    ExtentId,
+    /// Names work that spans rings. It comes from the ring that holds the decision.
+    IntentId
+}
+
+/// Names a request through all its attempts. An append's is stored in its block.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
+pub struct RequestId {
+    #[prost(fixed64, tag = "1")]
+    high: u64,
+    #[prost(fixed64, tag = "2")]
+    low: u64,
+}
+
+impl RequestId {
+    /// A new id.
+    pub fn random() -> Self {
+        Self::from_bytes(rand::random())
+    }
+
+    /// Reads the `request_id` of a public message. An empty one gets a new id.
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        match bytes.try_into() {
+            Ok(bytes) => Ok(Self::from_bytes(bytes)),
+            Err(_) if bytes.is_empty() => Ok(Self::random()),
+            Err(_) => Err(Error::invalid("a request id has 16 bytes")),
+        }
+    }
+
+    /// The inverse of [`Self::to_bytes`].
+    pub fn from_bytes(bytes: [u8; 16]) -> Self {
+        let value = u128::from_be_bytes(bytes);
+        Self {
+            high: (value >> 64) as u64,
+            low: value as u64,
+        }
+    }
+
+    /// The id as it is sent and stored.
+    pub fn to_bytes(self) -> [u8; 16] {
+        ((u128::from(self.high) << 64) | u128::from(self.low)).to_be_bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_id_names_its_ring() {
+        for ring in [RingId(1), RingId(4095)] {
+            for counter in [0, COUNTER_LIMIT - 1] {
+                assert_eq!(ExtentId(ring.id(counter)).ring(), ring);
+            }
+        }
+    }
+
+    #[test]
+    fn a_request_id_is_16_bytes_or_absent() {
+        let id = RequestId::random();
+        assert_eq!(RequestId::parse(&id.to_bytes()).unwrap(), id);
+        assert_ne!(
+            RequestId::parse(b"").unwrap(),
+            RequestId::parse(b"").unwrap()
+        );
+        assert!(RequestId::parse(b"short").is_err());
+    }
+}

@@ -1,0 +1,35 @@
+//! Tarn's protocols, and the vocabulary that every other crate shares.
+
+pub mod block;
+mod error;
+pub mod ids;
+pub mod jobs;
+pub mod limits;
+mod path;
+pub mod peer;
+mod records;
+pub mod settings;
+pub mod text;
+pub mod transport;
+
+pub use error::{Error, ErrorKind, Obstacle, Result};
+pub use path::Path;
+
+/// The public gRPC API.
+pub mod v1 {
+    tonic::include_proto!("tarn.v1");
+
+    /// The API's encoded `FileDescriptorSet`, for gRPC reflection.
+    pub const DESCRIPTOR: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.bin"));
+}
+
+/// What nodes send to each other, and what they store.
+pub mod wire {
+    tonic::include_proto!("tarn.internal");
+}
+
+/// The wall clock, in milliseconds since the Unix epoch.
+pub fn now() -> u64 {
+    let elapsed = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
+    elapsed.as_millis() as u64
+}

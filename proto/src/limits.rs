@@ -1,0 +1,43 @@
+//! The limits that users can meet.
+
+use std::time::Duration;
+
+use crate::{Error, ErrorKind, Result};
+
+/// Bytes in the name of an entry or of an extended attribute.
+pub const NAME_BYTES: usize = 1024;
+/// Bytes in a path.
+pub const PATH_BYTES: usize = 8192;
+/// Levels in a path.
+pub const PATH_DEPTH: usize = 1000;
+/// Sources of one concat, or parts of one publish.
+pub const CONCAT_SOURCES: usize = 100_000;
+/// Bytes in the names and values of one entry's extended attributes.
+pub const ATTRIBUTE_BYTES: usize = 64 << 10;
+/// Bytes in a block, the unit of atomic append.
+pub const BLOCK_BYTES: usize = 4 << 20;
+/// Bytes in a gRPC message.
+pub const MESSAGE_BYTES: usize = 32 << 20;
+/// Items in a page.
+pub const PAGE: usize = 1000;
+/// How long a retry is recognized as one.
+pub const RETRY_WINDOW: Duration = Duration::from_secs(600);
+
+/// Refuses a `value` past `limit`. `what` is a plural, such as "bytes in a name".
+pub fn check(value: usize, limit: usize, what: &str) -> Result<()> {
+    if value <= limit {
+        return Ok(());
+    }
+    Err(Error::new(
+        ErrorKind::LimitExceeded,
+        format!("{value} {what}; the limit is {limit}"),
+    ))
+}
+
+/// The size of a page for which `asked` items were requested, 0 meaning no preference.
+pub fn page(asked: u32) -> usize {
+    match asked as usize {
+        0 => PAGE,
+        asked => asked.min(PAGE),
+    }
+}

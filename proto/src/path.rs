@@ -1,0 +1,169 @@
+//! Paths in a cluster.
+
+use std::fmt;
+
+use crate::text::Escaped;
+use crate::{Error, Result, limits};
+
+/// An absolute path within the limits, with one slash between names and none at the end.
+///
+/// It displays with control characters escaped and, past a few hundred bytes, shortened, so that a
+/// message stays one line and fits in a gRPC trailer. [`Path::as_str`] gives it as it is.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Path(String);
+
+impl Path {
+    /// The root folder.
+    pub fn root() -> Self {
+        Self("/".into())
+    }
+
+    /// Checks `text`, dropping repeated and trailing slashes.
+    pub fn parse(text: &str) -> Result<Self> {
+        Self::normalize(text).map_err(|error| error.about(Shortened(text)))
+    }
+
+    fn normalize(text: &str) -> Result<Self> {
+        if !text.starts_with('/') {
+            return Err(Error::invalid("a path must start with /"));
+        }
+        let mut path = String::with_capacity(text.len());
+        let mut depth = 0;
+        for name in text.split('/').filter(|name| !name.is_empty()) {
+            if name == "." || name == ".." || name.contains('\0') {
+                return Err(Error::invalid("a name cannot be . or .., or contain NUL"));
+            }
+            limits::check(name.len(), limits::NAME_BYTES, "bytes in a name")?;
+            path.push('/');
+            path.push_str(name);
+            depth += 1;
+        }
+        limits::check(path.len(), limits::PATH_BYTES, "bytes in a path")?;
+        limits::check(depth, limits::PATH_DEPTH, "levels in a path")?;
+        Ok(if depth == 0 { Self::root() } else { Self(path) })
+    }
+
+    /// The path as text.
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+
+    /// Whether this is `/`.
+    pub fn is_root(&self) -> bool {
+        self.0.len() == 1
+    }
+
+    /// The names from the root down.
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.split('/').filter(|name| !name.is_empty())
+    }
+
+    /// The last name; empty for the root.
+    pub fn name(&self) -> &str {
+        self.0.rsplit('/').next().unwrap_or_default()
+    }
+
+    /// The path of the first `depth` names.
+    pub fn prefix(&self, depth: usize) -> Self {
+        self.names()
+            .take(depth)
+            .fold(Self::root(), |path, name| path.child(name))
+    }
+
+    /// The path of an entry that was listed in this folder. It is not checked, since moving a folder
+    /// can take the entries below it past the limits.
+    pub fn child(&self, name: &str) -> Self {
+        Self(format!("{}/{name}", self.0.trim_end_matches('/')))
+    }
+
+    /// Whether this path is strictly below `folder`.
+    pub fn is_below(&self, folder: &Self) -> bool {
+        let rest = self.0.strip_prefix(folder.0.trim_end_matches('/'));
+        self != folder && rest.is_some_and(|rest| rest.starts_with('/'))
+    }
+}
+
+impl fmt::Display for Path {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Shortened(&self.0).fmt(f)
+    }
+}
+
+impl From<&Path> for String {
+    fn from(path: &Path) -> Self {
+        path.0.clone()
+    }
+}
+
+struct Shortened<'a>(&'a str);
+
+impl fmt::Display for Shortened<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        const END: usize = 150;
+        let text = self.0;
+        if text.is_empty() {
+            return f.write_str("\"\"");
+        }
+        if text.len() <= 2 * END {
+            return Escaped(text).fmt(f);
+        }
+        let head = &text[..text.floor_char_boundary(END)];
+        let tail = &text[text.ceil_char_boundary(text.len() - END)..];
+        write!(f, "{}...{}", Escaped(head), Escaped(tail))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::ErrorKind;
+
+    fn path(text: &str) -> Path {
+        Path::parse(text).unwrap()
+    }
+
+    #[test]
+    fn spare_slashes_are_dropped() {
+        assert_eq!(path("//a///b/").as_str(), "/a/b");
+        assert_eq!(path("///"), Path::root());
+    }
+
+    #[test]
+    fn malformed_paths_are_refused() {
+        for text in ["", "a/b", "/a/../b", "/.", "/a\0b"] {
+            assert_eq!(
+                Path::parse(text).unwrap_err().kind(),
+                ErrorKind::InvalidArgument,
+                "{text}"
+            );
+        }
+    }
+
+    #[test]
+    fn each_limit_is_inclusive() {
+        let long = format!("/{}", "x".repeat(1023)).repeat(8);
+        for (fits, more) in [
+            (format!("/{}", "é".repeat(512)), "x"),
+            (long, "x"),
+            ("/a".repeat(1000), "/a"),
+        ] {
+            path(&fits);
+            let error = Path::parse(&(fits + more)).unwrap_err();
+            assert_eq!(error.kind(), ErrorKind::LimitExceeded);
+            assert!(error.to_string().len() < 400, "{error}");
+        }
+    }
+
+    #[test]
+    fn a_shared_prefix_is_not_ancestry() {
+        assert!(path("/a/b").is_below(&path("/a")));
+        assert!(path("/a").is_below(&Path::root()));
+        assert!(!path("/ab").is_below(&path("/a")));
+        assert!(!Path::root().is_below(&Path::root()));
+    }
+
+    #[test]
+    fn display_is_one_line() {
+        assert_eq!(path("/a\nb\x1b[2J").to_string(), "/a\\nb\\u{1b}[2J");
+    }
+}

@@ -1,0 +1,217 @@
+//! One stream to one node, carrying many calls at once.
+//!
+//! When the stream breaks, every call on it fails and the next call connects again. While the node
+//! cannot be reached, calls fail at once instead of each waiting for its own timeout.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use parking_lot::Mutex;
+use tokio::sync::{mpsc, oneshot};
+use tokio::time::Instant;
+use tokio_stream::wrappers::ReceiverStream;
+use tonic::Streaming;
+use tonic::transport::Endpoint;
+
+use super::server::{CLUSTER_HEADER, NODE_HEADER};
+use crate::ids::NodeId;
+use crate::wire::peer_client::PeerClient;
+use crate::wire::{Answer, Call};
+use crate::{Error, Result, limits, transport};
+
+const QUEUE: usize = 64;
+const RECONNECT_PAUSE: Duration = Duration::from_millis(100);
+/// A link that nobody calls for this long closes, so that a large cluster is no full mesh.
+const IDLE: Duration = Duration::from_secs(60);
+
+#[derive(Clone)]
+pub(super) struct Link {
+    queue: mpsc::Sender<Queued>,
+    down: Arc<AtomicBool>,
+}
+
+struct Queued {
+    operation: u32,
+    body: Bytes,
+    reply: Reply,
+}
+
+type Reply = oneshot::Sender<Result<Bytes>>;
+type Connection = (mpsc::Sender<Call>, Streaming<Answer>);
+
+impl Link {
+    pub(super) fn open(address: &str, cluster: u64, node: NodeId) -> Result<Self> {
+        let (queue, calls) = mpsc::channel(QUEUE);
+        let down = Arc::new(AtomicBool::new(false));
+        let target = Target {
+            endpoint: transport::endpoint(address)?,
+            address: address.to_owned(),
+            cluster,
+            node,
+        };
+        tokio::spawn(run(target, calls, down.clone()));
+        Ok(Self { queue, down })
+    }
+
+    pub(super) fn is_closed(&self) -> bool {
+        self.queue.is_closed()
+    }
+
+    pub(super) fn is_down(&self) -> bool {
+        self.down.load(Ordering::Relaxed) && !self.is_closed()
+    }
+
+    pub(super) async fn call(&self, operation: u32, body: Bytes) -> Result<Bytes> {
+        let closed = || Error::unavailable("the connection was closed");
+        let (reply, answer) = oneshot::channel();
+        self.queue
+            .send(Queued {
+                operation,
+                body,
+                reply,
+            })
+            .await
+            .map_err(|_| closed())?;
+        answer.await.map_err(|_| closed())?
+    }
+}
+
+struct Target {
+    endpoint: Endpoint,
+    address: String,
+    cluster: u64,
+    node: NodeId,
+}
+
+impl Target {
+    async fn connect(&self) -> Result<Connection> {
+        let connect = transport::within(transport::SILENCE, async {
+            let mut client = PeerClient::new(self.endpoint.connect().await?)
+                .max_decoding_message_size(limits::MESSAGE_BYTES);
+            let (calls, outgoing) = mpsc::channel(QUEUE);
+            let mut request = tonic::Request::new(ReceiverStream::new(outgoing));
+            request
+                .metadata_mut()
+                .insert(CLUSTER_HEADER, self.cluster.into());
+            request
+                .metadata_mut()
+                .insert(NODE_HEADER, self.node.0.into());
+            Ok((calls, client.calls(request).await?.into_inner()))
+        });
+        connect.await.map_err(|error| self.failure(&error))
+    }
+
+    fn failure(&self, error: &Error) -> Error {
+        Error::unavailable(format!("{}: {error}", self.address))
+    }
+}
+
+async fn run(target: Target, mut calls: mpsc::Receiver<Queued>, down: Arc<AtomicBool>) {
+    let mut failure = match target.connect().await {
+        Ok(connection) => carry(&target, connection, &mut calls).await,
+        Err(error) => Some(error),
+    };
+    while let Some(error) = failure {
+        down.store(true, Ordering::Relaxed);
+        let Some(connection) = reconnect(&target, &error, &mut calls).await else {
+            return;
+        };
+        down.store(false, Ordering::Relaxed);
+        failure = carry(&target, connection, &mut calls).await;
+    }
+}
+
+/// Fails calls with `error` until there is a connection again, or the link is no longer wanted.
+async fn reconnect(
+    target: &Target,
+    error: &Error,
+    calls: &mut mpsc::Receiver<Queued>,
+) -> Option<Connection> {
+    let connect = async {
+        loop {
+            match target.connect().await {
+                Ok(connection) => return connection,
+                Err(_) => tokio::time::sleep(RECONNECT_PAUSE).await,
+            }
+        }
+    };
+    let refuse = async {
+        while let Ok(Some(call)) = tokio::time::timeout(IDLE, calls.recv()).await {
+            call.reply.send(Err(error.clone())).ok();
+        }
+    };
+    tokio::select! {
+        connection = connect => Some(connection),
+        () = refuse => None,
+    }
+}
+
+/// Carries calls until the connection fails, which it returns, or the link is no longer wanted.
+async fn carry(
+    target: &Target,
+    (outgoing, mut answers): Connection,
+    calls: &mut mpsc::Receiver<Queued>,
+) -> Option<Error> {
+    let waiting = Mutex::new(HashMap::<u64, Reply>::new());
+    let send = async {
+        let mut swept = Instant::now();
+        for serial in 0.. {
+            let Queued {
+                operation,
+                body,
+                reply,
+            } = tokio::time::timeout(IDLE, calls.recv()).await.ok()??;
+            // A caller that has given up may have gone on to do something that this must not follow.
+            if reply.is_closed() {
+                continue;
+            }
+            if swept.elapsed() > IDLE {
+                waiting.lock().retain(|_, reply| !reply.is_closed());
+                swept = Instant::now();
+            }
+            waiting.lock().insert(serial, reply);
+            if outgoing
+                .send(Call {
+                    serial,
+                    operation,
+                    body,
+                })
+                .await
+                .is_err()
+            {
+                break;
+            }
+        }
+        Some(Error::unavailable("the connection was lost"))
+    };
+    let receive = async {
+        while let Some(answer) = answers.next().await {
+            let Answer {
+                serial,
+                body,
+                fault,
+            } = match answer {
+                Ok(answer) => answer,
+                Err(status) => return status.into(),
+            };
+            if let Some(reply) = waiting.lock().remove(&serial) {
+                reply
+                    .send(fault.map_or(Ok(body), |fault| Err(fault.into())))
+                    .ok();
+            }
+        }
+        Error::unavailable("the node hung up")
+    };
+    let error = tokio::select! {
+        error = send => target.failure(&error?),
+        error = receive => target.failure(&error),
+    };
+    for (_, reply) in waiting.into_inner() {
+        reply.send(Err(error.clone())).ok();
+    }
+    Some(error)
+}

@@ -1,0 +1,153 @@
+//! Every call between nodes, with its number and the type of its reply.
+//!
+//! Numbers are sent between nodes and stored in Raft logs: never change or reuse one.
+
+use std::time::Duration;
+
+use prost::Message;
+
+use crate::wire::*;
+
+/// Which connection a call takes, so that a vote never waits behind a block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Lane {
+    /// Elections and log replication.
+    Raft,
+    /// Small calls.
+    Control,
+    /// Calls that carry data or wait for a data disk.
+    Bulk,
+}
+
+impl Lane {
+    pub(super) const ALL: [Self; 3] = [Self::Raft, Self::Control, Self::Bulk];
+
+    pub(super) fn deadline(self) -> Duration {
+        Duration::from_secs(match self {
+            Self::Raft | Self::Control => 5,
+            Self::Bulk => 30,
+        })
+    }
+}
+
+/// A call to a node.
+pub trait Operation: Message + Default + 'static {
+    /// What stands for it on the wire.
+    const NUMBER: u32;
+    /// The connection it takes.
+    const LANE: Lane;
+    /// What it answers.
+    type Reply: Message + Default + 'static;
+}
+
+/// A command or query to a ring.
+pub trait RingOperation: Message + Default + 'static {
+    /// What stands for it on the wire and in the log.
+    const NUMBER: u32;
+    /// What it answers.
+    type Reply: Message + Default + 'static;
+}
+
+macro_rules! operations {
+    ($($number:literal $lane:ident $request:ident -> $reply:ty;)*) => {$(
+        impl Operation for $request {
+            const NUMBER: u32 = $number;
+            const LANE: Lane = Lane::$lane;
+            type Reply = $reply;
+        }
+    )*};
+}
+
+macro_rules! ring_operations {
+    ($($number:literal $request:ident -> $reply:ty;)*) => {$(
+        impl RingOperation for $request {
+            const NUMBER: u32 = $number;
+            type Reply = $reply;
+        }
+    )*};
+}
+
+operations! {
+    1 Control Probe -> NodeReport;
+
+    10 Control RingCall -> RingAnswer;
+    11 Raft AppendEntries -> EntriesAppended;
+    12 Raft RequestVote -> VoteCast;
+    13 Raft TransferLeader -> ();
+    14 Bulk SnapshotChunk -> ();
+    15 Bulk InstallSnapshot -> Vote;
+
+    30 Bulk CreateReplica -> ();
+    31 Bulk StoreReplica -> ();
+    32 Bulk AppendBlock -> BlockAppended;
+    33 Bulk ReplicateBlock -> ();
+    34 Control MeasureExtent -> Measurement;
+    35 Bulk FenceReplica -> FencedReplica;
+    36 Bulk FillReplica -> ();
+    37 Bulk FetchBlocks -> Blocks;
+    38 Bulk SealReplica -> ();
+    39 Bulk DeleteReplica -> ();
+    40 Bulk FindAppend -> AppendFound;
+    41 Bulk ReadFrames -> Frames;
+}
+
+ring_operations! {
+    1 Refuse -> ();
+    2 LeaseIds -> IdLease;
+    3 TidyDue -> Flag;
+    4 Tidy -> ();
+    5 GetDecision -> Decision;
+    6 BeatIntent -> ();
+    7 CommitIntent -> Committed;
+    8 AbortIntent -> Decision;
+    9 FinishIntents -> Flag;
+    10 ListUndelivered -> Intents;
+    11 MarkDelivered -> ();
+    12 ListPrepared -> IntentIds;
+
+    100 FoundCluster -> ();
+    101 RegisterNode -> ();
+    102 MarkNodeDown -> ();
+    103 Heartbeat -> MapUpdate;
+
+    200 Lookup -> Found;
+    201 ListFolder -> Listing;
+    202 GetAttributes -> Attributes;
+    203 FindOpenFile -> OpenFiles;
+    204 ListOpenFiles -> OpenFiles;
+    205 MakeFolder -> ();
+    206 CreateFile -> Found;
+    207 Rename -> ();
+    208 Delete -> ();
+    209 SealFile -> ();
+    210 SetTimes -> ();
+    211 SetAttribute -> ();
+    212 OpenTail -> Found;
+    213 CloseTail -> ();
+    214 HoldFiles -> ();
+    215 RenewLease -> ();
+    216 PrepareSources -> Entries;
+    217 PrepareGrowth -> Entry;
+    218 PrepareTruncation -> Entry;
+
+    300 ListReferences -> References;
+    301 ListPastTails -> PastTails;
+    302 AttachTail -> ();
+    303 StageFile -> ();
+    304 RenewStaged -> ();
+    305 DiscardStaged -> ();
+    306 CloseStaged -> ();
+    307 PrepareWholeFile -> ();
+    308 PrepareConsume -> ();
+    309 PrepareExtend -> ();
+    310 PrepareCut -> ();
+
+    400 GetPartial -> PartialState;
+    401 ListExtents -> Extents;
+    402 GetExtentFate -> ExtentFate;
+    403 AddExtent -> PartialState;
+    404 SealExtent -> PartialState;
+    405 ClosePartial -> PartialState;
+    406 ReplicaCaughtUp -> ();
+    407 PreparePartial -> ();
+}

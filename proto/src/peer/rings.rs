@@ -1,0 +1,229 @@
+//! Calling rings: finding the leader, and getting past the locks of intents.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use prost::Message;
+use tokio::time::Instant;
+
+use super::{Peers, RingOperation};
+use crate::ids::{IntentId, NodeId, RequestId, RingId};
+use crate::transport::Backoff;
+use crate::wire::{
+    AbortIntent, FinishIntents, GetDecision, NotLeader, Refuse, RingAnswer, RingCall, Verdict,
+};
+use crate::{Error, Obstacle, Result};
+
+/// How long a call looks for a leader, or waits for a lock.
+const PATIENCE: Duration = Duration::from_secs(8);
+
+/// The way to every ring.
+pub struct Rings {
+    peers: Arc<Peers>,
+    leaders: Mutex<HashMap<RingId, NodeId>>,
+}
+
+impl Rings {
+    /// How often the gateway that runs an intent shows that it is alive.
+    pub const INTENT_BEAT: Duration = Duration::from_millis(400);
+    /// After this long without a beat, whoever needs the intent's locks aborts it.
+    const INTENT_SILENCE: Duration = Duration::from_millis(1600);
+
+    /// Reaches rings through `peers`.
+    pub fn new(peers: Arc<Peers>) -> Arc<Self> {
+        Arc::new(Self {
+            peers,
+            leaders: Mutex::default(),
+        })
+    }
+
+    /// Runs a query, or a command that can safely take effect twice.
+    pub async fn call<O: RingOperation>(&self, ring: RingId, operation: &O) -> Result<O::Reply> {
+        self.past_locks::<O>(envelope(ring, operation, None), true)
+            .await
+    }
+
+    /// Runs a command once, however often it is sent with this `request`.
+    pub async fn once<O: RingOperation>(
+        &self,
+        ring: RingId,
+        request: RequestId,
+        operation: &O,
+    ) -> Result<O::Reply> {
+        self.past_locks::<O>(envelope(ring, operation, Some(request)), true)
+            .await
+    }
+
+    /// Runs a step of an intent. It does not wait for another live intent, which could be waiting
+    /// for this one's locks.
+    pub async fn prepare<O: RingOperation>(&self, ring: RingId, operation: &O) -> Result<O::Reply> {
+        self.past_locks::<O>(envelope(ring, operation, Some(RequestId::random())), false)
+            .await
+    }
+
+    /// Makes `error` the answer to a `request` that would have ended in the command `O`, unless an
+    /// earlier attempt has run that command.
+    pub async fn refuse<O: RingOperation>(
+        &self,
+        ring: RingId,
+        request: RequestId,
+        error: Error,
+    ) -> Result<O::Reply> {
+        let refusal = Refuse {
+            operation: O::NUMBER,
+            fault: error.into(),
+        };
+        reply::<O>(
+            self.to_leader(&envelope(ring, &refusal, Some(request)))
+                .await?,
+        )
+    }
+
+    /// Ends `intent` in `ring` if it is decided or its gateway has died. Returns `false` as soon as
+    /// it shows a sign of life instead.
+    pub async fn resolve(&self, ring: RingId, intent: IntentId) -> Result<bool> {
+        let start = Instant::now();
+        let first = self.plainly(intent.ring(), &GetDecision { intent }).await?;
+        let mut decision = first;
+        let mut pause = Duration::from_millis(1);
+        while decision.verdict() == Verdict::Pending {
+            if decision.beats != first.beats {
+                return Ok(false);
+            }
+            tokio::time::sleep(pause).await;
+            pause = (pause * 2).min(Self::INTENT_BEAT / 4);
+            decision = match start.elapsed() < Self::INTENT_SILENCE {
+                true => self.plainly(intent.ring(), &GetDecision { intent }).await?,
+                false => self.plainly(intent.ring(), &AbortIntent { intent }).await?,
+            };
+        }
+        self.finish(ring, intent, decision.verdict()).await?;
+        Ok(true)
+    }
+
+    /// Carries out a `verdict` that is not pending in one participant.
+    pub async fn finish(&self, ring: RingId, intent: IntentId, verdict: Verdict) -> Result<()> {
+        let mut outcomes = FinishIntents::default();
+        match verdict {
+            Verdict::Committed => outcomes.committed.push(intent),
+            _ => outcomes.aborted.push(intent),
+        }
+        self.finish_all(ring, &outcomes).await
+    }
+
+    /// Carries out many verdicts in one participant.
+    pub async fn finish_all(&self, ring: RingId, outcomes: &FinishIntents) -> Result<()> {
+        while !self.plainly(ring, outcomes).await?.value {}
+        Ok(())
+    }
+
+    async fn past_locks<O: RingOperation>(&self, call: RingCall, wait: bool) -> Result<O::Reply> {
+        let deadline = Instant::now() + PATIENCE;
+        while Instant::now() < deadline {
+            let mut answer = self.to_leader(&call).await?;
+            if !self
+                .still_pending(call.ring, std::mem::take(&mut answer.locks))
+                .await?
+            {
+                continue;
+            }
+            let result = reply::<O>(answer);
+            match result.as_ref().err().and_then(Error::obstacle) {
+                Some(Obstacle::Locked(intent))
+                    if self.resolve(call.ring, *intent).await? || wait => {}
+                _ => return result,
+            }
+        }
+        Err(Error::unavailable(
+            "other operations keep changing the file",
+        ))
+    }
+
+    /// Whether all `intents` are undecided now, and so were when a query passed their locks. Those
+    /// that are decided are finished.
+    async fn still_pending(&self, ring: RingId, intents: Vec<IntentId>) -> Result<bool> {
+        let mut pending = true;
+        for intent in intents {
+            let verdict = self
+                .plainly(intent.ring(), &GetDecision { intent })
+                .await?
+                .verdict();
+            if verdict != Verdict::Pending {
+                self.finish(ring, intent, verdict).await?;
+                pending = false;
+            }
+        }
+        Ok(pending)
+    }
+
+    /// For operations that meet no locks.
+    async fn plainly<O: RingOperation>(&self, ring: RingId, operation: &O) -> Result<O::Reply> {
+        reply::<O>(self.to_leader(&envelope(ring, operation, None)).await?)
+    }
+
+    async fn to_leader(&self, call: &RingCall) -> Result<RingAnswer> {
+        let mut backoff = Backoff::new(PATIENCE);
+        let mut next = self.leaders.lock().get(&call.ring).copied();
+        let mut turn: usize = rand::random_range(0..1 << 16);
+        let mut hinted = false;
+        loop {
+            turn += 1;
+            let error = match next.take().or_else(|| self.member(call.ring, turn)) {
+                None => Error::unavailable("none of its members is known"),
+                Some(node) => match self.peers.call(node, call).await {
+                    Ok(answer) => {
+                        self.leaders.lock().insert(call.ring, node);
+                        return Ok(answer);
+                    }
+                    Err(error) => error,
+                },
+            };
+            if let Some(Obstacle::NotLeader(NotLeader { leader })) = error.obstacle() {
+                next = *leader;
+            }
+            // Only the first of a chain of hints is followed at once: stale ones can go in circles.
+            hinted = next.is_some() && !hinted;
+            if !hinted {
+                backoff
+                    .after(error)
+                    .await
+                    .map_err(|error| error.about(self.describe(call.ring)))?;
+            }
+        }
+    }
+
+    fn member(&self, ring: RingId, turn: usize) -> Option<NodeId> {
+        let members = match self.peers.map().ring(ring) {
+            Some(ring) => ring.members.clone(),
+            // Before the first map, the seeds are all that a node knows.
+            None if ring == RingId::CLUSTER => self.peers.known_nodes(),
+            None => Vec::new(),
+        };
+        members.get(turn.checked_rem(members.len())?).copied()
+    }
+
+    fn describe(&self, ring: RingId) -> String {
+        match self.peers.map().ring(ring) {
+            Some(spec) => format!("{ring} ({})", spec.service().name()),
+            None => ring.to_string(),
+        }
+    }
+}
+
+fn envelope<O: RingOperation>(ring: RingId, operation: &O, request: Option<RequestId>) -> RingCall {
+    RingCall {
+        ring,
+        operation: O::NUMBER,
+        body: operation.encode_to_vec().into(),
+        request,
+    }
+}
+
+fn reply<O: RingOperation>(answer: RingAnswer) -> Result<O::Reply> {
+    match answer.fault {
+        Some(fault) => Err(fault.into()),
+        None => Ok(O::Reply::decode(answer.body)?),
+    }
+}

@@ -1,0 +1,137 @@
+//! What several crates need to know about the generated messages.
+
+use crate::ids::{NodeId, RingId};
+use crate::v1::{self, Tier};
+use crate::wire::{
+    ClusterMap, Entry, Extent, ExtentName, Node, OpenFile, RingSpec, ServiceKind, Tail,
+};
+
+impl ClusterMap {
+    /// The node with this id.
+    pub fn node(&self, id: NodeId) -> Option<&Node> {
+        self.nodes
+            .get(self.nodes.binary_search_by_key(&id, |node| node.id).ok()?)
+    }
+
+    /// The ring with this id.
+    pub fn ring(&self, id: RingId) -> Option<&RingSpec> {
+        self.rings.iter().find(|ring| ring.id == id)
+    }
+
+    /// The rings of one service, oldest first.
+    pub fn rings_of(&self, service: ServiceKind) -> impl Iterator<Item = RingId> {
+        self.rings
+            .iter()
+            .filter(move |ring| ring.service() == service)
+            .map(|ring| ring.id)
+    }
+
+    /// What people call a node.
+    pub fn name_of(&self, id: NodeId) -> String {
+        self.node(id)
+            .map_or_else(|| format!("node {id}"), |node| node.name.clone())
+    }
+}
+
+impl ServiceKind {
+    /// What people call the service.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Cluster => "cluster",
+            Self::Naming => "naming",
+            Self::PartialFiles => "partial-files",
+            Self::Extents => "extents",
+        }
+    }
+}
+
+impl Tier {
+    /// What people call the tier.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unspecified => "unknown",
+            Self::Ssd => "ssd",
+            Self::Hdd => "hdd",
+        }
+    }
+}
+
+impl std::str::FromStr for Tier {
+    type Err = crate::Error;
+
+    fn from_str(name: &str) -> crate::Result<Self> {
+        let tier = [Self::Ssd, Self::Hdd]
+            .into_iter()
+            .find(|tier| name.eq_ignore_ascii_case(tier.name()));
+        tier.ok_or_else(|| crate::Error::invalid(format!("{name:?} is not a tier; use ssd or hdd")))
+    }
+}
+
+impl v1::Entry {
+    /// The last name of the path; empty for the root.
+    pub fn name(&self) -> &str {
+        self.path.rsplit('/').next().unwrap_or_default()
+    }
+
+    /// Whether this is a folder rather than a file.
+    pub fn is_folder(&self) -> bool {
+        self.r#type() == v1::EntryType::Folder
+    }
+}
+
+impl v1::Extent {
+    /// The offset in the file just past this extent.
+    pub fn end(&self) -> u64 {
+        self.offset.saturating_add(self.length)
+    }
+}
+
+impl Entry {
+    /// Names the file's content when it is `length` bytes long: between two truncations a file only
+    /// grows.
+    pub fn version(&self, length: u64) -> String {
+        format!("{:x}-{:x}-{length:x}", self.id.0, self.cuts())
+    }
+
+    /// The live tail, with what is needed to close it.
+    pub fn open_file(&self) -> Option<OpenFile> {
+        let tail = self.tail?;
+        Some(OpenFile {
+            file: self.id,
+            tail,
+            generation: self.generation(),
+            offset: self.length(),
+        })
+    }
+}
+
+impl Tail {
+    /// Whether one writer holds this tail, rather than any number of appenders.
+    pub fn is_leased(&self) -> bool {
+        self.route.is_none()
+    }
+}
+
+impl Extent {
+    /// How datanodes know the extent.
+    pub fn name(&self) -> ExtentName {
+        ExtentName {
+            id: self.id,
+            partial: self.partial,
+            offset: self.offset,
+        }
+    }
+
+    /// The nodes that hold all of the extent.
+    pub fn holders(&self) -> impl Iterator<Item = NodeId> {
+        self.replicas
+            .iter()
+            .filter(|replica| !replica.behind())
+            .map(|replica| replica.node)
+    }
+
+    /// The offset in the partial file just past the extent, which is unbounded while it is open.
+    pub fn end(&self) -> u64 {
+        self.seal.map_or(u64::MAX, |seal| self.offset + seal.length)
+    }
+}

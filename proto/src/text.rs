@@ -1,0 +1,120 @@
+//! Text that people type or read: sizes, durations and names.
+
+use std::fmt::{self, Write};
+use std::time::Duration;
+
+use crate::{Error, Result};
+
+/// Displays text with its control characters escaped, so that it cannot forge a line of a log or
+/// steer a terminal.
+pub struct Escaped<'a>(pub &'a str);
+
+impl fmt::Display for Escaped<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.chars().try_for_each(|c| match c.is_control() {
+            true => write!(f, "{}", c.escape_default()),
+            false => f.write_char(c),
+        })
+    }
+}
+
+/// Reads a size such as `4096`, `64MiB`, `64M` or `1.5 gb`. Every unit is a power of 1,024.
+pub fn parse_size(text: &str) -> Result<u64> {
+    let scale = |unit: &str| {
+        let letter = ["ib", "b", "i"]
+            .iter()
+            .find_map(|end| unit.strip_suffix(end))
+            .unwrap_or(unit);
+        let power = ["", "k", "m", "g", "t", "p"]
+            .iter()
+            .position(|known| *known == letter)?;
+        (!unit.starts_with('i')).then_some(1 << (10 * power))
+    };
+    quantity(text, scale).ok_or_else(|| {
+        Error::invalid(format!(
+            "\"{}\" is not a size such as 4096 or 64MiB",
+            Escaped(text)
+        ))
+    })
+}
+
+/// Reads a duration such as `250ms`, `30s`, `1.5 hours` or `7d`.
+pub fn parse_duration(text: &str) -> Result<Duration> {
+    let scale = |unit: &str| match unit {
+        "ms" => Some(1),
+        "s" | "sec" | "secs" | "second" | "seconds" => Some(1000),
+        "m" | "min" | "mins" | "minute" | "minutes" => Some(60_000),
+        "h" | "hr" | "hrs" | "hour" | "hours" => Some(3_600_000),
+        "d" | "day" | "days" => Some(86_400_000),
+        "w" | "week" | "weeks" => Some(604_800_000),
+        _ => (text.trim() == "0").then_some(0),
+    };
+    quantity(text, scale)
+        .map(Duration::from_millis)
+        .ok_or_else(|| {
+            Error::invalid(format!(
+                "\"{}\" is not a duration such as 30s or 7d",
+                Escaped(text)
+            ))
+        })
+}
+
+/// A decimal number times the scale of its unit, in integers so that large sizes stay exact.
+fn quantity(text: &str, scale: impl Fn(&str) -> Option<u64>) -> Option<u64> {
+    let text = text.trim().to_lowercase();
+    let digits = text
+        .find(|c: char| !c.is_ascii_digit() && c != '.')
+        .unwrap_or(text.len());
+    let (number, unit) = text.split_at(digits);
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let numerator: u128 = format!("{whole}{fraction}").parse().ok()?;
+    let denominator = 10u128.checked_pow(fraction.len().try_into().ok()?)?;
+    let scaled = numerator.checked_mul(scale(unit.trim())?.into())?;
+    // "1.000" is one to some people and a thousand to others.
+    if unit.is_empty() && number.contains('.') {
+        return None;
+    }
+    (scaled / denominator).try_into().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_read_as_people_type_them() {
+        for text in [
+            "64MiB",
+            "64M",
+            "64 mb",
+            " 64Mi ",
+            "65536k",
+            "67108864",
+            "0.0625 GB",
+        ] {
+            assert_eq!(parse_size(text).unwrap(), 64 << 20, "{text}");
+        }
+        assert_eq!(parse_size("18446744073709551615").unwrap(), u64::MAX);
+        for text in [
+            "",
+            "M",
+            "-1",
+            "1.000",
+            "1,000",
+            "1.2.3k",
+            "64 bananas",
+            "5ib",
+            "99999999P",
+        ] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+
+    #[test]
+    fn durations_need_a_unit_unless_zero() {
+        for (text, seconds) in [("30s", 30), ("7d", 604_800), ("1.5 Hours", 5400), ("0", 0)] {
+            assert_eq!(parse_duration(text).unwrap(), Duration::from_secs(seconds));
+        }
+        assert!(parse_duration("30").is_err());
+    }
+}

@@ -1,0 +1,250 @@
+//! The command line's grammar.
+
+use std::path::PathBuf;
+
+use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
+use tarn_proto::text::parse_size;
+
+/// A distributed file system for analytics.
+///
+/// Paths in the cluster are absolute. Source paths take globs, such as '/logs/part-*'; quote them so
+/// that the shell leaves them alone.
+#[derive(Parser)]
+#[command(name = "tarn", version)]
+pub struct Cli {
+    /// The cluster's client.toml, or for `serve` the node's file [default: $TARN_CONFIG, else the one
+    /// that a plain `tarn up` wrote]
+    #[arg(long, global = true, value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// Print one JSON value instead of text
+    #[arg(long, global = true)]
+    pub json: bool,
+
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a cluster on this machine, in the foreground
+    Up(Up),
+    /// Run one node, as its --config file describes
+    Serve,
+    #[command(flatten)]
+    Client(ClientCommand),
+    /// Print a shell's completion script
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Args)]
+pub struct Up {
+    /// The folder to create or reopen [default: tarn in your data folder]
+    #[arg(long, value_name = "D", value_hint = ValueHint::DirPath)]
+    pub dir: Option<PathBuf>,
+    /// How many nodes [default: 1, or as many as the folder has]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=40))]
+    pub nodes: Option<u16>,
+    /// The first of the 200 ports that it may use [default: 7700, or the folder's]
+    #[arg(long, value_name = "P", value_parser = clap::value_parser!(u16).range(1..=65336))]
+    pub port: Option<u16>,
+    /// Set a key of every node's configuration; it stays set
+    #[arg(long, value_name = "KEY=VALUE")]
+    pub set: Vec<String>,
+}
+
+#[derive(Subcommand)]
+pub enum ClientCommand {
+    /// Show the nodes and rings
+    Status,
+    /// Show the size and free space of each disk
+    #[command(disable_help_flag = true)]
+    Df {
+        #[command(flatten)]
+        units: Units,
+    },
+    /// Make folders
+    Mkdir {
+        /// Make missing parents, and accept folders that exist
+        #[arg(short, long)]
+        parents: bool,
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<String>,
+    },
+    /// Move files and folders
+    Mv {
+        /// Replace a file that exists
+        #[arg(short, long)]
+        force: bool,
+        #[arg(required = true, value_name = "SRC")]
+        sources: Vec<String>,
+        #[arg(value_name = "DST")]
+        destination: String,
+    },
+    /// Remove files and folders
+    Rm {
+        /// Remove folders, with everything in them
+        #[arg(short, short_alias = 'R', long)]
+        recursive: bool,
+        /// Ignore paths that do not exist
+        #[arg(short, long)]
+        force: bool,
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<String>,
+    },
+    /// Copy local files into the cluster; each appears whole or not at all
+    Put {
+        #[command(flatten)]
+        copy: Copy,
+        /// Local files or folders, or - for standard input
+        #[arg(required = true, value_name = "LOCAL")]
+        sources: Vec<PathBuf>,
+        #[arg(value_name = "PATH")]
+        destination: String,
+    },
+    /// Copy files out of the cluster; each appears whole or not at all
+    Get {
+        #[command(flatten)]
+        copy: Copy,
+        #[arg(required = true, value_name = "PATH")]
+        sources: Vec<String>,
+        /// A local path, or - for standard output
+        #[arg(value_name = "LOCAL")]
+        destination: PathBuf,
+    },
+    /// Add to the end of a file, creating it if need be; up to 4 MiB lands as one piece
+    Append {
+        path: String,
+        /// A local file, or - for standard input
+        #[arg(default_value = "-")]
+        local: PathBuf,
+        /// Refuse unless the file is N bytes long
+        #[arg(long, value_name = "N", value_parser = parse_size)]
+        offset: Option<u64>,
+    },
+    /// Move files' content onto the end of another, without copying it
+    Concat {
+        /// Created if missing
+        target: String,
+        /// They vanish
+        #[arg(required = true, value_name = "SRC")]
+        sources: Vec<String>,
+    },
+    /// Print files
+    Cat {
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<String>,
+        /// Start at this byte of each
+        #[arg(long, value_name = "N", value_parser = parse_size, default_value = "0")]
+        offset: u64,
+        /// Print at most this many bytes of each
+        #[arg(long, value_name = "N", value_parser = parse_size)]
+        length: Option<u64>,
+    },
+    /// Print the end of a file
+    Tail(Tail),
+    /// List folders, in byte order of name
+    #[command(disable_help_flag = true)]
+    Ls(Ls),
+    /// Describe a file or folder
+    Stat { path: String },
+    /// Count the bytes, files and folders below paths
+    #[command(disable_help_flag = true)]
+    Du {
+        #[command(flatten)]
+        units: Units,
+        #[arg(default_value = "/", value_name = "PATH")]
+        paths: Vec<String>,
+    },
+    /// Show where the extents of a file, or of a folder's files, are
+    Locate { path: String },
+    /// Make files' content immutable
+    Seal {
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<String>,
+    },
+    /// Shorten a file
+    Truncate {
+        path: String,
+        #[arg(value_parser = parse_size)]
+        length: u64,
+    },
+    /// Set the times of files and folders, creating files that are missing
+    Touch {
+        /// Such as 2030-01-31T12:00:00Z [default: now]
+        #[arg(short, long, value_name = "TIME")]
+        date: Option<jiff::Timestamp>,
+        #[arg(required = true, value_name = "PATH")]
+        paths: Vec<String>,
+    },
+    /// Show, set or remove extended attributes
+    Xattr {
+        /// Remove the attribute
+        #[arg(short, long, requires = "name", conflicts_with = "value")]
+        delete: bool,
+        path: String,
+        /// Left out: show all
+        name: Option<String>,
+        /// Left out: show it
+        value: Option<String>,
+    },
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Copy {
+    /// Copy folders, with everything in them
+    #[arg(short, short_alias = 'R', long)]
+    pub recursive: bool,
+    /// Replace files that exist
+    #[arg(short, long)]
+    pub force: bool,
+}
+
+#[derive(Args)]
+pub struct Tail {
+    /// Keep printing what is appended
+    #[arg(short, long)]
+    pub follow: bool,
+    /// How many lines
+    #[arg(short = 'n', long, value_name = "N", default_value_t = 10)]
+    pub lines: u64,
+    /// How many bytes, instead of lines
+    #[arg(short = 'c', long, value_name = "N", value_parser = parse_size, conflicts_with = "lines")]
+    pub bytes: Option<u64>,
+    pub path: String,
+}
+
+#[derive(Args)]
+pub struct Ls {
+    /// Show type, length and time
+    #[arg(short)]
+    pub long: bool,
+    /// List everything below, by full path
+    #[arg(short = 'R', long)]
+    pub recursive: bool,
+    #[command(flatten)]
+    pub units: Units,
+    #[arg(default_value = "/", value_name = "PATH")]
+    pub paths: Vec<String>,
+}
+
+/// Takes `-h` from the help, as the shell's tools do.
+#[derive(Args, Clone, Copy)]
+pub struct Units {
+    /// Show sizes in KiB, MiB and so on
+    #[arg(short, long)]
+    pub human_readable: bool,
+    /// Print help
+    #[arg(long, action = ArgAction::Help)]
+    help: Option<bool>,
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_grammar_is_consistent() {
+        super::Cli::command().debug_assert();
+    }
+}

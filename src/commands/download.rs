@@ -1,0 +1,152 @@
+//! `tarn get`.
+
+use std::fs::{self, Permissions};
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use indicatif::ProgressBar;
+use tarn_client::{BLOCK_BYTES, Client, Entry};
+use tokio::fs::File;
+use tokio::io::AsyncWriteExt;
+use tokio::sync::Semaphore;
+
+use super::{each, globs, output, stop_signal};
+use crate::cli::Copy;
+
+const FILES_AT_ONCE: usize = 16;
+/// Each fetches a few blocks ahead.
+const LARGE_FILES_AT_ONCE: usize = 4;
+
+struct Download<'a> {
+    client: &'a Client,
+    force: bool,
+    bar: ProgressBar,
+    large_files: Semaphore,
+}
+
+/// An entry, and the local path that it gets.
+type Item = (Entry, PathBuf);
+
+pub async fn get(
+    client: &Client,
+    sources: Vec<String>,
+    destination: &Path,
+    copy: Copy,
+) -> Result<()> {
+    let into = destination.is_dir() || destination.as_os_str().as_encoded_bytes().ends_with(b"/");
+    let (several, sources) = globs::expand_counted(client, sources).await;
+    ensure!(
+        into || !several,
+        "{}: is not a folder, which several sources need",
+        destination.display()
+    );
+    let items = sources.and_then(|source| async move {
+        let entry = client.stat(&source).await?;
+        ensure!(
+            copy.recursive || !entry.is_folder(),
+            globs::needs_recursive(&source)
+        );
+        let local = if into {
+            destination.join(entry.name())
+        } else {
+            destination.to_owned()
+        };
+        Ok(with_contents(client, entry, local))
+    });
+    let download = Download {
+        client,
+        force: copy.force,
+        bar: output::progress(),
+        large_files: Semaphore::new(LARGE_FILES_AT_ONCE),
+    };
+    tokio::select! {
+        result = each(items.try_flatten().map_ok(|item| download.item(item)).try_buffer_unordered(FILES_AT_ONCE)) => result,
+        // Dropping the downloads removes their temporary files.
+        () = stop_signal()? => bail!("interrupted"),
+    }
+}
+
+fn with_contents(client: &Client, top: Entry, local: PathBuf) -> BoxStream<'static, Result<Item>> {
+    let contents = if top.is_folder() {
+        globs::walk(client, &top.path)
+    } else {
+        stream::empty().boxed()
+    };
+    let (prefix, folder) = (globs::child(&top.path, ""), local.clone());
+    let contents = contents.and_then(move |entry| {
+        // Whatever a gateway says, nothing is written outside the destination.
+        let below = entry.path.strip_prefix(&prefix).filter(|below| {
+            below
+                .split('/')
+                .all(|name| !["", ".", ".."].contains(&name))
+        });
+        let local = below
+            .map(|below| folder.join(below))
+            .with_context(|| format!("{}: is not below {prefix}", entry.path));
+        std::future::ready(local.map(|local| (entry, local)))
+    });
+    stream::iter([Ok((top, local))]).chain(contents).boxed()
+}
+
+impl Download<'_> {
+    async fn item(&self, (entry, local): Item) -> Result<()> {
+        let shown = || local.display().to_string();
+        if entry.is_folder() {
+            return fs::create_dir_all(&local).with_context(shown);
+        }
+        let _turn = if entry.length > BLOCK_BYTES as u64 {
+            Some(self.large_files.acquire().await?)
+        } else {
+            None
+        };
+        match fs::metadata(&local) {
+            Ok(existing) if existing.is_dir() => bail!("{}: is a folder, not a file", shown()),
+            // A device or a pipe is written to, never replaced.
+            Ok(existing) if !existing.is_file() => {
+                let mut device = File::options()
+                    .write(true)
+                    .open(&local)
+                    .await
+                    .with_context(shown)?;
+                return self.copy(&entry, &local, &mut device).await;
+            }
+            Ok(_) if !self.force => bail!("{}: already exists; add -f to replace it", shown()),
+            _ => {}
+        }
+        let folder = std::path::absolute(&local)?.with_file_name("");
+        fs::create_dir_all(&folder).with_context(shown)?;
+        let draft = tempfile::Builder::new()
+            .prefix(".tarn-get-")
+            .permissions(Permissions::from_mode(0o666))
+            .tempfile_in(folder);
+        let (file, draft) = draft.with_context(shown)?.into_parts();
+        let mut file = File::from(file);
+        self.copy(&entry, &local, &mut file).await?;
+        // Or a crash could leave the name on a file with holes.
+        file.sync_data().await.with_context(shown)?;
+        let renamed = if self.force {
+            draft.persist(&local)
+        } else {
+            draft.persist_noclobber(&local)
+        };
+        renamed.map_err(|failure| failure.error).with_context(shown)
+    }
+
+    async fn copy(&self, entry: &Entry, local: &Path, file: &mut File) -> Result<()> {
+        let reader = self.client.open(&entry.path).await?;
+        self.bar.inc_length(reader.entry().length);
+        let mut chunks = reader.stream(0..u64::MAX);
+        while let Some(chunk) = chunks.try_next().await? {
+            file.write_all(&chunk)
+                .await
+                .with_context(|| local.display().to_string())?;
+            self.bar.inc(chunk.len() as u64);
+        }
+        file.flush()
+            .await
+            .with_context(|| local.display().to_string())
+    }
+}

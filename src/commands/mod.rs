@@ -1,0 +1,186 @@
+//! What each command does.
+
+mod download;
+mod edit;
+mod globs;
+mod inspect;
+mod output;
+mod print;
+mod status;
+mod up;
+mod upload;
+
+use std::io::{IsTerminal, Write};
+use std::path::Path;
+
+use anyhow::Result;
+use clap::CommandFactory;
+use futures::{Stream, StreamExt};
+use tarn_client::Client;
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::Level;
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::prelude::*;
+
+use self::output::Output;
+use crate::cli::{Cli, ClientCommand, Command};
+use crate::config::Config;
+use crate::node;
+
+pub async fn run(cli: Cli) -> Result<()> {
+    match cli.command {
+        Command::Up(options) => up::up(options, stop_signal()?).await,
+        Command::Serve => {
+            let Some(file) = cli.config else {
+                Cli::command()
+                    .error(
+                        clap::error::ErrorKind::MissingRequiredArgument,
+                        "serve needs --config FILE",
+                    )
+                    .exit()
+            };
+            let config = Config::load(&file)?;
+            let ready = format!(
+                "ready: {} serves at {}",
+                config.node.name,
+                config.gateway_address().unwrap_or(config.peer_address())
+            );
+            start_log(&config)?;
+            node::run(
+                config,
+                || drop(writeln!(std::io::stdout(), "{ready}")),
+                stop_signal()?,
+            )
+            .await
+        }
+        Command::Completions { shell } => {
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "tarn", &mut script);
+            Ok(std::io::stdout().write_all(&script)?)
+        }
+        Command::Client(command) => use_cluster(command, cli.config.as_deref(), cli.json).await,
+    }
+}
+
+async fn use_cluster(command: ClientCommand, config: Option<&Path>, json: bool) -> Result<()> {
+    use ClientCommand::*;
+    let config = config.map_or_else(tarn_client::Config::discover, tarn_client::Config::load)?;
+    let client = &Client::connect(config).await?;
+    let mut output = Output::new(json);
+    let out = &mut output;
+    let result = match command {
+        Status => status::status(client, out).await,
+        Df { units } => status::df(client, out, units).await,
+        Mkdir { parents, paths } => edit::mkdir(client, paths, parents).await,
+        Mv {
+            force,
+            sources,
+            destination,
+        } => edit::mv(client, sources, &destination, force).await,
+        Rm {
+            recursive,
+            force,
+            paths,
+        } => edit::rm(client, paths, recursive, force).await,
+        Put {
+            copy,
+            sources,
+            destination,
+        } => upload::put(client, sources, &destination, copy).await,
+        Get {
+            sources,
+            destination,
+            ..
+        } if destination == Path::new("-") => print::cat(client, out, sources, 0, None).await,
+        Get {
+            copy,
+            sources,
+            destination,
+        } => download::get(client, sources, &destination, copy).await,
+        Append {
+            path,
+            local,
+            offset,
+        } => upload::append(client, &path, &local, offset).await,
+        Concat { target, sources } => edit::concat(client, &target, sources).await,
+        Cat {
+            paths,
+            offset,
+            length,
+        } => print::cat(client, out, paths, offset, length).await,
+        Tail(options) => print::tail(client, out, options).await,
+        Ls(options) => inspect::ls(client, out, options).await,
+        Stat { path } => inspect::stat(client, out, path).await,
+        Du { units, paths } => inspect::du(client, out, paths, units).await,
+        Locate { path } => inspect::locate(client, out, path).await,
+        Seal { paths } => edit::seal(client, paths).await,
+        Truncate { path, length } => Ok(client.truncate(&path, length).await?),
+        Touch { date, paths } => edit::touch(client, paths, date).await,
+        Xattr {
+            delete: true,
+            path,
+            name: Some(name),
+            ..
+        } => Ok(client.remove_attribute(&path, &name).await?),
+        Xattr {
+            path,
+            name: Some(name),
+            value: Some(value),
+            ..
+        } => Ok(client.set_attribute(&path, &name, value).await?),
+        Xattr { path, name, .. } => inspect::attributes(client, out, &path, name).await,
+    };
+    result.and(Ok(output.flush()?))
+}
+
+/// Goes on after a path that fails, as the shell's tools do, unless the rest would fail too.
+async fn each(outcomes: impl Stream<Item = Result<()>>) -> Result<()> {
+    let (mut outcomes, mut failed) = (std::pin::pin!(outcomes), false);
+    while let Some(outcome) = outcomes.next().await {
+        let Err(error) = outcome else { continue };
+        if crate::is_closed_pipe(&error)
+            || error
+                .downcast_ref()
+                .is_some_and(tarn_client::Error::is_transient)
+        {
+            return Err(error);
+        }
+        crate::report(&error);
+        failed = true;
+    }
+    if failed {
+        Err(crate::Reported.into())
+    } else {
+        Ok(())
+    }
+}
+
+/// Listens for SIGINT and SIGTERM from now on, and ends at the first.
+fn stop_signal() -> Result<impl Future<Output = ()>> {
+    let (mut interrupt, mut terminate) = (
+        signal(SignalKind::interrupt())?,
+        signal(SignalKind::terminate())?,
+    );
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}
+
+fn start_log(config: &Config) -> Result<()> {
+    let level: Level = config.log.level.parse()?;
+    // Libraries report every refused connection and lost election, which is routine here.
+    let libraries = (level == Level::TRACE).then_some(Level::INFO);
+    let filter = Targets::new()
+        .with_target("tarn", level)
+        .with_default(libraries);
+    let format = tracing_subscriber::fmt::layer()
+        .with_writer(std::io::stderr)
+        .with_ansi(std::io::stderr().is_terminal());
+    Ok(tracing_subscriber::registry()
+        .with(format.log_internal_errors(false))
+        .with(filter)
+        .try_init()?)
+}

@@ -1,0 +1,195 @@
+//! `tarn up`: a cluster on this machine, in the foreground.
+
+mod plan;
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::PathBuf;
+use std::process::Stdio;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail};
+use futures::future::{join_all, select_all};
+use rustix::process::{Pid, Signal, kill_process};
+use tarn_client::{Client, Error, NodeState};
+use tarn_proto::transport;
+use tokio::process::{Child, Command};
+
+use self::plan::{Plan, PlannedNode};
+use crate::cli::Up;
+use crate::config::Config;
+use crate::node::{self, folder};
+
+const START_TIMEOUT: Duration = Duration::from_secs(120);
+const STOP_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub async fn up(options: Up, stop: impl Future<Output = ()>) -> Result<()> {
+    let dir = options
+        .dir
+        .clone()
+        .or_else(tarn_client::Config::default_folder)
+        .context("there is no home folder; use --dir")?;
+    let plan = Plan::new(std::path::absolute(dir)?, &options)?;
+    // A folder that is in use explains busy ports, but busy ports must not leave a new folder behind.
+    if !plan.dir.exists() {
+        plan.check_ports().await?;
+    }
+    let _lock = folder::lock(&plan.dir)?;
+    plan.check_ports().await?;
+    plan.write()?;
+
+    if let [only] = &plan.nodes[..] {
+        let config = Config::load(&only.file)?;
+        super::start_log(&config)?;
+        let announce = async {
+            announce(&plan)
+                .await
+                .map(|()| std::future::pending())?
+                .await
+        };
+        return tokio::select! {
+            result = node::run(config, || {}, stop) => result,
+            result = announce => result,
+        };
+    }
+    let mut nodes = Vec::new();
+    let outcome = tokio::select! {
+        // A terminal's interrupt reaches the nodes too, whose ends are then no news.
+        biased;
+        () = stop => Ok(()),
+        result = supervise(&plan, &mut nodes) => result,
+    };
+    join_all(nodes.iter_mut().map(Process::stop)).await;
+    outcome
+}
+
+/// Starts the nodes, and then tells of those that end.
+async fn supervise(plan: &Plan, nodes: &mut Vec<Process>) -> Result<()> {
+    for node in &plan.nodes {
+        nodes.push(Process::start(node)?);
+    }
+    tokio::select! {
+        ended = next_to_end(nodes) => bail!("{} did not start: {}", ended.name, ended.last_words()),
+        result = announce(plan) => result?,
+    }
+    loop {
+        let Process { name, file, .. } = next_to_end(nodes).await;
+        crate::tell(&format!(
+            "{name} has stopped; restart it with: tarn serve --config {}",
+            file.display()
+        ));
+    }
+}
+
+async fn next_to_end(nodes: &mut Vec<Process>) -> Process {
+    if nodes.is_empty() {
+        return std::future::pending().await;
+    }
+    let index = select_all(nodes.iter_mut().map(|node| Box::pin(node.child.wait())))
+        .await
+        .1;
+    nodes.remove(index)
+}
+
+/// Waits until every gateway sees every node and a leader for every ring, and says so.
+async fn announce(plan: &Plan) -> Result<()> {
+    for gateway in plan.gateways() {
+        let check = || async {
+            let client =
+                Client::connect(tarn_client::Config::new([gateway]).retry_for(Duration::ZERO))
+                    .await?;
+            let status = client.status().await?;
+            let up = status
+                .nodes
+                .iter()
+                .filter(|node| node.state() == NodeState::Up)
+                .count();
+            match status.rings.iter().find(|ring| ring.leader.is_empty()) {
+                _ if up < plan.nodes.len() => {
+                    Err(Error::unavailable(format!("only {up} nodes are up")))
+                }
+                Some(ring) => Err(Error::unavailable(format!(
+                    "ring {} has no leader",
+                    ring.id
+                ))),
+                None => Ok(()),
+            }
+        };
+        transport::retry(START_TIMEOUT, check)
+            .await
+            .context("the cluster did not become ready")?;
+    }
+    let nodes = if plan.nodes.len() == 1 {
+        "1 node".to_owned()
+    } else {
+        format!("{} nodes", plan.nodes.len())
+    };
+    writeln!(
+        std::io::stdout(),
+        "ready: {nodes} in {}, at {}",
+        plan.dir.display(),
+        plan.gateways().join(", ")
+    )
+    .ok();
+    if tarn_client::Config::default_folder().as_ref() != Some(&plan.dir) {
+        crate::tell(&format!(
+            "to use this cluster, set TARN_CONFIG to {}",
+            plan.client_file().display()
+        ));
+    }
+    Ok(())
+}
+
+/// A node that runs as a child of this process.
+struct Process {
+    name: String,
+    file: PathBuf,
+    child: Child,
+}
+
+impl Process {
+    fn start(node: &PlannedNode) -> Result<Self> {
+        let log = node.file.with_file_name("log");
+        let log = File::options()
+            .create(true)
+            .append(true)
+            .open(&log)
+            .with_context(|| log.display().to_string())?;
+        let mut command = Command::new(std::env::current_exe()?);
+        command
+            .args(["serve", "--config"])
+            .arg(&node.file)
+            .stdin(Stdio::null())
+            .stdout(Stdio::null())
+            .stderr(log);
+        Ok(Self {
+            name: node.config.node.name.clone(),
+            file: node.file.clone(),
+            child: command.kill_on_drop(true).spawn()?,
+        })
+    }
+
+    fn last_words(&self) -> String {
+        let log = fs::read_to_string(self.file.with_file_name("log")).unwrap_or_default();
+        log.lines()
+            .last()
+            .unwrap_or("its log is empty")
+            .trim_start_matches("tarn: ")
+            .to_owned()
+    }
+
+    async fn stop(&mut self) {
+        if let Some(pid) = self.child.id().and_then(|id| Pid::from_raw(id as i32)) {
+            // A process that was suspended has to run to notice.
+            kill_process(pid, Signal::TERM)
+                .and_then(|()| kill_process(pid, Signal::CONT))
+                .ok();
+        }
+        if tokio::time::timeout(STOP_TIMEOUT, self.child.wait())
+            .await
+            .is_err()
+        {
+            self.child.kill().await.ok();
+        }
+    }
+}

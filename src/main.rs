@@ -1,0 +1,66 @@
+//! `tarn`: the nodes of a cluster, and the command line for using one.
+
+mod cli;
+mod commands;
+mod config;
+mod node;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::Parser;
+use tarn_proto::text::Escaped;
+
+// Blocks of 4 MiB come and go all the time, and glibc maps and unmaps each one.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// The failures were reported one by one already.
+#[derive(Debug)]
+struct Reported;
+
+impl std::fmt::Display for Reported {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("some paths failed")
+    }
+}
+
+impl std::error::Error for Reported {}
+
+fn main() -> ExitCode {
+    let cli = cli::Cli::parse();
+    let outcome = tokio::runtime::Runtime::new()
+        .map_err(Into::into)
+        .and_then(|runtime| {
+            // Commands run on this thread, so waiting for a slow pipe never holds up a connection.
+            let outcome = runtime.block_on(commands::run(cli));
+            // A read of standard input cannot be cancelled.
+            runtime.shutdown_background();
+            outcome
+        });
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
+        Err(error) => {
+            if !error.is::<Reported>() {
+                report(&error);
+            }
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error
+        .downcast_ref::<io::Error>()
+        .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+}
+
+fn report(error: &anyhow::Error) {
+    tell(&format!("{error:#}"));
+}
+
+/// Prints one line on standard error.
+fn tell(message: &str) {
+    writeln!(io::stderr(), "tarn: {}", Escaped(message)).ok();
+}

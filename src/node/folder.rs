@@ -1,0 +1,233 @@
+//! A node's folders: who may use them, and whose they are.
+
+use std::fs::{self, File, TryLockError};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use prost::Message;
+use serde::{Deserialize, Serialize};
+use tarn_proto::ids::NodeId;
+use tarn_proto::settings;
+use tarn_proto::wire::ClusterMap;
+
+use crate::config::{Config, Role};
+
+/// The version of everything that a node stores.
+const FORMAT: i64 = 1;
+const IDENTITY: &str = "identity.toml";
+const MAP: &str = "cluster-map";
+const RINGS: &str = "rings";
+
+/// Stands in the node's folder, and in each disk's. Ids are 63 bits, as TOML's integers are.
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+pub struct Identity {
+    format: i64,
+    pub cluster_name: String,
+    /// Absent until the node has founded or joined a cluster.
+    pub cluster_id: Option<u64>,
+    node_id: u64,
+    /// On the node that founded the cluster: the first members of the rings.
+    pub founders: Vec<u64>,
+    /// Whether the node has had a say in a ring.
+    pub has_rings: bool,
+}
+
+impl Identity {
+    pub fn node(&self) -> NodeId {
+        NodeId(self.node_id)
+    }
+
+    fn read(folder: &Path) -> Result<Option<Self>> {
+        let file = folder.join(IDENTITY);
+        if !file
+            .try_exists()
+            .with_context(|| folder.display().to_string())?
+        {
+            return Ok(None);
+        }
+        let table = settings::read(&file)?;
+        if let Some(format) = table
+            .get("format")
+            .and_then(toml::Value::as_integer)
+            .filter(|format| *format != FORMAT)
+        {
+            bail!(
+                "{}: holds data in format {format}, and this Tarn reads format {FORMAT}",
+                folder.display()
+            );
+        }
+        table
+            .try_into()
+            .ok()
+            .map(Some)
+            .with_context(|| format!("{}: is damaged", file.display()))
+    }
+}
+
+pub fn random_id() -> u64 {
+    rand::random_range(1..=i64::MAX as u64)
+}
+
+/// The node's folder and its disks, locked for as long as this lives.
+pub struct Folders {
+    root: PathBuf,
+    disks: Vec<PathBuf>,
+    pub identity: Identity,
+    _locks: Vec<File>,
+}
+
+impl Folders {
+    /// Locks the folders, creating them if need be, and refuses any that is someone else's.
+    pub fn claim(config: &Config) -> Result<Self> {
+        let root = config.node.dir.clone();
+        let disks: Vec<_> = config
+            .disks()?
+            .into_iter()
+            .map(|disk| disk.folder)
+            .collect();
+        let locks = [&root]
+            .into_iter()
+            .chain(&disks)
+            .map(|folder| lock(folder))
+            .collect::<Result<_>>()?;
+
+        let identity = Identity::read(&root)?.unwrap_or_else(|| Identity {
+            format: FORMAT,
+            cluster_name: config.cluster.name.clone(),
+            cluster_id: None,
+            node_id: random_id(),
+            founders: Vec::new(),
+            has_rings: false,
+        });
+        let (name, shown) = (&identity.cluster_name, root.display());
+        ensure!(
+            *name == config.cluster.name,
+            "{shown}: belongs to another cluster, {name:?}; check node.dir and cluster.name"
+        );
+        // A member that has forgotten its votes and its log could undo what it helped to commit.
+        let has_rings = root.join(RINGS).exists();
+        ensure!(
+            has_rings || !identity.has_rings,
+            "{shown}: has lost its {RINGS} folder; empty it to start as a new node"
+        );
+        ensure!(
+            !has_rings || identity.cluster_id.is_some(),
+            "{shown}: has lost its {IDENTITY}; empty it to start as a new node"
+        );
+        ensure!(
+            config.has(Role::Metadata) || !identity.has_rings,
+            "{shown}: holds rings, so node.roles needs metadata"
+        );
+        for disk in &disks {
+            let Some(owner) = Identity::read(disk)? else {
+                continue;
+            };
+            let other = if owner.cluster_id == identity.cluster_id {
+                "node"
+            } else {
+                "cluster"
+            };
+            ensure!(
+                owner.node_id == identity.node_id,
+                "{}: belongs to another {other}; check storage.disks",
+                disk.display()
+            );
+        }
+        let folders = Self {
+            root,
+            disks,
+            identity,
+            _locks: locks,
+        };
+        folders.save_identity()?;
+        Ok(folders)
+    }
+
+    pub fn save_identity(&self) -> Result<()> {
+        let text = toml::to_string(&self.identity)?;
+        // A disk is marked only once there is a cluster for it to belong to.
+        for folder in [&self.root].into_iter().chain(
+            self.disks
+                .iter()
+                .filter(|_| self.identity.cluster_id.is_some()),
+        ) {
+            if Identity::read(folder)?.as_ref() != Some(&self.identity) {
+                replace(&folder.join(IDENTITY), text.as_bytes())?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn rings(&self) -> PathBuf {
+        self.root.join(RINGS)
+    }
+
+    /// The last map that the node saw, with which its rings can start before the cluster ring has.
+    pub fn saved_map(&self) -> Option<ClusterMap> {
+        let bytes = fs::read(self.root.join(MAP)).ok()?;
+        let (body, crc) = bytes.split_last_chunk()?;
+        ClusterMap::decode(body)
+            .ok()
+            .filter(|_| crc32fast::hash(body) == u32::from_le_bytes(*crc))
+    }
+
+    pub fn save_map(&self, map: &ClusterMap) -> Result<()> {
+        let mut bytes = map.encode_to_vec();
+        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
+        replace(&self.root.join(MAP), &bytes)
+    }
+
+    pub fn write_pid(&self) -> Result<()> {
+        replace(
+            &self.root.join("pid"),
+            format!("{}\n", std::process::id()).as_bytes(),
+        )
+    }
+
+    pub fn remove_pid(&self) {
+        fs::remove_file(self.root.join("pid")).ok();
+    }
+}
+
+/// Takes `folder` for this process, creating it if need be. The lock ends with the process.
+pub fn lock(folder: &Path) -> Result<File> {
+    let shown = || folder.display().to_string();
+    create_durably(folder).with_context(shown)?;
+    let handle = File::open(folder).with_context(shown)?;
+    match handle.try_lock() {
+        Ok(()) => Ok(handle),
+        Err(TryLockError::WouldBlock) => bail!(
+            "{}: is locked, as it is in use already; stop that Tarn or use another folder",
+            shown()
+        ),
+        Err(TryLockError::Error(error)) => Err(error).with_context(shown),
+    }
+}
+
+fn create_durably(folder: &Path) -> std::io::Result<()> {
+    let folder = std::path::absolute(folder)?;
+    let missing = folder
+        .ancestors()
+        .take_while(|folder| !folder.exists())
+        .count();
+    fs::create_dir_all(&folder)?;
+    folder
+        .ancestors()
+        .skip(1)
+        .take(missing)
+        .try_for_each(|parent| File::open(parent)?.sync_all())
+}
+
+/// Replaces `file` atomically and durably.
+pub fn replace(file: &Path, content: &[u8]) -> Result<()> {
+    let write = || {
+        let draft = file.with_added_extension("new");
+        let mut handle = File::create(&draft)?;
+        handle.write_all(content)?;
+        handle.sync_all()?;
+        fs::rename(draft, file)?;
+        File::open(std::path::absolute(file)?.with_file_name(""))?.sync_all()
+    };
+    write().with_context(|| file.display().to_string())
+}

@@ -1,0 +1,120 @@
+//! Staying in the cluster: heartbeats, the node's own entry in the map, and the map's changes.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use tarn_proto::ids::{NodeId, RingId};
+use tarn_proto::wire::{self, ClusterMap, FoundCluster, Heartbeat, RegisterNode};
+use tarn_proto::{ErrorKind, transport};
+
+use super::{Node, join};
+use crate::config::Role;
+
+const HEARTBEAT: Duration = Duration::from_millis(400);
+/// For the first moments, while the other nodes of a cluster that is starting turn up.
+const EAGER_HEARTBEAT: Duration = Duration::from_millis(40);
+const EAGER_FOR: Duration = Duration::from_secs(2);
+
+impl Node {
+    /// Runs until the cluster refuses this node, or a ring cannot start.
+    pub(super) async fn keep_membership(self: &Arc<Self>) -> Result<()> {
+        let (start, mut lost) = (Instant::now(), true);
+        loop {
+            // The seeds may have moved, or have come up only now.
+            if lost {
+                for (address, greeting) in join::greet(&join::seeds(&self.config)).await {
+                    self.peers.set_address(greeting.node, address);
+                }
+            }
+            let outcome = transport::within(transport::SILENCE * 2, self.heartbeat()).await;
+            lost = outcome.is_err();
+            match outcome {
+                Ok(Some(map)) => {
+                    let (node, copy) = (self.clone(), map.clone());
+                    if let Err(error) =
+                        tokio::task::spawn_blocking(move || node.folders.save_map(&copy)).await?
+                    {
+                        tracing::warn!("cannot save the cluster's map: {error:#}");
+                    }
+                    self.adopt(map).await?;
+                    continue;
+                }
+                Ok(None) => {}
+                Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(error.into()),
+                Err(error) => tracing::debug!(%error, "heartbeat"),
+            }
+            tokio::time::sleep(if start.elapsed() < EAGER_FOR {
+                EAGER_HEARTBEAT
+            } else {
+                HEARTBEAT
+            })
+            .await;
+        }
+    }
+
+    /// Returns the map if it has changed.
+    async fn heartbeat(&self) -> tarn_proto::Result<Option<ClusterMap>> {
+        let (map, me, founders) = (self.peers.map(), self.describe(), self.founders());
+        if map.rings.is_empty() && !founders.is_empty() {
+            self.rings
+                .call(RingId::CLUSTER, &FoundCluster { members: founders })
+                .await?;
+        }
+        if map.node(me.id) != Some(&me) {
+            self.rings
+                .call(RingId::CLUSTER, &RegisterNode { node: me })
+                .await?;
+        }
+        Ok(self
+            .rings
+            .call(
+                RingId::CLUSTER,
+                &Heartbeat {
+                    node: self.peers.me(),
+                    map_version: map.version,
+                },
+            )
+            .await?
+            .map)
+    }
+
+    pub(super) async fn adopt(&self, map: ClusterMap) -> Result<()> {
+        self.peers.set_map(map);
+        if let Some(metaserver) = &self.metaserver {
+            metaserver.follow(&self.peers.map()).await?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn founders(&self) -> Vec<NodeId> {
+        self.folders
+            .identity
+            .founders
+            .iter()
+            .copied()
+            .map(NodeId)
+            .collect()
+    }
+
+    fn describe(&self) -> wire::Node {
+        let config = &self.config;
+        wire::Node {
+            id: self.peers.me(),
+            name: config.node.name.clone(),
+            address: config.peer_address().to_owned(),
+            host: config.node.host.clone(),
+            rack: config.node.rack.clone(),
+            metadata: config.has(Role::Metadata),
+            storage: config.has(Role::Storage),
+            gateway: config.gateway_address().map(str::to_owned),
+            writable: self
+                .datanode
+                .iter()
+                .flat_map(|datanode| datanode.writable_tiers())
+                .map(Into::into)
+                .collect(),
+            up: true,
+        }
+    }
+}

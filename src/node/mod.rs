@@ -1,0 +1,197 @@
+//! A node: one process, with any of the three roles wired together.
+
+pub mod folder;
+mod join;
+mod membership;
+
+use std::future::pending;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, anyhow};
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tarn_datanode::Datanode;
+use tarn_gateway::Store;
+use tarn_metaserver::Metaserver;
+use tarn_proto::jobs::Jobs;
+use tarn_proto::peer::{PeerService, Peers, Rings, Routes};
+use tarn_proto::wire::{Greeting, NodeReport, Probe};
+use tokio::net::TcpListener;
+
+use self::folder::Folders;
+use crate::config::{Config, Role};
+
+struct Node {
+    config: Config,
+    folders: Folders,
+    peers: Arc<Peers>,
+    rings: Arc<Rings>,
+    metaserver: Option<Metaserver>,
+    datanode: Option<Arc<Datanode>>,
+}
+
+/// Runs a node until `stop`, or until it fails. Calls `joined` once it is in the cluster's map.
+pub async fn run(
+    config: Config,
+    joined: impl FnOnce(),
+    stop: impl Future<Output = ()>,
+) -> Result<()> {
+    allow_many_files();
+    let mut folders = Folders::claim(&config)?;
+    let peer_listener = listen(&config.node.listen).await?;
+    let gateway_listener = match config.has(Role::Gateway) {
+        true => Some(listen(&config.gateway.listen).await?),
+        false => None,
+    };
+    folders.write_pid()?;
+    let identity = &folders.identity;
+    let service = PeerService::new(Greeting {
+        node: identity.node(),
+        cluster_name: identity.cluster_name.clone(),
+        cluster_id: identity.cluster_id,
+        metadata: config.has(Role::Metadata),
+    });
+    let mut peer_server = tokio::spawn(service.clone().serve(peer_listener));
+
+    let mut stop = std::pin::pin!(stop);
+    let cluster = tokio::select! {
+        cluster = join::join(&config, &mut folders) => cluster?,
+        () = &mut stop => return Ok(()),
+    };
+    let node = Node::open(config, folders, cluster).await?;
+    service.joined(node.peers.clone());
+
+    let outcome = tokio::select! {
+        () = stop => Ok(()),
+        result = &mut peer_server => result?.context("the peer address"),
+        result = node.keep_membership() => result,
+        result = node.serve(gateway_listener, joined) => result,
+        error = node.ring_failure() => Err(error),
+    };
+    peer_server.abort();
+    if let Some(metaserver) = &node.metaserver {
+        metaserver.stop().await?;
+    }
+    node.folders.remove_pid();
+    outcome
+}
+
+impl Node {
+    async fn open(config: Config, mut folders: Folders, cluster: u64) -> Result<Arc<Self>> {
+        let peers = Peers::new(folders.identity.node(), cluster);
+        let rings = Rings::new(peers.clone());
+        let mut routes = Routes::default();
+        let (mut metaserver, mut datanode) = (None, None);
+        if config.has(Role::Metadata) {
+            let opened = Metaserver::open(
+                &folders.rings(),
+                config.metaserver_options(),
+                peers.clone(),
+                rings.clone(),
+            );
+            metaserver
+                .insert(opened.with_context(|| folders.rings().display().to_string())?)
+                .add_routes(&mut routes);
+            folders.identity.has_rings = true;
+            folders.save_identity()?;
+        }
+        if config.has(Role::Storage) {
+            datanode
+                .insert(Datanode::open(config.disks()?, peers.clone()).context("storage.disks")?)
+                .add_routes(&mut routes);
+        }
+        let node = Arc::new(Self {
+            config,
+            folders,
+            peers,
+            rings,
+            metaserver,
+            datanode,
+        });
+        routes.add(&node, Self::report);
+        node.peers.answer_with(routes);
+
+        if let Some(metaserver) = &node.metaserver {
+            metaserver.start_cluster_ring(&node.founders()).await?;
+        }
+        if let Some(map) = node.folders.saved_map() {
+            node.adopt(map).await?;
+        }
+        Ok(node)
+    }
+
+    async fn serve(&self, gateway: Option<TcpListener>, joined: impl FnOnce()) -> Result<()> {
+        let me = self.peers.me();
+        self.peers
+            .watch_map()
+            .wait_for(|map| map.node(me).is_some() && !map.rings.is_empty())
+            .await?;
+        tracing::info!(
+            node = self.config.node.name,
+            address = self.config.peer_address(),
+            "serving"
+        );
+        joined();
+        let mut jobs = Jobs::default();
+        if let Some(datanode) = &self.datanode {
+            datanode.start_jobs(self.rings.clone(), &mut jobs);
+        }
+        let Some(listener) = gateway else {
+            return pending().await;
+        };
+        let store = Store::new(
+            self.config.gateway_options()?,
+            self.peers.clone(),
+            self.rings.clone(),
+        );
+        store.start_jobs(&mut jobs);
+        tarn_gateway::grpc::serve(store, listener)
+            .await
+            .context("the gateway")
+    }
+
+    async fn ring_failure(&self) -> anyhow::Error {
+        match &self.metaserver {
+            Some(metaserver) => metaserver.failure().await.into(),
+            None => pending().await,
+        }
+    }
+
+    async fn report(self: Arc<Self>, _: Probe) -> tarn_proto::Result<NodeReport> {
+        Ok(NodeReport {
+            disks: self
+                .datanode
+                .iter()
+                .flat_map(|datanode| datanode.disks())
+                .collect(),
+            rings: self
+                .metaserver
+                .iter()
+                .flat_map(Metaserver::report)
+                .collect(),
+        })
+    }
+}
+
+pub async fn listen(address: &str) -> Result<TcpListener> {
+    TcpListener::bind(address)
+        .await
+        .map_err(|error| match error.kind() {
+            std::io::ErrorKind::AddrInUse => {
+                anyhow!("{address}: the port is in use; stop what uses it, or choose another")
+            }
+            _ => anyhow!("{address}: cannot listen: {error}"),
+        })
+}
+
+/// Every open extent holds a file, and the usual soft limit is 1,024.
+fn allow_many_files() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(
+        Resource::Nofile,
+        Rlimit {
+            current: maximum,
+            maximum,
+        },
+    )
+    .ok();
+}

@@ -1,0 +1,350 @@
+//! A cluster of real processes for one test.
+
+use std::fs::{self, File};
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, Output, Stdio};
+use std::time::{Duration, Instant};
+
+use futures::TryStreamExt;
+use rand::prelude::*;
+use rustix::process::{Pid, Signal, kill_process, kill_process_group};
+use tarn_client::{Client, Config, Entry, ErrorKind, Extent, RingStatus};
+use tempfile::TempDir;
+
+/// How long to wait for something that has to happen. It bounds a hang and measures nothing.
+const EVENTUALLY: Duration = Duration::from_secs(90);
+
+pub fn tarn() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_tarn"));
+    command
+        .env_remove("TARN_CONFIG")
+        .env("XDG_DATA_HOME", "/nonexistent")
+        .stdin(Stdio::null());
+    command
+}
+
+/// 200 ports that no other test uses while this lives.
+pub struct Ports {
+    pub first: u16,
+    _lock: File,
+}
+
+impl Ports {
+    pub fn take() -> Self {
+        // Below the range from which the kernel picks ports for outgoing connections.
+        let ports = (12_000..32_000).step_by(200).find_map(|first| {
+            let lock =
+                File::create(std::env::temp_dir().join(format!("tarn-test-ports-{first}"))).ok()?;
+            let free = lock.try_lock().is_ok()
+                && (first..first + 50).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok());
+            free.then_some(Self { first, _lock: lock })
+        });
+        ports.expect("no free ports")
+    }
+}
+
+/// A process, killed with all its children when this is dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        Self(
+            command
+                .process_group(0)
+                .stdout(Stdio::piped())
+                .spawn()
+                .unwrap(),
+        )
+    }
+
+    /// Waits for the line that starts with `ready`.
+    pub fn ready(mut self) -> Self {
+        let mut line = String::new();
+        BufReader::new(self.0.stdout.as_mut().unwrap())
+            .read_line(&mut line)
+            .unwrap();
+        assert!(line.starts_with("ready"), "did not start: {line:?}");
+        self
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if matches!(self.0.try_wait(), Ok(None)) {
+            kill_process_group(Pid::from_child(&self.0), Signal::KILL).ok();
+            self.0.wait().ok();
+        }
+    }
+}
+
+pub struct Cluster {
+    /// `tarn up` first, then the nodes that were restarted on their own.
+    processes: Vec<Process>,
+    pub dir: TempDir,
+    pub ports: Ports,
+    pub nodes: usize,
+}
+
+impl Cluster {
+    pub fn start(nodes: usize, settings: &[&str]) -> Self {
+        let mut cluster = Self {
+            processes: Vec::new(),
+            dir: tempfile::tempdir().unwrap(),
+            ports: Ports::take(),
+            nodes,
+        };
+        cluster.up(settings);
+        cluster
+    }
+
+    /// Runs `tarn up`, which reopens the folder if it has a cluster.
+    pub fn up(&mut self, settings: &[&str]) {
+        let mut command = tarn();
+        command.args([
+            "up",
+            "--nodes",
+            &self.nodes.to_string(),
+            "--port",
+            &self.ports.first.to_string(),
+            "--dir",
+        ]);
+        command
+            .arg(self.dir.path())
+            .args(settings.iter().flat_map(|setting| ["--set", setting]));
+        self.processes
+            .push(Process::spawn(command.stderr(appending(&self.dir.path().join("log")))).ready());
+    }
+
+    /// Stops everything with SIGTERM.
+    pub fn stop(&mut self) {
+        for mut process in self.processes.drain(..) {
+            if process.0.try_wait().unwrap().is_none() {
+                process.signal(Signal::TERM);
+                assert!(process.0.wait().unwrap().success());
+            }
+        }
+    }
+
+    /// Stops everything with SIGKILL.
+    pub fn crash(&mut self) {
+        self.processes.clear();
+        (1..=self.nodes).for_each(|node| self.wait_until_gone(node));
+    }
+
+    pub fn node_dir(&self, node: usize) -> PathBuf {
+        self.dir.path().join(format!("node-{node}"))
+    }
+
+    pub fn signal(&self, node: usize, signal: Signal) {
+        let pid = fs::read_to_string(self.node_dir(node).join("pid")).unwrap();
+        kill_process(Pid::from_raw(pid.trim().parse().unwrap()).unwrap(), signal).unwrap();
+    }
+
+    pub fn kill(&self, node: usize) {
+        self.signal(node, Signal::KILL);
+        self.wait_until_gone(node);
+    }
+
+    fn wait_until_gone(&self, node: usize) {
+        File::open(self.node_dir(node)).unwrap().lock().unwrap();
+        // A dying process closes its files one by one, so its ports can outlast its lock.
+        let first = self.ports.first + 5 * (node as u16 - 1);
+        while [first, first + 1]
+            .iter()
+            .any(|port| TcpListener::bind(("127.0.0.1", *port)).is_err())
+        {
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+
+    /// Runs `tarn serve` for a node that is dead.
+    pub fn restart(&mut self, node: usize) {
+        let (mut command, dir) = (tarn(), self.node_dir(node));
+        command
+            .args(["serve", "--config"])
+            .arg(dir.join("config.toml"))
+            .stderr(appending(&dir.join("log")));
+        self.processes.push(Process::spawn(&mut command).ready());
+    }
+
+    pub fn gateway(&self, node: usize) -> String {
+        format!(
+            "127.0.0.1:{}",
+            usize::from(self.ports.first) + 5 * (node - 1)
+        )
+    }
+
+    pub async fn client(&self) -> Client {
+        Client::connect(Config::load(self.dir.path().join("client.toml")).unwrap())
+            .await
+            .unwrap()
+    }
+
+    /// A client that knows one gateway only.
+    pub async fn client_of(&self, node: usize) -> Client {
+        Client::connect(Config::new([self.gateway(node)]))
+            .await
+            .unwrap()
+    }
+
+    pub fn command(&self, arguments: &[&str]) -> Command {
+        let mut command = tarn();
+        command
+            .args(arguments)
+            .env("TARN_CONFIG", self.dir.path().join("client.toml"))
+            .current_dir(self.dir.path());
+        command
+    }
+
+    pub fn run_with_input(&self, arguments: &[&str], input: &[u8]) -> Output {
+        let mut command = self.command(arguments);
+        let mut child = command
+            .stdin(Stdio::piped())
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn()
+            .unwrap();
+        // A command that is refused does not read.
+        child.stdin.take().unwrap().write_all(input).ok();
+        child.wait_with_output().unwrap()
+    }
+
+    /// The standard output of a command that must succeed in silence.
+    pub fn feed(&self, arguments: &[&str], input: impl AsRef<[u8]>) -> String {
+        let output = self.run_with_input(arguments, input.as_ref());
+        assert!(
+            output.status.success() && output.stderr.is_empty(),
+            "{arguments:?}: {}",
+            String::from_utf8_lossy(&output.stderr)
+        );
+        String::from_utf8(output.stdout).unwrap()
+    }
+
+    pub fn run(&self, arguments: &[&str]) -> String {
+        self.feed(arguments, "")
+    }
+
+    pub fn json(&self, arguments: &[&str]) -> serde_json::Value {
+        serde_json::from_str(&self.run(&[arguments, &["--json"]].concat())).unwrap()
+    }
+
+    /// The files of a node's replicas.
+    pub fn replica_files(&self, node: usize) -> Vec<PathBuf> {
+        let data = self.node_dir(node).join("data");
+        ["open", "sealed"]
+            .iter()
+            .flat_map(|folder| files_below(&data.join(folder)))
+            .collect()
+    }
+
+    pub fn replica_file(&self, node: usize, extent: &Extent) -> PathBuf {
+        self.replica_files(node)
+            .into_iter()
+            .find(|file| file.ends_with(format!("{:016x}", extent.id)))
+            .unwrap()
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        self.processes.clear();
+        if std::thread::panicking() {
+            self.dir.disable_cleanup(true);
+            eprintln!(
+                "the cluster's folders and logs are kept in {}",
+                self.dir.path().display()
+            );
+        }
+    }
+}
+
+fn appending(log: &Path) -> File {
+    File::options().create(true).append(true).open(log).unwrap()
+}
+
+pub fn files_below(folder: &Path) -> Vec<PathBuf> {
+    let paths = fs::read_dir(folder)
+        .into_iter()
+        .flatten()
+        .map(|entry| entry.unwrap().path());
+    let mut files: Vec<_> = paths
+        .flat_map(|path| {
+            if path.is_dir() {
+                files_below(&path)
+            } else {
+                vec![path]
+            }
+        })
+        .collect();
+    files.sort();
+    files
+}
+
+/// The one line that a command prints when it fails.
+pub fn failure(output: Output) -> String {
+    let message = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(
+        (output.status.code(), message.lines().count()),
+        (Some(1), 1),
+        "{message}"
+    );
+    assert!(output.stdout.is_empty());
+    message
+}
+
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let start = Instant::now();
+    while !holds().await {
+        assert!(start.elapsed() < EVENTUALLY, "gave up waiting for {what}");
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}
+
+pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    SmallRng::seed_from_u64(seed).fill_bytes(&mut bytes);
+    bytes
+}
+
+#[track_caller]
+pub fn kind<T>(result: tarn_client::Result<T>) -> ErrorKind {
+    result.err().expect("it should have failed").kind()
+}
+
+pub async fn extents(client: &Client, path: &str) -> Vec<Extent> {
+    client
+        .locate(path)
+        .await
+        .unwrap()
+        .extents()
+        .try_collect()
+        .await
+        .unwrap()
+}
+
+pub async fn list(client: &Client, path: &str) -> Vec<Entry> {
+    client.list(path).try_collect().await.unwrap()
+}
+
+pub async fn ring(client: &Client, service: &str) -> RingStatus {
+    client
+        .status()
+        .await
+        .unwrap()
+        .rings
+        .into_iter()
+        .find(|ring| ring.service == service)
+        .unwrap()
+}
+
+/// The K of `node-K`.
+pub fn number(name: &str) -> usize {
+    name.strip_prefix("node-").unwrap().parse().unwrap()
+}
