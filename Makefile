@@ -4,7 +4,7 @@
 CARGO := scripts/cargo
 TARN := $(or $(CARGO_TARGET_DIR),target)/release/tarn
 
-.PHONY: build demo test lint scale
+.PHONY: build demo test soak lint scale failover
 
 build:
 	$(CARGO) build --locked --release
@@ -13,7 +13,15 @@ demo: build
 	scripts/demo $(TARN)
 
 test:
+	scripts/require mount mkfs.ext4
 	$(CARGO) test --locked --workspace
+
+# Random faults for this long, from a random seed unless TARN_SEED is set.
+MINUTES ?= 30
+soak:
+	scripts/require mount mkfs.ext4
+	TARN_SOAK_MINUTES=$(MINUTES) TARN_SEED=$${TARN_SEED:-$$$$} \
+	  $(CARGO) test --locked --workspace --test e2e under_every_kind_of_fault
 
 lint:
 	$(CARGO) fmt --all --check
@@ -24,3 +32,7 @@ lint:
 # The figures of docs/performance.md. Needs 45 GiB of free disk.
 scale:
 	$(CARGO) bench --locked --bench scale
+
+# The stalls in docs/reliability.md.
+failover:
+	$(CARGO) bench --locked --bench failover

@@ -5,7 +5,7 @@ use std::{env, fs};
 
 use prost::Message;
 
-const PUBLIC: &str = "tarn/v1/tarn.proto";
+const PUBLIC: [&str; 2] = ["tarn/v1/tarn.proto", "tarn/v1/cluster.proto"];
 const IDS: [&str; 7] = [
     "NodeId",
     "RingId",
@@ -21,10 +21,10 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let out = PathBuf::from(env::var("OUT_DIR")?);
     fs::write(
         out.join("public.bin"),
-        protox::compile([PUBLIC], ["."])?.encode_to_vec(),
+        protox::compile(PUBLIC, ["."])?.encode_to_vec(),
     )?;
 
-    let mut files = vec![PathBuf::from(PUBLIC)];
+    let mut files = PUBLIC.map(PathBuf::from).to_vec();
     for file in fs::read_dir("tarn/internal")? {
         files.push(file?.path());
     }

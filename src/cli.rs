@@ -1,9 +1,10 @@
 //! The command line's grammar.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
-use tarn_proto::text::parse_size;
+use tarn_proto::text::{parse_duration, parse_size};
 
 /// A distributed file system for analytics.
 ///
@@ -12,7 +13,7 @@ use tarn_proto::text::parse_size;
 #[derive(Parser)]
 #[command(name = "tarn", version)]
 pub struct Cli {
-    /// The cluster's client.toml, or for `serve` the node's file [default: $TARN_CONFIG, else the one
+    /// The cluster's client.toml, or for `serve` and `restore` the node's file [default: $TARN_CONFIG, else the one
     /// that a plain `tarn up` wrote]
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
@@ -31,6 +32,15 @@ pub enum Command {
     Up(Up),
     /// Run one node, as its --config file describes
     Serve,
+    /// Replace a stopped cluster's metadata with a backup, on the seed that --config describes
+    Restore {
+        /// The folder that `tarn admin backup create` wrote to
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+        /// Which of its backups [default: the latest]
+        #[arg(long)]
+        id: Option<u64>,
+    },
     #[command(flatten)]
     Client(ClientCommand),
     /// Print a shell's completion script
@@ -42,7 +52,7 @@ pub struct Up {
     /// The folder to create or reopen [default: tarn in your data folder]
     #[arg(long, value_name = "D", value_hint = ValueHint::DirPath)]
     pub dir: Option<PathBuf>,
-    /// How many nodes [default: 1, or as many as the folder has]
+    /// How many nodes; a cluster can grow [default: 1, or as many as the folder has]
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u16).range(1..=40))]
     pub nodes: Option<u16>,
     /// The first of the 200 ports that it may use [default: 7700, or the folder's]
@@ -57,7 +67,7 @@ pub struct Up {
 pub enum ClientCommand {
     /// Show the nodes and rings
     Status,
-    /// Show the size and free space of each disk
+    /// Show what the stored bytes are for, and each disk's free space
     #[command(disable_help_flag = true)]
     Df {
         #[command(flatten)]
@@ -169,6 +179,35 @@ pub enum ClientCommand {
         #[arg(value_parser = parse_size)]
         length: u64,
     },
+    /// Bring back what was deleted or replaced, within the retention time
+    Undelete {
+        #[arg(required_unless_present = "list")]
+        path: Option<String>,
+        /// Under another name
+        #[arg(long, value_name = "PATH")]
+        to: Option<String>,
+        /// Show what can be brought back
+        #[arg(long, conflicts_with_all = ["path", "to"])]
+        list: bool,
+    },
+    /// Have files or folders deleted after a time
+    Expire {
+        path: String,
+        /// Such as 30s or 7d, or "never"
+        #[arg(value_parser = parse_expiry)]
+        duration: Expiry,
+    },
+    /// Check that every extent has its replicas; exit with 1 if anything is lost
+    Fsck {
+        #[arg(default_value = "/")]
+        path: String,
+        /// Read every replica
+        #[arg(long)]
+        deep: bool,
+    },
+    /// Look after the cluster
+    #[command(subcommand)]
+    Admin(Admin),
     /// Set the times of files and folders, creating files that are missing
     Touch {
         /// Such as 2030-01-31T12:00:00Z [default: now]
@@ -188,6 +227,111 @@ pub enum ClientCommand {
         /// Left out: show it
         value: Option<String>,
     },
+}
+
+#[derive(Clone)]
+pub struct Expiry(pub Option<Duration>);
+
+fn parse_expiry(text: &str) -> tarn_proto::Result<Expiry> {
+    Ok(Expiry(
+        (text != "never")
+            .then(|| parse_duration(text))
+            .transpose()?,
+    ))
+}
+
+#[derive(Subcommand)]
+pub enum Admin {
+    /// Show what each node is doing in the background
+    Jobs,
+    /// Free what was deleted, for good, without waiting for the retention time
+    Purge,
+    /// Stop or resume freeing space
+    #[command(subcommand)]
+    Collector(Collector),
+    /// Move replicas until every node's share matches its capacity
+    Rebalance {
+        /// Stop instead
+        #[arg(long)]
+        stop: bool,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// Drain and remove nodes
+    #[command(subcommand)]
+    Node(NodeCommand),
+    /// Change the members of rings
+    #[command(subcommand)]
+    Ring(RingCommand),
+    /// Back the metadata up
+    #[command(subcommand)]
+    Backup(BackupCommand),
+}
+
+#[derive(Subcommand)]
+pub enum Collector {
+    /// Free nothing until it is resumed
+    Pause,
+    /// Go on freeing, also after a restore
+    Resume,
+}
+
+#[derive(Subcommand)]
+pub enum NodeCommand {
+    /// Move a node's replicas and its places in rings to other nodes
+    Drain {
+        node: String,
+        #[command(flatten)]
+        wait: Wait,
+    },
+    /// Let a draining node take replicas again
+    Undrain { node: String },
+    /// Forget a node that is drained, or down and never to return with its data
+    Remove { node: String },
+}
+
+#[derive(Subcommand)]
+pub enum RingCommand {
+    /// Give a node a vote
+    AddMember(Member),
+    /// Take a node's vote away
+    RemoveMember(Member),
+}
+
+#[derive(Args)]
+pub struct Member {
+    pub node: String,
+    /// [default: every ring]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    pub ring: Option<u32>,
+    #[command(flatten)]
+    pub wait: Wait,
+}
+
+#[derive(Subcommand)]
+pub enum BackupCommand {
+    /// Write a backup into a folder, adding only what its earlier backups lack
+    Create {
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+        /// Write everything again
+        #[arg(long)]
+        full: bool,
+        /// How long the cluster keeps the data that the backup refers to
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "7d")]
+        keep: Duration,
+    },
+    /// Show the backups whose data the cluster is keeping
+    List,
+    /// Let the cluster free the data that only this backup needs
+    Release { id: u64 },
+}
+
+#[derive(Args, Clone, Copy)]
+pub struct Wait {
+    /// Return when it is done, showing its progress; it goes on either way
+    #[arg(long)]
+    pub wait: bool,
 }
 
 #[derive(Args, Clone, Copy)]

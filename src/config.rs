@@ -48,6 +48,7 @@ sections! {
         roles: Vec<Role> = vec![Role::Metadata, Role::Storage, Role::Gateway],
         listen: String = "127.0.0.1:7701".into(),
         advertise: String = String::new(),
+        connect_from: String = String::new(),
     }
     gateway: GatewaySection {
         listen: String = "127.0.0.1:7700".into(),
@@ -67,6 +68,16 @@ sections! {
     writer: WriterSection {
         lease_timeout: Span = seconds(20),
         tail_idle: Span = seconds(30),
+    }
+    repair: RepairSection {
+        dead_after: Span = seconds(5 * 60),
+    }
+    scrub: ScrubSection {
+        rate: Size = Size(16 << 20),
+        every: Span = seconds(7 * 86_400),
+    }
+    gc: GcSection {
+        retention: Span = seconds(86_400),
     }
     ring: RingSection {
         heartbeat: Span = Span(Duration::from_millis(200)),
@@ -172,6 +183,15 @@ impl Config {
             "an extent must have from 1 to 16 replicas"
         );
         self.gateway_options()?;
+        self.connect_from()?;
+        ensure!(
+            self.scrub.rate.0 >= 1024 && self.scrub.every.0.as_secs() > 0,
+            "scrub.rate must be at least 1KiB, and scrub.every at least 1s"
+        );
+        ensure!(
+            self.gc.retention.0.as_secs() <= 3650 * 86_400,
+            "gc.retention must be at most 3650d"
+        );
         let times = [
             ("cluster.down_after", cluster.down_after),
             ("writer.lease_timeout", writer.lease_timeout),
@@ -248,6 +268,22 @@ impl Config {
             .context("storage.disks")
     }
 
+    pub fn connect_from(&self) -> Result<Option<std::net::IpAddr>> {
+        let text = Some(&self.node.connect_from).filter(|text| !text.is_empty());
+        text.map(|text| text.parse())
+            .transpose()
+            .context("node.connect_from")
+    }
+
+    pub fn datanode_options(&self) -> Result<tarn_datanode::Options> {
+        Ok(tarn_datanode::Options {
+            disks: self.disks()?,
+            scrub_rate: self.scrub.rate.0,
+            scrub_every: self.scrub.every.0,
+            retention: self.gc.retention.0,
+        })
+    }
+
     pub fn metaserver_options(&self) -> tarn_metaserver::Options {
         let ring = tarn_metaserver::RingOptions {
             heartbeat: self.ring.heartbeat.0,
@@ -271,6 +307,9 @@ impl Config {
             compression: self.extent.compression,
             lease_timeout: self.writer.lease_timeout.0,
             tail_idle: self.writer.tail_idle.0,
+            dead_after: self.repair.dead_after.0,
+            census_every: self.scrub.every.0.min(Duration::from_secs(6 * 3600)),
+            retention: self.gc.retention.0,
         })
     }
 }

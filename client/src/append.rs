@@ -98,7 +98,7 @@ impl Appender {
             };
             let preferred = Some(self.gateway.as_str()).filter(|gateway| !gateway.is_empty());
             match client
-                .call_via(preferred, path, request, method!(append))
+                .send_block(preferred, path, request, method!(append))
                 .await
             {
                 Ok(response) => {
@@ -106,8 +106,10 @@ impl Appender {
                         (Some((response.cursor, Instant::now())), response.gateway);
                     return Ok(response.offset);
                 }
-                // The path leads elsewhere now, and no attempt has landed or will.
-                Err(error) if error.kind() == ErrorKind::Changed => {
+                // The cursor is of no use any more, and no attempt has landed or will.
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::Changed | ErrorKind::RetryExpired) =>
+                {
                     backoff.after(Error::unavailable(error.to_string())).await?
                 }
                 Err(error) => return Err(error),

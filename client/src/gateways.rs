@@ -1,6 +1,7 @@
 //! Choosing a gateway for each attempt of a call.
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use futures::future::select_ok;
@@ -9,9 +10,9 @@ use parking_lot::Mutex;
 use rand::seq::SliceRandom;
 use tarn_proto::transport::{self, Backoff};
 use tarn_proto::v1::file_system_client::FileSystemClient;
-use tarn_proto::{Error, Path, Result, limits};
+use tarn_proto::{Error, ErrorKind, Path, Result, limits};
 use tonic::transport::{Channel, Endpoint};
-use tonic::{Response, Status};
+use tonic::{Response, Status, Streaming};
 
 use crate::{Client, Config};
 
@@ -19,6 +20,8 @@ use crate::{Client, Config};
 const SHUN: Duration = Duration::from_secs(10);
 /// The longest that one attempt may take. Pings find a dead gateway long before.
 const DEADLINE: Duration = Duration::from_secs(240);
+/// A deep check reads a whole page of files between two totals.
+const TOTAL_DEADLINE: Duration = Duration::from_secs(24 * 3600);
 
 pub type Api = FileSystemClient<Channel>;
 
@@ -137,6 +140,68 @@ impl Client {
                 .err_into()
         };
         self.retry(preferred, attempt)
+            .await
+            .map_err(|error| naming(path, error))
+    }
+
+    /// As [`Self::call_via`], for a block. A refusal that could be lifted later does not stop an attempt
+    /// that is still on its way, so after one whose end is unknown it is reported as unknown too.
+    pub(crate) async fn send_block<Q: Clone, A, F>(
+        &self,
+        preferred: Option<&str>,
+        path: &Path,
+        request: Q,
+        send: impl Fn(Api, Q) -> F,
+    ) -> Result<A>
+    where
+        F: Future<Output = Result<Response<A>, Status>>,
+    {
+        let attempts = AtomicUsize::new(0);
+        let counted = |api, request| {
+            attempts.fetch_add(1, Ordering::Relaxed);
+            send(api, request)
+        };
+        self.call_via(preferred, path, request, counted)
+            .await
+            .map_err(|error| match error.kind() {
+                ErrorKind::Leased
+                | ErrorKind::StaleOffset
+                | ErrorKind::NoSpace
+                | ErrorKind::RetryExpired
+                    if attempts.load(Ordering::Relaxed) > 1 =>
+                {
+                    Error::unavailable(format!(
+                        "{error}, and an earlier attempt may yet take effect"
+                    ))
+                }
+                _ => error,
+            })
+    }
+
+    /// The last of a stream of running totals. The walk behind it takes as long as the tree is large,
+    /// so the deadline is for each.
+    pub(crate) async fn last_total<T, F>(
+        &self,
+        path: &Path,
+        start: impl Fn(Channel) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<Response<Streaming<T>>, Status>>,
+    {
+        let walk = || async {
+            let mut totals = self
+                .retry(None, |channel| start(channel).err_into())
+                .await?
+                .into_inner();
+            let mut last = None;
+            while let Some(total) =
+                transport::within(TOTAL_DEADLINE, totals.message().err_into()).await?
+            {
+                last = Some(total);
+            }
+            crate::required(last)
+        };
+        transport::retry(self.gateways.config.patience(), walk)
             .await
             .map_err(|error| naming(path, error))
     }

@@ -24,6 +24,7 @@
 //!
 //! Structs that the library returns may gain fields, so read them by name rather than destructuring.
 
+mod admin;
 mod append;
 mod config;
 mod gateways;
@@ -32,17 +33,20 @@ mod namespace;
 mod put;
 mod reader;
 mod task;
+mod trash;
 mod writer;
 
 use std::sync::Arc;
 
 pub use tarn_proto::limits::BLOCK_BYTES;
 pub use tarn_proto::v1::{
-    ContentSummary, DiskStatus, Entry, EntryType, Extent, MemberStatus, NodeState, NodeStatus,
-    Replica, RingStatus, StatusResponse as ClusterStatus, Tier,
+    BackupHeader, BackupRows, BackupStatus, CheckResponse as Health, ContentSummary, DeletedEntry,
+    DiskStatus, Entry, EntryType, Extent, JobStatus, MemberStatus, NodeState, NodeStatus, Replica,
+    RingStatus, StatusResponse as ClusterStatus, Tier, UsageResponse as Usage,
 };
 pub use tarn_proto::{Error, ErrorKind, Result};
 
+pub use crate::admin::Admin;
 pub use crate::append::Appender;
 pub use crate::config::Config;
 use crate::gateways::Gateways;
@@ -75,18 +79,6 @@ impl Client {
             gateways: self.gateways.clone(),
             pinned,
         }
-    }
-
-    /// Describes the cluster's nodes and rings.
-    pub async fn status(&self) -> Result<ClusterStatus> {
-        self.retry(None, |channel| async {
-            let mut cluster = tarn_proto::v1::cluster_client::ClusterClient::new(channel);
-            Ok(cluster
-                .status(tarn_proto::v1::StatusRequest {})
-                .await?
-                .into_inner())
-        })
-        .await
     }
 }
 

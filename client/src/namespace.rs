@@ -7,9 +7,9 @@ use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use tarn_proto::v1::*;
-use tarn_proto::{Error, Path, Result, limits, transport};
+use tarn_proto::{Error, Path, Result, limits};
 
-use crate::gateways::{api, method, naming};
+use crate::gateways::{api, method};
 use crate::{Client, request_id, required};
 
 impl Client {
@@ -147,26 +147,12 @@ impl Client {
     /// Counts the bytes, files and folders at and below `path`.
     pub async fn summarize(&self, path: &str) -> Result<ContentSummary> {
         let path = &Path::parse(path)?;
-        let start = |channel| async move {
-            Ok(api(channel)
+        self.last_total(path, |channel| async move {
+            api(channel)
                 .summarize(SummarizeRequest { path: path.into() })
-                .await?
-                .into_inner())
-        };
-        // The walk takes as long as the tree is large, so the deadline is for each running total.
-        let walk = || async {
-            let (mut totals, mut last) = (self.retry(None, start).await?, None);
-            while let Some(total) =
-                transport::within(limits::RETRY_WINDOW, async { Ok(totals.message().await?) })
-                    .await?
-            {
-                last = Some(total);
-            }
-            required(last)
-        };
-        transport::retry(self.gateways.config.patience(), walk)
-            .await
-            .map_err(|error| naming(path, error))
+                .await
+        })
+        .await
     }
 
     /// Sets the times that are given.

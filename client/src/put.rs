@@ -8,7 +8,7 @@ use bytes::Bytes;
 use futures::future::try_join_all;
 use tarn_proto::v1::{self, Entry, PublishRequest, PutRequest, StageRequest};
 use tarn_proto::{Path, Result, limits};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use crate::gateways::{method, naming};
 use crate::{Client, Writer, request_id, required};
@@ -47,6 +47,18 @@ impl CreateOptions {
 
 /// A file without a name, which nobody sees until [`Client::publish`]. Dropping it throws it away.
 pub struct StagedFile(Writer);
+
+impl StagedFile {
+    /// Writes all that `source` gives, and returns how much that was. Unlike `tokio::io::copy` it does
+    /// not flush whenever the source has to wait, which would empty the pipeline each time.
+    pub async fn write_from(&mut self, mut source: impl AsyncRead + Unpin) -> io::Result<u64> {
+        let (mut buffer, start) = (vec![0; 1 << 20], self.0.position());
+        while let length @ 1.. = source.read(&mut buffer).await? {
+            self.write_all(&buffer[..length]).await?;
+        }
+        self.flush().await.map(|()| self.0.position() - start)
+    }
+}
 
 impl AsyncWrite for StagedFile {
     fn poll_write(
@@ -119,8 +131,7 @@ impl Client {
         options: CreateOptions,
     ) -> Result<Entry> {
         let (parsed, mut staged) = (Path::parse(path)?, self.stage(path).await?);
-        let copied =
-            tokio::io::copy_buf(&mut BufReader::with_capacity(1 << 20, source), &mut staged).await;
+        let copied = staged.write_from(source).await;
         copied.map_err(|error| naming(&parsed, error.into()))?;
         self.publish(path, vec![staged], options).await
     }

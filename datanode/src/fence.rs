@@ -8,6 +8,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result};
 
 use crate::Datanode;
+use crate::store::Store;
 
 impl Datanode {
     pub(crate) async fn fence(
@@ -15,44 +16,65 @@ impl Datanode {
         FenceReplica { extent }: FenceReplica,
     ) -> Result<FencedReplica> {
         self.stop_writer(extent).await?;
-        match self.on_disk(move |store| store.reload(extent)).await {
-            Ok(replica) => Ok(replica.describe()),
+        let describe = move |store: &Store| {
+            let replica = store.reload(extent)?;
+            Ok(replica.make_durable().map(|()| replica.describe())?)
+        };
+        match self.on_disk(describe).await {
             Err(error) if error.kind() == ErrorKind::DataLoss => Ok(FencedReplica::default()),
-            Err(error) => Err(error),
+            result => result,
         }
     }
 
     pub(crate) async fn fill(self: Arc<Self>, request: FillReplica) -> Result<()> {
-        let (name, tier, target) = (request.extent, request.tier(), request.length);
-        let fenced = self.clone().fence(FenceReplica { extent: name.id }).await?;
-        let mut offset = fenced.lengths.iter().copied().map(u64::from).sum();
-        while offset < target {
+        let (name, tier, end) = (request.extent, request.tier(), request.length);
+        self.stop_writer(name.id).await?;
+        let mut start = self
+            .on_disk(move |store| Ok(store.salvage(name, tier, end)?.length()))
+            .await?;
+        while start < end {
             let blocks = self
                 .fetch_from(
                     &request.sources,
                     FetchBlocks {
                         extent: name.id,
-                        start: offset,
-                        end: target,
+                        start,
+                        end,
                     },
                 )
                 .await?;
-            let fill = move |store: &crate::Store| {
-                store.fill(name, tier, target, offset, &blocks)?;
-                Ok(store.get(name.id)?.length())
-            };
-            offset = self.on_disk(fill).await?;
+            let reached = self
+                .on_disk(move |store| store.fill(name.id, start, &blocks))
+                .await?;
+            if std::mem::replace(&mut start, reached) >= reached {
+                return Err(Error::unavailable(
+                    "the replica does not keep what is written to it",
+                ));
+            }
         }
         Ok(())
     }
 
-    async fn fetch_from(&self, sources: &[NodeId], request: FetchBlocks) -> Result<Vec<Block>> {
-        let mut failure = Error::unavailable("no replica to copy from");
+    /// One or more good blocks from the first of `sources` that has any.
+    pub(crate) async fn fetch_from(
+        &self,
+        sources: &[NodeId],
+        request: FetchBlocks,
+    ) -> Result<Vec<Block>> {
+        let mut failure = Error::unavailable("no replica to copy from has the block intact");
         for source in sources {
-            let fetched = self.peers.call(*source, &request).await;
-            match fetched.and_then(|reply| reply.blocks.into_iter().map(Block::verify).collect()) {
-                Ok(blocks) => return Ok(blocks),
-                Err(error) => failure = error,
+            match self.peers.call(*source, &request).await {
+                Ok(reply) => {
+                    let good: Vec<_> = reply
+                        .blocks
+                        .into_iter()
+                        .map_while(|block| Block::verify(block).ok())
+                        .collect();
+                    if !good.is_empty() {
+                        return Ok(good);
+                    }
+                }
+                Err(error) => failure = Error::unavailable(error.to_string()),
             }
         }
         Err(failure)
@@ -68,13 +90,15 @@ impl Datanode {
 
     pub(crate) async fn delete(
         self: Arc<Self>,
-        DeleteReplica { extent }: DeleteReplica,
+        DeleteReplicas { extents }: DeleteReplicas,
     ) -> Result<()> {
-        // Even a spoiled file can be deleted.
-        self.stop_writer(extent).await.ok();
-        self.on_disk(move |store| store.delete(extent)).await?;
-        self.live.lock().remove(&extent);
-        Ok(())
+        for extent in &extents {
+            // Even a spoiled file can be deleted.
+            self.stop_writer(*extent).await.ok();
+            self.live.lock().remove(extent);
+        }
+        self.on_disk(move |store| extents.iter().try_for_each(|extent| store.delete(*extent)))
+            .await
     }
 
     async fn stop_writer(&self, extent: ExtentId) -> Result<()> {

@@ -5,16 +5,19 @@
 //! of the one order that its primary chose, which is why any of them can serve whatever bytes it has,
 //! and why one can be filled from another.
 
+mod audit;
 mod disk;
 mod fence;
 mod live;
 mod primary;
-mod reconcile;
+mod repair;
 mod replica_file;
+mod scrub;
 mod store;
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tarn_proto::block::Block;
@@ -23,7 +26,7 @@ use tarn_proto::jobs::Jobs;
 use tarn_proto::peer::{Peers, Rings, Routes};
 use tarn_proto::v1::{DiskStatus, Tier};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Result, limits};
+use tarn_proto::{Error, Result, faults, limits};
 
 pub use crate::disk::DiskOptions;
 use crate::live::Live;
@@ -32,21 +35,42 @@ use crate::store::Store;
 /// Each live replica holds a file open.
 const LIVE_REPLICAS: usize = 50_000;
 
+/// How a datanode runs.
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// Their folders must exist.
+    pub disks: Vec<DiskOptions>,
+    /// The most bytes a second that the scrubber reads.
+    pub scrub_rate: u64,
+    /// The sum of the scrubber's pauses in one pass.
+    pub scrub_every: Duration,
+    /// How long bytes stay in quarantine.
+    pub retention: Duration,
+}
+
 /// One node's replicas.
 pub struct Datanode {
+    options: Options,
     store: Arc<Store>,
     live: Mutex<HashMap<ExtentId, Arc<Live>>>,
+    /// The replicas that are being restored or released.
+    claimed: Mutex<HashSet<ExtentId>>,
     peers: Arc<Peers>,
+    rings: Arc<Rings>,
 }
 
 impl Datanode {
-    /// Prepares `disks`, whose folders must exist.
-    pub fn open(disks: Vec<DiskOptions>, peers: Arc<Peers>) -> Result<Arc<Self>> {
-        Ok(Arc::new(Self {
-            store: Arc::new(Store::open(disks)?),
+    /// Prepares the disks.
+    pub fn open(options: Options, peers: Arc<Peers>, rings: Arc<Rings>) -> Arc<Self> {
+        let store = Arc::new(Store::open(options.disks.clone()));
+        Arc::new(Self {
+            options,
+            store,
             live: Mutex::default(),
+            claimed: Mutex::default(),
             peers,
-        }))
+            rings,
+        })
     }
 
     /// Adds the calls that this role answers.
@@ -63,25 +87,36 @@ impl Datanode {
         routes.add(self, Self::delete);
         routes.add(self, Self::find_append);
         routes.add(self, Self::read);
+        routes.add(self, Self::check);
+        routes.add(self, Self::restore);
+        routes.add(self, Self::release);
+        routes.add(self, Self::audit_now);
     }
 
     /// Starts this role's background work.
-    pub fn start_jobs(self: &Arc<Self>, rings: Arc<Rings>, jobs: &mut Jobs) {
-        jobs.start(reconcile::Reconciler::new(self.clone(), rings));
+    pub fn start_jobs(self: &Arc<Self>, jobs: &mut Jobs) {
+        jobs.start(audit::Auditor::new(self.clone()));
+        jobs.start(scrub::Scrubber::new(self.clone()));
+        jobs.start(scrub::DiskProber(self.clone()));
     }
 
-    /// The size and free space of each disk that answers.
+    /// The size and free space of each disk.
     pub fn disks(&self) -> Vec<DiskStatus> {
         self.store
             .disks()
             .iter()
-            .filter_map(|disk| disk.status().ok())
+            .map(|disk| disk.status())
             .collect()
     }
 
     /// The tiers that have room for new replicas.
     pub fn writable_tiers(&self) -> Vec<Tier> {
-        let has_room = |tier: &Tier| self.store.disks().iter().any(|disk| disk.takes(*tier));
+        let has_room = |tier: &Tier| {
+            self.store
+                .disks()
+                .iter()
+                .any(|disk| disk.tier() == *tier && disk.has_room())
+        };
         [Tier::Ssd, Tier::Hdd]
             .into_iter()
             .filter(has_room)
@@ -112,10 +147,10 @@ impl Datanode {
             )));
         }
         let (name, tier) = (request.extent, request.tier());
-        let file = self.on_disk(move |store| store.create(name, tier)).await?;
+        let (file, disk) = self.on_disk(move |store| store.create(name, tier)).await?;
         self.live
             .lock()
-            .insert(name.id, Live::new(file, request.primary));
+            .insert(name.id, Live::new(file, disk, request.primary));
         Ok(())
     }
 
@@ -165,6 +200,7 @@ impl Datanode {
         self: Arc<Self>,
         ReadFrames { extent, start, end }: ReadFrames,
     ) -> Result<Frames> {
+        faults::point("read.start").await?;
         limits::check(
             end.saturating_sub(start) as usize,
             limits::BLOCK_BYTES,

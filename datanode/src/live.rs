@@ -8,6 +8,7 @@ use tarn_proto::wire::PrimaryDuties;
 use tarn_proto::{Error, Result, transport};
 use tokio::sync::watch;
 
+use crate::disk::{self, Disk};
 use crate::primary::Order;
 use crate::replica_file::ReplicaFile;
 
@@ -20,6 +21,7 @@ pub fn fenced() -> Error {
 
 pub struct Live {
     pub file: Arc<ReplicaFile>,
+    disk: Arc<Disk>,
     /// Present on the primary.
     pub duties: Option<PrimaryDuties>,
     pub state: watch::Sender<State>,
@@ -47,7 +49,11 @@ impl State {
 }
 
 impl Live {
-    pub fn new(file: Arc<ReplicaFile>, duties: Option<PrimaryDuties>) -> Arc<Self> {
+    pub fn new(
+        file: Arc<ReplicaFile>,
+        disk: Arc<Disk>,
+        duties: Option<PrimaryDuties>,
+    ) -> Arc<Self> {
         let state = State {
             accepted: 0,
             durable: 0,
@@ -61,6 +67,7 @@ impl Live {
         };
         Arc::new(Self {
             file,
+            disk,
             duties,
             state: watch::Sender::new(state),
         })
@@ -115,7 +122,11 @@ impl Live {
             if blocks.is_empty() {
                 return;
             }
-            outcome = self.file.append(&blocks, time);
+            outcome = if self.disk.has_room() {
+                self.file.append(&blocks, time)
+            } else {
+                Err(disk::full())
+            };
         }
     }
 

@@ -15,7 +15,7 @@ use tarn_proto::ids::RequestId;
 use tarn_proto::peer::Peers;
 use tarn_proto::wire::block_appended::Outcome;
 use tarn_proto::wire::{Measurement, PrimaryDuties, ReplicateBlock};
-use tarn_proto::{Error, Result};
+use tarn_proto::{Error, Result, faults};
 
 use crate::live::Live;
 
@@ -47,12 +47,17 @@ impl Live {
             let turn = self.until(|state| state.accepted >= offset || state.order.full);
             tokio::time::timeout(TURN, turn).await.ok();
         }
+        faults::point("append.at-primary").await?;
         let (append, length) = (block.header().append, block.header().length as u64);
         // Whatever the answer, it is given only once the blocks that it depends on are committed.
         let (outcome, depends_on) = self.change(|state| -> Result<_> {
             state.require_open()?;
             let (start, order) = (state.accepted, &mut state.order);
-            if let Some(earlier) = order.appends.get(&append) {
+            if let Some(earlier) = order
+                .appends
+                .get(&append)
+                .filter(|_| !faults::is_on("forget-requests"))
+            {
                 return Ok((Outcome::Offset(earlier.start), earlier.end));
             }
             if !order.full && offset.is_some_and(|offset| offset != start) {
@@ -78,6 +83,7 @@ impl Live {
         })?;
         self.until(|state| state.order.committed.length >= depends_on)
             .await?;
+        faults::point("append.committed").await?;
         Ok(outcome)
     }
 

@@ -6,6 +6,7 @@ use std::fs::{self, File};
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use parking_lot::{Mutex, MutexGuard};
 use quick_cache::Weighter;
@@ -16,8 +17,8 @@ use tarn_proto::v1::Tier;
 use tarn_proto::wire::ExtentName;
 use tarn_proto::{Error, ErrorKind, Result};
 
-use crate::disk::{Disk, DiskOptions};
-use crate::replica_file::ReplicaFile;
+use crate::disk::{self, Disk, DiskOptions};
+use crate::replica_file::{self, ReplicaFile};
 
 const CACHE_BYTES: u64 = 64 << 20;
 const CACHED_FILES: u64 = 2048;
@@ -33,7 +34,7 @@ impl Weighter<ExtentId, Arc<ReplicaFile>> for IndexBytes {
 }
 
 pub struct Store {
-    disks: Vec<Disk>,
+    disks: Vec<Arc<Disk>>,
     /// The files that live replicas are writing. A second reader of one would miss later blocks.
     growing: Mutex<HashMap<ExtentId, Arc<ReplicaFile>>>,
     cache: Cache<ExtentId, Arc<ReplicaFile>, IndexBytes>,
@@ -42,29 +43,26 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn open(disks: Vec<DiskOptions>) -> io::Result<Self> {
-        Ok(Self {
-            disks: disks
-                .into_iter()
-                .map(Disk::open)
-                .collect::<io::Result<_>>()?,
+    pub fn open(disks: Vec<DiskOptions>) -> Self {
+        Self {
+            disks: disks.into_iter().map(Disk::open).map(Arc::new).collect(),
             growing: Mutex::default(),
             cache: Cache::with_weighter(CACHED_FILES as usize, CACHE_BYTES, IndexBytes),
             locks: std::array::from_fn(|_| Mutex::new(())),
-        })
+        }
     }
 
-    pub fn disks(&self) -> &[Disk] {
+    pub fn disks(&self) -> &[Arc<Disk>] {
         &self.disks
     }
 
     /// Creates an empty replica for a live writer, which has it until [`Self::stop_growing`].
-    pub fn create(&self, name: ExtentName, tier: Tier) -> Result<Arc<ReplicaFile>> {
+    pub fn create(&self, name: ExtentName, tier: Tier) -> Result<(Arc<ReplicaFile>, Arc<Disk>)> {
         let _lock = self.lock(name.id);
-        let path = self.disk_for_new(name.id, tier)?.open_path(name.id);
-        let replica = Arc::new(ReplicaFile::create(&path, name, 0, &[])?);
+        let disk = self.disk_for_new(name.id, tier)?;
+        let replica = Arc::new(ReplicaFile::create(&disk.open_path(name.id), name, 0, &[])?);
         self.growing.lock().insert(name.id, replica.clone());
-        Ok(replica)
+        Ok((replica, disk.clone()))
     }
 
     pub fn stop_growing(&self, extent: ExtentId) {
@@ -90,48 +88,80 @@ impl Store {
         }
     }
 
-    /// Reads a replica from its disk again, trusting nothing in memory. Its writer must have stopped.
+    /// Reads a replica from its disk again, trusting nothing in memory but what a live writer has.
     pub fn reload(&self, extent: ExtentId) -> Result<Arc<ReplicaFile>> {
         let lock = self.lock(extent);
-        self.forget(extent);
+        self.cache.remove(&extent);
+        self.find(extent)?.ok_or_else(|| self.missing())?;
         self.load(extent, &lock)
     }
 
-    /// Adds `blocks`, which start at `offset`, to a replica that is on its way to `target` bytes. One
-    /// that is lost starts again. Does nothing if the replica does not end at `offset`.
-    pub fn fill(
-        &self,
-        name: ExtentName,
-        tier: Tier,
-        target: u64,
-        offset: u64,
-        blocks: &[Block],
-    ) -> Result<()> {
+    /// Which extent a file holds and when it was last written, without loading it.
+    pub fn identify(&self, extent: ExtentId) -> Result<(ExtentName, SystemTime)> {
+        replica_file::read_name(&File::open(
+            self.find(extent)?.ok_or_else(|| self.missing())?.1,
+        )?)
+    }
+
+    /// The tier of the disk that has a file for `extent`, if one has.
+    pub fn tier_of(&self, extent: ExtentId) -> Result<Option<Tier>> {
+        Ok(self.find(extent)?.map(|(disk, _)| disk.tier()))
+    }
+
+    /// Makes sure that there is a replica to fill up to `target`, and loads it.
+    pub fn salvage(&self, name: ExtentName, tier: Tier, target: u64) -> Result<Arc<ReplicaFile>> {
         let lock = self.lock(name.id);
-        let replica = match self.load(name.id, &lock) {
-            Err(error) if error.kind() == ErrorKind::DataLoss && offset == 0 => {
-                if let Some((disk, path)) = self.find(name.id)? {
-                    fs::rename(path, disk.quarantine_path(name.id, 0))?;
+        self.cache.remove(&name.id);
+        match self.find(name.id)? {
+            None => drop(ReplicaFile::create(
+                &self.disk_for_new(name.id, tier)?.open_path(name.id),
+                name,
+                target,
+                &[],
+            )?),
+            Some((_, path)) => {
+                let file = File::options().read(true).write(true).open(path)?;
+                if replica_file::read_name(&file)
+                    .is_err_and(|error| error.kind() == ErrorKind::DataLoss)
+                {
+                    ReplicaFile::rewrite_header(&file, name, target)?;
                 }
-                let path = self.disk_for_new(name.id, tier)?.open_path(name.id);
-                return ReplicaFile::create(&path, name, target, blocks).map(drop);
             }
-            loaded => loaded?,
-        };
-        if replica.length() != offset {
-            return Ok(());
         }
-        let (disk, _) = self.find(name.id)?.ok_or_else(missing)?;
-        replica.cut(offset, |position| disk.quarantine_path(name.id, position))?;
-        replica
-            .append(blocks, 0)
-            .inspect_err(|_| drop(replica.roll_back()))
+        self.load(name.id, &lock)
+    }
+
+    /// Writes `blocks` at `offset`, if the replica's good blocks end there, and returns where they end now.
+    pub fn fill(&self, extent: ExtentId, offset: u64, blocks: &[Block]) -> Result<u64> {
+        let lock = self.lock(extent);
+        let replica = self.load(extent, &lock)?;
+        if replica.length() == offset {
+            if !self.find(extent)?.is_some_and(|(disk, _)| disk.has_room()) {
+                return Err(disk::full());
+            }
+            // Whatever is there is overwritten and not cut, since good blocks may follow a bad one.
+            let outcome = replica.append(blocks, 0);
+            if outcome.is_err() {
+                replica.roll_back().ok();
+            }
+            if outcome.is_err() || replica.has_remainder()? {
+                self.cache.remove(&extent);
+            }
+            outcome?;
+        }
+        Ok(self.load(extent, &lock)?.length())
+    }
+
+    /// Replaces the damaged block at `offset`.
+    pub fn patch(&self, extent: ExtentId, offset: u64, block: &Block) -> Result<()> {
+        let lock = self.lock(extent);
+        self.load(extent, &lock)?.patch(offset, block)
     }
 
     /// Cuts a replica to its final length and files it as sealed.
     pub fn seal(&self, extent: ExtentId, length: u64) -> Result<()> {
         let lock = self.lock(extent);
-        let (disk, path) = self.find(extent)?.ok_or_else(missing)?;
+        let (disk, path) = self.find(extent)?.ok_or_else(|| self.missing())?;
         self.load(extent, &lock)?
             .cut(length, |position| disk.quarantine_path(extent, position))?;
         // Not synced: a replica that turns up in `open/` again is sealed again.
@@ -165,7 +195,7 @@ impl Store {
         if let Some(replica) = self.in_memory(extent) {
             return Ok(replica);
         }
-        let (_, path) = self.find(extent)?.ok_or_else(missing)?;
+        let (_, path) = self.find(extent)?.ok_or_else(|| self.missing())?;
         let replica = Arc::new(ReplicaFile::load(
             File::options().read(true).write(true).open(path)?,
         )?);
@@ -176,9 +206,9 @@ impl Store {
         Ok(replica)
     }
 
-    fn find(&self, extent: ExtentId) -> io::Result<Option<(&Disk, PathBuf)>> {
+    fn find(&self, extent: ExtentId) -> io::Result<Option<(&Arc<Disk>, PathBuf)>> {
         let mut failure = None;
-        for disk in &self.disks {
+        for disk in self.disks.iter().filter(|disk| !disk.has_failed()) {
             for path in [disk.sealed_path(extent), disk.open_path(extent)] {
                 match path.try_exists() {
                     Ok(true) => return Ok(Some((disk, path))),
@@ -192,24 +222,27 @@ impl Store {
 
     /// Refuses an extent that has a replica here, so that a repeated request cannot revive one that
     /// was fenced.
-    fn disk_for_new(&self, extent: ExtentId, tier: Tier) -> Result<&Disk> {
+    fn disk_for_new(&self, extent: ExtentId, tier: Tier) -> Result<&Arc<Disk>> {
         if let Ok(Some(_)) = self.find(extent) {
             return Err(Error::unavailable(
                 "the node has a replica of the extent already",
             ));
         }
-        let disks: Vec<_> = self.disks.iter().filter(|disk| disk.takes(tier)).collect();
+        let disks: Vec<_> = self
+            .disks
+            .iter()
+            .filter(|disk| disk.tier() == tier && disk.has_room())
+            .collect();
         let turn = crc32fast::hash(&extent.0.to_le_bytes()) as usize;
         let disk = turn.checked_rem(disks.len()).map(|index| disks[index]);
-        disk.ok_or_else(|| {
-            Error::new(
-                ErrorKind::NoSpace,
-                format!("its {} disks are full", tier.name()),
-            )
-        })
+        disk.ok_or_else(disk::full)
     }
-}
 
-fn missing() -> Error {
-    Error::data_loss("the replica is missing")
+    fn missing(&self) -> Error {
+        match self.disks.iter().any(|disk| disk.has_failed()) {
+            // The replica may be whole, and return when the disk does.
+            true => Error::internal("the replica is missing, and a disk has failed"),
+            false => Error::data_loss("the replica is missing"),
+        }
+    }
 }

@@ -4,7 +4,7 @@
 //! only while its lease lasts: an extent that is unregistered by then, or an intent that is
 //! undecided, never will be. That is positive knowledge, on which it is safe to clean up.
 
-use tarn_proto::ids::COUNTER_LIMIT;
+use tarn_proto::ids::{COUNTER_LIMIT, counter_of, epoch_start};
 use tarn_proto::wire::{IdCounters, IdLease, LeaseIds, Nothing};
 use tarn_proto::{Error, Obstacle, Result, limits};
 
@@ -34,12 +34,12 @@ pub fn set_counters(tx: &mut Transaction, counters: &IdCounters) {
 pub fn issue(tx: &mut Transaction, count: u64) -> Result<u64> {
     let mut counters = counters(tx)?;
     let first = tx.ring().id(counters.issued);
-    counters.issued += count;
     limits::check(
-        counters.issued as usize,
-        COUNTER_LIMIT as usize,
+        (counters.issued % COUNTER_LIMIT + count) as usize,
+        COUNTER_LIMIT as usize - 1,
         "ids issued by one ring",
     )?;
+    counters.issued += count;
     set_counters(tx, &counters);
     Ok(first)
 }
@@ -76,7 +76,7 @@ pub fn expired_leases(view: &View, now: u64) -> Result<Vec<IdLease>> {
     {
         let (_, lease) = row?;
         // One from a clock that had jumped ahead would otherwise hold up all later ones.
-        if (now..now + 2 * LEASE_MS).contains(&lease.expires) {
+        if (now..now.saturating_add(2 * LEASE_MS)).contains(&lease.expires) {
             break;
         }
         expired.push(lease);
@@ -84,12 +84,29 @@ pub fn expired_leases(view: &View, now: u64) -> Result<Vec<IdLease>> {
     Ok(expired)
 }
 
-pub fn end_expired_leases(tx: &mut Transaction) -> Result<()> {
+pub fn end_leases(tx: &mut Transaction, now: u64) -> Result<()> {
     let mut counters = counters(tx)?;
-    for lease in expired_leases(tx, tx.now())? {
+    for lease in expired_leases(tx, now)? {
         tx.delete(LEASES, &lease.first);
-        counters.leased_from = lease.first % COUNTER_LIMIT + lease.count;
+        counters.leased_from = counter_of(lease.first) + lease.count;
     }
     set_counters(tx, &counters);
+    Ok(())
+}
+
+/// Ends every lease, and issues ids from `epoch` from now on.
+pub fn start_epoch(tx: &mut Transaction, epoch: u32) -> Result<()> {
+    for (first, _) in tx.scan(LEASES, ..).collect::<Result<Vec<_>>>()? {
+        tx.delete(LEASES, &first);
+    }
+    let first = epoch_start(epoch) + 1;
+    set_counters(
+        tx,
+        &IdCounters {
+            issued: first,
+            leased_from: first,
+            ..counters(tx)?
+        },
+    );
     Ok(())
 }

@@ -20,11 +20,12 @@ use tarn_proto::Result;
 use tarn_proto::ids::{NodeId, RingId};
 use tarn_proto::jobs::Jobs;
 use tarn_proto::peer::{Peers, Rings, Routes};
-use tarn_proto::wire::{ClusterMap, MemberReport, ServiceKind};
+use tarn_proto::v1::JobStatus;
+use tarn_proto::wire::{ClusterMap, MemberReport, Rows, ServiceKind};
 use tokio::sync::Mutex;
 
-use crate::ring::Host;
 pub use crate::ring::RingOptions;
+use crate::ring::{Host, Restorer};
 
 /// How a metaserver runs.
 #[derive(Clone, Debug)]
@@ -79,9 +80,15 @@ impl Metaserver {
         for ring in map
             .rings
             .iter()
-            .filter(|ring| ring.members.contains(&self.peers.me()))
+            .filter(|ring| ring.hosts().any(|host| host == self.peers.me()))
         {
-            self.start(ring.id, ring.service(), &ring.members).await?;
+            // Only a ring that has never had a leader is formed; a new member of any other waits for one.
+            let founders = if ring.voters.is_empty() {
+                &ring.members[..]
+            } else {
+                &[]
+            };
+            self.start(ring.id, ring.service(), founders).await?;
         }
         Ok(())
     }
@@ -100,6 +107,11 @@ impl Metaserver {
         };
         let ring = self.host.start(id, operations, founders).await?;
         let (rings, mut jobs) = (self.rings.clone(), Jobs::default());
+        jobs.start(cluster::Steward::new(
+            ring.clone(),
+            self.peers.clone(),
+            rings.clone(),
+        ));
         if service == ServiceKind::Cluster {
             jobs.start(cluster::Watchman::new(
                 ring,
@@ -121,6 +133,28 @@ impl Metaserver {
         self.host.rings().iter().map(|ring| ring.report()).collect()
     }
 
+    /// How far the jobs of the rings that this node leads are.
+    pub async fn jobs(&self) -> Vec<JobStatus> {
+        let running = self.jobs.lock().await;
+        let led = self
+            .host
+            .rings()
+            .into_iter()
+            .filter(|ring| ring.is_leader())
+            .map(|ring| ring.id());
+        let of_ring = |id| {
+            running
+                .get(&id)
+                .into_iter()
+                .flat_map(Jobs::report)
+                .map(move |job| JobStatus {
+                    name: format!("{} of {id}", job.name),
+                    ..job
+                })
+        };
+        led.flat_map(of_ring).collect()
+    }
+
     /// Waits for a failure of storage, after which the node must stop.
     pub async fn failure(&self) -> tarn_proto::Error {
         self.host.failure().await
@@ -131,4 +165,31 @@ impl Metaserver {
         self.jobs.lock().await.clear();
         self.host.stop().await
     }
+}
+
+/// Writes the rings of a backup into the new `folder`, with `node` as the only member of each and ids
+/// from `epoch`. `rows` gives each ring's rows. Returns the map that the restored cluster starts with.
+pub async fn restore<R>(
+    folder: &Path,
+    node: NodeId,
+    epoch: u32,
+    rows: impl Fn(RingId) -> R,
+) -> Result<ClusterMap>
+where
+    R: Iterator<Item = std::io::Result<Rows>>,
+{
+    let restorer = Restorer::create(folder)?;
+    let map = restorer
+        .add(RingId::CLUSTER, node, rows(RingId::CLUSTER), |tx| {
+            cluster::restore(tx, node)
+        })
+        .await?;
+    for ring in map.rings.iter().filter(|ring| ring.id != RingId::CLUSTER) {
+        restorer
+            .add(ring.id, node, rows(ring.id), |tx| {
+                ids::start_epoch(tx, epoch)
+            })
+            .await?;
+    }
+    Ok(map)
 }

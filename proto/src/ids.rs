@@ -4,8 +4,10 @@
 //! so that anyone can route by id alone:
 //!
 //! ```text
-//! | 0 | epoch: 7 bits, 0 so far | ring: 12 bits | counter: 44 bits |
+//! | 0 | epoch: 7 bits | ring: 12 bits | counter: 44 bits |
 //! ```
+//!
+//! The epoch rises with each restore from a backup, whose counters know nothing of the ids issued since.
 
 use std::fmt;
 
@@ -18,6 +20,19 @@ const RING_MASK: u64 = (1 << 12) - 1;
 
 /// One more than the highest counter of a ring.
 pub const COUNTER_LIMIT: u64 = 1 << COUNTER_BITS;
+
+/// The highest epoch.
+pub const LAST_EPOCH: u32 = 127;
+
+/// Counter 0 of `epoch`.
+pub fn epoch_start(epoch: u32) -> u64 {
+    u64::from(epoch) << (COUNTER_BITS + RING_MASK.count_ones())
+}
+
+/// An id without its ring: the inverse of [`RingId::id`].
+pub fn counter_of(id: u64) -> u64 {
+    id & !(RING_MASK << COUNTER_BITS)
+}
 
 /// Names a node for the life of its folder. Random, so a wiped node never returns as its old self.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
@@ -133,7 +148,8 @@ mod tests {
     #[test]
     fn an_id_names_its_ring() {
         for ring in [RingId(1), RingId(4095)] {
-            for counter in [0, COUNTER_LIMIT - 1] {
+            for counter in [0, COUNTER_LIMIT - 1, epoch_start(LAST_EPOCH) + 5] {
+                assert_eq!(counter_of(ring.id(counter)), counter);
                 assert_eq!(ExtentId(ring.id(counter)).ring(), ring);
             }
         }

@@ -1,39 +1,82 @@
 //! Work that a node does in the background.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::task::JoinSet;
 
 use crate::Result;
+use crate::v1::JobStatus;
 
 /// Work that is done in rounds. A round can be cut off anywhere, and two nodes can run one at once.
 pub trait Job: Send + 'static {
-    /// For logs.
+    /// For logs and `tarn admin jobs`.
     const NAME: &'static str;
 
     /// The pause between two rounds.
     fn pause(&self) -> Duration;
 
     /// Does what is due.
-    fn round(&mut self) -> impl Future<Output = Result<()>> + Send;
+    fn round(&mut self, progress: &Progress) -> impl Future<Output = Result<()>> + Send;
+}
+
+/// Where a job says how far it is.
+#[derive(Clone, Default)]
+pub struct Progress(Arc<Mutex<JobStatus>>);
+
+impl Progress {
+    /// Counts items as dealt with.
+    pub fn advance(&self, items: usize) {
+        let mut status = self.0.lock();
+        status.done += items as u64;
+        status.remaining = status.remaining.saturating_sub(items as u64);
+    }
+
+    /// Says how many items are known to be left.
+    pub fn set_remaining(&self, items: usize) {
+        self.0.lock().remaining = items as u64;
+    }
 }
 
 /// Running jobs, which stop when this is dropped.
 #[derive(Default)]
-pub struct Jobs(JoinSet<()>);
+pub struct Jobs {
+    tasks: JoinSet<()>,
+    progress: Vec<Progress>,
+}
 
 impl Jobs {
     /// Runs `job`, round after round.
     pub fn start<J: Job>(&mut self, mut job: J) {
-        self.0.spawn(async move {
+        let progress = Progress(Arc::new(Mutex::new(JobStatus {
+            name: J::NAME.into(),
+            ..JobStatus::default()
+        })));
+        self.progress.push(progress.clone());
+        self.tasks.spawn(async move {
             loop {
-                match job.round().await {
-                    Ok(()) => {}
-                    Err(error) if error.is_transient() => tracing::debug!(job = J::NAME, %error),
-                    Err(error) => tracing::warn!(job = J::NAME, %error),
+                let error = job.round(&progress).await.err();
+                let text = error.as_ref().map(ToString::to_string).unwrap_or_default();
+                let repeated =
+                    std::mem::replace(&mut progress.0.lock().error, text.clone()) == text;
+                match error {
+                    Some(error) if !error.is_transient() && !repeated => {
+                        tracing::warn!(job = J::NAME, %error)
+                    }
+                    Some(error) => tracing::debug!(job = J::NAME, %error),
+                    None => {}
                 }
                 tokio::time::sleep(job.pause()).await;
             }
         });
+    }
+
+    /// How far each job is.
+    pub fn report(&self) -> Vec<JobStatus> {
+        self.progress
+            .iter()
+            .map(|progress| progress.0.lock().clone())
+            .collect()
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod block;
 mod error;
+pub mod faults;
 pub mod ids;
 pub mod jobs;
 pub mod limits;
@@ -31,5 +32,5 @@ pub mod wire {
 /// The wall clock, in milliseconds since the Unix epoch.
 pub fn now() -> u64 {
     let elapsed = std::time::UNIX_EPOCH.elapsed().unwrap_or_default();
-    elapsed.as_millis() as u64
+    (elapsed.as_millis() as u64).saturating_add_signed(faults::number("clock"))
 }

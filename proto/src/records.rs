@@ -3,7 +3,7 @@
 use crate::ids::{NodeId, RingId};
 use crate::v1::{self, Tier};
 use crate::wire::{
-    ClusterMap, Entry, Extent, ExtentName, Node, OpenFile, RingSpec, ServiceKind, Tail,
+    ClusterMap, Entry, Extent, ExtentName, Node, OpenFile, RingSpec, ServiceKind, Standing, Tail,
 };
 
 impl ClusterMap {
@@ -26,10 +26,44 @@ impl ClusterMap {
             .map(|ring| ring.id)
     }
 
+    /// The nodes that have not been removed.
+    pub fn present(&self) -> impl Iterator<Item = &Node> {
+        self.nodes
+            .iter()
+            .filter(|node| node.standing() != Standing::Removed)
+    }
+
+    /// Whether a node was removed, and its replicas are gone with it.
+    pub fn is_removed(&self, id: NodeId) -> bool {
+        self.node(id)
+            .is_some_and(|node| node.standing() == Standing::Removed)
+    }
+
     /// What people call a node.
     pub fn name_of(&self, id: NodeId) -> String {
         self.node(id)
             .map_or_else(|| format!("node {id}"), |node| node.name.clone())
+    }
+}
+
+impl Node {
+    /// Whether it is meant to keep what it has and to take more.
+    pub fn is_active(&self) -> bool {
+        self.standing() == Standing::Active
+    }
+}
+
+impl RingSpec {
+    /// The nodes that have a vote or are to get one.
+    pub fn hosts(&self) -> impl Iterator<Item = NodeId> {
+        self.members
+            .iter()
+            .chain(
+                self.voters
+                    .iter()
+                    .filter(|voter| !self.members.contains(voter)),
+            )
+            .copied()
     }
 }
 
@@ -120,6 +154,16 @@ impl Extent {
             partial: self.partial,
             offset: self.offset,
         }
+    }
+
+    /// The replica on `node`, if it is listed.
+    pub fn replica_on(&self, node: NodeId) -> Option<&crate::wire::Replica> {
+        self.replicas.iter().find(|replica| replica.node == node)
+    }
+
+    /// Whether its row alone shows that it has a bad replica, or too few or too many.
+    pub fn is_flawed(&self) -> bool {
+        self.replicas.len() != self.wanted as usize || self.holders().count() != self.replicas.len()
     }
 
     /// The nodes that hold all of the extent.

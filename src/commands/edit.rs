@@ -1,6 +1,6 @@
 //! The commands that change names and metadata.
 
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
@@ -102,6 +102,27 @@ pub async fn concat(client: &Client, target: &str, sources: Vec<String>) -> Resu
 pub async fn seal(client: &Client, paths: Vec<String>) -> Result<()> {
     each(globs::expand(client, paths).and_then(|path| async move { Ok(client.seal(&path).await?) }))
         .await
+}
+
+pub async fn undelete(client: &Client, path: &str, to: Option<String>) -> Result<()> {
+    let undeleted = client
+        .undelete_to(path, to.as_deref().unwrap_or(path))
+        .await;
+    undeleted.map_err(|error| {
+        with_remedy(
+            error,
+            ErrorKind::AlreadyExists,
+            "choose another name with --to",
+        )
+    })
+}
+
+pub async fn expire(client: &Client, path: String, after: Option<Duration>) -> Result<()> {
+    each(
+        globs::expand(client, vec![path])
+            .and_then(|path| async move { Ok(client.expire(&path, after).await?) }),
+    )
+    .await
 }
 
 pub async fn touch(

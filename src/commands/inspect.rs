@@ -31,6 +31,7 @@ fn entry_json(entry: &Entry) -> Value {
         "created": entry.created,
         "modified": entry.modified,
         "accessed": entry.accessed,
+        "expires": (entry.expires > 0).then_some(entry.expires),
         "sealed": entry.sealed,
         "leased": entry.leased,
         "version": entry.version,
@@ -73,6 +74,19 @@ pub async fn ls(client: &Client, out: &mut Output, options: Ls) -> Result<()> {
     Ok(out.close_array("")?)
 }
 
+pub async fn deleted(client: &Client, out: &mut Output) -> Result<()> {
+    let mut items = client.list_deleted();
+    out.open_array("")?;
+    while let Some(item) = items.try_next().await? {
+        let entry = item.entry.unwrap_or_default();
+        out.item(
+            || json!({"path": entry.path, "type": kind(&entry), "length": entry.length, "deleted": item.deleted}),
+            || format!("{} {:6} {:>12} {}", time(item.deleted), kind(&entry), entry.length, Escaped(&entry.path)),
+        )?;
+    }
+    Ok(out.close_array("")?)
+}
+
 /// Runs `show` for each path. In JSON, several make an array.
 async fn for_each_path(
     client: &Client,
@@ -111,6 +125,14 @@ pub async fn stat(client: &Client, out: &mut Output, path: String) -> Result<()>
                 ("created", time(entry.created)),
                 ("modified", time(entry.modified)),
                 ("accessed", time(entry.accessed)),
+                (
+                    "expires",
+                    if entry.expires > 0 {
+                        time(entry.expires)
+                    } else {
+                        "never".into()
+                    },
+                ),
             ];
             lines
                 .map(|(label, value)| format!("{label:9} {value}"))

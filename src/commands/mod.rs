@@ -1,5 +1,7 @@
 //! What each command does.
 
+mod admin;
+mod backup;
 mod download;
 mod edit;
 mod globs;
@@ -11,7 +13,7 @@ mod up;
 mod upload;
 
 use std::io::{IsTerminal, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use clap::CommandFactory;
@@ -31,15 +33,7 @@ pub async fn run(cli: Cli) -> Result<()> {
     match cli.command {
         Command::Up(options) => up::up(options, stop_signal()?).await,
         Command::Serve => {
-            let Some(file) = cli.config else {
-                Cli::command()
-                    .error(
-                        clap::error::ErrorKind::MissingRequiredArgument,
-                        "serve needs --config FILE",
-                    )
-                    .exit()
-            };
-            let config = Config::load(&file)?;
+            let config = node_config(cli.config)?;
             let ready = format!(
                 "ready: {} serves at {}",
                 config.node.name,
@@ -53,6 +47,7 @@ pub async fn run(cli: Cli) -> Result<()> {
             )
             .await
         }
+        Command::Restore { dir, id } => backup::restore(&node_config(cli.config)?, &dir, id).await,
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "tarn", &mut script);
@@ -60,6 +55,16 @@ pub async fn run(cli: Cli) -> Result<()> {
         }
         Command::Client(command) => use_cluster(command, cli.config.as_deref(), cli.json).await,
     }
+}
+
+fn node_config(file: Option<PathBuf>) -> Result<Config> {
+    let missing = || {
+        Cli::command().error(
+            clap::error::ErrorKind::MissingRequiredArgument,
+            "name the node's file with --config FILE",
+        )
+    };
+    Config::load(&file.unwrap_or_else(|| missing().exit()))
 }
 
 async fn use_cluster(command: ClientCommand, config: Option<&Path>, json: bool) -> Result<()> {
@@ -115,6 +120,15 @@ async fn use_cluster(command: ClientCommand, config: Option<&Path>, json: bool) 
         Locate { path } => inspect::locate(client, out, path).await,
         Seal { paths } => edit::seal(client, paths).await,
         Truncate { path, length } => Ok(client.truncate(&path, length).await?),
+        Undelete {
+            path: Some(path),
+            to,
+            ..
+        } => edit::undelete(client, &path, to).await,
+        Undelete { path: None, .. } => inspect::deleted(client, out).await,
+        Expire { path, duration } => edit::expire(client, path, duration.0).await,
+        Fsck { path, deep } => status::fsck(client, out, &path, deep).await,
+        Admin(command) => admin::run(client, out, command).await,
         Touch { date, paths } => edit::touch(client, paths, date).await,
         Xattr {
             delete: true,

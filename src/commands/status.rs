@@ -1,6 +1,6 @@
 //! The commands that describe the cluster.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use serde_json::{Value, json};
 use tarn_client::{Client, DiskStatus, NodeState, NodeStatus, RingStatus};
 use tarn_proto::text::Escaped;
@@ -9,10 +9,10 @@ use super::output::{Output, size, table};
 use crate::cli::Units;
 
 fn state(node: &NodeStatus) -> &'static str {
-    if node.state() == NodeState::Up {
-        "up"
-    } else {
-        "down"
+    match node.state() {
+        NodeState::Up => "up",
+        NodeState::Draining => "draining",
+        _ => "down",
     }
 }
 
@@ -27,13 +27,19 @@ pub async fn status(client: &Client, out: &mut Output) -> Result<()> {
             status.nodes.iter().map(node_json).collect(),
             status.rings.iter().map(ring_json).collect(),
         );
-        json!({"cluster": status.cluster, "nodes": nodes, "rings": rings})
+        json!({
+            "cluster": status.cluster,
+            "nodes": nodes,
+            "rings": rings,
+            "rebalancing": status.rebalancing,
+            "collector_paused": status.collector_paused,
+        })
     };
     let text = || {
         let nodes = status.nodes.iter().map(|node| {
             [
-                &node.name,
-                state(node),
+                node.name.as_str(),
+                if node.drained { "drained" } else { state(node) },
                 &node.host,
                 &node.rack,
                 &node.roles.join(","),
@@ -56,8 +62,13 @@ pub async fn status(client: &Client, out: &mut Output) -> Result<()> {
             .map(str::to_owned)
         });
         let nodes = table(["NODE", "STATE", "HOST", "RACK", "ROLES", "GATEWAY"], nodes);
+        let paused = if status.collector_paused {
+            "\n\nThe collector is paused: no space is being freed."
+        } else {
+            ""
+        };
         format!(
-            "{nodes}\n\n{}",
+            "{nodes}\n\n{}{paused}",
             table(["RING", "SERVICE", "LEADER", "MEMBERS UP"], rings)
         )
     };
@@ -72,6 +83,7 @@ fn node_json(node: &NodeStatus) -> Value {
         "rack": node.rack,
         "roles": node.roles,
         "gateway": some(&node.gateway),
+        "drained": node.drained,
     })
 }
 
@@ -84,11 +96,18 @@ fn ring_json(ring: &RingStatus) -> Value {
             "snapshots_installed": member.snapshots_installed,
         })
     });
-    json!({"id": ring.id, "service": ring.service, "leader": some(&ring.leader), "members": members.collect::<Value>()})
+    json!({
+        "id": ring.id,
+        "service": ring.service,
+        "leader": some(&ring.leader),
+        "voters": ring.voters,
+        "wanted": ring.wanted,
+        "members": members.collect::<Value>(),
+    })
 }
 
 pub async fn df(client: &Client, out: &mut Output, units: Units) -> Result<()> {
-    let status = client.status().await?;
+    let (status, usage) = (client.status().await?, client.usage().await?);
     let disks = || {
         status
             .nodes
@@ -110,9 +129,19 @@ pub async fn df(client: &Client, out: &mut Output, units: Units) -> Result<()> {
                 "capacity": disk.capacity,
                 "used": used(disk),
                 "available": disk.available,
+                "failed": disk.failed,
             })
         });
-        json!({"capacity": total.capacity, "used": used(&total), "available": total.available, "disks": disks.collect::<Value>()})
+        json!({
+            "live": usage.live,
+            "retained": usage.retained,
+            "pending": usage.pending,
+            "stored": usage.stored,
+            "capacity": total.capacity,
+            "used": used(&total),
+            "available": total.available,
+            "disks": disks.collect::<Value>(),
+        })
     };
     let row = |node: &str, tier: &str, disk: &DiskStatus| {
         let [capacity, used, available] =
@@ -127,12 +156,74 @@ pub async fn df(client: &Client, out: &mut Output, units: Units) -> Result<()> {
         ]
     };
     let rows = disks()
-        .map(|(node, disk)| row(node, disk.tier().name(), disk))
+        .map(|(node, disk)| {
+            row(
+                node,
+                if disk.failed {
+                    "FAILED"
+                } else {
+                    disk.tier().name()
+                },
+                disk,
+            )
+        })
         .chain([row("total", "", &total)]);
-    Ok(out.item(value, || {
-        table(
-            ["NODE", "TIER", "CAPACITY", "USED", "AVAILABLE", "FOLDER"],
-            rows,
-        )
-    })?)
+    let uses = [
+        ("live", usage.live, "in files"),
+        ("retained", usage.retained, "deleted, and can be undeleted"),
+        (
+            "pending",
+            usage.pending,
+            "staged, kept for a backup, or about to be freed",
+        ),
+        (
+            "stored",
+            usage.stored,
+            "all of it on disk, compressed and replicated",
+        ),
+    ];
+    let uses = table(
+        ["USE", "BYTES", ""],
+        uses.into_iter()
+            .map(|(name, bytes, meaning)| [name.into(), size(bytes, units), meaning.into()]),
+    );
+    let disks = table(
+        ["NODE", "TIER", "CAPACITY", "USED", "AVAILABLE", "FOLDER"],
+        rows,
+    );
+    Ok(out.item(value, || format!("{uses}\n\n{disks}"))?)
+}
+
+pub async fn fsck(client: &Client, out: &mut Output, path: &str, deep: bool) -> Result<()> {
+    let health = client.check(path, deep).await?;
+    let counts = [
+        ("files", health.files),
+        ("extents", health.extents),
+        ("missing", health.missing),
+        ("corrupt", health.corrupt),
+        ("under_replicated", health.under_replicated),
+    ];
+    let value = || {
+        counts
+            .iter()
+            .map(|(key, count)| (*key, json!(count)))
+            .chain([("damaged_files", json!(health.damaged_files))])
+            .collect()
+    };
+    let counts_text = counts
+        .iter()
+        .map(|(key, count)| format!("{:17} {count}", key.replace('_', "-")));
+    let files = health
+        .damaged_files
+        .iter()
+        .map(|path| format!("{:17} {}", "damaged file", Escaped(path)));
+    out.item(value, || {
+        counts_text.chain(files).collect::<Vec<_>>().join("\n")
+    })?;
+    ensure!(
+        health.missing == 0,
+        "{path}: {} extents have no intact replica on a node that is up",
+        health.missing
+    );
+    Ok(())
 }

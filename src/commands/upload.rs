@@ -11,7 +11,7 @@ use futures::{TryStreamExt, stream};
 use indicatif::ProgressBar;
 use tarn_client::{BLOCK_BYTES, Client, CreateOptions, Error, ErrorKind, StagedFile};
 use tokio::fs::File;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt, BufReader};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt};
 use tokio::sync::Semaphore;
 
 use super::edit::add_force;
@@ -187,17 +187,16 @@ impl Upload<'_> {
             .await
             .with_context(|| local.display().to_string())?;
         file.seek(SeekFrom::Start(range.start)).await?;
-        let mut source = BufReader::with_capacity(
-            1 << 20,
-            self.bar.wrap_async_read(file.take(range.end - range.start)),
-        );
+        let source = self.bar.wrap_async_read(file.take(range.end - range.start));
         let mut staged = self.client.stage(path).await?;
-        let copied = tokio::io::copy_buf(&mut source, &mut staged)
-            .await
-            .map_err(|error| match error.downcast::<Error>() {
-                Ok(ours) => ours.into(),
-                Err(error) => anyhow::Error::from(error).context(local.display().to_string()),
-            })?;
+        let copied =
+            staged
+                .write_from(source)
+                .await
+                .map_err(|error| match error.downcast::<Error>() {
+                    Ok(ours) => ours.into(),
+                    Err(error) => anyhow::Error::from(error).context(local.display().to_string()),
+                })?;
         ensure!(
             copied == range.end - range.start,
             "{}: shrank while it was being read",

@@ -26,9 +26,13 @@ pub struct Identity {
     pub cluster_name: String,
     /// Absent until the node has founded or joined a cluster.
     pub cluster_id: Option<u64>,
+    /// How often the cluster has been restored.
+    pub epoch: u32,
     node_id: u64,
     /// On the node that founded the cluster: the first members of the rings.
     pub founders: Vec<u64>,
+    /// Whether the disks are marked as this node's.
+    pub has_joined: bool,
     /// Whether the node has had a say in a ring.
     pub has_rings: bool,
 }
@@ -81,77 +85,104 @@ impl Folders {
     /// Locks the folders, creating them if need be, and refuses any that is someone else's.
     pub fn claim(config: &Config) -> Result<Self> {
         let root = config.node.dir.clone();
-        let disks: Vec<_> = config
-            .disks()?
-            .into_iter()
-            .map(|disk| disk.folder)
-            .collect();
-        let locks = [&root]
-            .into_iter()
-            .chain(&disks)
-            .map(|folder| lock(folder))
-            .collect::<Result<_>>()?;
-
-        let identity = Identity::read(&root)?.unwrap_or_else(|| Identity {
+        let mut locks = vec![lock(&root)?];
+        let known = Identity::read(&root)?;
+        let mut identity = known.clone().unwrap_or_else(|| Identity {
             format: FORMAT,
             cluster_name: config.cluster.name.clone(),
             cluster_id: None,
+            epoch: 0,
             node_id: random_id(),
             founders: Vec::new(),
+            has_joined: false,
             has_rings: false,
         });
-        let (name, shown) = (&identity.cluster_name, root.display());
+        let (name, shown) = (identity.cluster_name.clone(), root.display());
         ensure!(
-            *name == config.cluster.name,
+            name == config.cluster.name,
             "{shown}: belongs to another cluster, {name:?}; check node.dir and cluster.name"
-        );
-        // A member that has forgotten its votes and its log could undo what it helped to commit.
-        let has_rings = root.join(RINGS).exists();
-        ensure!(
-            has_rings || !identity.has_rings,
-            "{shown}: has lost its {RINGS} folder; empty it to start as a new node"
-        );
-        ensure!(
-            !has_rings || identity.cluster_id.is_some(),
-            "{shown}: has lost its {IDENTITY}; empty it to start as a new node"
         );
         ensure!(
             config.has(Role::Metadata) || !identity.has_rings,
             "{shown}: holds rings, so node.roles needs metadata"
         );
-        for disk in &disks {
-            let Some(owner) = Identity::read(disk)? else {
+
+        let mut disks = Vec::new();
+        for disk in config.disks()?.into_iter().map(|disk| disk.folder) {
+            // The datanode reports a disk that has failed, and goes on without it.
+            if known.is_some()
+                && create_durably(&disk)
+                    .and_then(|()| fs::read_dir(&disk))
+                    .is_err()
+            {
                 continue;
-            };
-            let other = if owner.cluster_id == identity.cluster_id {
-                "node"
-            } else {
-                "cluster"
-            };
-            ensure!(
-                owner.node_id == identity.node_id,
-                "{}: belongs to another {other}; check storage.disks",
-                disk.display()
-            );
+            }
+            locks.push(lock(&disk)?);
+            if let Some(owner) = Identity::read(&disk)? {
+                // A node that has lost its own folder takes its disks back, and learns its cluster from them.
+                identity.cluster_id = identity.cluster_id.or(owner.cluster_id);
+                identity.epoch = identity.epoch.max(owner.epoch);
+                let same_cluster =
+                    (owner.cluster_id, &owner.cluster_name) == (identity.cluster_id, &name);
+                ensure!(
+                    same_cluster,
+                    "{}: belongs to another cluster; check storage.disks",
+                    disk.display()
+                );
+                ensure!(
+                    owner.node_id == identity.node_id || !identity.has_joined,
+                    "{}: belongs to another node; check storage.disks",
+                    disk.display()
+                );
+            }
+            disks.push(disk);
         }
-        let folders = Self {
+        let mut folders = Self {
             root,
             disks,
             identity,
             _locks: locks,
         };
-        folders.save_identity()?;
+        let stores =
+            ["log", "state"].map(|store| folders.rings().join(store).join("CURRENT").exists());
+        if folders.identity.has_rings && stores.contains(&false) {
+            // A member that has forgotten its votes or its log could undo what it helped to commit.
+            tracing::warn!("the rings' folder is incomplete; starting as a new node");
+            let identity = &mut folders.identity;
+            (identity.node_id, identity.has_joined) = (random_id(), false);
+            folders.set_rings_aside()?;
+        } else if known.is_none() && folders.rings().exists() {
+            folders.set_rings_aside()?;
+        }
         Ok(folders)
     }
 
+    /// Moves the rings out of the way, in case someone wants to look at them, and forgets the map.
+    pub fn set_rings_aside(&mut self) -> Result<()> {
+        if self.rings().exists() {
+            fs::rename(
+                self.rings(),
+                self.root
+                    .join(format!("{RINGS}-until-{}", tarn_proto::now())),
+            )?;
+        }
+        if self.root.join(MAP).exists() {
+            fs::remove_file(self.root.join(MAP))?;
+        }
+        (self.identity.has_rings, self.identity.founders) = (false, Vec::new());
+        Ok(())
+    }
+
+    /// Stores the identity, and once the node has joined marks the disks with it.
     pub fn save_identity(&self) -> Result<()> {
         let text = toml::to_string(&self.identity)?;
-        // A disk is marked only once there is a cluster for it to belong to.
-        for folder in [&self.root].into_iter().chain(
-            self.disks
-                .iter()
-                .filter(|_| self.identity.cluster_id.is_some()),
-        ) {
+        // The node's own folder last, since it is what makes the others' marks binding.
+        for folder in self
+            .disks
+            .iter()
+            .filter(|_| self.identity.has_joined)
+            .chain([&self.root])
+        {
             if Identity::read(folder)?.as_ref() != Some(&self.identity) {
                 replace(&folder.join(IDENTITY), text.as_bytes())?;
             }

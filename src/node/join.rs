@@ -3,11 +3,12 @@
 //! A new node takes the cluster id of any seed that has one. The first seed founds a cluster only when
 //! every seed has answered and none has one, so a seed that was wiped never starts a second.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use futures::future::join_all;
-use tarn_proto::peer;
+use tarn_proto::peer::{self, ClusterId};
 use tarn_proto::wire::Greeting;
 
 use super::folder::{Folders, random_id};
@@ -30,41 +31,57 @@ pub async fn greet(seeds: &[String]) -> Vec<(&str, Greeting)> {
         .collect()
 }
 
-/// Returns the cluster's id, waiting for the seeds if the node does not know it yet.
-pub async fn join(config: &Config, folders: &mut Folders) -> Result<u64> {
-    let (seeds, mut told) = (seeds(config), Instant::now());
+/// Learns the cluster's id and epoch, waiting for the seeds if the node has not joined before.
+pub async fn join(config: &Config, folders: &mut Folders) -> Result<ClusterId> {
+    let (seeds, dir, mut told) = (seeds(config), config.node.dir.display(), Instant::now());
     loop {
-        let (answers, identity) = (greet(&seeds).await, &mut folders.identity);
-        for (seed, greeting) in &answers {
+        let answers = greet(&seeds).await;
+        let mut is_vouched_for = folders.identity.has_joined;
+        for (seed, greeting) in answers
+            .iter()
+            .filter(|(_, greeting)| greeting.node != folders.identity.node())
+            .collect::<Vec<_>>()
+        {
+            let identity = &mut folders.identity;
             let same_id = greeting
                 .cluster_id
                 .zip(identity.cluster_id)
                 .is_none_or(|(theirs, ours)| theirs == ours);
             ensure!(
                 same_id && greeting.cluster_name == identity.cluster_name,
-                "{}: belongs to another cluster than the seed at {seed}; check node.dir and cluster.seeds",
-                config.node.dir.display()
+                "{dir}: belongs to another cluster than the seed at {seed}; check node.dir and cluster.seeds"
             );
             identity.cluster_id = identity.cluster_id.or(greeting.cluster_id);
+            is_vouched_for |= greeting.cluster_id.is_some();
+            if greeting.epoch > identity.epoch {
+                tracing::info!("the cluster was restored from a backup; taking on its rings");
+                identity.epoch = greeting.epoch;
+                folders.set_rings_aside()?;
+            }
         }
-        if identity.cluster_id.is_none()
-            && answers.len() == seeds.len()
-            && answers[0].1.node == identity.node()
-        {
+        let identity = &mut folders.identity;
+        if !is_vouched_for && answers.len() == seeds.len() && answers[0].1.node == identity.node() {
+            ensure!(
+                identity.cluster_id.is_none(),
+                "{dir}: its data belongs to another cluster, or to one that has lost its rings; check storage.disks, or restore a backup"
+            );
             ensure!(
                 answers.iter().all(|(_, seed)| seed.metadata),
                 "every seed of a new cluster needs the metadata role"
             );
             identity.founders = answers.iter().map(|(_, seed)| seed.node.0).collect();
-            let distinct: std::collections::BTreeSet<_> = identity.founders.iter().collect();
             ensure!(
-                distinct.len() == seeds.len(),
+                BTreeSet::from_iter(&identity.founders).len() == seeds.len(),
                 "cluster.seeds names one node twice"
             );
-            identity.cluster_id = Some(random_id());
+            (identity.cluster_id, is_vouched_for) = (Some(random_id()), true);
         }
-        if let Some(id) = identity.cluster_id {
-            return folders.save_identity().map(|()| id);
+        if let Some(id) = identity.cluster_id.filter(|_| is_vouched_for) {
+            identity.has_joined = true;
+            return folders.save_identity().map(|()| ClusterId {
+                id,
+                epoch: folders.identity.epoch,
+            });
         }
         if told.elapsed() > Duration::from_secs(5) {
             tracing::info!(

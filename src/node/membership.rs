@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use tarn_proto::ids::{NodeId, RingId};
 use tarn_proto::wire::{self, ClusterMap, FoundCluster, Heartbeat, RegisterNode};
 use tarn_proto::{ErrorKind, transport};
@@ -21,9 +21,24 @@ impl Node {
     pub(super) async fn keep_membership(self: &Arc<Self>) -> Result<()> {
         let (start, mut lost) = (Instant::now(), true);
         loop {
+            self.peers.stay_awake()?;
             // The seeds may have moved, or have come up only now.
-            if lost {
+            if lost
+                || self
+                    .peers
+                    .map()
+                    .present()
+                    .any(|node| node.metadata && !node.up)
+                    && rand::random_ratio(1, 10)
+            {
                 for (address, greeting) in join::greet(&join::seeds(&self.config)).await {
+                    let cluster = self.peers.cluster();
+                    let restored =
+                        greeting.cluster_id == Some(cluster.id) && greeting.epoch > cluster.epoch;
+                    ensure!(
+                        !restored,
+                        "the cluster was restored from a backup; restart this node to take part"
+                    );
                     self.peers.set_address(greeting.node, address);
                 }
             }
@@ -41,7 +56,15 @@ impl Node {
                     continue;
                 }
                 Ok(None) => {}
-                Err(error) if error.kind() == ErrorKind::AlreadyExists => return Err(error.into()),
+                // A wiped node's name is free once its old self has been marked down.
+                Err(error)
+                    if error.kind() == ErrorKind::AlreadyExists
+                        && start.elapsed() < 10 * self.config.cluster.down_after.0 => {}
+                Err(error)
+                    if matches!(error.kind(), ErrorKind::AlreadyExists | ErrorKind::NotFound) =>
+                {
+                    return Err(error.into());
+                }
                 Err(error) => tracing::debug!(%error, "heartbeat"),
             }
             tokio::time::sleep(if start.elapsed() < EAGER_FOR {
@@ -98,8 +121,17 @@ impl Node {
     }
 
     fn describe(&self) -> wire::Node {
-        let config = &self.config;
+        let (config, disks) = (&self.config, self.disks());
+        let known = self
+            .peers
+            .map()
+            .node(self.peers.me())
+            .filter(|node| node.standing() != wire::Standing::Removed)
+            .cloned();
         wire::Node {
+            standing: known.unwrap_or_default().standing,
+            incarnation: self.incarnation + disks.iter().filter(|disk| disk.failed).count() as u64,
+            capacity: disks.iter().map(|disk| disk.capacity).sum(),
             id: self.peers.me(),
             name: config.node.name.clone(),
             address: config.peer_address().to_owned(),

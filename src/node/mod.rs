@@ -13,9 +13,10 @@ use tarn_datanode::Datanode;
 use tarn_gateway::Store;
 use tarn_metaserver::Metaserver;
 use tarn_proto::jobs::Jobs;
-use tarn_proto::peer::{PeerService, Peers, Rings, Routes};
+use tarn_proto::peer::{ClusterId, PeerService, Peers, Rings, Routes};
 use tarn_proto::wire::{Greeting, NodeReport, Probe};
 use tokio::net::TcpListener;
+use tokio::sync::Mutex;
 
 use self::folder::Folders;
 use crate::config::{Config, Role};
@@ -27,6 +28,9 @@ struct Node {
     rings: Arc<Rings>,
     metaserver: Option<Metaserver>,
     datanode: Option<Arc<Datanode>>,
+    jobs: Mutex<Jobs>,
+    /// Tells this run of the node from others.
+    incarnation: u64,
 }
 
 /// Runs a node until `stop`, or until it fails. Calls `joined` once it is in the cluster's map.
@@ -36,6 +40,7 @@ pub async fn run(
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
     allow_many_files();
+    tarn_proto::faults::watch(&config.node.dir);
     let mut folders = Folders::claim(&config)?;
     let peer_listener = listen(&config.node.listen).await?;
     let gateway_listener = match config.has(Role::Gateway) {
@@ -47,7 +52,9 @@ pub async fn run(
     let service = PeerService::new(Greeting {
         node: identity.node(),
         cluster_name: identity.cluster_name.clone(),
-        cluster_id: identity.cluster_id,
+        // Only a node that has been in the cluster speaks for it.
+        cluster_id: identity.cluster_id.filter(|_| identity.has_joined),
+        epoch: identity.epoch,
         metadata: config.has(Role::Metadata),
     });
     let mut peer_server = tokio::spawn(service.clone().serve(peer_listener));
@@ -67,17 +74,18 @@ pub async fn run(
         result = node.serve(gateway_listener, joined) => result,
         error = node.ring_failure() => Err(error),
     };
-    peer_server.abort();
+    *node.jobs.lock().await = Jobs::default();
     if let Some(metaserver) = &node.metaserver {
         metaserver.stop().await?;
     }
+    peer_server.abort();
     node.folders.remove_pid();
     outcome
 }
 
 impl Node {
-    async fn open(config: Config, mut folders: Folders, cluster: u64) -> Result<Arc<Self>> {
-        let peers = Peers::new(folders.identity.node(), cluster);
+    async fn open(config: Config, mut folders: Folders, cluster: ClusterId) -> Result<Arc<Self>> {
+        let peers = Peers::new(folders.identity.node(), cluster, config.connect_from()?);
         let rings = Rings::new(peers.clone());
         let mut routes = Routes::default();
         let (mut metaserver, mut datanode) = (None, None);
@@ -91,12 +99,17 @@ impl Node {
             metaserver
                 .insert(opened.with_context(|| folders.rings().display().to_string())?)
                 .add_routes(&mut routes);
+            std::fs::File::open(folders.rings())?.sync_all()?;
             folders.identity.has_rings = true;
             folders.save_identity()?;
         }
         if config.has(Role::Storage) {
             datanode
-                .insert(Datanode::open(config.disks()?, peers.clone()).context("storage.disks")?)
+                .insert(Datanode::open(
+                    config.datanode_options()?,
+                    peers.clone(),
+                    rings.clone(),
+                ))
                 .add_routes(&mut routes);
         }
         let node = Arc::new(Self {
@@ -106,6 +119,8 @@ impl Node {
             rings,
             metaserver,
             datanode,
+            jobs: Mutex::default(),
+            incarnation: folder::random_id(),
         });
         routes.add(&node, Self::report);
         node.peers.answer_with(routes);
@@ -131,9 +146,8 @@ impl Node {
             "serving"
         );
         joined();
-        let mut jobs = Jobs::default();
         if let Some(datanode) = &self.datanode {
-            datanode.start_jobs(self.rings.clone(), &mut jobs);
+            datanode.start_jobs(&mut *self.jobs.lock().await);
         }
         let Some(listener) = gateway else {
             return pending().await;
@@ -143,7 +157,7 @@ impl Node {
             self.peers.clone(),
             self.rings.clone(),
         );
-        store.start_jobs(&mut jobs);
+        store.start_jobs(&mut *self.jobs.lock().await);
         tarn_gateway::grpc::serve(store, listener)
             .await
             .context("the gateway")
@@ -157,18 +171,23 @@ impl Node {
     }
 
     async fn report(self: Arc<Self>, _: Probe) -> tarn_proto::Result<NodeReport> {
-        Ok(NodeReport {
-            disks: self
-                .datanode
-                .iter()
-                .flat_map(|datanode| datanode.disks())
-                .collect(),
-            rings: self
-                .metaserver
-                .iter()
-                .flat_map(Metaserver::report)
-                .collect(),
-        })
+        let mut report = NodeReport {
+            disks: self.disks(),
+            rings: Vec::new(),
+            jobs: self.jobs.lock().await.report(),
+        };
+        if let Some(metaserver) = &self.metaserver {
+            report.rings = metaserver.report();
+            report.jobs.extend(metaserver.jobs().await);
+        }
+        Ok(report)
+    }
+
+    fn disks(&self) -> Vec<tarn_proto::v1::DiskStatus> {
+        self.datanode
+            .iter()
+            .flat_map(|datanode| datanode.disks())
+            .collect()
     }
 }
 

@@ -94,14 +94,19 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn start(nodes: usize, settings: &[&str]) -> Self {
-        let mut cluster = Self {
+        let mut cluster = Self::empty(nodes);
+        cluster.up(settings);
+        cluster
+    }
+
+    /// A folder and ports, with nothing running.
+    pub fn empty(nodes: usize) -> Self {
+        Self {
             processes: Vec::new(),
             dir: tempfile::tempdir().unwrap(),
             ports: Ports::take(),
             nodes,
-        };
-        cluster.up(settings);
-        cluster
+        }
     }
 
     /// Runs `tarn up`, which reopens the folder if it has a cluster.
@@ -152,7 +157,7 @@ impl Cluster {
         self.wait_until_gone(node);
     }
 
-    fn wait_until_gone(&self, node: usize) {
+    pub fn wait_until_gone(&self, node: usize) {
         File::open(self.node_dir(node)).unwrap().lock().unwrap();
         // A dying process closes its files one by one, so its ports can outlast its lock.
         let first = self.ports.first + 5 * (node as u16 - 1);
@@ -172,6 +177,15 @@ impl Cluster {
             .arg(dir.join("config.toml"))
             .stderr(appending(&dir.join("log")));
         self.processes.push(Process::spawn(&mut command).ready());
+    }
+
+    /// Arms a fault in a node: see `tarn_proto::faults`.
+    pub fn arm(&self, node: usize, fault: &str, content: &str) -> Armed {
+        let file = self.node_dir(node).join("faults").join(fault);
+        fs::create_dir_all(file.parent().unwrap()).unwrap();
+        fs::write(file.with_added_extension("new"), content).unwrap();
+        fs::rename(file.with_added_extension("new"), &file).unwrap();
+        Armed(file)
     }
 
     pub fn gateway(&self, node: usize) -> String {
@@ -265,7 +279,28 @@ impl Drop for Cluster {
     }
 }
 
-fn appending(log: &Path) -> File {
+/// A fault, which is lifted when this is dropped.
+#[must_use]
+pub struct Armed(PathBuf);
+
+impl Armed {
+    pub fn was_hit(&self) -> bool {
+        self.0.with_added_extension("hit").exists()
+    }
+
+    pub async fn hit(&self) {
+        eventually(&self.0.display().to_string(), async || self.was_hit()).await;
+    }
+}
+
+impl Drop for Armed {
+    fn drop(&mut self) {
+        fs::remove_file(&self.0).ok();
+        fs::remove_file(self.0.with_added_extension("hit")).ok();
+    }
+}
+
+pub fn appending(log: &Path) -> File {
     File::options().create(true).append(true).open(log).unwrap()
 }
 
@@ -342,6 +377,17 @@ pub async fn ring(client: &Client, service: &str) -> RingStatus {
         .into_iter()
         .find(|ring| ring.service == service)
         .unwrap()
+}
+
+/// Waits until a deep check finds every extent with all its replicas.
+pub async fn until_healthy(client: &Client) {
+    eventually("full health", async || {
+        client
+            .check("/", true)
+            .await
+            .is_ok_and(|health| health.missing + health.corrupt + health.under_replicated == 0)
+    })
+    .await;
 }
 
 /// The K of `node-K`.

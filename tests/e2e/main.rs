@@ -6,12 +6,19 @@
 )]
 
 mod appends;
+mod backups;
 mod cli;
 mod cluster;
+mod collection;
+mod disks;
+mod faults;
 mod files;
 mod grpc;
+mod membership;
 mod model;
 mod nodes;
+mod repair;
 mod restarts;
 mod rings;
+mod schedules;
 mod writers;

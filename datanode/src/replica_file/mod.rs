@@ -14,6 +14,7 @@ use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::time::SystemTime;
 
 use bytes::Bytes;
 use parking_lot::RwLock;
@@ -21,7 +22,7 @@ use tarn_proto::block::{self, Block, Header};
 use tarn_proto::ids::RequestId;
 use tarn_proto::wire::frames::Slice;
 use tarn_proto::wire::{ExtentName, FencedReplica, Marks};
-use tarn_proto::{Error, ErrorKind, Result, limits};
+use tarn_proto::{Error, ErrorKind, Result, faults, limits};
 
 use self::header::FileHeader;
 use crate::disk::sync_name;
@@ -50,6 +51,12 @@ struct Slot {
 }
 
 impl Slot {
+    fn matches(&self, block: &Block) -> bool {
+        let header = block.header();
+        (header.append, header.crc, header.stored_length())
+            == (self.append, self.crc, self.stored as usize)
+    }
+
     fn end(&self) -> u64 {
         self.offset + u64::from(self.length)
     }
@@ -130,10 +137,8 @@ impl ReplicaFile {
     /// Reads the index of the intact blocks at the start of `file`. What follows them is left alone.
     pub fn load(file: File) -> Result<Self> {
         let size = file.metadata()?.len();
-        let mut bytes = [0; FileHeader::BYTES];
-        read_into(&file, 0, &mut bytes)?;
         let mut index = Index {
-            header: FileHeader::decode(&bytes)?,
+            header: read_header(&file)?,
             slots: Vec::new(),
         };
         while index.file_length() < size {
@@ -143,14 +148,15 @@ impl ReplicaFile {
                 Err(error) => return Err(error),
             }
         }
-        // After a crash of the process alone, these blocks may exist only in the page cache.
-        if index.length() > index.header.marks.synced {
-            file.sync_data()?;
-        }
         Ok(Self {
             file,
             index: RwLock::new(index),
         })
+    }
+
+    /// After a crash of the process alone, blocks may exist only in the page cache.
+    pub fn make_durable(&self) -> io::Result<()> {
+        self.file.sync_data()
     }
 
     pub fn name(&self) -> ExtentName {
@@ -171,7 +177,7 @@ impl ReplicaFile {
         FencedReplica {
             lengths: index.slots.iter().map(|slot| slot.length).collect(),
             crcs: index.slots.iter().map(|slot| slot.crc).collect(),
-            stored: index.file_length(),
+            stored: index.file_length() - FileHeader::BYTES as u64,
             modified: index.header.modified,
             marks: Some(index.header.marks),
         }
@@ -191,7 +197,7 @@ impl ReplicaFile {
         header.modified = header.modified.max(time);
         header.marks.high_water = header.marks.high_water.max(length);
         self.file.write_all_at(&header.encode(), 0)?;
-        self.file.sync_data()?;
+        self.sync()?;
         if length > header.marks.synced {
             header.marks.synced = length;
             self.file.write_all_at(&header.encode(), 0)?;
@@ -200,6 +206,69 @@ impl ReplicaFile {
         index.header = header;
         blocks.iter().for_each(|block| index.push(block.header()));
         Ok(())
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        match (
+            faults::is_on("fail-data-sync"),
+            faults::is_on("skip-data-sync"),
+        ) {
+            (true, _) => Err(rustix::io::Errno::IO.into()),
+            (_, true) => Ok(()),
+            _ => self.file.sync_data(),
+        }
+    }
+
+    /// Gives `file` a new header, and keeps whatever follows. It will not pass for complete below
+    /// `high_water`.
+    pub fn rewrite_header(file: &File, name: ExtentName, high_water: u64) -> io::Result<()> {
+        file.write_all_at(
+            &FileHeader {
+                name,
+                marks: Marks {
+                    high_water,
+                    synced: 0,
+                },
+                modified: 0,
+            }
+            .encode(),
+            0,
+        )?;
+        file.sync_data()
+    }
+
+    /// Whether anything follows the blocks of the index.
+    pub fn has_remainder(&self) -> io::Result<bool> {
+        Ok(self.file.metadata()?.len() > self.index.read().file_length())
+    }
+
+    /// Checks about 4 MiB of blocks from the start of `range`. Returns where they end, and the offsets
+    /// of the damaged ones.
+    pub fn verify(&self, range: Range<u64>) -> Result<(u64, Vec<u64>)> {
+        let slots = self.whole_blocks(range)?;
+        let is_intact = |slot: &&Slot| {
+            let block = self
+                .read(slot.position, slot.stored as usize)
+                .and_then(Block::verify);
+            block.is_ok_and(|block| slot.matches(&block))
+        };
+        let damaged = slots
+            .iter()
+            .filter(|slot| !is_intact(slot))
+            .map(|slot| slot.offset)
+            .collect();
+        Ok((slots.last().map_or(0, Slot::end), damaged))
+    }
+
+    /// Writes a good copy of the block at `offset` over the damaged one. Nothing else is touched, as
+    /// this may be the only replica in which the other blocks are good.
+    pub fn patch(&self, offset: u64, block: &Block) -> Result<()> {
+        let slot = self.whole_blocks(offset..offset + 1)?[0];
+        if !slot.matches(block) {
+            return Err(Error::data_loss("the replicas disagree about a block"));
+        }
+        self.file.write_all_at(block.stored(), slot.position)?;
+        Ok(self.sync()?)
     }
 
     /// Removes all traces of a failed append. A second fsync could report success for pages that the
@@ -274,30 +343,42 @@ impl ReplicaFile {
         slots.into_iter().map(slice).collect()
     }
 
-    /// Whole blocks from the start of `range`: about one large block's worth.
+    /// Whole blocks from the start of `range`: about 4 MiB of them.
     pub fn read_blocks(&self, range: Range<u64>) -> Result<Vec<Bytes>> {
-        let range = range.start
-            ..range
-                .end
-                .min(range.start.saturating_add(limits::BLOCK_BYTES as u64));
-        let slots = self.index.read().overlapping(&range)?.to_vec();
-        if slots
-            .first()
-            .is_none_or(|first| first.offset != range.start)
-        {
-            return Err(Error::data_loss(
-                "the replica has no block that starts there",
-            ));
-        }
-        slots
+        self.whole_blocks(range)?
             .iter()
             .map(|slot| self.read(slot.position, slot.stored as usize))
             .collect()
     }
 
+    fn whole_blocks(&self, range: Range<u64>) -> Result<Vec<Slot>> {
+        let index = self.index.read();
+        let end = range
+            .end
+            .min(range.start.saturating_add(limits::BLOCK_BYTES as u64))
+            .min(index.length());
+        match index.overlapping(&(range.start..end))? {
+            slots @ [first, ..] if first.offset == range.start => Ok(slots.to_vec()),
+            _ => Err(Error::data_loss(
+                "the replica has no block that starts there",
+            )),
+        }
+    }
+
     fn read(&self, position: u64, length: usize) -> Result<Bytes> {
         read(&self.file, position, length)
     }
+}
+
+/// Which extent `file` holds, and when it was last written.
+pub fn read_name(file: &File) -> Result<(ExtentName, SystemTime)> {
+    Ok((read_header(file)?.name, file.metadata()?.modified()?))
+}
+
+fn read_header(file: &File) -> Result<FileHeader> {
+    let mut bytes = [0; FileHeader::BYTES];
+    read_into(file, 0, &mut bytes)?;
+    FileHeader::decode(&bytes)
 }
 
 /// The header of the block that follows those in `index`, if that block is whole.

@@ -122,3 +122,38 @@ fn what_is_cut_goes_to_quarantine() {
         sample.stages[3][sample.stages[1].len()..]
     );
 }
+
+#[test]
+fn patching_one_block_keeps_the_others() {
+    let sample = Sample::new();
+    let good = sample
+        .load(&sample.stages[3])
+        .unwrap()
+        .read_blocks(0..3000)
+        .unwrap();
+    let block = |index: usize| Block::verify(good[index].clone()).unwrap();
+    let mut damaged = sample.stages[3].clone();
+    damaged[sample.stages[2].len() - 1] ^= 1;
+    let replica = sample.load(&damaged).unwrap();
+    assert_eq!(replica.verify(0..3000).unwrap(), (3000, vec![1000]));
+    assert!(replica.patch(1000, &block(0)).is_err());
+    replica.patch(1000, &block(1)).unwrap();
+    assert_eq!(fs::read(sample.path()).unwrap(), sample.stages[3]);
+}
+
+#[test]
+fn any_bytes_at_all_load_or_fail_without_a_panic() {
+    let sample = Sample::new();
+    let mut rng = StdRng::seed_from_u64(7);
+    for _ in 0..500 {
+        let mut bytes = sample.stages[3].clone();
+        let (at, length) = (rng.random_range(0..bytes.len()), rng.random_range(1..200));
+        let junk: Vec<u8> = (0..rng.random_range(0..200))
+            .map(|_| rng.random())
+            .collect();
+        bytes.splice(at..bytes.len().min(at + length), junk);
+        if let Ok(read) = sample.load(&bytes).and_then(|replica| contents(&replica)) {
+            assert!(sample.data.starts_with(&read));
+        }
+    }
+}

@@ -8,10 +8,8 @@ use tarn_proto::v1::*;
 use tarn_proto::{Error, Path};
 use tonic::{Request, Response, Status};
 
-use super::FrontDoor;
+use super::{FrontDoor, Reply};
 use crate::store::Source;
-
-type Reply<T> = Result<Response<T>, Status>;
 
 fn id(bytes: &[u8]) -> Result<RequestId, Error> {
     RequestId::parse(bytes)
@@ -71,6 +69,36 @@ impl FileSystem for FrontDoor {
             .delete(id(&r.request_id)?, &path(&r.path)?, r.recursive)
             .await?;
         Ok(Response::new(DeleteResponse {}))
+    }
+
+    async fn undelete(&self, request: Request<UndeleteRequest>) -> Reply<UndeleteResponse> {
+        let r = request.into_inner();
+        let destination = path(if r.destination.is_empty() {
+            &r.path
+        } else {
+            &r.destination
+        })?;
+        self.0
+            .undelete(id(&r.request_id)?, &path(&r.path)?, &destination)
+            .await?;
+        Ok(Response::new(UndeleteResponse {}))
+    }
+
+    async fn list_deleted(
+        &self,
+        request: Request<ListDeletedRequest>,
+    ) -> Reply<ListDeletedResponse> {
+        Ok(Response::new(
+            self.0.list_deleted(&request.into_inner().after).await?,
+        ))
+    }
+
+    async fn expire(&self, request: Request<ExpireRequest>) -> Reply<ExpireResponse> {
+        let r = request.into_inner();
+        self.0
+            .expire(id(&r.request_id)?, &path(&r.path)?, r.after_ms)
+            .await?;
+        Ok(Response::new(ExpireResponse {}))
     }
 
     async fn summarize(&self, request: Request<SummarizeRequest>) -> Reply<Self::SummarizeStream> {

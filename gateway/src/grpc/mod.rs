@@ -1,19 +1,21 @@
 //! The gRPC front door.
 
+mod cluster;
 mod file_system;
 
 use std::sync::Arc;
 
-use tarn_proto::v1::cluster_server::{Cluster, ClusterServer};
+use tarn_proto::v1;
+use tarn_proto::v1::cluster_server::ClusterServer;
 use tarn_proto::v1::file_system_server::FileSystemServer;
-use tarn_proto::v1::{self, StatusRequest, StatusResponse};
 use tarn_proto::{Error, Result, limits, transport};
 use tokio::net::TcpListener;
-use tonic::{Request, Response, Status};
 
 use crate::Store;
 
 struct FrontDoor(Arc<Store>);
+
+type Reply<T> = Result<tonic::Response<T>, tonic::Status>;
 
 /// Serves the public API, with health checks and reflection, until it fails or is dropped.
 pub async fn serve(store: Arc<Store>, listener: TcpListener) -> Result<()> {
@@ -39,11 +41,4 @@ pub async fn serve(store: Arc<Store>, listener: TcpListener) -> Result<()> {
     Ok(server
         .serve_with_incoming(transport::incoming(listener))
         .await?)
-}
-
-#[tonic::async_trait]
-impl Cluster for FrontDoor {
-    async fn status(&self, _: Request<StatusRequest>) -> Result<Response<StatusResponse>, Status> {
-        Ok(Response::new(self.0.status().await))
-    }
 }

@@ -8,15 +8,17 @@
 //! An attempt never lands in another file than its cursor's. Before it is refused for good, it looks
 //! for the id too, since an earlier attempt may have got in before whatever refuses it now.
 
+use std::sync::atomic::Ordering;
+
 use bytes::Bytes;
 use tarn_proto::ids::RequestId;
 use tarn_proto::transport::Backoff;
 use tarn_proto::v1::{AppendResponse, CreateOptions};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Path, Result, limits};
+use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 
 use super::handles::Handle;
-use super::tail::{Landed, Piece};
+use super::tail::{Landed, Piece, retry_expired};
 use super::{PATIENCE, Store};
 
 impl Store {
@@ -63,27 +65,18 @@ impl Store {
             [] => self.cursor_at_end(path, &self.lookup(path).await?).await?,
             cursor => AppendCursor::unpack(cursor)?,
         };
-        let piece = Piece {
-            block: self.encode(data, request).await?,
-            offset,
-            pipelined: false,
-        };
-        let landed = match self.append_piece(path, &mut cursor, &piece).await {
-            Ok(landed) => landed,
-            Err(error) if error.is_transient() || error.kind() == ErrorKind::StaleOffset => {
-                return Err(error.about(path));
+        let piece = Piece::new(self.encode(data, request).await?, offset, false);
+        let landed = match self.append_once(path, &mut cursor, &piece).await {
+            // A client takes this, on its first attempt, to mean that nothing has happened.
+            Err(error)
+                if error.kind() == ErrorKind::RetryExpired
+                    && piece.in_doubt.load(Ordering::Relaxed) =>
+            {
+                return Err(Error::unavailable(error.to_string()));
             }
-            Err(error) => {
-                let moved = error.kind() == ErrorKind::Changed;
-                Landed {
-                    offset: self
-                        .find_anywhere(&mut cursor, request, moved)
-                        .await?
-                        .ok_or(error)?,
-                    primary: None,
-                }
-            }
+            result => result?,
         };
+        faults::point("append.landed").await?;
         let gateway = landed
             .primary
             .and_then(|primary| self.peers.map().node(primary)?.gateway.clone());
@@ -139,6 +132,31 @@ impl Store {
         })
     }
 
+    async fn append_once(
+        &self,
+        path: &Path,
+        cursor: &mut AppendCursor,
+        piece: &Piece,
+    ) -> Result<Landed> {
+        match self.append_piece(path, cursor, piece).await {
+            Ok(landed) => Ok(landed),
+            Err(error) if error.is_transient() || error.kind() == ErrorKind::StaleOffset => {
+                Err(error.about(path))
+            }
+            Err(error) => {
+                let found = self.find_anywhere(
+                    cursor,
+                    piece.block.header().append,
+                    error.kind() == ErrorKind::Changed,
+                );
+                Ok(Landed {
+                    offset: found.await?.ok_or(error)?,
+                    primary: None,
+                })
+            }
+        }
+    }
+
     async fn append_piece(
         &self,
         path: &Path,
@@ -169,6 +187,7 @@ impl Store {
                 }
                 _ => error,
             })?;
+        faults::point("append.resolved").await?;
         if cursor.generation < open.generation {
             let earlier = self
                 .search_past_tails(cursor, open.generation, piece.block.header().append)
@@ -288,11 +307,4 @@ impl Store {
             Ok(None)
         }
     }
-}
-
-fn retry_expired() -> Error {
-    Error::new(
-        ErrorKind::RetryExpired,
-        "the cursor is too old to tell whether the append has happened",
-    )
 }

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use tarn_proto::ids::{EntryId, RequestId, RingId};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Path, Result, limits};
+use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 
 use super::Store;
 use super::intent::Intent;
@@ -70,6 +70,7 @@ impl Store {
                 end: entry.length(),
             }));
         }
+        faults::point("concat.sources-locked").await?;
         let added = contents.iter().map(|content| content.end).sum();
         let new_file = self.new_id(ServiceKind::PartialFiles).await?;
         let step = PrepareGrowth {
@@ -80,6 +81,7 @@ impl Store {
         };
         let entry = self.past_tails(|| intent.prepare(naming, &step)).await?;
 
+        faults::point("concat.target-locked").await?;
         self.prepare_join(intent, entry.id, entry.length(), &contents, false)
             .await?;
         let result = Committed {
@@ -128,6 +130,7 @@ impl Store {
             }
         }
 
+        faults::point("join.sources-locked").await?;
         let mut unread: Vec<_> = sources
             .iter()
             .rev()
@@ -172,7 +175,7 @@ impl Store {
                 )
                 .await?;
         }
-        Ok(())
+        faults::point("join.prepared").await
     }
 
     /// Shortens a file to `length` bytes.

@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use tarn_proto::Result;
 use tarn_proto::ids::{IntentId, RequestId, RingId};
 use tarn_proto::peer::{RingOperation, Rings};
 use tarn_proto::wire::{self, AbortIntent, BeatIntent, Verdict};
+use tarn_proto::{Result, faults};
 
 use super::Store;
 
@@ -98,8 +98,9 @@ impl Intent<'_> {
     }
 
     /// Runs `work` and ends the intent.
-    pub async fn run<T>(&self, work: impl Future<Output = T>) -> T {
+    pub async fn run<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
         let result = self.keep_alive(work).await;
+        faults::point("intent.decided").await?;
         self.end().await;
         result
     }

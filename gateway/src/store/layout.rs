@@ -86,7 +86,7 @@ impl Store {
             }
             Source::Path(path) => {
                 let attempt = || async {
-                    let file = self.observe(path.clone(), self.lookup(path).await?).await?;
+                    let file = self.observe_path(path).await?;
                     self.open_observed(file, range.clone(), limit).await
                 };
                 self.persist(attempt).await
@@ -96,23 +96,10 @@ impl Store {
 
     /// The error is transient if the file has changed since it was observed.
     async fn open_observed(&self, file: Observed, range: Range<u64>, limit: u32) -> Result<Opened> {
-        let Observed {
-            path,
-            entry,
-            length,
-            modified,
-        } = &file;
-        if entry.folder {
+        let (path, handle) = (&file.path, file.handle());
+        if file.entry.folder {
             return Err(Error::at(path, ErrorKind::NotAFile));
         }
-        let handle = ReadHandle {
-            file: entry.id,
-            cuts: entry.cuts(),
-            length: *length,
-            tail_offset: entry.length(),
-            tail: entry.tail.map(|tail| tail.partial),
-            modified: *modified,
-        };
         match self.spans(&handle, range, limit).await {
             Ok(spans) => Ok(Opened {
                 file: Some(file),
@@ -254,7 +241,9 @@ impl Store {
     ) -> LocateResponse {
         let map = self.peers.map();
         let replica = |replica: &Replica| {
-            let node = map.node(replica.node).filter(|_| !replica.behind())?;
+            let node = map
+                .node(replica.node)
+                .filter(|_| !replica.behind() && !map.is_removed(replica.node))?;
             Some(v1::Replica {
                 node: node.name.clone(),
                 host: node.host.clone(),

@@ -1,11 +1,13 @@
 //! Every file operation, as steps on the rings and datanodes.
 
+mod admin;
 mod append;
+mod backup;
+mod check;
 mod concat;
 mod handles;
 mod ids;
 mod intent;
-mod keeper;
 mod layout;
 mod namespace;
 mod placement;
@@ -16,6 +18,8 @@ mod seal;
 mod status;
 mod summary;
 mod tail;
+mod trash;
+mod upkeep;
 mod writer;
 
 use std::sync::Arc;
@@ -24,12 +28,11 @@ use std::time::Duration;
 use rand::seq::IteratorRandom;
 use tarn_proto::block::{Block, Compression};
 use tarn_proto::ids::{RequestId, RingId};
-use tarn_proto::jobs::Jobs;
 use tarn_proto::peer::{Peers, RingOperation, Rings};
 use tarn_proto::transport::Backoff;
 use tarn_proto::v1::Tier;
 use tarn_proto::wire::ServiceKind;
-use tarn_proto::{Error, Obstacle, Result};
+use tarn_proto::{Error, Obstacle, Result, faults};
 
 pub use self::layout::Source;
 
@@ -57,6 +60,12 @@ pub struct Options {
     pub lease_timeout: Duration,
     /// How long appenders may leave a tail unused.
     pub tail_idle: Duration,
+    /// How long a node is down before its replicas are made again elsewhere.
+    pub dead_after: Duration,
+    /// How often every replica is looked for.
+    pub census_every: Duration,
+    /// How long what was deleted can be brought back.
+    pub retention: Duration,
 }
 
 /// The file system, as every front door sees it.
@@ -78,11 +87,6 @@ impl Store {
             ids: ids::Pools::default(),
             open_extents: tail::OpenExtents::default(),
         })
-    }
-
-    /// Starts this role's background work.
-    pub fn start_jobs(self: &Arc<Self>, jobs: &mut Jobs) {
-        jobs.start(keeper::TailKeeper::new(self.clone()));
     }
 
     /// The ring that holds the root folder.
@@ -110,8 +114,10 @@ impl Store {
         command: &O,
     ) -> Result<O::Reply> {
         let ring = self.naming()?;
-        self.past_tails(|| self.rings.once(ring, request, command))
-            .await
+        let reply = self
+            .past_tails(|| self.rings.once(ring, request, command))
+            .await?;
+        faults::point("name.changed").await.map(|()| reply)
     }
 
     /// Repeats `attempt` as long as closing the tails that it names is all it takes.
@@ -131,6 +137,7 @@ impl Store {
             let tails = tails.files.clone();
             backoff.after(error).await?;
             self.fence(tails).await?;
+            faults::point("name.fenced").await?;
         }
     }
 
@@ -152,6 +159,9 @@ impl Store {
     async fn pause(&self, backoff: &mut Backoff, error: Error) -> Result<()> {
         if let Some(Obstacle::IdExpired(_)) = error.obstacle() {
             self.ids.clear();
+        }
+        if self.rings.is_cut_off(self.naming()?) {
+            return Err(error);
         }
         backoff.after(error).await
     }

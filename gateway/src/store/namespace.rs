@@ -31,6 +31,24 @@ impl Observed {
         }
     }
 
+    pub fn handle(&self) -> ReadHandle {
+        let Self {
+            entry,
+            length,
+            modified,
+            ..
+        } = *self;
+        let tail = entry.tail.map(|tail| tail.partial);
+        ReadHandle {
+            file: entry.id,
+            cuts: entry.cuts(),
+            length,
+            tail_offset: entry.length(),
+            tail,
+            modified,
+        }
+    }
+
     pub fn describe(&self) -> v1::Entry {
         let entry = &self.entry;
         v1::Entry {
@@ -47,6 +65,7 @@ impl Observed {
             modified: self.modified,
             accessed: entry.accessed,
             sealed: entry.sealed(),
+            expires: entry.expires(),
             leased: entry.tail.is_some_and(|tail| tail.is_leased()),
             version: if entry.folder {
                 String::new()
@@ -170,10 +189,7 @@ impl Store {
 
     /// Describes a file or folder.
     pub async fn stat(&self, path: &Path) -> Result<v1::Entry> {
-        Ok(self
-            .observe(path.clone(), self.lookup(path).await?)
-            .await?
-            .describe())
+        Ok(self.persist(|| self.observe_path(path)).await?.describe())
     }
 
     /// One page of a folder.
@@ -189,6 +205,18 @@ impl Store {
         self.rings
             .call(self.naming()?, &Lookup { path: path.into() })
             .await
+    }
+
+    pub(super) async fn observe_path(&self, path: &Path) -> Result<Observed> {
+        let found = self.lookup(path).await?;
+        let observed = self.observe(path.clone(), found).await?;
+        // A lease follows its file, so what was measured may have been written under another name.
+        if found.entry.tail.is_some_and(|tail| tail.is_leased())
+            && self.lookup(path).await?.route != found.route
+        {
+            return Err(Error::unavailable("keeps moving").about(path));
+        }
+        Ok(observed)
     }
 
     /// A page of entries, and the `after` of the next one.

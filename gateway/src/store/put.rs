@@ -11,7 +11,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tarn_proto::ids::{PartialId, RequestId};
 use tarn_proto::v1::{self, CreateOptions};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Path, Result, limits};
+use tarn_proto::{Error, Path, Result, faults, limits};
 
 use super::handles::Handle;
 use super::namespace::Observed;
@@ -67,17 +67,24 @@ impl Store {
                     .extents
                     .push(stored.await.map_err(|error| error.about(path))?);
             }
-            let stage = PrepareWholeFile {
+            faults::point("put.stored").await?;
+            let references = vec![Reference {
+                offset: 0,
+                partial,
+                partial_offset: 0,
+                length,
+            }];
+            let stage = PrepareExtend {
                 intent: intent.id,
                 file,
-                partial,
-                length,
+                references,
             };
             try_join(
                 intent.prepare(partial.ring(), &register),
                 intent.prepare(file.ring(), &stage),
             )
             .await?;
+            faults::point("put.prepared").await?;
             self.change_name(
                 request,
                 &CreateFile {
@@ -176,6 +183,7 @@ impl Store {
             .try_collect()
             .await
             .map_err(|error| error.about(path))?;
+        faults::point("publish.closed").await?;
         let intent = self.intent().await?;
         let publish = async {
             self.prepare_join(&intent, create.file, 0, &contents, true)

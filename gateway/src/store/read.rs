@@ -1,14 +1,18 @@
 //! Reading: frames come from the nearest replica, and are checked and unpacked here.
 
+use std::cmp::Reverse;
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
+use futures::stream::FuturesUnordered;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tarn_proto::block::Header;
 use tarn_proto::ids::NodeId;
 use tarn_proto::peer::Operation;
 use tarn_proto::v1::ReadResponse;
-use tarn_proto::wire::{Extent, Frames, ReadFrames, Replica};
+use tarn_proto::wire::change_replica::Change;
+use tarn_proto::wire::{Extent, Frames, ReadFrames};
 use tarn_proto::{Error, ErrorKind, Result};
 
 use super::Store;
@@ -16,6 +20,8 @@ use super::layout::{Opened, Source, Span};
 
 const CHUNK_BYTES: u64 = 1 << 20;
 const CHUNKS_AHEAD: usize = 4;
+/// After this long, the next replica is asked as well.
+const SLOW: Duration = Duration::from_millis(250);
 const SPANS_AT_ONCE: u32 = 256;
 
 impl Store {
@@ -78,48 +84,82 @@ impl Store {
         })
     }
 
-    /// Asks the replicas of `extent`, nearest first, until one gives an answer that `accept` takes.
+    /// Asks the replicas of `extent` until one gives an answer that `accept` takes.
     pub(super) async fn ask_any_replica<O: Operation, T>(
         &self,
         extent: &Extent,
         request: &O,
         accept: impl Fn(O::Reply) -> Result<T>,
     ) -> Result<(T, NodeId)> {
+        let error = match self.ask_listed_replicas(extent, request, &accept).await {
+            Ok(answer) => return Ok(answer),
+            Err(error) => error,
+        };
+        // The list may be old: repair moves replicas, and the collector removes them.
+        match self.rings.fate(extent.name()).await?.extent {
+            None => Err(Error::at("the file", ErrorKind::Changed)),
+            Some(now)
+                if now
+                    .replicas
+                    .iter()
+                    .any(|replica| extent.replica_on(replica.node).is_none()) =>
+            {
+                self.ask_listed_replicas(&now, request, &accept).await
+            }
+            Some(_) => Err(error),
+        }
+    }
+
+    /// Nearest first. The next is asked as soon as one fails or is slow, and a bad one is reported.
+    async fn ask_listed_replicas<O: Operation, T>(
+        &self,
+        extent: &Extent,
+        request: &O,
+        accept: &impl Fn(O::Reply) -> Result<T>,
+    ) -> Result<(T, NodeId)> {
         let map = self.peers.map();
         let here = map.node(self.peers.me());
-        let distance = |replica: &&Replica| {
+        let distance = |node: &NodeId| {
             let near = map
-                .node(replica.node)
+                .node(*node)
                 .zip(here)
                 .map(|(node, here)| (!node.up, node.id != here.id, node.rack != here.rack));
             (
-                replica.behind(),
-                self.peers.is_unreachable(replica.node),
+                extent.holders().all(|holder| holder != *node),
+                self.peers.is_unreachable(*node),
                 near.unwrap_or((true, true, true)),
             )
         };
-        let mut replicas: Vec<_> = extent.replicas.iter().collect();
-        replicas.sort_by_cached_key(distance);
+        let mut untried: Vec<_> = extent
+            .replicas
+            .iter()
+            .map(|replica| replica.node)
+            .filter(|node| !map.is_removed(*node))
+            .collect();
+        untried.sort_by_cached_key(|node| Reverse(distance(node)));
 
-        let (mut kind, mut causes) = (ErrorKind::DataLoss, Vec::new());
-        for replica in replicas {
-            let error = match self
-                .peers
-                .call(replica.node, request)
-                .await
-                .and_then(&accept)
-            {
-                Ok(value) => return Ok((value, replica.node)),
+        let (mut kind, mut causes, mut asked) =
+            (ErrorKind::DataLoss, Vec::new(), FuturesUnordered::new());
+        loop {
+            asked.extend(
+                untried
+                    .pop()
+                    .map(|node| async move { (node, self.peers.call(node, request).await) }),
+            );
+            let Ok(next) = tokio::time::timeout(SLOW, asked.next()).await else {
+                continue;
+            };
+            let Some((node, reply)) = next else { break };
+            let error = match reply.and_then(accept) {
+                Ok(value) => return Ok((value, node)),
                 Err(error) => error,
             };
-            let name = map.name_of(replica.node);
-            match error.is_transient() {
-                true => kind = ErrorKind::Unavailable,
-                false => {
-                    tracing::warn!(extent = %extent.id, node = name, %error, "a replica is unreadable")
-                }
+            if error.is_transient() {
+                kind = ErrorKind::Unavailable;
+            } else if extent.holders().any(|holder| holder == node) {
+                self.report_bad(extent, node, &error);
             }
-            causes.push(format!("{name}: {error}"));
+            causes.push(format!("{}: {error}", map.name_of(node)));
         }
         Err(Error::new(
             kind,
@@ -129,6 +169,22 @@ impl Store {
                 causes.join("; ")
             ),
         ))
+    }
+
+    fn report_bad(&self, extent: &Extent, node: NodeId, error: &Error) {
+        let (rings, name, error, node_name) = (
+            self.rings.clone(),
+            extent.name(),
+            error.clone(),
+            self.peers.map().name_of(node),
+        );
+        tokio::spawn(async move {
+            if let Ok(Some(extent)) = rings.change_replica(name, node, Change::Doubt(true)).await
+                && extent.replica_on(node).is_some()
+            {
+                tracing::warn!(extent = %extent.id, node = node_name, %error, "a replica is unreadable");
+            }
+        });
     }
 }
 

@@ -6,7 +6,7 @@
 use futures::future::join_all;
 use tarn_proto::ids::{NodeId, PartialId};
 use tarn_proto::peer::Operation;
-use tarn_proto::wire::{DeleteReplica, Extent, Node, Replica};
+use tarn_proto::wire::{Extent, Node, ReleaseReplica, Replica};
 use tarn_proto::{Error, ErrorKind, Result};
 
 use super::{Store, placement};
@@ -29,6 +29,7 @@ impl Store {
                 offset,
                 replicas,
                 seal: None,
+                wanted: self.options.replicas as u32,
             };
             let calls = extent.replicas.iter().enumerate().map(|(index, replica)| {
                 let (node, request) = (replica.node, request(&extent, index));
@@ -49,10 +50,16 @@ impl Store {
         }
     }
 
-    /// Deletes, in the background, the replicas of an extent that is certain never to be used.
+    /// Frees, in the background, the replicas of an extent that will never be registered. The nodes
+    /// check with the extent manager that it is not registered already.
     pub(super) fn abandon(&self, extent: &Extent) {
         for replica in &extent.replicas {
-            self.tell(replica.node, DeleteReplica { extent: extent.id });
+            self.tell(
+                replica.node,
+                ReleaseReplica {
+                    extent: extent.name(),
+                },
+            );
         }
     }
 
@@ -64,10 +71,9 @@ impl Store {
 
     fn place(&self, failed: &[(NodeId, Error)]) -> Result<Vec<Replica>> {
         let (map, options) = (self.peers.map(), &self.options);
-        let untried = map
-            .nodes
-            .iter()
-            .filter(|node| node.storage && failed.iter().all(|(other, _)| *other != node.id));
+        let untried = map.nodes.iter().filter(|node| {
+            node.storage && node.is_active() && failed.iter().all(|(other, _)| *other != node.id)
+        });
         let (full, candidates): (Vec<&Node>, _) =
             untried.partition(|node| node.writable.is_empty());
         let (healthy, doubtful) = candidates

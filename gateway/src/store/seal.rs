@@ -12,7 +12,7 @@
 
 use futures::future::join_all;
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Result};
+use tarn_proto::{Error, Result, faults};
 
 use super::Store;
 
@@ -20,14 +20,17 @@ impl Store {
     /// Seals `extent` unless that has happened, and returns the state of its partial file after.
     pub(super) async fn seal_extent(&self, extent: &Extent) -> Result<PartialState> {
         let (partial, id) = (extent.partial, extent.id);
-        let fence = &FenceReplica { extent: id };
-        let reports = join_all(
-            extent
-                .replicas
-                .iter()
-                .map(|replica| self.peers.call(replica.node, fence)),
-        )
-        .await;
+        let (map, fence) = (&self.peers.map(), &FenceReplica { extent: id });
+        let ask = |node| async move {
+            // A node that was removed can never answer, so its replica counts as lost.
+            if map.is_removed(node) {
+                Ok(FencedReplica::default())
+            } else {
+                self.peers.call(node, fence).await
+            }
+        };
+        let reports = join_all(extent.replicas.iter().map(|replica| ask(replica.node))).await;
+        faults::point("seal.fenced").await?;
         let seal = match choose(&reports) {
             Ok(seal) => seal,
             // Another gateway may have sealed it meanwhile, and cut or deleted the replicas.
@@ -57,7 +60,10 @@ impl Store {
                 };
                 let node = replica.node;
                 async move {
-                    (held.is_none() || self.peers.call(node, &fill).await.is_err()).then_some(node)
+                    (held.is_none()
+                        || map.is_removed(node)
+                        || self.peers.call(node, &fill).await.is_err())
+                    .then_some(node)
                 }
             });
         let behind = join_all(fills.collect::<Vec<_>>())
@@ -66,6 +72,7 @@ impl Store {
             .flatten()
             .collect();
 
+        faults::point("seal.filled").await?;
         let state = self
             .rings
             .call(
@@ -78,23 +85,14 @@ impl Store {
                 },
             )
             .await?;
+        faults::point("seal.committed").await?;
         self.announce_seal(extent).await;
         Ok(state)
     }
 
     /// Another gateway's seal may have won, so this goes by what the extent manager has.
     async fn announce_seal(&self, extent: &Extent) {
-        let request = GetExtentFate {
-            extent: extent.id,
-            partial: extent.partial,
-            offset: extent.offset,
-        };
-        match self
-            .rings
-            .call(extent.partial.ring(), &request)
-            .await
-            .map(|fate| fate.extent)
-        {
+        match self.rings.fate(extent.name()).await.map(|fate| fate.extent) {
             Ok(Some(
                 sealed @ Extent {
                     seal: Some(Seal { length, .. }),
@@ -143,11 +141,9 @@ fn choose(reports: &[Result<FencedReplica>]) -> Result<Seal> {
         )));
     }
     // What every replica once had on disk may have been acknowledged. If it is gone from all of them,
-    // the extent keeps that length, so that a reader gets an error and not a shorter file.
-    let synced = marks()
-        .map(|marks| marks.synced)
-        .min()
-        .ok_or_else(|| Error::data_loss("every replica is lost"))?;
+    // the extent keeps that length, so that a reader gets an error and not a shorter file. If even
+    // the length is lost, one unreadable byte marks the place.
+    let synced = marks().map(|marks| marks.synced).min().unwrap_or(1);
     let mut crc = crc32fast::Hasher::new();
     for (length, block) in longest.lengths.iter().zip(&longest.crcs) {
         crc.combine(&crc32fast::Hasher::new_with_initial_len(
@@ -168,8 +164,6 @@ fn choose(reports: &[Result<FencedReplica>]) -> Result<Seal> {
 
 #[cfg(test)]
 mod tests {
-    use tarn_proto::ErrorKind;
-
     use super::*;
 
     const BLOCKS: [&[u8]; 3] = [b"first ", b"second ", b"third"];
@@ -231,9 +225,7 @@ mod tests {
     fn bytes_lost_from_every_replica_do_not_shorten_the_file() {
         let seal = choose(&[replica(1, 3, 3), lost()]).unwrap();
         assert_eq!((seal.length, seal.crc), (18, None));
-        assert_eq!(
-            choose(&[lost(), lost()]).unwrap_err().kind(),
-            ErrorKind::DataLoss
-        );
+        let seal = choose(&[lost(), lost()]).unwrap();
+        assert_eq!((seal.length, seal.crc), (1, None));
     }
 }

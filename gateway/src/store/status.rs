@@ -3,7 +3,7 @@
 use futures::{StreamExt, stream};
 use tarn_proto::transport;
 use tarn_proto::v1::{MemberStatus, NodeState, NodeStatus, RingStatus, StatusResponse};
-use tarn_proto::wire::{Node, NodeReport, Probe, RingSpec};
+use tarn_proto::wire::{ClusterMap, Node, NodeReport, Probe, RingSpec, Standing};
 
 use super::Store;
 
@@ -19,7 +19,7 @@ impl Store {
                     .await;
             (node, report.ok())
         };
-        let mut nodes: Vec<_> = stream::iter(map.nodes.clone())
+        let mut nodes: Vec<_> = stream::iter(Vec::from_iter(map.present().cloned()))
             .map(probe)
             .buffer_unordered(PROBES_AT_ONCE)
             .collect()
@@ -28,10 +28,13 @@ impl Store {
         nodes.sort_by_cached_key(|(node, _)| (node.name.len(), node.name.clone()));
         StatusResponse {
             cluster: self.options.cluster.clone(),
+            backups: map.backups.clone(),
+            rebalancing: map.rebalancing,
+            collector_paused: map.collector_paused,
             rings: map
                 .rings
                 .iter()
-                .map(|ring| ring_status(ring, &nodes))
+                .map(|ring| ring_status(&map, ring, &nodes))
                 .collect(),
             nodes: nodes
                 .into_iter()
@@ -47,14 +50,16 @@ fn node_status(node: Node, report: Option<NodeReport>) -> NodeStatus {
         ("storage", node.storage),
         ("gateway", node.gateway.is_some()),
     ];
+    let state = match (node.up && report.is_some(), node.is_active()) {
+        (false, _) => NodeState::Down,
+        (true, false) => NodeState::Draining,
+        (true, true) => NodeState::Up,
+    };
+    let NodeReport { disks, jobs, .. } = report.unwrap_or_default();
     NodeStatus {
+        drained: node.standing() == Standing::Drained,
         name: node.name,
-        state: if node.up && report.is_some() {
-            NodeState::Up
-        } else {
-            NodeState::Down
-        }
-        .into(),
+        state: state.into(),
         host: node.host,
         rack: node.rack,
         roles: roles
@@ -63,19 +68,23 @@ fn node_status(node: Node, report: Option<NodeReport>) -> NodeStatus {
             .map(|(role, _)| role.to_owned())
             .collect(),
         gateway: node.gateway.unwrap_or_default(),
-        disks: report.unwrap_or_default().disks,
+        disks,
+        jobs,
     }
 }
 
-fn ring_status(ring: &RingSpec, nodes: &[(Node, Option<NodeReport>)]) -> RingStatus {
+fn ring_status(
+    map: &ClusterMap,
+    ring: &RingSpec,
+    nodes: &[(Node, Option<NodeReport>)],
+) -> RingStatus {
     let members = nodes.iter().filter_map(|(node, report)| {
+        let report = report
+            .as_ref()
+            .filter(|_| ring.hosts().any(|host| host == node.id))?;
         Some((
             &node.name,
-            report
-                .as_ref()?
-                .rings
-                .iter()
-                .find(|member| member.ring == ring.id)?,
+            report.rings.iter().find(|member| member.ring == ring.id)?,
         ))
     });
     let leader = members
@@ -90,6 +99,8 @@ fn ring_status(ring: &RingSpec, nodes: &[(Node, Option<NodeReport>)]) -> RingSta
     });
     RingStatus {
         id: ring.id.0,
+        voters: ring.voters.iter().map(|node| map.name_of(*node)).collect(),
+        wanted: ring.members.iter().map(|node| map.name_of(*node)).collect(),
         service: ring.service().name().to_owned(),
         leader: leader.map(|(name, _)| name.clone()).unwrap_or_default(),
         members: members.collect(),

@@ -10,6 +10,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use quick_cache::sync::Cache;
@@ -18,7 +19,7 @@ use tarn_proto::ids::{NodeId, PartialId, RequestId};
 use tarn_proto::transport::Backoff;
 use tarn_proto::wire::block_appended::Outcome;
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Result};
+use tarn_proto::{Error, ErrorKind, Result, faults, limits};
 use tokio::sync::Mutex;
 
 use super::{FAN_OUT, PATIENCE, Store};
@@ -49,6 +50,19 @@ pub struct Piece {
     pub offset: Option<u64>,
     /// The blocks before it may still be on their way.
     pub pipelined: bool,
+    /// Whether a primary has failed to say what became of it.
+    pub in_doubt: AtomicBool,
+}
+
+impl Piece {
+    pub fn new(block: Block, offset: Option<u64>, pipelined: bool) -> Self {
+        Self {
+            block,
+            offset,
+            pipelined,
+            in_doubt: AtomicBool::new(false),
+        }
+    }
 }
 
 /// Where in its file a block is, and the primary that took it just now.
@@ -95,6 +109,7 @@ impl Store {
                 offset: within.map(|offset| offset.unwrap_or(u64::MAX)),
                 pipelined: piece.pipelined && within != Some(None),
             };
+            faults::point("append.routed").await?;
             match self
                 .peers
                 .call(primary, &request)
@@ -115,8 +130,17 @@ impl Store {
                 }
                 Ok(_) => self.retire(&extent).await?,
                 Err(error) => {
+                    piece.in_doubt.store(true, Ordering::Relaxed);
                     self.retire(&extent).await?;
-                    backoff.after(Error::unavailable(error.to_string())).await?;
+                    let again = Error::unavailable(error.to_string());
+                    let give_up = |again| {
+                        if error.kind() == ErrorKind::NoSpace {
+                            error
+                        } else {
+                            again
+                        }
+                    };
+                    backoff.after(again).await.map_err(give_up)?;
                 }
             }
         }
@@ -131,17 +155,16 @@ impl Store {
         mut range: Range<u64>,
         append: RequestId,
     ) -> Result<Option<u64>> {
-        while !range.is_empty() {
+        while !range.is_empty() && !faults::is_on("forget-requests") {
             let ranges = vec![PartialRange {
                 partial,
                 start: range.start,
                 end: range.end,
             }];
-            let extents = self
+            let Extents { extents, collected } = self
                 .rings
                 .call(partial.ring(), &ListExtents { ranges, limit: 0 })
-                .await?
-                .extents;
+                .await?;
             range.start = extents.last().map_or(range.end, Extent::end);
             for extent in &extents {
                 let Some(Seal { length, .. }) = extent.seal else {
@@ -152,13 +175,26 @@ impl Store {
                     append,
                     length,
                 };
-                let (found, _) = self.ask_any_replica(extent, &request, Ok).await?;
+                let collected_meanwhile = |error: Error| {
+                    if error.kind() == ErrorKind::Changed {
+                        retry_expired()
+                    } else {
+                        error
+                    }
+                };
+                let (found, _) = self
+                    .ask_any_replica(extent, &request, Ok)
+                    .await
+                    .map_err(collected_meanwhile)?;
                 let Some(offset) = found.offset else { continue };
                 // The seal may have kept a block that was never acknowledged, on one replica only.
                 if extent.holders().count() < self.options.min_replicas.min(extent.replicas.len()) {
                     return Err(Error::unavailable("the data is not on enough replicas yet"));
                 }
                 return Ok(Some(extent.offset + offset));
+            }
+            if collected && extents.len() < limits::PAGE {
+                return Err(retry_expired());
             }
         }
         Ok(None)
@@ -168,7 +204,7 @@ impl Store {
     pub(super) async fn measure(&self, partial: PartialId) -> Result<Measurement> {
         let mut backoff = Backoff::new(PATIENCE);
         loop {
-            let PartialState { file, open } = self.partial(partial).await?;
+            let PartialState { file, open, .. } = self.partial(partial).await?;
             let Some(extent) = open else {
                 return Ok(Measurement {
                     length: file.length,
@@ -210,6 +246,14 @@ impl Store {
         }
     }
 
+    /// Whether this gateway has an extent of the tail at hand.
+    pub(super) fn knows_tail(&self, partial: PartialId) -> bool {
+        self.open_extents
+            .slot(partial)
+            .try_lock()
+            .is_ok_and(|known| known.is_some())
+    }
+
     /// Closes tails to make way for a command that needs their files idle.
     pub(super) async fn fence(&self, tails: Vec<OpenFile>) -> Result<()> {
         self.rings
@@ -231,6 +275,7 @@ impl Store {
     /// Closes a tail, if nobody has yet, and returns its final length.
     pub(super) async fn close_tail(&self, open: OpenFile) -> Result<Measurement> {
         let close = self.attach(open).await?;
+        faults::point("tail.attached").await?;
         match self.rings.call(self.naming()?, &close).await {
             Err(error) if error.kind() != ErrorKind::LeaseLost => Err(error),
             _ => Ok(Measurement {
@@ -251,6 +296,7 @@ impl Store {
         let PartialFile {
             length, modified, ..
         } = self.close_partial(partial).await?;
+        faults::point("tail.sealed").await?;
         self.rings
             .call(
                 file.ring(),
@@ -279,6 +325,7 @@ impl Store {
             .rings
             .call(partial.ring(), &ClosePartial { partial })
             .await?;
+        faults::point("tail.closed").await?;
         if let Some(extent) = &state.open {
             state = self.seal_extent(extent).await?;
         }
@@ -324,6 +371,7 @@ impl Store {
             }),
         };
         let extent = self.start_replicas(partial, file.length, create).await?;
+        faults::point("extent.created").await?;
         // With an id, so that the answer is from the moment it took effect and not from a later one,
         // at which the extent could be sealed and would look as if it had lost.
         let request = AddExtent {
@@ -345,7 +393,7 @@ impl Store {
     }
 
     /// Makes sure that `extent` is sealed, and forgotten here.
-    async fn retire(&self, extent: &Extent) -> Result<()> {
+    pub(super) async fn retire(&self, extent: &Extent) -> Result<()> {
         let slot = self.open_extents.slot(extent.partial);
         let mut known = slot.lock().await;
         if known
@@ -364,7 +412,15 @@ impl Store {
 
 fn primary(extent: &Extent) -> Result<NodeId> {
     extent
-        .holders()
-        .next()
+        .replicas
+        .first()
+        .map(|replica| replica.node)
         .ok_or_else(|| Error::internal(format!("extent {} has no replicas", extent.id)))
+}
+
+pub fn retry_expired() -> Error {
+    Error::new(
+        ErrorKind::RetryExpired,
+        "it is too late to tell whether an earlier attempt has happened",
+    )
 }

@@ -4,6 +4,8 @@
 //! the lease. So a write asks no ring whether it is still allowed, and a writer that was fenced finds
 //! out from its next block.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use tarn_proto::ids::{PartialId, RequestId};
 use tarn_proto::v1::{self, CreateOptions, CreateResponse};
@@ -74,6 +76,7 @@ impl Store {
         let stage = StageFile {
             file,
             tail: self.new_id(ServiceKind::Extents).await?,
+            life_ms: self.staged_life().as_millis() as u64,
         };
         self.rings
             .once(file.ring(), RequestId::random(), &stage)
@@ -97,11 +100,8 @@ impl Store {
         let WriteHandle {
             tail, tail_offset, ..
         } = WriteHandle::unpack(handle)?;
-        let piece = &Piece {
-            block: self.encode(data, request).await?,
-            offset: Some(offset),
-            pipelined: true,
-        };
+        self.require_remembered(tail, handle).await?;
+        let piece = &Piece::new(self.encode(data, request).await?, Some(offset), true);
         // An earlier attempt can only be at this very offset.
         let at = offset.saturating_sub(tail_offset);
         let error = match self
@@ -116,10 +116,27 @@ impl Store {
             Err(error) if error.kind() == ErrorKind::NoSpace => error,
             Err(error) => return Err(error),
         };
-        self.find_append(tail, at..at.saturating_add(1), request)
-            .await?
-            .map(drop)
-            .ok_or(error)
+        match self
+            .find_append(tail, at..at.saturating_add(1), request)
+            .await
+        {
+            Err(late) if late.kind() == ErrorKind::RetryExpired => Err(error),
+            found => found?.map(drop).ok_or(error),
+        }
+    }
+
+    /// A tail that was collected long ago looks like one that was never written to. Only the file can
+    /// tell them apart, which renewing asks it.
+    async fn require_remembered(&self, tail: PartialId, handle: &[u8]) -> Result<()> {
+        match self.knows_tail(tail) || !self.partial(tail).await?.doubtful {
+            true => Ok(()),
+            false => self.renew_writer(handle).await,
+        }
+    }
+
+    /// How long a staged file outlives its writer.
+    pub(super) fn staged_life(&self) -> Duration {
+        self.options.retention.max(self.options.lease_timeout)
     }
 
     /// Keeps a writer alive.
@@ -127,7 +144,17 @@ impl Store {
         match WriteHandle::unpack(handle)? {
             WriteHandle {
                 staged: true, file, ..
-            } => self.rings.call(file.ring(), &RenewStaged { file }).await,
+            } => {
+                self.rings
+                    .call(
+                        file.ring(),
+                        &RenewStaged {
+                            file,
+                            life_ms: self.staged_life().as_millis() as u64,
+                        },
+                    )
+                    .await
+            }
             WriteHandle { file, tail, .. } => {
                 self.rings
                     .call(
@@ -156,6 +183,9 @@ impl Store {
                 .once(file.ring(), request, &DiscardStaged { file })
                 .await?;
             return self.close_partial(partial).await.map(drop);
+        }
+        if let Err(error) = self.require_remembered(partial, handle).await {
+            return self.conclude::<CloseTail>(request, Err(error)).await;
         }
         let open = OpenFile {
             file,
@@ -189,7 +219,7 @@ impl Store {
 
     fn writer(&self, handle: WriteHandle) -> v1::Writer {
         let renew_every = if handle.staged {
-            limits::RETRY_WINDOW
+            limits::RETRY_WINDOW.min(self.staged_life() / 4)
         } else {
             self.options.lease_timeout / 4
         };

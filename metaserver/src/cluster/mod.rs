@@ -1,29 +1,48 @@
-//! The cluster service: which nodes there are, and which rings.
+//! The cluster service: which nodes and rings there are, and what the operator wants of them.
+//!
+//! A command here only records a wish. Jobs elsewhere compare the map with the facts and close the
+//! gap, which is why they survive any restart.
 
+mod changes;
+mod steward;
+#[cfg(test)]
+mod tests;
 mod watchman;
 
 use std::sync::Arc;
 
 use tarn_proto::ids::{NodeId, RingId};
+use tarn_proto::v1::BackupStatus;
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Result};
+use tarn_proto::{Error, ErrorKind, Result, limits};
 
+pub use self::steward::Steward;
 pub use self::watchman::{Heard, Watchman};
 use crate::ring::{Operations, Table, Transaction, View};
 
-const VERSION: Table<(), MapVersion> = Table::new(32);
+/// The map but for its nodes.
+const MAP: Table<(), ClusterMap> = Table::new(32);
 const NODES: Table<NodeId, Node> = Table::new(33);
-const RINGS: Table<RingId, RingSpec> = Table::new(34);
+
+/// A new metadata node joins the rings that have fewer members than this.
+const ENOUGH_MEMBERS: usize = 3;
 
 pub fn operations(heard: Arc<Heard>) -> Operations {
     let mut operations = Operations::default();
     operations
-        .command(found)
-        .command(register)
-        .command(mark_down)
+        .command(|tx, request: FoundCluster| edit(tx, |map| found(map, request.members)))
+        .command(|tx, RegisterNode { node }| edit(tx, |map| register(map, node)))
+        .command(|tx, MarkNodeDown { node }| {
+            edit(tx, |map| node_mut(map, node).map(|node| node.up = false))
+        })
+        .command(|tx, request: ChangeCluster| edit(tx, |map| changes::apply(map, request)))
+        .command(|tx, MarkDrained { node }| edit(tx, |map| changes::mark_drained(map, node)))
+        .command(report_voters)
+        .command(register_backup)
+        .query(|view, _: GetMap| map(view))
         .query(move |view, heartbeat: Heartbeat| {
             heard.note(heartbeat.node);
-            let changed = version(view)? != heartbeat.map_version;
+            let changed = view.get(MAP, &())?.unwrap_or_default().version != heartbeat.map_version;
             Ok(MapUpdate {
                 map: changed.then(|| map(view)).transpose()?,
             })
@@ -31,81 +50,150 @@ pub fn operations(heard: Arc<Heard>) -> Operations {
     operations
 }
 
-fn version(view: &View) -> Result<u64> {
-    Ok(view.get(VERSION, &())?.unwrap_or_default().value)
-}
-
-fn raise_version(tx: &mut Transaction) -> Result<()> {
-    tx.put(
-        VERSION,
-        &(),
-        &MapVersion {
-            value: version(tx)? + 1,
-        },
-    );
-    Ok(())
-}
-
 fn map(view: &View) -> Result<ClusterMap> {
+    let nodes = view
+        .scan(NODES, ..)
+        .map(|row| Ok(row?.1))
+        .collect::<Result<_>>()?;
     Ok(ClusterMap {
-        version: version(view)?,
-        nodes: view
-            .scan(NODES, ..)
-            .map(|row| Ok(row?.1))
-            .collect::<Result<_>>()?,
-        rings: view
-            .scan(RINGS, ..)
-            .map(|row| Ok(row?.1))
-            .collect::<Result<_>>()?,
+        nodes,
+        ..view.get(MAP, &())?.unwrap_or_default()
     })
 }
 
-fn found(tx: &mut Transaction, FoundCluster { members }: FoundCluster) -> Result<()> {
-    if tx.get(RINGS, &RingId::CLUSTER)?.is_some() {
-        return Ok(());
-    }
-    let services = [
-        ServiceKind::Cluster,
-        ServiceKind::Naming,
-        ServiceKind::PartialFiles,
-        ServiceKind::Extents,
-    ];
-    for (id, service) in (RingId::CLUSTER.0..).map(RingId).zip(services) {
+/// Stores what `change` does to the map, under the next version.
+fn edit<T>(tx: &mut Transaction, change: impl FnOnce(&mut ClusterMap) -> Result<T>) -> Result<T> {
+    let before = map(tx)?;
+    let mut after = before.clone();
+    let result = change(&mut after)?;
+    if after != before {
+        for node in std::mem::take(&mut after.nodes)
+            .iter()
+            .filter(|node| before.node(node.id) != Some(node))
+        {
+            tx.put(NODES, &node.id, node);
+        }
         tx.put(
-            RINGS,
-            &id,
-            &RingSpec {
-                id,
-                service: service.into(),
-                members: members.clone(),
+            MAP,
+            &(),
+            &ClusterMap {
+                version: before.version + 1,
+                ..after
             },
         );
     }
-    raise_version(tx)
+    Ok(result)
 }
 
-fn register(tx: &mut Transaction, RegisterNode { node }: RegisterNode) -> Result<()> {
-    if map(tx)?
-        .nodes
-        .iter()
-        .any(|other| other.name == node.name && other.id != node.id)
-    {
-        let message = format!(
-            "the cluster has another node called {}; choose a new node.name",
-            node.name
-        );
-        return Err(Error::new(ErrorKind::AlreadyExists, message));
+fn node_mut(map: &mut ClusterMap, id: NodeId) -> Result<&mut Node> {
+    map.nodes
+        .iter_mut()
+        .find(|node| node.id == id)
+        .ok_or_else(|| Error::internal(format!("there is no node {id}")))
+}
+
+fn found(map: &mut ClusterMap, members: Vec<NodeId>) -> Result<()> {
+    if map.rings.is_empty() {
+        let services = [
+            ServiceKind::Cluster,
+            ServiceKind::Naming,
+            ServiceKind::PartialFiles,
+            ServiceKind::Extents,
+        ];
+        let ring = |(id, service): (u32, ServiceKind)| RingSpec {
+            id: RingId(id),
+            service: service.into(),
+            members: members.clone(),
+            voters: Vec::new(),
+        };
+        map.rings = (RingId::CLUSTER.0..).zip(services).map(ring).collect();
     }
-    tx.put(NODES, &node.id, &node);
-    raise_version(tx)
+    Ok(())
 }
 
-fn mark_down(tx: &mut Transaction, MarkNodeDown { node }: MarkNodeDown) -> Result<()> {
-    match tx.get(NODES, &node)? {
-        Some(known) if known.up => {
-            tx.put(NODES, &node, &Node { up: false, ..known });
-            raise_version(tx)
+fn register(map: &mut ClusterMap, mut node: Node) -> Result<()> {
+    if map.is_removed(node.id) {
+        return Err(Error::new(
+            ErrorKind::NotFound,
+            "the node was removed from the cluster; empty its folder to join again",
+        ));
+    }
+    let is_new = map.node(node.id).is_none();
+    let gains_role = node.metadata && map.node(node.id).is_none_or(|known| !known.metadata);
+    node.standing = map
+        .node(node.id)
+        .map_or(Standing::Active.into(), |known| known.standing);
+    let namesake = map
+        .present()
+        .find(|other| other.name == node.name && other.id != node.id)
+        .cloned();
+    match namesake {
+        // The same node after its folder was wiped. It must not vote under its old id.
+        Some(old) if is_new && !old.up => {
+            changes::retire(map, old.id, Some(node.id).filter(|_| node.metadata))?
         }
-        _ => Ok(()),
+        Some(_) => {
+            let message = format!(
+                "the cluster has another node called {}; choose a new node.name",
+                node.name
+            );
+            return Err(Error::new(ErrorKind::AlreadyExists, message));
+        }
+        None => {}
     }
+    for ring in map
+        .rings
+        .iter_mut()
+        .filter(|ring| ring.members.len() < ENOUGH_MEMBERS)
+    {
+        if gains_role && node.is_active() && !ring.members.contains(&node.id) {
+            ring.members.push(node.id);
+        }
+    }
+    map.nodes.retain(|known| known.id != node.id);
+    map.nodes.push(node);
+    Ok(())
+}
+
+fn report_voters(tx: &mut Transaction, ReportVoters { ring, voters }: ReportVoters) -> Result<()> {
+    edit(tx, |map| {
+        map.rings
+            .iter_mut()
+            .filter(|spec| spec.id == ring)
+            .for_each(|spec| spec.voters.clone_from(&voters));
+        Ok(())
+    })
+}
+
+fn register_backup(
+    tx: &mut Transaction,
+    RegisterBackup { keep_ms }: RegisterBackup,
+) -> Result<BackupStatus> {
+    let now = tx.now();
+    edit(tx, |map| {
+        limits::check(map.backups.len() + 1, limits::PAGE, "backups kept at once")?;
+        let backup = BackupStatus {
+            id: map.version + 1,
+            created: now,
+            expires: now.saturating_add(keep_ms),
+        };
+        map.backups.push(backup);
+        Ok(backup)
+    })
+}
+
+/// Makes a map from a backup describe rings that only `node` has.
+pub fn restore(tx: &mut Transaction, node: NodeId) -> Result<ClusterMap> {
+    edit(tx, |map| {
+        map.rings
+            .iter_mut()
+            .for_each(|ring| (ring.members, ring.voters) = (vec![node], vec![node]));
+        // So that each can be taken for wiped, and the rings grow again as they return.
+        map.nodes
+            .iter_mut()
+            .for_each(|node| (node.up, node.metadata) = (false, false));
+        (map.collector_paused, map.rebalancing) = (true, false);
+        Ok(())
+    })?;
+    map(tx)
 }

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tarn_proto::Result;
 use tarn_proto::ids::{NodeId, RingId};
-use tarn_proto::jobs::Job;
+use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::peer::{Peers, Rings};
 use tarn_proto::wire::MarkNodeDown;
 
@@ -66,7 +66,7 @@ impl Job for Watchman {
         Duration::from_millis(250)
     }
 
-    async fn round(&mut self) -> Result<()> {
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
         // Without a majority behind it, a leader hears nobody, which says nothing about them.
         if !self.ring.report().leading {
             self.heard.0.lock().clear();
@@ -83,6 +83,7 @@ impl Job for Watchman {
                     .call(RingId::CLUSTER, &MarkNodeDown { node: node.id })
                     .await?;
                 self.heard.note(node.id);
+                progress.advance(1);
             }
         }
         Ok(())

@@ -1,5 +1,5 @@
 use tarn_proto::Result;
-use tarn_proto::ids::{ExtentId, PartialId};
+use tarn_proto::ids::{ExtentId, NodeId, PartialId};
 use tarn_proto::wire::*;
 
 use crate::ids::LEASE_MS;
@@ -71,14 +71,71 @@ fn a_partial_file_closed_before_its_first_extent_takes_none() {
 #[test]
 fn an_unregistered_extent_is_dead_only_once_its_lease_has_ended() {
     let (mut ring, [extent, _]) = ring_with_ids();
-    let fate = GetExtentFate {
-        extent,
-        partial: PARTIAL,
-        offset: 0,
+    let fate = || GetExtentFates {
+        extents: vec![ExtentName {
+            id: extent,
+            partial: PARTIAL,
+            offset: 0,
+        }],
     };
-    assert!(!ring.call(fate).unwrap().dead);
+    assert!(!ring.call(fate()).unwrap().fates[0].dead);
     ring.now += LEASE_MS + 1;
-    ring.call(Tidy {}).unwrap();
-    assert!(ring.call(fate).unwrap().dead);
+    ring.call(Tidy::default()).unwrap();
+    assert!(ring.call(fate()).unwrap().fates[0].dead);
     assert!(add(&ring, extent, 0).is_err());
+}
+
+#[test]
+fn two_repairers_cannot_each_remove_the_replica_that_the_other_keeps() {
+    let (ring, [id, _]) = ring_with_ids();
+    let replicas = [1, 2]
+        .map(|node| Replica {
+            node: NodeId(node),
+            ..Replica::default()
+        })
+        .to_vec();
+    let extent = Extent {
+        id,
+        partial: PARTIAL,
+        replicas,
+        wanted: 1,
+        ..Extent::default()
+    };
+    ring.call(AddExtent {
+        extent: extent.clone(),
+        sequence: 0,
+    })
+    .unwrap();
+    seal(&ring, id, 10);
+    let remove = |node, kept: &[u64]| {
+        let change = change_replica::Change::RemoveKeeping(Nodes {
+            nodes: kept.iter().copied().map(NodeId).collect(),
+        });
+        ring.call(ChangeReplica {
+            extent: extent.name(),
+            node: NodeId(node),
+            change: Some(change),
+            wanted: None,
+        })
+    };
+    remove(1, &[2]).unwrap();
+    for kept in [&[1][..], &[2], &[]] {
+        assert!(remove(2, kept).is_err());
+    }
+}
+
+#[test]
+fn a_collected_partial_file_stays_closed() {
+    let (ring, [first, second]) = ring_with_ids();
+    add(&ring, first, 0).unwrap();
+    let dropped = vec![Dropped {
+        partial: PARTIAL,
+        from: 0,
+        era: 0,
+    }];
+    assert_eq!(
+        ring.call(CollectExtents { dropped }).unwrap().extents.len(),
+        1
+    );
+    assert_eq!(add(&ring, second, 1), Ok(None));
 }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use tarn_proto::ids::{IntentId, RingId};
-use tarn_proto::jobs::Job;
+use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::peer::Rings;
 use tarn_proto::wire::{
     FinishIntents, ListPrepared, ListUndelivered, MarkDelivered, Tidy, TidyDue,
@@ -34,7 +34,7 @@ impl Job for Courier {
         Duration::from_millis(500)
     }
 
-    async fn round(&mut self) -> Result<()> {
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
         let here = self.ring.id();
         let (mut after, mut unreachable) = (IntentId::default(), BTreeSet::new());
         while self.ring.is_leader() {
@@ -76,6 +76,7 @@ impl Job for Courier {
                     },
                 )
                 .await?;
+            progress.advance(page.len());
             if !more {
                 break;
             }
@@ -111,7 +112,7 @@ impl Job for Sweeper {
         Duration::from_secs(3)
     }
 
-    async fn round(&mut self) -> Result<()> {
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
         let (here, rings) = (self.ring.id(), &self.rings);
         if !self.ring.is_leader() {
             return Ok(());
@@ -126,11 +127,12 @@ impl Job for Sweeper {
             .await?
             .value
         {
-            rings.call(here, &Tidy {}).await?;
+            rings.call(here, &Tidy::default()).await?;
         }
         let page = rings.call(here, &ListPrepared::default()).await?.intents;
         let mut lingering = std::mem::replace(&mut self.seen, page);
         lingering.retain(|intent| self.seen.binary_search(intent).is_ok());
+        progress.set_remaining(lingering.len());
         let outcomes = stream::iter(lingering)
             .map(|intent| rings.resolve(here, intent))
             .buffer_unordered(Self::AT_ONCE);
@@ -138,6 +140,6 @@ impl Job for Sweeper {
             .collect::<Vec<_>>()
             .await
             .into_iter()
-            .try_for_each(|outcome| outcome.map(drop))
+            .try_for_each(|outcome| outcome.map(|ended| progress.advance(ended.into())))
     }
 }

@@ -23,7 +23,7 @@ mod jobs;
 use std::ops::Bound::{Excluded, Unbounded};
 
 use prost::Message;
-use tarn_proto::ids::{COUNTER_LIMIT, IntentId};
+use tarn_proto::ids::{IntentId, counter_of};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Obstacle, Result, limits};
 
@@ -209,12 +209,19 @@ fn tidy_due(view: &View, TidyDue { now }: TidyDue) -> Result<Flag> {
     })
 }
 
-fn tidy(tx: &mut Transaction, _: Tidy) -> Result<()> {
-    ids::end_expired_leases(tx)?;
+fn tidy(tx: &mut Transaction, request: Tidy) -> Result<()> {
+    ids::end_leases(
+        tx,
+        if request.all_leases() {
+            u64::MAX
+        } else {
+            tx.now()
+        },
+    )?;
     let mut counters = ids::counters(tx)?;
     for intent in forgettable(tx)? {
         tx.delete(DECISIONS, &intent);
-        counters.decided_from = intent.0 % COUNTER_LIMIT + 1;
+        counters.decided_from = counter_of(intent.0) + 1;
     }
     ids::set_counters(tx, &counters);
     Ok(())
@@ -248,7 +255,7 @@ mod tests {
     fn end_leases(ring: &mut TestRing) {
         ring.now += ids::LEASE_MS + 1;
         assert!(ring.call(TidyDue { now: ring.now }).unwrap().value);
-        ring.call(Tidy {}).unwrap();
+        ring.call(Tidy::default()).unwrap();
     }
 
     #[test]
@@ -289,7 +296,7 @@ mod tests {
             intents: vec![intent],
         })
         .unwrap();
-        ring.call(Tidy {}).unwrap();
+        ring.call(Tidy::default()).unwrap();
         assert_eq!(verdict(&ring, intent), Verdict::Aborted);
         assert!(!ring.call(TidyDue { now: ring.now }).unwrap().value);
     }

@@ -6,7 +6,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, Result};
 
 use super::resolve::{Row, Walk};
-use super::{ATTRIBUTES, ENTRIES, PINS, tails, tree};
+use super::{ENTRIES, PINS, count_bytes, tails, trash, tree};
 use crate::intents::Participant;
 use crate::ring::Transaction;
 
@@ -105,13 +105,12 @@ impl Participant for Naming {
             folder: true,
             ..Entry::default()
         });
-        let unborn = entry.unborn.take().is_some();
+        let (unborn, before) = (entry.unborn.take().is_some(), entry.length());
         (entry.lock, entry.held_at) = (None, None);
         match (step.action, committed) {
             (Some(Action::Consume(_)), true) => {
                 tx.delete(ENTRIES, &key);
-                tx.delete(ATTRIBUTES, &id);
-                return Ok(true);
+                return trash::forget(tx, &entry).map(|()| true);
             }
             (_, false) if unborn => {
                 tx.delete(ENTRIES, &key);
@@ -128,6 +127,6 @@ impl Participant for Naming {
             _ => {}
         }
         tx.put(ENTRIES, &key, &entry);
-        Ok(true)
+        count_bytes(tx, before, entry.length()).map(|()| true)
     }
 }

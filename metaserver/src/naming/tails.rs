@@ -10,7 +10,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Obstacle, Result, limits};
 
 use super::resolve::{Row, Walk};
-use super::{ENTRIES, OPEN_FILES};
+use super::{ENTRIES, OPEN_FILES, count_bytes};
 use crate::ring::{Transaction, View};
 
 /// How long a hold keeps appenders away, if whoever asked for it does not come.
@@ -59,7 +59,7 @@ pub fn close(tx: &mut Transaction, request: CloseTail) -> Result<()> {
     entry.modified = entry.modified.max(request.modified);
     tx.put(ENTRIES, &key, &entry);
     tx.delete(OPEN_FILES, &request.file);
-    Ok(())
+    count_bytes(tx, 0, request.length)
 }
 
 pub fn renew(tx: &mut Transaction, request: RenewLease) -> Result<()> {

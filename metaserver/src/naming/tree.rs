@@ -1,11 +1,11 @@
 //! Adding, moving and removing names.
 
 use tarn_proto::ids::EntryId;
-use tarn_proto::wire::{CreateFile, Delete, Deleted, Entry, Found, MakeFolder, Rename};
+use tarn_proto::wire::{CreateFile, Delete, Entry, Found, MakeFolder, Rename};
 use tarn_proto::{Error, ErrorKind, Result};
 
 use super::resolve::Walk;
-use super::{DELETED, ENTRIES, OPEN_FILES, PINS, tails};
+use super::{ENTRIES, OPEN_FILES, PINS, count_bytes, expiry, tails, trash};
 use crate::ids;
 use crate::intents::{self, require_unlocked};
 use crate::ring::{Transaction, View};
@@ -58,6 +58,7 @@ pub fn create_file(tx: &mut Transaction, request: CreateFile) -> Result<Found> {
             ..new_entry(request.file, tx.now())
         },
     );
+    count_bytes(tx, 0, request.length)?;
     if let Some(partial) = request.lease {
         tails::start(tx, &mut walk.last, partial, None);
     }
@@ -93,17 +94,25 @@ pub fn rename(tx: &mut Transaction, request: Rename) -> Result<()> {
         }
         discard(tx, &mut destination)?;
     }
-    let mut entry = unlink(tx, &mut source)?;
-    entry.moves = Some(entry.moves() + 1);
-    link(tx, &mut destination, entry);
-    if destination.last.entry.tail.is_some() {
-        tx.put(
-            OPEN_FILES,
-            &destination.last.entry.id,
-            &destination.last.stored_key(),
-        );
-    }
+    let entry = unlink(tx, &mut source)?;
+    arrive(tx, &mut destination, entry);
     Ok(())
+}
+
+/// Gives an entry that had another name the last name of the path.
+pub fn arrive(tx: &mut Transaction, walk: &mut Walk, entry: Entry) {
+    link(
+        tx,
+        walk,
+        Entry {
+            moves: Some(entry.moves() + 1),
+            ..entry
+        },
+    );
+    if entry.tail.is_some() {
+        tx.put(OPEN_FILES, &entry.id, &walk.last.stored_key());
+    }
+    expiry::index(tx, walk);
 }
 
 pub fn delete(tx: &mut Transaction, request: Delete) -> Result<()> {
@@ -126,7 +135,7 @@ pub fn new_entry(id: EntryId, now: u64) -> Entry {
 }
 
 /// Makes the missing folders of a path, but for its last `spare` names.
-fn make_folders(tx: &mut Transaction, walk: &mut Walk, spare: usize) -> Result<()> {
+pub fn make_folders(tx: &mut Transaction, walk: &mut Walk, spare: usize) -> Result<()> {
     while walk.missing() > spare {
         let folder = Entry {
             folder: true,
@@ -155,10 +164,7 @@ fn unlink(tx: &mut Transaction, walk: &mut Walk) -> Result<Entry> {
         .pop()
         .ok_or_else(|| Error::invalid("/: the root folder cannot be removed"))?;
     let row = std::mem::replace(&mut walk.last, parent);
-    if row.entry.folder {
-        let pin = tx.scan_under(PINS, row.entry.id, ..).next().transpose()?;
-        require_unlocked(pin.map(|(intent, ())| intent))?;
-    }
+    require_unpinned(tx, &row.entry)?;
     tx.delete(ENTRIES, &row.key);
     touch(tx, walk);
     Ok(row.entry)
@@ -168,15 +174,20 @@ fn unlink(tx: &mut Transaction, walk: &mut Walk) -> Result<Entry> {
 fn discard(tx: &mut Transaction, walk: &mut Walk) -> Result<()> {
     tails::require_closed([&walk.last.entry])?;
     let entry = unlink(tx, walk)?;
-    tx.put(
-        DELETED,
-        &(tx.now(), entry.id),
-        &Deleted {
-            path: (&walk.path).into(),
-            entry,
-        },
-    );
-    Ok(())
+    trash::add(tx, (&walk.path).into(), entry)
+}
+
+/// Refuses to take an entry from its place while an intent has a file at or below it.
+pub fn require_unpinned(view: &View, entry: &Entry) -> Result<()> {
+    if !entry.folder {
+        return require_unlocked(entry.lock);
+    }
+    require_unlocked(
+        view.scan_under(PINS, entry.id, ..)
+            .next()
+            .transpose()?
+            .map(|(intent, ())| intent),
+    )
 }
 
 fn touch(tx: &mut Transaction, walk: &mut Walk) {

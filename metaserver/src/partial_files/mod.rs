@@ -3,6 +3,7 @@
 //! A file's references cover it from 0 to its length without gaps, and each partial file is referred
 //! to by one file only. The live tail is not here: it is attached when it closes.
 
+mod collect;
 mod prepare;
 mod staging;
 #[cfg(test)]
@@ -20,10 +21,13 @@ const FILES: Table<EntryId, FileLayout> = Table::new(32);
 const REFERENCES: Table<(EntryId, u64), Reference> = Table::new(33);
 /// By file and generation. They outlast truncate and concat.
 const PAST_TAILS: Table<(EntryId, u64), PastTail> = Table::new(34);
-/// The files without a name.
+/// The files that were staged by a writer and have no name yet.
 const STAGED: Table<EntryId, ()> = Table::new(35);
-/// The partial files that no file refers to any more, by since when.
-const DROPPED: Table<(u64, PartialId), ()> = Table::new(36);
+/// What no file refers to any more, by era: see `collect`.
+const DROPPED: Table<(u64, PartialId), Dropped> = Table::new(36);
+const ERA: Table<(), Count> = Table::new(37);
+/// The keys of `PAST_TAILS`, by when they were attached.
+const TAIL_AGES: Table<(u64, (EntryId, u64)), ()> = Table::new(38);
 
 pub fn operations() -> Operations {
     let mut operations = intents::operations::<prepare::PartialFiles>();
@@ -35,10 +39,15 @@ pub fn operations() -> Operations {
         .command(staging::renew)
         .command(staging::discard)
         .command(staging::close)
-        .command(prepare::whole_file)
         .command(prepare::consume)
         .command(prepare::extend)
-        .command(prepare::cut);
+        .command(prepare::cut)
+        .command(collect::drop_files)
+        .scan(collect::sweep_due)
+        .command(collect::sweep)
+        .command(collect::start_era)
+        .scan(collect::list)
+        .command(collect::forget);
     operations
 }
 
@@ -112,7 +121,8 @@ fn attach_tail(tx: &mut Transaction, AttachTail { file, tail, length }: AttachTa
             "file {file}: its tail does not start where its layout ends"
         )));
     }
-    add_partial(tx, file, &mut layout, tail.partial, length);
+    add_partial(tx, file, &mut layout, tail.partial, length)?;
+    tx.put(TAIL_AGES, &(tx.now(), (file, tail.generation)), &());
     tx.put(
         FILES,
         &file,
@@ -132,10 +142,9 @@ fn add_partial(
     layout: &mut FileLayout,
     partial: PartialId,
     length: u64,
-) {
+) -> Result<()> {
     if length == 0 {
-        tx.put(DROPPED, &(tx.now(), partial), &());
-        return;
+        return collect::drop_partial(tx, partial, 0);
     }
     let offset = layout.length;
     tx.put(
@@ -149,4 +158,5 @@ fn add_partial(
         },
     );
     layout.length += length;
+    Ok(())
 }

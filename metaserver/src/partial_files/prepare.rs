@@ -5,33 +5,9 @@ use tarn_proto::wire::layout_step::Action;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, limits};
 
-use super::{DROPPED, FILES, REFERENCES, STAGED, add_partial, layout, staging};
+use super::{FILES, REFERENCES, STAGED, collect, layout, staging};
 use crate::intents::{Participant, require_unlocked};
 use crate::ring::Transaction;
-
-pub fn whole_file(tx: &mut Transaction, request: PrepareWholeFile) -> Result<()> {
-    let mut layout = staging::start(tx, request.file, None);
-    // Nobody holds a handle with which to publish it again, so after an abort it is dead.
-    layout.staging = Some(Staging {
-        expires: staging::DISCARDED,
-        tail: None,
-    });
-    add_partial(
-        tx,
-        request.file,
-        &mut layout,
-        request.partial,
-        request.length,
-    );
-    lock(
-        tx,
-        request.intent,
-        request.file,
-        layout,
-        Action::ExtendTo(request.length),
-    );
-    Ok(())
-}
 
 pub fn consume(tx: &mut Transaction, request: PrepareConsume) -> Result<()> {
     for file in request.files {
@@ -125,17 +101,16 @@ impl Participant for PartialFiles {
             lock: None,
             ..layout(tx, file)?
         };
-        let was_staged = layout.staging.is_some();
         match (step.action, committed) {
             (Some(Action::Consume(_)), true) => {
                 if !remove_references(tx, file, 0, false)? {
                     return Ok(false);
                 }
-                layout = FileLayout::default();
+                if std::mem::take(&mut layout).staging.is_some() {
+                    tx.delete(STAGED, &file);
+                }
             }
-            (Some(Action::ExtendTo(length)), true) => {
-                (layout.length, layout.staging) = (length, None)
-            }
+            (Some(Action::ExtendTo(length)), true) => layout.length = length,
             (Some(Action::ExtendTo(_)), false)
                 if !remove_references(tx, file, layout.length, false)? =>
             {
@@ -145,7 +120,10 @@ impl Participant for PartialFiles {
                 if !remove_references(tx, file, length, true)? {
                     return Ok(false);
                 }
-                if let Some((offset, last)) = tx.last_under(REFERENCES, file, ..length)? {
+                if let Some((offset, last)) = tx.last_under(REFERENCES, file, ..length)?
+                    && offset + last.length > length
+                {
+                    collect::drop_partial(tx, last.partial, last.partial_offset + length - offset)?;
                     tx.put(
                         REFERENCES,
                         &(file, offset),
@@ -159,9 +137,6 @@ impl Participant for PartialFiles {
             }
             _ => {}
         }
-        if was_staged && layout.staging.is_none() {
-            tx.delete(STAGED, &file);
-        }
         match layout == FileLayout::default() {
             true => tx.delete(FILES, &file),
             false => tx.put(FILES, &file, &layout),
@@ -172,7 +147,7 @@ impl Participant for PartialFiles {
 
 /// Removes a page of the references that start at `from` or later, and tells whether that was all.
 /// Their partial files are either `dropped` or belong to another file.
-fn remove_references(
+pub fn remove_references(
     tx: &mut Transaction,
     file: EntryId,
     from: u64,
@@ -185,7 +160,7 @@ fn remove_references(
     for (offset, reference) in &rows {
         tx.delete(REFERENCES, &(file, *offset));
         if dropped {
-            tx.put(DROPPED, &(tx.now(), reference.partial), &());
+            collect::drop_partial(tx, reference.partial, 0)?;
         }
     }
     Ok(rows.len() < limits::PAGE)

@@ -1,6 +1,6 @@
 //! Files that have no name yet.
 
-use tarn_proto::ids::{EntryId, PartialId};
+use tarn_proto::ids::EntryId;
 use tarn_proto::wire::{CloseStaged, DiscardStaged, FileLayout, RenewStaged, StageFile, Staging};
 use tarn_proto::{Error, ErrorKind, Result};
 
@@ -8,38 +8,42 @@ use super::{FILES, STAGED, add_partial, layout};
 use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View};
 
-/// How long a staged file lasts after its writer was last heard from.
-const LIFE_MS: u64 = 24 * 60 * 60 * 1000;
 /// The expiry of a staged file that can no longer be published.
-pub const DISCARDED: u64 = 0;
+const DISCARDED: u64 = 0;
 
-pub fn stage(tx: &mut Transaction, StageFile { file, tail }: StageFile) -> Result<()> {
-    let layout = start(tx, file, Some(tail));
-    tx.put(FILES, &file, &layout);
+pub fn stage(
+    tx: &mut Transaction,
+    StageFile {
+        file,
+        tail,
+        life_ms,
+    }: StageFile,
+) -> Result<()> {
+    let staging = Some(Staging {
+        expires: tx.now() + life_ms,
+        tail: Some(tail),
+    });
+    tx.put(
+        FILES,
+        &file,
+        &FileLayout {
+            staging,
+            ..FileLayout::default()
+        },
+    );
+    tx.put(STAGED, &file, &());
     Ok(())
 }
 
-/// The layout of a new staged file, for the caller to save.
-pub fn start(tx: &mut Transaction, file: EntryId, tail: Option<PartialId>) -> FileLayout {
-    tx.put(STAGED, &file, &());
-    FileLayout {
-        staging: Some(Staging {
-            expires: tx.now() + LIFE_MS,
-            tail,
-        }),
-        ..FileLayout::default()
-    }
-}
-
-pub fn renew(tx: &mut Transaction, RenewStaged { file }: RenewStaged) -> Result<()> {
-    set_expiry(tx, file, tx.now() + LIFE_MS)
+pub fn renew(tx: &mut Transaction, RenewStaged { file, life_ms }: RenewStaged) -> Result<()> {
+    set_expiry(tx, file, tx.now() + life_ms)
 }
 
 pub fn discard(tx: &mut Transaction, DiscardStaged { file }: DiscardStaged) -> Result<()> {
     set_expiry(tx, file, DISCARDED)
 }
 
-fn set_expiry(tx: &mut Transaction, file: EntryId, expires: u64) -> Result<()> {
+pub fn set_expiry(tx: &mut Transaction, file: EntryId, expires: u64) -> Result<()> {
     let (layout, staging) = staged(tx, file)?;
     tx.put(
         FILES,
@@ -55,7 +59,7 @@ fn set_expiry(tx: &mut Transaction, file: EntryId, expires: u64) -> Result<()> {
 pub fn close(tx: &mut Transaction, CloseStaged { file, tail, length }: CloseStaged) -> Result<()> {
     let (mut layout, staging) = staged(tx, file)?;
     if staging.tail == Some(tail) {
-        add_partial(tx, file, &mut layout, tail, length);
+        add_partial(tx, file, &mut layout, tail, length)?;
         tx.put(
             FILES,
             &file,

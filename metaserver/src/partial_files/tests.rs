@@ -131,6 +131,7 @@ fn a_discarded_file_cannot_be_published() {
     ring.call(StageFile {
         file: FILE,
         tail: PartialId(1),
+        life_ms: 1000,
     })
     .unwrap();
     ring.call(DiscardStaged { file: FILE }).unwrap();

@@ -21,7 +21,7 @@ use super::machine::Machine;
 use super::network::{self, Network};
 use super::raft_types::Raft;
 use super::state::{State, StateStore};
-use super::{Operations, Ring, RingOptions, not_leader, snapshot};
+use super::{Operations, Ring, RingOptions, export, not_leader, snapshot};
 
 /// Runs rings.
 pub struct Host {
@@ -55,6 +55,7 @@ impl Host {
             host.ring(call.ring)?.call(call).await
         });
         network::add_routes(self, routes);
+        export::add_routes(self, routes);
     }
 
     /// Runs this node's member of ring `id`. A ring that has never run is formed with `founders`.
@@ -81,7 +82,8 @@ impl Host {
         if founders.first() == Some(&self.peers.me()) {
             let founders: BTreeSet<u64> = founders.iter().map(|node| node.0).collect();
             match raft.initialize(founders).await {
-                Ok(()) | Err(RaftError::APIError(InitializeError::NotAllowed(_))) => {}
+                Ok(()) => drop(tokio::spawn(campaign(raft.clone()))),
+                Err(RaftError::APIError(InitializeError::NotAllowed(_))) => {}
                 Err(error) => return Err(failed(&error)),
             }
         }
@@ -92,6 +94,7 @@ impl Host {
             state,
             barrier,
             incoming: snapshot::Incoming::new(&self.folder),
+            exports: Default::default(),
         });
         self.rings.write().insert(id, ring.clone());
         Ok(ring)
@@ -127,14 +130,25 @@ impl Host {
             .ok_or_else(|| not_leader(None))
     }
 
-    /// Stops every ring and flushes their state.
+    /// Hands on the rings that this node leads, stops all, and flushes their state.
     pub async fn stop(&self) -> Result<()> {
+        futures::future::join_all(self.rings().iter().map(|ring| ring.hand_over())).await;
         let rings = std::mem::take(&mut *self.rings.write());
         for ring in rings.values() {
             ring.raft.shutdown().await?;
         }
         let store = self.store.clone();
         Ok(tokio::task::spawn_blocking(move || store.flush()).await??)
+    }
+}
+
+/// The other founders learn of a new ring a moment after this one, and so miss its first election.
+async fn campaign(raft: Raft) {
+    for round in 0..8 {
+        tokio::time::sleep(std::time::Duration::from_millis(50 << round)).await;
+        if raft.current_leader().await.is_some() || raft.trigger().elect(true).await.is_err() {
+            return;
+        }
     }
 }
 

@@ -80,6 +80,12 @@ impl Log {
         }
     }
 
+    /// Makes an empty log go on from `last`.
+    pub async fn start_after(&mut self, last: tarn_proto::wire::LogId) -> io::Result<()> {
+        self.save_vote(&Vote::new(last.term, last.leader)).await?;
+        self.purge(LogId::from_wire(last)).await
+    }
+
     fn key(&self, kind: u8, index: u64) -> Vec<u8> {
         [
             &self.ring.0.to_be_bytes()[..],

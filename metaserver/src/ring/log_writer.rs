@@ -80,7 +80,6 @@ fn stopped() -> io::Error {
 
 fn commit_groups(db: &DB, mut writes: mpsc::Receiver<Write>) {
     let mut synced = WriteOptions::default();
-    synced.set_sync(true);
     let mut group = Vec::new();
     let mut failure = None;
     while writes.blocking_recv_many(&mut group, QUEUE) > 0 {
@@ -91,6 +90,7 @@ fn commit_groups(db: &DB, mut writes: mpsc::Receiver<Write>) {
                 Change::DeleteRange(from, to) => batch.delete_range(from, to),
             }
         }
+        synced.set_sync(!tarn_proto::faults::is_on("skip-log-sync"));
         // After a failed fsync nobody knows what the disk holds, so nothing later may succeed.
         failure = failure.or_else(|| db.write_opt(batch, &synced).err());
         for write in group.drain(..) {

@@ -81,6 +81,9 @@ impl RaftSnapshotBuilder<Types> for Machine {
     type SnapshotData = Chunks;
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
-        snapshot::take(self.0.clone()).await
+        let (snapshot, state) = (snapshot::take(self.0.clone()).await?, self.0.clone());
+        // The log behind a snapshot may be purged.
+        spawn_blocking(move || state.flush()).await??;
+        Ok(snapshot)
     }
 }

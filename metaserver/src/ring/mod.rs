@@ -8,13 +8,16 @@
 //! and flushed before the log behind it is purged; after a crash the log replays the rest.
 
 mod barrier;
+mod export;
 mod host;
 mod log;
 mod log_writer;
 mod machine;
+mod members;
 mod network;
 mod operations;
 mod raft_types;
+mod restore;
 mod snapshot;
 mod state;
 mod table;
@@ -31,13 +34,14 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{ClientWriteError, RaftError};
 use tarn_proto::ids::{NodeId, RingId};
 use tarn_proto::wire::{Command, MemberReport, NotLeader, RingAnswer, RingCall};
-use tarn_proto::{Error, Obstacle, Result};
+use tarn_proto::{Error, Obstacle, Result, faults};
 
 use self::barrier::ReadBarrier;
 pub use self::host::Host;
 use self::operations::Handler;
 pub use self::operations::Operations;
 use self::raft_types::{Proposal, Raft};
+pub use self::restore::Restorer;
 use self::state::State;
 pub use self::table::{Key, Table};
 pub use self::view::{Transaction, View};
@@ -61,6 +65,7 @@ pub struct Ring {
     state: Arc<State>,
     barrier: ReadBarrier,
     incoming: snapshot::Incoming,
+    exports: export::Exports,
 }
 
 impl Ring {
@@ -108,6 +113,8 @@ impl Ring {
                 self.id()
             ))),
             Some(Handler::Command(_)) => {
+                self.exports.pass().await;
+                let request = request.filter(|_| !faults::is_on("forget-requests"));
                 self.propose(Command {
                     operation,
                     body,
@@ -117,7 +124,9 @@ impl Ring {
                 .await
             }
             Some(Handler::Query { run, slow }) => {
-                self.barrier.pass().await?;
+                if !(faults::is_on("trust-old-leader") && self.is_leader()) {
+                    self.barrier.pass().await?;
+                }
                 let (state, run) = (self.state.clone(), run.clone());
                 let query = move || state.query(&run, body);
                 if *slow {

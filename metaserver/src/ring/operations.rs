@@ -18,6 +18,9 @@ const CLOCK: Table<(), SteadyClock> = Table::new(0);
 /// the current period and the one before are kept.
 const RECEIPTS: Table<(u64, RequestId), Receipt> = Table::new(1);
 
+/// The tables below this are the ring's own.
+pub(super) const FIRST_SHARED_TABLE: u8 = 16;
+
 const PERIOD_MS: u64 = limits::RETRY_WINDOW.as_millis() as u64;
 /// The most that one command moves the steady clock, so that a jump of the wall clock drops nothing.
 const LONGEST_TICK_MS: u64 = 2000;
@@ -37,6 +40,7 @@ impl Default for Operations {
     fn default() -> Self {
         let mut operations = Self(HashMap::new());
         operations.command(|_, refusal: Refuse| Err(refusal.fault.into()));
+        operations.query(|_, _: tarn_proto::wire::Nothing| Ok(()));
         operations
     }
 }

@@ -25,24 +25,22 @@ const CHUNK_BYTES: usize = 1 << 20;
 pub type Chunks = mpsc::Receiver<io::Result<Rows>>;
 pub type Snapshot = SnapshotOf<Types, Chunks>;
 
-/// Takes a snapshot. The state that it shows is durable, so the log behind it can be purged.
+/// Pins the state as it is now.
 pub async fn take(state: Arc<State>) -> io::Result<Snapshot> {
     let (started, start) = oneshot::channel();
     let (sender, chunks) = mpsc::channel(1);
     // The thread owns the RocksDB snapshot, and ends when the chunks are read or dropped.
-    let reader = tokio::task::spawn_blocking(move || {
+    tokio::task::spawn_blocking(move || {
         state.export(|applied, rows| {
             started.send(applied).ok();
             pump(|| next_chunk(rows), &sender);
         })
     });
-    match start.await {
-        Ok(applied) => Ok(Snapshot {
-            meta: Wire::from_wire(applied),
-            snapshot: chunks,
-        }),
-        Err(closed) => reader.await?.and(Err(io::Error::other(closed))),
-    }
+    let applied = start.await.map_err(io::Error::other)?;
+    Ok(Snapshot {
+        meta: Wire::from_wire(applied),
+        snapshot: chunks,
+    })
 }
 
 fn next_chunk(rows: &mut dyn Iterator<Item = io::Result<Row>>) -> io::Result<Option<Rows>> {

@@ -182,6 +182,17 @@ impl State {
         Ok(answers)
     }
 
+    /// Changes rows outside any log, which only a ring's sole member may do, and before it starts.
+    pub fn change_alone<T>(
+        &self,
+        change: impl FnOnce(&mut Transaction) -> tarn_proto::Result<T>,
+    ) -> tarn_proto::Result<T> {
+        let (head, mut tx) = (self.head.read().clone(), Transaction::new(self.view()));
+        let result = tx.run(tarn_proto::now(), change)?;
+        self.advance(tx.into_batch()?, head)?;
+        Ok(result)
+    }
+
     pub fn advance(&self, mut batch: WriteBatch, next: RingHead) -> io::Result<()> {
         batch.put(head_key(self.ring), next.encode_to_vec());
         let mut head = self.head.write();
@@ -190,16 +201,20 @@ impl State {
         Ok(())
     }
 
-    /// Hands `read` all rows as they are now, which are durable by then, and how far they go.
+    /// Makes the state durable as far as it has been applied.
+    pub fn flush(&self) -> io::Result<()> {
+        self.store.flush()
+    }
+
+    /// Hands `read` all rows as they are now, and how far they go.
     pub fn export<T>(
         &self,
         read: impl FnOnce(Applied, &mut dyn Iterator<Item = io::Result<Row>>) -> T,
-    ) -> io::Result<T> {
+    ) -> T {
         let (head, snapshot) = {
             let head = self.head.read();
             (head.clone(), self.store.0.snapshot())
         };
-        self.store.flush()?;
         let space = self.space(&head);
         let mut options = ReadOptions::default();
         options.set_iterate_range(space.prefix()..space.next().prefix());
@@ -213,7 +228,7 @@ impl State {
                     value: value.into(),
                 })
             });
-        Ok(read(head.applied, &mut rows))
+        read(head.applied, &mut rows)
     }
 
     /// Replaces all rows, durably. A crash on the way leaves the old ones.

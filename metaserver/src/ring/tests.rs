@@ -167,8 +167,7 @@ fn an_import_that_fails_leaves_the_old_rows_and_spoils_no_later_one() {
     add(&target, RequestId::random(), 9).unwrap();
     let rows = source
         .state
-        .export(|_, rows| rows.map(Result::unwrap).collect())
-        .unwrap();
+        .export(|_, rows| rows.map(Result::unwrap).collect());
     let broken = [
         Ok(tarn_proto::wire::Rows { rows }),
         Err(std::io::Error::other("cut off")),

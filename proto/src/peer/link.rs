@@ -44,11 +44,16 @@ type Reply = oneshot::Sender<Result<Bytes>>;
 type Connection = (mpsc::Sender<Call>, Streaming<Answer>);
 
 impl Link {
-    pub(super) fn open(address: &str, cluster: u64, node: NodeId) -> Result<Self> {
+    pub(super) fn open(
+        address: &str,
+        from: Option<std::net::IpAddr>,
+        cluster: u64,
+        node: NodeId,
+    ) -> Result<Self> {
         let (queue, calls) = mpsc::channel(QUEUE);
         let down = Arc::new(AtomicBool::new(false));
         let target = Target {
-            endpoint: transport::endpoint(address)?,
+            endpoint: transport::endpoint(address)?.local_address(from),
             address: address.to_owned(),
             cluster,
             node,

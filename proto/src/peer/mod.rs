@@ -11,7 +11,9 @@ mod routes;
 mod server;
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 use parking_lot::Mutex;
 use prost::Message;
@@ -24,12 +26,29 @@ pub use self::routes::Routes;
 pub use self::server::{PeerService, greet};
 use crate::ids::NodeId;
 use crate::wire::ClusterMap;
-use crate::{Error, Result, transport};
+use crate::{Error, Result, limits, transport};
+
+/// Which cluster a node is in. Nodes that differ in this take no calls from each other.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ClusterId {
+    /// Drawn when the cluster was founded.
+    pub id: u64,
+    /// How often it has been restored, so that the rings from before stay out.
+    pub epoch: u32,
+}
+
+impl ClusterId {
+    fn header(self) -> u64 {
+        self.id ^ u64::from(self.epoch)
+    }
+}
 
 /// This node's view of the cluster, and its way to every other node.
 pub struct Peers {
     me: NodeId,
-    cluster: u64,
+    cluster: ClusterId,
+    connect_from: Option<IpAddr>,
+    awake: Mutex<Instant>,
     routes: OnceLock<Routes>,
     map: watch::Sender<Arc<ClusterMap>>,
     addresses: Mutex<HashMap<NodeId, String>>,
@@ -37,11 +56,13 @@ pub struct Peers {
 }
 
 impl Peers {
-    /// For node `me` of the cluster with this id.
-    pub fn new(me: NodeId, cluster: u64) -> Arc<Self> {
+    /// For node `me` of `cluster`, whose connections start at `connect_from` if that is given.
+    pub fn new(me: NodeId, cluster: ClusterId, connect_from: Option<IpAddr>) -> Arc<Self> {
         Arc::new(Self {
             me,
             cluster,
+            connect_from,
+            awake: Mutex::new(Instant::now()),
             routes: OnceLock::new(),
             map: watch::Sender::default(),
             addresses: Mutex::default(),
@@ -52,6 +73,11 @@ impl Peers {
     /// This node.
     pub fn me(&self) -> NodeId {
         self.me
+    }
+
+    /// This node's cluster.
+    pub fn cluster(&self) -> ClusterId {
+        self.cluster
     }
 
     /// Starts to answer calls. Only the first call of this counts.
@@ -72,7 +98,7 @@ impl Peers {
     /// Takes on a newer map.
     pub fn set_map(&self, map: ClusterMap) {
         let old = self.map();
-        for node in &map.nodes {
+        for node in map.present() {
             // An unchanged entry may be older than what the node has told us itself.
             if old
                 .node(node.id)
@@ -100,8 +126,17 @@ impl Peers {
             .any(|lane| links.get(&(node, *lane)).is_some_and(Link::is_down))
     }
 
+    /// Notes that the process is running, which it must do every few seconds. Once it has been
+    /// suspended for minutes this fails for good, and so does every call: the requests that it holds
+    /// are too old for the rings to recognize as retried.
+    pub fn stay_awake(&self) -> Result<()> {
+        let mut awake = self.awake.lock();
+        require_recent(*awake).map(|()| *awake = Instant::now())
+    }
+
     /// Calls `node`, once.
     pub async fn call<O: Operation>(&self, node: NodeId, request: &O) -> Result<O::Reply> {
+        require_recent(*self.awake.lock())?;
         let body = request.encode_to_vec().into();
         let reply = transport::within(O::LANE.deadline(), async {
             match node == self.me {
@@ -130,8 +165,17 @@ impl Peers {
         let address = self.addresses.lock().get(&node).cloned();
         let address = address
             .ok_or_else(|| Error::unavailable(format!("node {node} has no known address")))?;
-        let link = Link::open(&address, self.cluster, node)?;
+        let link = Link::open(&address, self.connect_from, self.cluster.header(), node)?;
         links.insert((node, lane), link.clone());
         Ok(link)
+    }
+}
+
+fn require_recent(awake: Instant) -> Result<()> {
+    match awake.elapsed() < limits::RETRY_WINDOW / 2 {
+        true => Ok(()),
+        false => Err(Error::unavailable(
+            "the node was suspended for minutes, and has to be restarted",
+        )),
     }
 }

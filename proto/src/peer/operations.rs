@@ -17,15 +17,18 @@ pub enum Lane {
     Control,
     /// Calls that carry data or wait for a data disk.
     Bulk,
+    /// Calls that go through a whole extent or a whole disk.
+    Upkeep,
 }
 
 impl Lane {
-    pub(super) const ALL: [Self; 3] = [Self::Raft, Self::Control, Self::Bulk];
+    pub(super) const ALL: [Self; 4] = [Self::Raft, Self::Control, Self::Bulk, Self::Upkeep];
 
     pub(super) fn deadline(self) -> Duration {
         Duration::from_secs(match self {
             Self::Raft | Self::Control => 5,
             Self::Bulk => 30,
+            Self::Upkeep => 600,
         })
     }
 }
@@ -75,7 +78,10 @@ operations! {
     12 Raft RequestVote -> VoteCast;
     13 Raft TransferLeader -> ();
     14 Bulk SnapshotChunk -> ();
-    15 Bulk InstallSnapshot -> Vote;
+    15 Upkeep InstallSnapshot -> Vote;
+    16 Control StartExport -> ();
+    17 Control ConfirmExport -> Flag;
+    18 Bulk ReadExport -> Rows;
 
     30 Bulk CreateReplica -> ();
     31 Bulk StoreReplica -> ();
@@ -83,15 +89,20 @@ operations! {
     33 Bulk ReplicateBlock -> ();
     34 Control MeasureExtent -> Measurement;
     35 Bulk FenceReplica -> FencedReplica;
-    36 Bulk FillReplica -> ();
+    36 Upkeep FillReplica -> ();
     37 Bulk FetchBlocks -> Blocks;
     38 Bulk SealReplica -> ();
-    39 Bulk DeleteReplica -> ();
+    39 Bulk DeleteReplicas -> ();
     40 Bulk FindAppend -> AppendFound;
     41 Bulk ReadFrames -> Frames;
+    42 Upkeep RestoreReplica -> ();
+    43 Bulk ReleaseReplica -> ();
+    44 Upkeep CheckReplica -> ReplicaChecked;
+    45 Upkeep AuditReplicas -> ();
 }
 
 ring_operations! {
+    0 Nothing -> ();
     1 Refuse -> ();
     2 LeaseIds -> IdLease;
     3 TidyDue -> Flag;
@@ -109,6 +120,11 @@ ring_operations! {
     101 RegisterNode -> ();
     102 MarkNodeDown -> ();
     103 Heartbeat -> MapUpdate;
+    104 GetMap -> ClusterMap;
+    105 ChangeCluster -> ();
+    106 MarkDrained -> ();
+    107 ReportVoters -> ();
+    108 RegisterBackup -> crate::v1::BackupStatus;
 
     200 Lookup -> Found;
     201 ListFolder -> Listing;
@@ -129,6 +145,12 @@ ring_operations! {
     216 PrepareSources -> Entries;
     217 PrepareGrowth -> Entry;
     218 PrepareTruncation -> Entry;
+    219 Undelete -> ();
+    220 ListDeleted -> DeletedPage;
+    221 SetExpiry -> ();
+    222 ReapDue -> Flag;
+    223 Reap -> Files;
+    224 GetNamedBytes -> Count;
 
     300 ListReferences -> References;
     301 ListPastTails -> PastTails;
@@ -137,17 +159,27 @@ ring_operations! {
     304 RenewStaged -> ();
     305 DiscardStaged -> ();
     306 CloseStaged -> ();
-    307 PrepareWholeFile -> ();
     308 PrepareConsume -> ();
     309 PrepareExtend -> ();
     310 PrepareCut -> ();
+    311 DropFiles -> Flag;
+    312 SweepLayoutsDue -> Flag;
+    313 SweepLayouts -> ();
+    314 StartEra -> ();
+    315 ListDropped -> DroppedPage;
+    316 ForgetDropped -> ();
 
     400 GetPartial -> PartialState;
     401 ListExtents -> Extents;
-    402 GetExtentFate -> ExtentFate;
+    402 GetExtentFates -> ExtentFates;
     403 AddExtent -> PartialState;
     404 SealExtent -> PartialState;
     405 ClosePartial -> PartialState;
-    406 ReplicaCaughtUp -> ();
+    406 ChangeReplica -> ExtentFate;
     407 PreparePartial -> ();
+    408 ScanExtents -> Extents;
+    409 CollectExtents -> Extents;
+    410 SweepPartialsDue -> Flag;
+    411 SweepPartials -> ();
+    412 GetExtentTotals -> ExtentTotals;
 }

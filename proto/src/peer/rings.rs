@@ -11,8 +11,10 @@ use tokio::time::Instant;
 use super::{Peers, RingOperation};
 use crate::ids::{IntentId, NodeId, RequestId, RingId};
 use crate::transport::Backoff;
+use crate::wire::change_replica::Change;
 use crate::wire::{
-    AbortIntent, FinishIntents, GetDecision, NotLeader, Refuse, RingAnswer, RingCall, Verdict,
+    AbortIntent, ChangeReplica, Extent, ExtentFate, ExtentName, FinishIntents, GetDecision,
+    GetExtentFates, NotLeader, Nothing, Refuse, RingAnswer, RingCall, Verdict,
 };
 use crate::{Error, Obstacle, Result};
 
@@ -27,9 +29,9 @@ pub struct Rings {
 
 impl Rings {
     /// How often the gateway that runs an intent shows that it is alive.
-    pub const INTENT_BEAT: Duration = Duration::from_millis(400);
+    pub const INTENT_BEAT: Duration = Duration::from_millis(250);
     /// After this long without a beat, whoever needs the intent's locks aborts it.
-    const INTENT_SILENCE: Duration = Duration::from_millis(1600);
+    const INTENT_SILENCE: Duration = Duration::from_millis(1000);
 
     /// Reaches rings through `peers`.
     pub fn new(peers: Arc<Peers>) -> Arc<Self> {
@@ -79,6 +81,51 @@ impl Rings {
             self.to_leader(&envelope(ring, &refusal, Some(request)))
                 .await?,
         )
+    }
+
+    /// What the extent manager knows of an extent now.
+    pub async fn fate(&self, extent: ExtentName) -> Result<ExtentFate> {
+        let mut answer = self
+            .plainly(
+                extent.partial.ring(),
+                &GetExtentFates {
+                    extents: vec![extent],
+                },
+            )
+            .await?;
+        answer
+            .fates
+            .pop()
+            .ok_or_else(|| Error::internal("the extent manager's answer is incomplete"))
+    }
+
+    /// Changes the extent manager's record of `node`'s replica, and returns the extent unless it is gone.
+    pub async fn change_replica(
+        &self,
+        extent: ExtentName,
+        node: NodeId,
+        change: Change,
+    ) -> Result<Option<Extent>> {
+        let request = ChangeReplica {
+            extent,
+            node,
+            change: Some(change),
+            wanted: None,
+        };
+        Ok(self
+            .once(extent.partial.ring(), RequestId::random(), &request)
+            .await?
+            .extent)
+    }
+
+    /// The node that leads `ring`, or did a moment ago.
+    pub async fn leader(&self, ring: RingId) -> Result<NodeId> {
+        self.plainly(ring, &Nothing {}).await?;
+        self.leaders
+            .lock()
+            .get(&ring)
+            .copied()
+            .ok_or_else(|| Error::internal("no node has answered"))
     }
 
     /// Ends `intent` in `ring` if it is decided or its gateway has died. Returns `false` as soon as
@@ -172,7 +219,10 @@ impl Rings {
             turn += 1;
             let error = match next.take().or_else(|| self.member(call.ring, turn)) {
                 None => Error::unavailable("none of its members is known"),
-                Some(node) => match self.peers.call(node, call).await {
+                Some(node) => match self
+                    .unless_cut_off(call.ring, self.peers.call(node, call))
+                    .await
+                {
                     Ok(answer) => {
                         self.leaders.lock().insert(call.ring, node);
                         return Ok(answer);
@@ -182,6 +232,11 @@ impl Rings {
             };
             if let Some(Obstacle::NotLeader(NotLeader { leader })) = error.obstacle() {
                 next = *leader;
+            }
+            // A member in reach may know of a leader that is, as when the map is old.
+            if next.is_none() && self.is_cut_off(call.ring) {
+                return Err(Error::unavailable("most of its members are out of reach")
+                    .about(self.describe(call.ring)));
             }
             // Only the first of a chain of hints is followed at once: stale ones can go in circles.
             hinted = next.is_some() && !hinted;
@@ -194,9 +249,40 @@ impl Rings {
         }
     }
 
+    /// Whether this node can reach no majority of `ring`. Another gateway may do better, so its
+    /// clients are not kept waiting.
+    pub fn is_cut_off(&self, ring: RingId) -> bool {
+        self.peers.map().ring(ring).is_some_and(|ring| {
+            let unreachable = ring
+                .voters
+                .iter()
+                .filter(|node| self.peers.is_unreachable(**node))
+                .count();
+            unreachable > 0
+                && 2 * unreachable >= ring.voters.len()
+                && ring.hosts().count() == ring.voters.len()
+        })
+    }
+
+    /// A leader that is cut off along with this node takes commands and never answers.
+    async fn unless_cut_off<T>(
+        &self,
+        ring: RingId,
+        call: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        let mut call = std::pin::pin!(call);
+        loop {
+            match tokio::time::timeout(Duration::from_millis(200), &mut call).await {
+                Ok(result) => return result,
+                Err(_) if self.is_cut_off(ring) => return Err(Error::unavailable("cut off")),
+                Err(_) => {}
+            }
+        }
+    }
+
     fn member(&self, ring: RingId, turn: usize) -> Option<NodeId> {
         let members = match self.peers.map().ring(ring) {
-            Some(ring) => ring.members.clone(),
+            Some(ring) => ring.hosts().collect(),
             // Before the first map, the seeds are all that a node knows.
             None if ring == RingId::CLUSTER => self.peers.known_nodes(),
             None => Vec::new(),

@@ -56,15 +56,11 @@ impl PeerService {
 #[tonic::async_trait]
 impl Peer for PeerService {
     async fn greet(&self, _: Request<Nothing>) -> Result<Response<Greeting>, Status> {
-        let cluster_id = self
-            .peers
-            .get()
-            .map(|peers| peers.cluster)
-            .or(self.greeting.cluster_id);
-        Ok(Response::new(Greeting {
-            cluster_id,
-            ..self.greeting.clone()
-        }))
+        let mut greeting = self.greeting.clone();
+        if let Some(peers) = self.peers.get() {
+            (greeting.cluster_id, greeting.epoch) = (Some(peers.cluster.id), peers.cluster.epoch);
+        }
+        Ok(Response::new(greeting))
     }
 
     type CallsStream = ReceiverStream<Result<Answer, Status>>;
@@ -78,7 +74,7 @@ impl Peer for PeerService {
             .get()
             .ok_or_else(|| Error::unavailable("the node is starting"))?;
         let header = |name| request.metadata().get(name)?.to_str().ok()?.parse().ok();
-        if header(CLUSTER_HEADER) != Some(peers.cluster) {
+        if header(CLUSTER_HEADER) != Some(peers.cluster.header()) {
             return Err(Error::unavailable("the node belongs to another cluster").into());
         }
         if header(NODE_HEADER) != Some(self.greeting.node.0) {

@@ -8,7 +8,7 @@ use std::path::PathBuf;
 use std::process::Stdio;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, ensure};
 use futures::future::{join_all, select_all};
 use rustix::process::{Pid, Signal, kill_process};
 use tarn_client::{Client, Error, NodeState};
@@ -42,7 +42,7 @@ pub async fn up(options: Up, stop: impl Future<Output = ()>) -> Result<()> {
         let config = Config::load(&only.file)?;
         super::start_log(&config)?;
         let announce = async {
-            announce(&plan)
+            announce(&plan, vec![only])
                 .await
                 .map(|()| std::future::pending())?
                 .await
@@ -68,9 +68,23 @@ async fn supervise(plan: &Plan, nodes: &mut Vec<Process>) -> Result<()> {
     for node in &plan.nodes {
         nodes.push(Process::start(node)?);
     }
-    tokio::select! {
-        ended = next_to_end(nodes) => bail!("{} did not start: {}", ended.name, ended.last_words()),
-        result = announce(plan) => result?,
+    loop {
+        let running = plan
+            .nodes
+            .iter()
+            .filter(|node| nodes.iter().any(|process| process.file == node.file))
+            .collect();
+        let ended = tokio::select! {
+            ended = next_to_end(nodes) => ended,
+            result = announce(plan, running) => break result?,
+        };
+        // A node that was removed from the cluster says so, and stays out.
+        ensure!(
+            ended.last_words().contains("was removed"),
+            "{} did not start: {}",
+            ended.name,
+            ended.last_words()
+        );
     }
     loop {
         let Process { name, file, .. } = next_to_end(nodes).await;
@@ -92,8 +106,11 @@ async fn next_to_end(nodes: &mut Vec<Process>) -> Process {
 }
 
 /// Waits until every gateway sees every node and a leader for every ring, and says so.
-async fn announce(plan: &Plan) -> Result<()> {
-    for gateway in plan.gateways() {
+async fn announce(plan: &Plan, running: Vec<&PlannedNode>) -> Result<()> {
+    for gateway in running
+        .iter()
+        .filter_map(|node| node.config.gateway_address())
+    {
         let check = || async {
             let client =
                 Client::connect(tarn_client::Config::new([gateway]).retry_for(Duration::ZERO))
@@ -102,16 +119,19 @@ async fn announce(plan: &Plan) -> Result<()> {
             let up = status
                 .nodes
                 .iter()
-                .filter(|node| node.state() == NodeState::Up)
+                .filter(|node| node.state() != NodeState::Down)
                 .count();
             match status.rings.iter().find(|ring| ring.leader.is_empty()) {
-                _ if up < plan.nodes.len() => {
+                _ if up < running.len() => {
                     Err(Error::unavailable(format!("only {up} nodes are up")))
                 }
                 Some(ring) => Err(Error::unavailable(format!(
                     "ring {} has no leader",
                     ring.id
                 ))),
+                None if !super::admin::rings_have_their_members(&status) => {
+                    Err(Error::unavailable("the rings are changing members"))
+                }
                 None => Ok(()),
             }
         };
@@ -119,10 +139,10 @@ async fn announce(plan: &Plan) -> Result<()> {
             .await
             .context("the cluster did not become ready")?;
     }
-    let nodes = if plan.nodes.len() == 1 {
+    let nodes = if running.len() == 1 {
         "1 node".to_owned()
     } else {
-        format!("{} nodes", plan.nodes.len())
+        format!("{} nodes", running.len())
     };
     writeln!(
         std::io::stdout(),

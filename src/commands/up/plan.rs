@@ -38,18 +38,43 @@ impl Plan {
             .count() as u16;
         let count = options.nodes.unwrap_or(existing.max(1));
         ensure!(
-            existing == 0 || count == existing,
-            "{}: holds a cluster of {existing}; leave out --nodes",
+            count >= existing,
+            "{}: holds {existing} nodes; drain and remove one to shrink it",
             dir.display()
         );
-        let plan_node = |number| {
+        let first = (existing > 0)
+            .then(|| Config::load(&config_file(&dir, 1)))
+            .transpose()?;
+        let old_port = first
+            .as_ref()
+            .and_then(|first| first.gateway.listen.rsplit(':').next()?.parse().ok())
+            .filter(|port| *port <= u16::MAX - 199);
+        let default_replicas =
+            first.is_none_or(|first| first.extent.replicas == usize::from(existing.min(3)));
+        let plan_node = |number: u16| {
             let file = config_file(&dir, number);
-            let (mut table, mut assignments) = match existing {
-                0 => (Table::new(), identity(number, count)),
-                _ => (settings::read(&file)?, Vec::new()),
+            // A node that joins starts from the settings of the first.
+            let mut table = match existing {
+                0 => Table::new(),
+                _ => settings::read(&config_file(
+                    &dir,
+                    if number > existing { 1 } else { number },
+                ))?,
             };
-            if existing == 0 || options.port.is_some() {
-                assignments.extend(addresses(number, count, options.port.unwrap_or(FIRST_PORT)));
+            let mut assignments = if number > existing {
+                identity(number)
+            } else {
+                Vec::new()
+            };
+            if count > existing && default_replicas {
+                assignments.push(format!("extent.replicas={}", count.min(3)));
+            }
+            if count > existing || options.port.is_some() {
+                assignments.extend(addresses(
+                    number,
+                    count,
+                    options.port.or(old_port).unwrap_or(FIRST_PORT),
+                ));
             }
             for assignment in assignments.iter().chain(&options.set) {
                 settings::assign::<Config>(&mut table, assignment)?;
@@ -113,7 +138,7 @@ fn write_if_changed(file: &Path, table: &Table) -> Result<()> {
     }
 }
 
-fn identity(number: u16, count: u16) -> Vec<String> {
+fn identity(number: u16) -> Vec<String> {
     let roles = if number <= RING_MEMBERS {
         "metadata,storage,gateway"
     } else {
@@ -123,7 +148,6 @@ fn identity(number: u16, count: u16) -> Vec<String> {
         format!("node.name=node-{number}"),
         format!("node.roles={roles}"),
         "node.host=localhost".into(),
-        format!("extent.replicas={}", count.min(3)),
     ]
 }
 

@@ -1,0 +1,160 @@
+//! Looking at a cluster, and after it.
+
+use std::time::Duration;
+
+use futures::stream::BoxStream;
+use futures::{StreamExt, TryFutureExt, TryStreamExt};
+use tarn_proto::v1::backup_response::Part;
+use tarn_proto::v1::change_request::Change;
+use tarn_proto::v1::cluster_client::ClusterClient;
+use tarn_proto::v1::*;
+use tarn_proto::{Path, Result, limits};
+use tonic::transport::Channel;
+use tonic::{Response, Status};
+
+use crate::{Client, ClusterStatus, Health, Usage, required};
+
+fn api(channel: Channel) -> ClusterClient<Channel> {
+    ClusterClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES)
+}
+
+impl Client {
+    /// Describes the cluster's nodes and rings.
+    pub async fn status(&self) -> Result<ClusterStatus> {
+        self.ask(|mut api| async move { api.status(StatusRequest {}).await })
+            .await
+    }
+
+    /// Says what the stored bytes are for.
+    pub async fn usage(&self) -> Result<Usage> {
+        self.ask(|mut api| async move { api.usage(UsageRequest {}).await })
+            .await
+    }
+
+    /// Asks the nodes for every replica of the files below `path`, and queues the bad ones for repair.
+    /// With `deep`, the nodes read them.
+    pub async fn check(&self, path: &str, deep: bool) -> Result<Health> {
+        let request = &CheckRequest {
+            path: path.into(),
+            deep,
+        };
+        self.last_total(&Path::parse(path)?, |channel| async move {
+            api(channel).check(request.clone()).await
+        })
+        .await
+    }
+
+    /// The calls that change the cluster itself.
+    pub fn admin(&self) -> Admin<'_> {
+        Admin(self)
+    }
+
+    async fn ask<T, F>(&self, send: impl Fn(ClusterClient<Channel>) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        self.retry(None, |channel| {
+            send(api(channel)).map_ok(Response::into_inner).err_into()
+        })
+        .await
+    }
+}
+
+/// Changes to a cluster. Those that take time return when they have begun; [`Client::status`] shows
+/// how far they are.
+pub struct Admin<'a>(&'a Client);
+
+impl Admin<'_> {
+    /// Has a node give away its replicas and its places in rings.
+    pub async fn drain(&self, node: &str) -> Result<()> {
+        self.change(Change::Drain(node.into())).await
+    }
+
+    /// Lets a draining node take replicas again.
+    pub async fn undrain(&self, node: &str) -> Result<()> {
+        self.change(Change::Undrain(node.into())).await
+    }
+
+    /// Forgets a node that is drained, or down and never to return with its data.
+    pub async fn remove(&self, node: &str) -> Result<()> {
+        self.change(Change::Remove(node.into())).await
+    }
+
+    /// Gives a node a vote in one ring, or with `None` in all.
+    pub async fn add_member(&self, ring: Option<u32>, node: &str) -> Result<()> {
+        self.change(Change::AddMember(RingMember {
+            ring: ring.unwrap_or(0),
+            node: node.into(),
+        }))
+        .await
+    }
+
+    /// Takes a node's vote in one ring away, or with `None` in all.
+    pub async fn remove_member(&self, ring: Option<u32>, node: &str) -> Result<()> {
+        self.change(Change::RemoveMember(RingMember {
+            ring: ring.unwrap_or(0),
+            node: node.into(),
+        }))
+        .await
+    }
+
+    /// Starts or stops moving replicas until every node's share matches its capacity.
+    pub async fn rebalance(&self, on: bool) -> Result<()> {
+        self.change(Change::Rebalance(on)).await
+    }
+
+    /// Stops or resumes freeing space.
+    pub async fn pause_collector(&self, paused: bool) -> Result<()> {
+        self.change(Change::PauseCollector(paused)).await
+    }
+
+    /// Frees what was deleted, for good, without waiting for the retention time.
+    pub async fn purge(&self) -> Result<()> {
+        self.0
+            .ask(|mut api| async move { api.purge(PurgeRequest {}).await })
+            .await
+            .map(drop)
+    }
+
+    /// All metadata as it is now. The cluster keeps the data that this refers to for `keep`.
+    pub async fn backup(
+        &self,
+        keep: Duration,
+    ) -> Result<(BackupHeader, BoxStream<'static, Result<BackupRows>>)> {
+        let keep_ms = keep.as_millis().try_into().unwrap_or(u64::MAX);
+        let mut parts = self
+            .0
+            .ask(|mut api| async move { api.backup(BackupRequest { keep_ms }).await })
+            .await?;
+        let header = parts.message().await?.and_then(|first| {
+            if let Some(Part::Header(header)) = first.part {
+                Some(header)
+            } else {
+                None
+            }
+        });
+        let rows = parts.err_into().and_then(|response| async move {
+            required(if let Some(Part::Rows(rows)) = response.part {
+                Some(rows)
+            } else {
+                None
+            })
+        });
+        Ok((required(header)?, rows.boxed()))
+    }
+
+    /// Lets the cluster free the data that only this backup needs.
+    pub async fn release_backup(&self, id: u64) -> Result<()> {
+        self.change(Change::ReleaseBackup(id)).await
+    }
+
+    async fn change(&self, change: Change) -> Result<()> {
+        let request = &ChangeRequest {
+            change: Some(change),
+        };
+        self.0
+            .ask(|mut api| async move { api.change(request.clone()).await })
+            .await
+            .map(drop)
+    }
+}

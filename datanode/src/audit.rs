@@ -1,0 +1,170 @@
+//! Comparing the replicas that this node has with what the extent manager says.
+//!
+//! A node that was down or cut off has missed seals and deletions, and a gateway that died has left
+//! replicas that were never registered. Only an extent that the manager calls dead is deleted. A
+//! replica of a live one that is not listed is offered, and repair decides which are too many.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tarn_proto::ids::{ExtentId, RingId};
+use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::wire::change_replica::Change;
+use tarn_proto::wire::*;
+use tarn_proto::{Result, limits};
+
+use crate::Datanode;
+use crate::store::Store;
+
+/// A live replica that took a block this recently has not been left behind.
+const BUSY: Duration = Duration::from_secs(10);
+const FULL_AUDIT_EVERY: Duration = Duration::from_secs(3600);
+
+impl Datanode {
+    pub(crate) async fn audit_now(self: Arc<Self>, _: AuditReplicas) -> Result<()> {
+        self.audit(true, Duration::ZERO, &Progress::default()).await
+    }
+
+    /// Goes through `open/`, and if `full` through `sealed/` and the quarantine too. Live replicas
+    /// are spared unless they have been idle for `spare`.
+    async fn audit(
+        self: &Arc<Self>,
+        full: bool,
+        spare: Duration,
+        progress: &Progress,
+    ) -> Result<()> {
+        let mut outcome = Ok(());
+        for disk in self.store.disks().iter().filter(|disk| !disk.has_failed()) {
+            for shard in [None]
+                .into_iter()
+                .chain((0..=u8::MAX).filter(|_| full).map(Some))
+            {
+                let listed = disk.clone();
+                let mut extents = self.on_disk(move |_| Ok(listed.list(shard)?)).await?;
+                extents.retain(|extent| {
+                    self.live(*extent)
+                        .ok()
+                        .is_none_or(|live| live.idle_for() >= spare)
+                });
+                for page in extents.chunks(limits::PAGE) {
+                    outcome = self
+                        .audit_page(page.to_vec(), shard.is_none())
+                        .await
+                        .and(outcome);
+                    progress.advance(page.len());
+                }
+            }
+            if full && !self.peers.map().collector_paused {
+                let (disk, age) = (
+                    disk.clone(),
+                    if spare.is_zero() {
+                        spare
+                    } else {
+                        self.options.retention
+                    },
+                );
+                self.on_disk(move |_| Ok(disk.empty_quarantine(age)?))
+                    .await?;
+            }
+        }
+        outcome
+    }
+
+    async fn audit_page(self: &Arc<Self>, extents: Vec<ExtentId>, unsealed: bool) -> Result<()> {
+        let mut by_ring = BTreeMap::<RingId, Vec<ExtentName>>::new();
+        // A file that does not say which extent it holds is left for repair, which finds it by its name.
+        let identify = move |store: &Store| {
+            Ok(Vec::from_iter(
+                extents.into_iter().filter_map(|id| store.identify(id).ok()),
+            ))
+        };
+        for (name, _) in self.on_disk(identify).await? {
+            by_ring.entry(name.partial.ring()).or_default().push(name);
+        }
+        let mut outcome = Ok(());
+        for (ring, extents) in by_ring {
+            let fates = self
+                .rings
+                .call(
+                    ring,
+                    &GetExtentFates {
+                        extents: extents.clone(),
+                    },
+                )
+                .await?
+                .fates;
+            for (name, fate) in extents.into_iter().zip(fates) {
+                outcome = self
+                    .settle(name, fate, unsealed)
+                    .await
+                    .map_err(|error| error.about(format_args!("extent {}", name.id)))
+                    .and(outcome);
+            }
+        }
+        outcome
+    }
+
+    async fn settle(
+        self: &Arc<Self>,
+        name: ExtentName,
+        fate: ExtentFate,
+        unsealed: bool,
+    ) -> Result<()> {
+        if fate.dead && !self.peers.map().collector_paused {
+            return self.clone().release(ReleaseReplica { extent: name }).await;
+        }
+        // One that is still open is sealed by a gateway, when it is next used or has been idle.
+        let Some(extent) = fate.extent.filter(|extent| extent.seal.is_some()) else {
+            return Ok(());
+        };
+        match extent.replica_on(self.peers.me()) {
+            Some(_) if unsealed => self.clone().restore(RestoreReplica { extent: name }).await,
+            Some(_) => Ok(()),
+            None => match self.on_disk(move |store| store.tier_of(name.id)).await? {
+                Some(tier) => self
+                    .rings
+                    .change_replica(name, self.peers.me(), Change::Add(tier.into()))
+                    .await
+                    .map(drop),
+                None => Ok(()),
+            },
+        }
+    }
+}
+
+pub struct Auditor {
+    node: Arc<Datanode>,
+    next_full: Instant,
+}
+
+impl Auditor {
+    pub fn new(node: Arc<Datanode>) -> Self {
+        Self {
+            node,
+            next_full: Instant::now(),
+        }
+    }
+}
+
+impl Job for Auditor {
+    const NAME: &'static str = "audit replicas";
+
+    fn pause(&self) -> Duration {
+        Duration::from_secs(3)
+    }
+
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
+        let full = Instant::now() >= self.next_full;
+        let outcome = self.node.audit(full, BUSY, progress).await;
+        if full {
+            self.next_full = Instant::now()
+                + if outcome.is_ok() {
+                    FULL_AUDIT_EVERY
+                } else {
+                    FULL_AUDIT_EVERY / 60
+                };
+        }
+        outcome
+    }
+}

@@ -1,0 +1,208 @@
+//! A datanode's part in repair: checking a replica, making it whole, and giving it up.
+//!
+//! Whoever asks, a replica is deleted only after the node has itself heard from the extent manager that
+//! it is not listed. The question and the deletion exclude a restore of the same replica, so a request
+//! that was delayed never removes one that has since been listed and confirmed.
+
+use std::sync::Arc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use tarn_proto::ids::ExtentId;
+use tarn_proto::wire::change_replica::Change;
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Result, faults};
+
+use crate::Datanode;
+
+/// Keeps others from restoring or releasing a replica.
+struct Claim(Arc<Datanode>, ExtentId);
+
+impl Drop for Claim {
+    fn drop(&mut self) {
+        self.0.claimed.lock().remove(&self.1);
+    }
+}
+
+impl Datanode {
+    /// Runs `work` alone on its replica, and to its end even if the caller goes away.
+    async fn alone(
+        self: &Arc<Self>,
+        extent: ExtentId,
+        work: impl Future<Output = Result<()>> + Send + 'static,
+    ) -> Result<()> {
+        if !self.claimed.lock().insert(extent) {
+            return Err(Error::unavailable("the replica is being worked on"));
+        }
+        let claim = Claim(self.clone(), extent);
+        tokio::spawn(async move { (work.await, claim).0 }).await?
+    }
+
+    pub(crate) async fn check(
+        self: Arc<Self>,
+        CheckReplica {
+            extent,
+            length,
+            deep,
+        }: CheckReplica,
+    ) -> Result<ReplicaChecked> {
+        let condition = match self
+            .on_disk(move |store| Ok((store.tier_of(extent)?, store.reload(extent))))
+            .await?
+        {
+            (None, _) => Condition::Absent,
+            (_, Ok(replica))
+                if replica.length() >= length
+                    && (!deep || self.damaged_blocks(extent, length, None).await?.is_empty()) =>
+            {
+                Condition::Intact
+            }
+            _ => Condition::Damaged,
+        };
+        Ok(ReplicaChecked {
+            condition: condition.into(),
+        })
+    }
+
+    /// The offsets of the damaged blocks among the first `length` bytes, read at most at `rate` a second.
+    pub(crate) async fn damaged_blocks(
+        &self,
+        extent: ExtentId,
+        length: u64,
+        rate: Option<u64>,
+    ) -> Result<Vec<u64>> {
+        let (mut start, mut damaged) = (0, Vec::new());
+        while start < length {
+            let (end, found) = self
+                .on_disk(move |store| store.get(extent)?.verify(start..length))
+                .await?;
+            if let Some(rate) = rate {
+                // A small file costs a disk more than its bytes.
+                tokio::time::sleep(Duration::from_secs_f64(
+                    (end - start).max(64 << 10) as f64 / rate as f64,
+                ))
+                .await;
+            }
+            damaged.extend(found);
+            start = end;
+        }
+        Ok(damaged)
+    }
+
+    pub(crate) async fn restore(
+        self: Arc<Self>,
+        RestoreReplica { extent }: RestoreReplica,
+    ) -> Result<()> {
+        self.alone(extent.id, self.clone().make_whole(extent)).await
+    }
+
+    async fn make_whole(self: Arc<Self>, name: ExtentName) -> Result<()> {
+        let (me, id) = (self.peers.me(), name.id);
+        let Some(extent) = self.rings.fate(name).await?.extent else {
+            return Ok(());
+        };
+        let (Some(Seal { length, .. }), Some(mine)) = (extent.seal, extent.replica_on(me)) else {
+            return Err(Error::unavailable(
+                "the extent is open, or has no replica here",
+            ));
+        };
+        // Those that are behind come last, but may have just the block that the others lack.
+        let mut sources: Vec<_> = extent
+            .replicas
+            .iter()
+            .filter(|replica| replica.node != me)
+            .collect();
+        sources.sort_by_key(|replica| (replica.behind(), self.peers.is_unreachable(replica.node)));
+        let sources: Vec<_> = sources.iter().map(|replica| replica.node).collect();
+
+        self.clone()
+            .fill(FillReplica {
+                extent: name,
+                tier: mine.tier,
+                length,
+                sources: sources.clone(),
+            })
+            .await?;
+        let mut outcome = Ok(());
+        for start in self.damaged_blocks(id, length, None).await? {
+            match self
+                .fetch_from(
+                    &sources,
+                    FetchBlocks {
+                        extent: id,
+                        start,
+                        end: start + 1,
+                    },
+                )
+                .await
+            {
+                Ok(blocks) => {
+                    self.on_disk(move |store| store.patch(id, start, &blocks[0]))
+                        .await?
+                }
+                Err(error) => outcome = Err(error),
+            }
+        }
+        outcome?;
+        faults::point("repair.copied").await?;
+        let tier = self
+            .on_disk(move |store| {
+                store
+                    .get(id)?
+                    .make_durable()
+                    .map_err(Error::from)
+                    .and(store.tier_of(id))
+            })
+            .await?;
+        self.rings
+            .change_replica(
+                name,
+                me,
+                Change::Confirm(tier.map_or(mine.tier, Into::into)),
+            )
+            .await?;
+        self.seal(SealReplica { extent: id, length }).await
+    }
+
+    /// For a replica that was taken off its extent's list, or whose extent will never be registered.
+    pub(crate) async fn release(
+        self: Arc<Self>,
+        ReleaseReplica { extent: name }: ReleaseReplica,
+    ) -> Result<()> {
+        let node = self.clone();
+        let release = async move {
+            let extent = node.rings.fate(name).await?.extent;
+            let written = node
+                .on_disk(move |store| store.identify(name.id))
+                .await
+                .map(|(_, written)| written);
+            let is_wanted = match extent {
+                Some(extent) => extent.replica_on(node.peers.me()).is_some(),
+                None => written.is_ok_and(|written| node.may_be_open_in_backup(written)),
+            };
+            if is_wanted {
+                Ok(())
+            } else {
+                node.delete(DeleteReplicas {
+                    extents: vec![name.id],
+                })
+                .await
+            }
+        };
+        self.alone(name.id, release).await
+    }
+
+    /// An extent that is sealed empty vanishes without passing the collector, but a backup from while
+    /// it was open needs its replicas to learn that it is empty.
+    fn may_be_open_in_backup(&self, written: SystemTime) -> bool {
+        const HOUR_MS: u64 = 3_600_000;
+        let written = written
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_millis() as u64;
+        self.peers
+            .map()
+            .backups
+            .iter()
+            .any(|backup| backup.created.abs_diff(written) < HOUR_MS)
+    }
+}

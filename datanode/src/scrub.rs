@@ -1,0 +1,119 @@
+//! Looking for trouble before a reader does: failed disks, and bytes that have rotted.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tarn_proto::ids::ExtentId;
+use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::wire::change_replica::Change;
+use tarn_proto::{Error, Result};
+
+use crate::Datanode;
+
+const SHARDS: u32 = 256;
+
+pub struct DiskProber(pub Arc<Datanode>);
+
+impl Job for DiskProber {
+    const NAME: &'static str = "probe disks";
+
+    fn pause(&self) -> Duration {
+        Duration::from_secs(2)
+    }
+
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
+        let probe =
+            |store: &crate::store::Store| Ok(store.disks().iter().map(|disk| disk.probe()).count());
+        self.0
+            .on_disk(probe)
+            .await
+            .map(|disks| progress.advance(disks))
+    }
+}
+
+/// Reads every sealed replica, one shard a round, and reports the damaged ones.
+pub struct Scrubber {
+    node: Arc<Datanode>,
+    shard: u8,
+}
+
+impl Scrubber {
+    pub fn new(node: Arc<Datanode>) -> Self {
+        // By the clock, so that restarts do not keep it on the first shards.
+        let shard =
+            u128::from(tarn_proto::now()) / (node.options.scrub_every / SHARDS).as_millis().max(1);
+        Self {
+            node,
+            shard: shard as u8,
+        }
+    }
+
+    async fn scrub(&self, id: ExtentId) -> Result<()> {
+        let (node, me) = (&self.node, self.node.peers.me());
+        let Ok((name, _)) = node.on_disk(move |store| store.identify(id)).await else {
+            return Ok(());
+        };
+        let Some(extent) = node.rings.fate(name).await?.extent else {
+            return Ok(());
+        };
+        let Some(seal) = extent
+            .seal
+            .filter(|_| extent.holders().any(|holder| holder == me))
+        else {
+            return Ok(());
+        };
+        let read = async {
+            node.on_disk(move |store| store.reload(id)).await?;
+            let damaged = node
+                .damaged_blocks(id, seal.length, Some(node.options.scrub_rate))
+                .await?;
+            if damaged.is_empty() {
+                Ok(())
+            } else {
+                Err(Error::data_loss("a block does not match its checksums"))
+            }
+        };
+        if let Err(error) = read.await
+            && node
+                .rings
+                .change_replica(name, me, Change::Doubt(true))
+                .await?
+                .is_some_and(|extent| extent.replica_on(me).is_some())
+        {
+            tracing::warn!(extent = %id, %error, "found a damaged replica");
+        }
+        Ok(())
+    }
+}
+
+impl Job for Scrubber {
+    const NAME: &'static str = "scrub";
+
+    fn pause(&self) -> Duration {
+        self.node.options.scrub_every / SHARDS
+    }
+
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
+        let shard = self.shard;
+        self.shard = shard.wrapping_add(1);
+        for disk in self
+            .node
+            .store
+            .disks()
+            .iter()
+            .filter(|disk| !disk.has_failed())
+        {
+            let disk = disk.clone();
+            let extents = self
+                .node
+                .on_disk(move |_| Ok(disk.list(Some(shard))?))
+                .await?;
+            progress.set_remaining(extents.len());
+            for extent in extents {
+                self.scrub(extent).await?;
+                progress.advance(1);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,136 @@
+//! Backups: every ring's rows at one instant. `metaserver/src/ring/export.rs` explains how.
+
+use std::sync::Arc;
+
+use futures::future::try_join_all;
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use prost::Message;
+use tarn_proto::ids::{NodeId, RequestId, RingId};
+use tarn_proto::v1::backup_response::Part;
+use tarn_proto::v1::{BackupHeader, BackupResponse, BackupRows};
+use tarn_proto::wire::rows::Row;
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Result};
+
+use super::Store;
+
+/// A run ends after one key in this many, chosen by the key alone.
+const ROWS_PER_RUN: u32 = 1024;
+const LARGEST_RUN_BYTES: usize = 2 << 20;
+
+impl Store {
+    /// A header, then all rows. The data that they refer to is kept for `keep_ms`.
+    pub async fn backup(
+        self: Arc<Self>,
+        keep_ms: u64,
+    ) -> Result<impl Stream<Item = Result<BackupResponse>> + use<>> {
+        let backup = self
+            .rings
+            .once(
+                RingId::CLUSTER,
+                RequestId::random(),
+                &RegisterBackup { keep_ms },
+            )
+            .await?;
+        self.catch_up().await?;
+        for ring in Vec::from_iter(self.peers.map().rings_of(ServiceKind::PartialFiles)) {
+            self.rings.call(ring, &StartEra { era: backup.id }).await?;
+        }
+        let export = rand::random();
+        let sources = self.persist(|| self.pin_rings(export)).await?;
+
+        let cluster = self.peers.cluster();
+        let header = BackupHeader {
+            backup: Some(backup),
+            cluster_name: self.options.cluster.clone(),
+            cluster_id: cluster.id,
+            epoch: cluster.epoch,
+        };
+        let rows = stream::iter(sources)
+            .flat_map(move |(ring, node)| self.clone().runs(ring, node, export));
+        Ok(stream::iter([Ok(Part::Header(header))])
+            .chain(rows)
+            .map_ok(|part| BackupResponse { part: Some(part) }))
+    }
+
+    /// Returns the node that has pinned each ring.
+    async fn pin_rings(&self, export: u64) -> Result<Vec<(RingId, NodeId)>> {
+        let mut sources = Vec::new();
+        for ring in self
+            .peers
+            .map()
+            .rings
+            .iter()
+            .map(|ring| ring.id)
+            .collect::<Vec<_>>()
+        {
+            sources.push((ring, self.rings.leader(ring).await?));
+        }
+        let start = |&(ring, node): &(RingId, NodeId)| async move {
+            self.peers.call(node, &StartExport { ring, export }).await
+        };
+        let confirm = |&(ring, node): &(RingId, NodeId)| async move {
+            self.peers.call(node, &ConfirmExport { ring, export }).await
+        };
+        try_join_all(sources.iter().map(start)).await?;
+        match try_join_all(sources.iter().map(confirm))
+            .await?
+            .iter()
+            .all(|unchanged| unchanged.value)
+        {
+            true => Ok(sources),
+            false => Err(Error::unavailable("the rings would not hold still")),
+        }
+    }
+
+    fn runs(
+        self: Arc<Self>,
+        ring: RingId,
+        node: NodeId,
+        export: u64,
+    ) -> impl Stream<Item = Result<Part>> {
+        let pages = stream::try_unfold(Some(Rows::default()), move |run| {
+            let store = self.clone();
+            async move {
+                let Some(mut run) = run else {
+                    return Ok::<_, Error>(None);
+                };
+                let rows = store
+                    .peers
+                    .call(node, &ReadExport { ring, export })
+                    .await?
+                    .rows;
+                Ok(Some(if rows.is_empty() {
+                    (vec![run], None)
+                } else {
+                    (cut(&mut run, rows), Some(run))
+                }))
+            }
+        });
+        let part = move |run: Rows| {
+            Ok(Part::Rows(BackupRows {
+                ring: ring.0,
+                rows: run.encode_to_vec().into(),
+            }))
+        };
+        pages
+            .map_ok(move |runs| stream::iter(runs).map(part))
+            .try_flatten()
+    }
+}
+
+/// Adds `rows` to `run`, and returns the runs that this completes.
+fn cut(run: &mut Rows, rows: Vec<Row>) -> Vec<Rows> {
+    let (mut complete, mut bytes) = (Vec::new(), run.encoded_len());
+    for row in rows {
+        bytes += row.encoded_len();
+        let ends =
+            crc32fast::hash(&row.key).is_multiple_of(ROWS_PER_RUN) || bytes >= LARGEST_RUN_BYTES;
+        run.rows.push(row);
+        if ends {
+            complete.push(std::mem::take(run));
+            bytes = 0;
+        }
+    }
+    complete
+}

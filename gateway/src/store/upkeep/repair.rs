@@ -1,0 +1,323 @@
+//! Gives every extent the replicas that it should have, the most endangered first. Draining a node is
+//! the same work, since its replicas no longer count.
+//!
+//! A new replica is listed as behind, filled and verified by its node, and only then confirmed. One is
+//! removed only after another has just been read in full and the rest have been seen to exist.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::future::join_all;
+use futures::{StreamExt, stream};
+use tarn_proto::ids::{NodeId, RingId};
+use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::wire::change_replica::Change;
+use tarn_proto::wire::{
+    self, Condition, Extent, MarkDrained, Node, ReleaseReplica, RestoreReplica, Standing,
+};
+use tarn_proto::{Error, Result, faults};
+
+use super::Scan;
+use super::plan::{Nodes, Step};
+use crate::store::{Store, placement};
+
+/// The most extents in one round, which then looks again at what is most urgent.
+const BATCH: usize = 4096;
+const REPAIRS_AT_ONCE: usize = 8;
+const STEPS_PER_EXTENT: usize = 16;
+/// How long an extent that could not be repaired gives way to others.
+const REST: Duration = Duration::from_secs(5);
+/// How long a gateway may go on placing replicas by an old map.
+const STALE_MAP: Duration = Duration::from_secs(2);
+
+impl Store {
+    /// Adds a replica of a sealed extent on `node`.
+    pub(super) async fn copy_replica(&self, extent: &Extent, node: &Node) -> Result<()> {
+        let tier = extent
+            .replicas
+            .first()
+            .map_or(self.options.tier, |replica| replica.tier());
+        let (change, wanted) = (
+            Some(Change::Add(placement::replica_on(node, tier).tier)),
+            Some(self.target(extent) as u32),
+        );
+        self.rings
+            .call(
+                extent.partial.ring(),
+                &wire::ChangeReplica {
+                    extent: extent.name(),
+                    node: node.id,
+                    change,
+                    wanted,
+                },
+            )
+            .await?;
+        faults::point("repair.listed").await?;
+        self.peers
+            .call(
+                node.id,
+                &RestoreReplica {
+                    extent: extent.name(),
+                },
+            )
+            .await
+    }
+
+    /// Removes the replica on `node`, if all of `kept` are really there and the last of them reads well.
+    pub(super) async fn remove_replica(
+        &self,
+        extent: &Extent,
+        node: NodeId,
+        kept: Vec<NodeId>,
+    ) -> Result<()> {
+        let length = extent.seal.unwrap_or_default().length;
+        let checks = kept
+            .iter()
+            .map(|other| self.check_replica(extent, *other, length, Some(other) == kept.last()));
+        if join_all(checks)
+            .await
+            .iter()
+            .any(|condition| *condition != Some(Condition::Intact))
+        {
+            return Err(Error::unavailable(
+                "a replica that would be kept is not intact",
+            ));
+        }
+        self.rings
+            .change_replica(
+                extent.name(),
+                node,
+                Change::RemoveKeeping(wire::Nodes { nodes: kept }),
+            )
+            .await?;
+        faults::point("repair.unlisted").await?;
+        self.peers
+            .call(
+                node,
+                &ReleaseReplica {
+                    extent: extent.name(),
+                },
+            )
+            .await
+            .ok();
+        Ok(())
+    }
+
+    async fn take_step(&self, nodes: &Nodes<'_>, extent: &Extent, step: Step) -> Result<()> {
+        let sound = extent
+            .replicas
+            .iter()
+            .filter(|replica| !replica.behind() && nodes.lasts(replica));
+        let mut sound: Vec<_> = sound
+            .filter_map(|replica| nodes.map.node(replica.node))
+            .collect();
+        match step {
+            Step::Seal => self.retire(extent).await,
+            Step::Restore(node) => {
+                self.peers
+                    .call(
+                        node,
+                        &RestoreReplica {
+                            extent: extent.name(),
+                        },
+                    )
+                    .await
+            }
+            Step::Copy => {
+                let (count, candidates) = (sound.len(), nodes.candidates(extent).collect());
+                placement::choose(
+                    &mut sound,
+                    candidates,
+                    count + 1,
+                    NodeId::default(),
+                    self.options.tier,
+                    &mut rand::rng(),
+                );
+                self.copy_replica(
+                    extent,
+                    sound
+                        .get(count)
+                        .ok_or_else(|| Error::unavailable("no node has room"))?,
+                )
+                .await
+            }
+            Step::Remove(node) => {
+                let kept = sound
+                    .iter()
+                    .filter(|other| other.up && other.id != node)
+                    .map(|other| other.id)
+                    .collect();
+                self.remove_replica(extent, node, kept).await
+            }
+        }
+    }
+
+    /// Takes steps until the extent needs no more, or none of those that it needs works.
+    async fn repair(&self, nodes: &Nodes<'_>, extent: wire::ExtentName) -> Result<()> {
+        'steps: for _ in 0..STEPS_PER_EXTENT {
+            let Some(extent) = self.rings.fate(extent).await?.extent else {
+                break;
+            };
+            let mut outcome = Ok(());
+            for step in nodes.steps(&extent, self.target(&extent)) {
+                match self.take_step(nodes, &extent, step).await {
+                    Ok(()) => continue 'steps,
+                    Err(error) => {
+                        outcome = Err(Error::unavailable(format!("extent {}: {error}", extent.id)))
+                    }
+                }
+            }
+            return outcome;
+        }
+        Ok(())
+    }
+}
+
+pub struct Repairer {
+    store: Arc<Store>,
+    down_since: HashMap<NodeId, Instant>,
+    /// The version of the map and the dead nodes that every extent was last found to agree with.
+    /// While they stand, only the extents that are known to be flawed need a look.
+    settled: Option<(u64, HashSet<NodeId>)>,
+    /// The version of the map, and when this gateway first saw it.
+    seen: (u64, Instant),
+    resting: HashMap<tarn_proto::ids::ExtentId, Instant>,
+}
+
+impl Repairer {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self {
+            store,
+            down_since: HashMap::new(),
+            settled: None,
+            seen: (0, Instant::now()),
+            resting: HashMap::new(),
+        }
+    }
+
+    fn dead_nodes(&mut self, map: &wire::ClusterMap) -> HashSet<NodeId> {
+        let down = map.nodes.iter().filter(|node| !node.up);
+        self.down_since = down
+            .map(|node| {
+                (
+                    node.id,
+                    self.down_since
+                        .get(&node.id)
+                        .copied()
+                        .unwrap_or_else(Instant::now),
+                )
+            })
+            .collect();
+        self.down_since
+            .iter()
+            .filter(|(_, since)| since.elapsed() >= self.store.options.dead_after)
+            .map(|(node, _)| *node)
+            .collect()
+    }
+
+    async fn survey(&self, nodes: &Nodes<'_>, flawed_only: bool) -> Result<Survey> {
+        let (store, mut found) = (&self.store, Survey::default());
+        let mut scan = Scan::new(store, flawed_only);
+        while let Some(mut page) = scan.next(store).await? {
+            found.used.extend(
+                page.iter()
+                    .flat_map(|extent| &extent.replicas)
+                    .map(|replica| replica.node),
+            );
+            page.retain(|extent| !nodes.steps(extent, store.target(extent)).is_empty());
+            found.count += page.len();
+            found.unflawed += page.iter().filter(|extent| !extent.is_flawed()).count();
+            found.urgent.extend(
+                page.into_iter()
+                    .filter(|extent| !self.resting.contains_key(&extent.id)),
+            );
+            found
+                .urgent
+                .sort_by_cached_key(|extent| nodes.readable(extent));
+            found.urgent.truncate(BATCH);
+        }
+        Ok(found)
+    }
+}
+
+/// What a scan found.
+#[derive(Default)]
+struct Survey {
+    urgent: Vec<Extent>,
+    /// How many extents need work.
+    count: usize,
+    /// How many of those only a full scan finds.
+    unflawed: usize,
+    /// The nodes that have replicas.
+    used: HashSet<NodeId>,
+}
+
+impl Job for Repairer {
+    const NAME: &'static str = "repair";
+
+    fn pause(&self) -> Duration {
+        Duration::from_millis(500)
+    }
+
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
+        let map = self.store.peers.map();
+        let dead = self.dead_nodes(&map);
+        if self.seen.0 != map.version {
+            self.seen = (map.version, Instant::now());
+            // What could not be repaired before may be possible now.
+            self.resting.clear();
+        }
+        if !self.store.is_on_duty() {
+            progress.set_remaining(0);
+            return Ok(());
+        }
+        self.resting.retain(|_, since| since.elapsed() < REST);
+        let (nodes, state) = (
+            &Nodes {
+                map: &map,
+                dead: &dead,
+            },
+            Some((map.version, dead.clone())),
+        );
+        let (is_settled, map_is_known) =
+            (self.settled == state, self.seen.1.elapsed() >= STALE_MAP);
+        let Survey {
+            urgent,
+            count,
+            unflawed,
+            used,
+        } = self.survey(nodes, is_settled).await?;
+        progress.set_remaining(count);
+
+        let store = &*self.store;
+        if !is_settled && map_is_known {
+            let draining = map
+                .nodes
+                .iter()
+                .filter(|node| node.standing() == Standing::Draining);
+            let mut draining: Vec<_> = draining.map(|node| node.id).collect();
+            self.settled = state.filter(|_| unflawed == 0 && draining.is_empty());
+            draining.retain(|node| !used.contains(node));
+            for node in draining {
+                store
+                    .rings
+                    .call(RingId::CLUSTER, &MarkDrained { node })
+                    .await?;
+            }
+        }
+        let repairs = stream::iter(urgent)
+            .map(|extent| async move { (extent.id, store.repair(nodes, extent.name()).await) });
+        let (mut repairs, mut outcome) = (repairs.buffer_unordered(REPAIRS_AT_ONCE), Ok(()));
+        while let Some((extent, result)) = repairs.next().await {
+            match result {
+                Ok(()) => progress.advance(1),
+                Err(_) => {
+                    self.resting.insert(extent, Instant::now());
+                    outcome = result;
+                }
+            }
+        }
+        outcome
+    }
+}

@@ -1,0 +1,173 @@
+//! What an operator can change, as functions on the map.
+
+use tarn_proto::ids::NodeId;
+use tarn_proto::text::Escaped;
+use tarn_proto::v1::RingMember;
+use tarn_proto::v1::change_request::Change;
+use tarn_proto::wire::{ChangeCluster, ClusterMap, Node, RingSpec, Standing};
+use tarn_proto::{Error, ErrorKind, Result, limits};
+
+use super::node_mut;
+
+const MOST_MEMBERS: usize = 7;
+
+pub fn apply(map: &mut ClusterMap, request: ChangeCluster) -> Result<()> {
+    match request
+        .change
+        .change
+        .ok_or_else(|| Error::invalid("the request names no change"))?
+    {
+        Change::Drain(name) => drain(map, named(map, &name)?, request.replicas as usize)?,
+        Change::Undrain(name) => {
+            node_mut(map, named(map, &name)?.id)?.set_standing(Standing::Active)
+        }
+        Change::Remove(name) => {
+            let node = named(map, &name)?;
+            if node.up && node.standing() != Standing::Drained {
+                return Err(Error::invalid(format!(
+                    "{name}: is up and not drained; drain it first"
+                )));
+            }
+            retire(map, node.id, None)?;
+        }
+        Change::AddMember(member) => {
+            let node = named(map, &member.node)?;
+            if !(node.metadata && node.up && node.is_active()) {
+                return Err(Error::invalid(format!(
+                    "{}: must be up, not draining, and have the metadata role",
+                    node.name
+                )));
+            }
+            for ring in rings(map, &member)?.filter(|ring| !ring.members.contains(&node.id)) {
+                ring.members.push(node.id);
+                limits::check(ring.members.len(), MOST_MEMBERS, "members in a ring")?;
+            }
+        }
+        Change::RemoveMember(member) => {
+            let (node, before) = (named(map, &member.node)?, map.clone());
+            rings(map, &member)?.try_for_each(|ring| leave(&before, ring, node.id, None))?;
+        }
+        Change::Rebalance(on) => map.rebalancing = on,
+        Change::PauseCollector(paused) => map.collector_paused = paused,
+        Change::ReleaseBackup(id) => {
+            let index = map.backups.iter().position(|backup| backup.id == id);
+            map.backups.remove(index.ok_or_else(|| {
+                Error::new(ErrorKind::NotFound, format!("no backup {id} is being kept"))
+            })?);
+        }
+    }
+    Ok(())
+}
+
+fn named(map: &ClusterMap, name: &str) -> Result<Node> {
+    let node = map.present().find(|node| node.name == name).cloned();
+    node.ok_or_else(|| {
+        Error::new(
+            ErrorKind::NotFound,
+            format!("{:.255}: no such node", Escaped(name).to_string()),
+        )
+    })
+}
+
+fn rings<'a>(
+    map: &'a mut ClusterMap,
+    member: &RingMember,
+) -> Result<impl Iterator<Item = &'a mut RingSpec> + use<'a>> {
+    let id = member.ring;
+    if id != 0 && map.rings.iter().all(|ring| ring.id.0 != id) {
+        return Err(Error::new(
+            ErrorKind::NotFound,
+            format!("there is no ring {id}"),
+        ));
+    }
+    Ok(map
+        .rings
+        .iter_mut()
+        .filter(move |ring| id == 0 || ring.id.0 == id))
+}
+
+fn drain(map: &mut ClusterMap, node: Node, replicas: usize) -> Result<()> {
+    let others = || {
+        map.present()
+            .filter(|other| other.id != node.id && other.is_active())
+    };
+    if node.storage && others().filter(|other| other.storage).count() < replicas {
+        return Err(Error::invalid(format!(
+            "{}: extents need {replicas} storage nodes besides it; add a node first",
+            node.name
+        )));
+    }
+    if node.is_active() {
+        hand_over_votes(map, node.id, None)?;
+        node_mut(map, node.id)?.set_standing(Standing::Draining);
+    }
+    Ok(())
+}
+
+pub fn mark_drained(map: &mut ClusterMap, id: NodeId) -> Result<()> {
+    let votes = map
+        .rings
+        .iter()
+        .any(|ring| ring.hosts().any(|host| host == id));
+    let node = node_mut(map, id)?;
+    if node.standing() == Standing::Draining && !votes {
+        node.set_standing(Standing::Drained);
+    }
+    Ok(())
+}
+
+/// Removes a node for good.
+pub fn retire(map: &mut ClusterMap, id: NodeId, successor: Option<NodeId>) -> Result<()> {
+    hand_over_votes(map, id, successor)?;
+    let node = node_mut(map, id)?;
+    (node.standing, node.up) = (Standing::Removed.into(), false);
+    Ok(())
+}
+
+/// Gives a node's place in each ring to `successor`, or else to another metadata node if there is one.
+fn hand_over_votes(map: &mut ClusterMap, id: NodeId, successor: Option<NodeId>) -> Result<()> {
+    let before = map.clone();
+    for ring in map
+        .rings
+        .iter_mut()
+        .filter(|ring| ring.members.contains(&id))
+    {
+        let spare = before.present().filter(|node| {
+            node.metadata && node.up && node.is_active() && !ring.members.contains(&node.id)
+        });
+        let in_rack = |node: &&Node| {
+            ring.members
+                .iter()
+                .filter_map(|member| before.node(*member))
+                .filter(|member| member.id != id && member.rack == node.rack)
+                .count()
+        };
+        let successor = successor.or(spare.min_by_key(in_rack).map(|node| node.id));
+        leave(&before, ring, id, successor)?;
+    }
+    Ok(())
+}
+
+fn leave(
+    map: &ClusterMap,
+    ring: &mut RingSpec,
+    id: NodeId,
+    successor: Option<NodeId>,
+) -> Result<()> {
+    ring.members
+        .retain(|member| *member != id && Some(*member) != successor);
+    ring.members.extend(successor);
+    let up = ring
+        .members
+        .iter()
+        .filter(|member| map.node(**member).is_none_or(|node| node.up))
+        .count();
+    if 2 * up <= ring.members.len() {
+        return Err(Error::invalid(format!(
+            "{}: without it, {} would have no majority that is up",
+            map.name_of(id),
+            ring.id
+        )));
+    }
+    Ok(())
+}

@@ -1,0 +1,61 @@
+//! What each ring's leader does to give the ring the members that the map wants.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tarn_proto::Result;
+use tarn_proto::ids::RingId;
+use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::peer::{Peers, Rings};
+use tarn_proto::wire::{GetMap, ReportVoters};
+
+use crate::ring::Ring;
+
+pub struct Steward {
+    ring: Arc<Ring>,
+    peers: Arc<Peers>,
+    rings: Arc<Rings>,
+}
+
+impl Steward {
+    pub fn new(ring: Arc<Ring>, peers: Arc<Peers>, rings: Arc<Rings>) -> Self {
+        Self { ring, peers, rings }
+    }
+}
+
+impl Job for Steward {
+    const NAME: &'static str = "change members";
+
+    fn pause(&self) -> Duration {
+        Duration::from_millis(250)
+    }
+
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
+        let (ring, id) = (&self.ring, self.ring.id());
+        let set = |nodes: &[_]| nodes.iter().copied().collect::<BTreeSet<_>>();
+        let is_settled = |spec: &tarn_proto::wire::RingSpec| {
+            ring.has_members(&set(&spec.members)) && set(&spec.voters) == ring.voters()
+        };
+        if !ring.is_leader() || self.peers.map().ring(id).is_none_or(is_settled) {
+            progress.set_remaining(0);
+            return Ok(());
+        }
+        // This node's copy of the map may be old.
+        let map = self.rings.call(RingId::CLUSTER, &GetMap {}).await?;
+        let Some(spec) = map.ring(id) else {
+            return Ok(());
+        };
+        if set(&spec.voters) != ring.voters() {
+            let report = ReportVoters {
+                ring: id,
+                voters: ring.voters().into_iter().collect(),
+            };
+            return self.rings.call(RingId::CLUSTER, &report).await;
+        }
+        let wanted = set(&spec.members);
+        progress.set_remaining(wanted.symmetric_difference(&ring.voters()).count());
+        progress.advance(ring.approach(&wanted).await?);
+        Ok(())
+    }
+}

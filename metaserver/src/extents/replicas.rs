@@ -1,0 +1,87 @@
+//! What repair needs: finding extents, and changing their lists of replicas.
+
+use std::ops::Bound::{Excluded, Unbounded};
+
+use tarn_proto::wire::change_replica::Change;
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Result, limits};
+
+use super::{EXTENTS, FLAWED, find, store};
+use crate::ring::{Transaction, View};
+
+pub fn scan(view: &View, ScanExtents { after, flawed_only }: ScanExtents) -> Result<Extents> {
+    let range = (Excluded((after.partial, after.offset)), Unbounded);
+    let extents = if flawed_only {
+        view.scan(FLAWED, range)
+            .take(limits::PAGE)
+            .filter_map(|row| {
+                row.and_then(|(key, ())| view.get(EXTENTS, &key))
+                    .transpose()
+            })
+            .collect()
+    } else {
+        view.scan(EXTENTS, range)
+            .take(limits::PAGE)
+            .map(|row| Ok(row?.1))
+            .collect::<Result<_>>()
+    };
+    Ok(Extents {
+        extents: extents?,
+        collected: false,
+    })
+}
+
+pub fn change(
+    tx: &mut Transaction,
+    ChangeReplica {
+        extent: name,
+        node,
+        change,
+        wanted,
+    }: ChangeReplica,
+) -> Result<ExtentFate> {
+    let Some(before) = find(tx, name)? else {
+        return Ok(ExtentFate::default());
+    };
+    let mut extent = Extent {
+        wanted: before.wanted.max(wanted.unwrap_or(0)),
+        ..before.clone()
+    };
+    let sealed = extent.seal.is_some();
+    match (
+        change,
+        extent
+            .replicas
+            .iter_mut()
+            .find(|replica| replica.node == node),
+    ) {
+        (Some(Change::Add(tier)), None) if sealed => extent.replicas.push(Replica {
+            node,
+            tier,
+            behind: Some(true),
+        }),
+        (Some(Change::Confirm(tier)), Some(replica)) if sealed => {
+            (replica.tier, replica.behind) = (tier, None)
+        }
+        (Some(Change::Doubt(_)), Some(replica)) => replica.behind = Some(true),
+        (Some(Change::RemoveKeeping(Nodes { nodes })), Some(_)) if sealed => {
+            // Two repairers that each rely on the replica that the other removes cannot both succeed.
+            if nodes.is_empty()
+                || !nodes
+                    .iter()
+                    .all(|kept| *kept != node && before.holders().any(|holder| holder == *kept))
+            {
+                return Err(Error::unavailable(
+                    "the extent's other replicas have changed",
+                ));
+            }
+            extent.replicas.retain(|replica| replica.node != node);
+        }
+        _ => {}
+    }
+    store(tx, Some(&before), Some(&extent))?;
+    Ok(ExtentFate {
+        extent: Some(extent),
+        dead: false,
+    })
+}

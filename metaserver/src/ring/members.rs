@@ -1,0 +1,122 @@
+//! Changing who is in a ring, and who leads it.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use openraft::async_runtime::WatchReceiver;
+use openraft::{ChangeMembers, EmptyNode};
+use tarn_proto::ids::NodeId;
+use tarn_proto::{Error, Result, transport};
+
+use super::Ring;
+
+/// A learner this close to the end of the log can be given a vote without stalling the ring.
+const CAUGHT_UP: u64 = 1000;
+const STEP: Duration = Duration::from_secs(10);
+const HANDOVER: Duration = Duration::from_secs(1);
+
+impl Ring {
+    /// The members with a vote, old and new while that is changing.
+    pub fn voters(&self) -> BTreeSet<NodeId> {
+        self.raft.voter_ids().map(NodeId).collect()
+    }
+
+    /// Whether the voters are `wanted`, and nothing is under way.
+    pub fn has_members(&self, wanted: &BTreeSet<NodeId>) -> bool {
+        let is_joint = self
+            .raft
+            .metrics()
+            .borrow_watched()
+            .membership_config
+            .membership()
+            .get_joint_config()
+            .len()
+            > 1;
+        self.voters() == *wanted && !is_joint && self.raft.learner_ids().next().is_none()
+    }
+
+    /// Takes the next step towards the `wanted` voters, and returns how many votes it gave or took.
+    pub async fn approach(&self, wanted: &BTreeSet<NodeId>) -> Result<usize> {
+        let metrics = self.raft.metrics().borrow_watched().clone();
+        let (voters, learners): (BTreeSet<_>, BTreeSet<_>) = (
+            self.raft.voter_ids().collect(),
+            self.raft.learner_ids().collect(),
+        );
+        let is_settled = self.has_members(wanted);
+        let wanted: BTreeSet<_> = wanted.iter().map(|node| node.0).collect();
+        let is_caught_up = |node: &u64| {
+            let matched = metrics
+                .replication
+                .as_ref()
+                .and_then(|progress| *progress.get(node)?);
+            matched.is_some_and(|matched| {
+                matched.index + CAUGHT_UP >= metrics.last_log_index.unwrap_or(0)
+            })
+        };
+        let (newcomers, unwanted) = (&(&wanted - &voters) - &learners, &learners - &wanted);
+        let (change, votes) = if !newcomers.is_empty() {
+            (
+                ChangeMembers::AddNodes(
+                    newcomers
+                        .into_iter()
+                        .map(|node| (node, EmptyNode {}))
+                        .collect(),
+                ),
+                0,
+            )
+        } else if !unwanted.is_empty() {
+            (ChangeMembers::RemoveNodes(unwanted), 0)
+        } else if !is_settled && learners.iter().all(is_caught_up) {
+            (
+                ChangeMembers::ReplaceAllVoters(wanted.clone()),
+                (&wanted ^ &voters).len(),
+            )
+        } else {
+            return Ok(0);
+        };
+        let step = async {
+            self.raft
+                .change_membership(change, false)
+                .await
+                .map_err(|error| Error::unavailable(error.to_string()))
+        };
+        transport::within(STEP, step).await.map(|_| votes)
+    }
+
+    /// If this member leads, has the follower that is furthest along take over, which spares the
+    /// ring an election timeout.
+    pub(super) async fn hand_over(&self) {
+        let metrics = self.raft.metrics().borrow_watched().clone();
+        let heard = |node: &u64| {
+            metrics
+                .heartbeat
+                .as_ref()
+                .and_then(|heard| *heard.get(node)?)
+                .map(|at| *at)
+        };
+        let matched = |node: &u64| {
+            metrics
+                .replication
+                .as_ref()
+                .and_then(|progress| *progress.get(node)?)
+        };
+        let followers = self
+            .raft
+            .voter_ids()
+            .filter(|node| *node != metrics.id && metrics.state.is_leader());
+        if let Some(heir) = followers.max_by_key(|node| (matched(node), heard(node)))
+            && self.raft.trigger().transfer_leader(heir).await.is_ok()
+        {
+            let wait = self.raft.wait(Some(HANDOVER));
+            wait.metrics(
+                |now| {
+                    now.current_leader
+                        .is_some_and(|leader| leader != metrics.id)
+                },
+                "a new leader",
+            )
+            .await
+            .ok();
+        }
+    }
+}

@@ -1,0 +1,135 @@
+//! `tarn admin`: changes to the cluster, and watching them happen.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressFinish};
+use serde_json::{Value, json};
+use tarn_client::{Client, ClusterStatus};
+use tarn_proto::text::Escaped;
+
+use super::backup;
+use super::output::{Output, table};
+use crate::cli::{Admin, BackupCommand, Collector, NodeCommand, RingCommand, Wait};
+
+pub async fn run(client: &Client, out: &mut Output, command: Admin) -> Result<()> {
+    let admin = client.admin();
+    match command {
+        Admin::Jobs => jobs(client, out).await?,
+        Admin::Purge => admin.purge().await?,
+        Admin::Collector(switch) => {
+            admin
+                .pause_collector(matches!(switch, Collector::Pause))
+                .await?
+        }
+        Admin::Rebalance { stop, wait } => {
+            admin.rebalance(!stop).await?;
+            follow(client, wait, "rebalance", |status| !status.rebalancing).await?;
+        }
+        Admin::Node(NodeCommand::Drain { node, wait }) => {
+            admin.drain(&node).await?;
+            let is_done = |status: &ClusterStatus| {
+                status
+                    .nodes
+                    .iter()
+                    .all(|other| other.name != node || other.drained)
+            };
+            follow(client, wait, "repair", is_done).await?;
+        }
+        Admin::Node(NodeCommand::Undrain { node }) => admin.undrain(&node).await?,
+        Admin::Node(NodeCommand::Remove { node }) => admin.remove(&node).await?,
+        Admin::Ring(RingCommand::AddMember(member)) => {
+            admin.add_member(member.ring, &member.node).await?;
+            follow(
+                client,
+                member.wait,
+                "change members",
+                rings_have_their_members,
+            )
+            .await?;
+        }
+        Admin::Ring(RingCommand::RemoveMember(member)) => {
+            admin.remove_member(member.ring, &member.node).await?;
+            follow(
+                client,
+                member.wait,
+                "change members",
+                rings_have_their_members,
+            )
+            .await?;
+        }
+        Admin::Backup(BackupCommand::Create { dir, full, keep }) => {
+            backup::create(client, out, &dir, full, keep).await?
+        }
+        Admin::Backup(BackupCommand::List) => backup::list(client, out).await?,
+        Admin::Backup(BackupCommand::Release { id }) => admin.release_backup(id).await?,
+    }
+    Ok(())
+}
+
+pub fn rings_have_their_members(status: &ClusterStatus) -> bool {
+    status
+        .rings
+        .iter()
+        .all(|ring| BTreeSet::from_iter(&ring.voters) == BTreeSet::from_iter(&ring.wanted))
+}
+
+/// If asked to, shows how far `job` is until `is_done`.
+async fn follow(
+    client: &Client,
+    Wait { wait }: Wait,
+    job: &str,
+    is_done: impl Fn(&ClusterStatus) -> bool,
+) -> Result<()> {
+    let spinner = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+    while wait
+        && let status = client.status().await?
+        && !is_done(&status)
+    {
+        let jobs = || {
+            status
+                .nodes
+                .iter()
+                .flat_map(|node| &node.jobs)
+                .filter(|other| other.name.starts_with(job))
+        };
+        let trouble = jobs()
+            .find(|job| !job.error.is_empty())
+            .map(|job| format!(" ({})", Escaped(&job.error)));
+        spinner.set_message(format!(
+            "{job}: {} left{}",
+            jobs().map(|job| job.remaining).sum::<u64>(),
+            trouble.unwrap_or_default()
+        ));
+        tokio::time::sleep(Duration::from_millis(250)).await;
+    }
+    Ok(())
+}
+
+async fn jobs(client: &Client, out: &mut Output) -> Result<()> {
+    let status = client.status().await?;
+    let jobs = || {
+        status
+            .nodes
+            .iter()
+            .flat_map(|node| node.jobs.iter().map(move |job| (&node.name, job)))
+    };
+    let values = jobs().map(|(node, job)| {
+        let error = (!job.error.is_empty()).then_some(&job.error);
+        json!({"node": node, "job": job.name, "done": job.done, "remaining": job.remaining, "error": error})
+    });
+    let rows = jobs().map(|(node, job)| {
+        [
+            node.clone(),
+            job.name.clone(),
+            job.done.to_string(),
+            job.remaining.to_string(),
+            Escaped(&job.error).to_string(),
+        ]
+    });
+    Ok(out.item(
+        || values.collect::<Value>(),
+        || table(["NODE", "JOB", "DONE", "LEFT", "LAST ERROR"], rows),
+    )?)
+}

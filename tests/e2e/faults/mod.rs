@@ -1,0 +1,245 @@
+//! The fault harness: traffic, faults, a model and a checker, on real processes.
+//!
+//! A run keeps clients busy while it makes and lifts faults. Then it reads everything back, checks the
+//! history, requires full health, deletes everything and requires that no replica is left. A failure
+//! prints its seed, and keeps the history and the nodes' logs.
+
+mod history;
+pub mod image;
+mod nemesis;
+pub mod network;
+pub mod rig;
+mod traffic;
+
+use std::fs;
+use std::io::Write;
+use std::time::{Duration, Instant};
+
+use rand::prelude::*;
+use tarn_client::Usage;
+use tokio::time::sleep;
+
+use self::nemesis::{Fault, lift};
+use self::rig::Rig;
+use self::traffic::Traffic;
+use crate::cluster::{eventually, list, number, ring, until_healthy};
+
+/// Small and short, so that extents fill, logs are purged, and repair and collection run all the time.
+const SETTINGS: &str = "extent.max_size = '64KiB'\nring.snapshot_every = 300\nrepair.dead_after = '2s'\n\
+    gc.retention = '2s'\nwriter.tail_idle = '2s'\nwriter.lease_timeout = '8s'\nscrub.every = '60s'";
+
+struct Run {
+    seed: u64,
+    traffic: Traffic,
+    rig: Rig,
+    diary: String,
+}
+
+impl Run {
+    async fn start(seed: u64, nodes: usize, on_images: bool) -> Self {
+        let rig = Rig::start(nodes, on_images, SETTINGS).await;
+        let traffic = Traffic::start(&rig, seed).await;
+        traffic.advance(100).await;
+        Self {
+            seed,
+            traffic,
+            rig,
+            diary: String::new(),
+        }
+    }
+
+    /// Makes `faults`, a moment apart, and lifts them after `time`.
+    async fn suffer(&mut self, faults: &[Fault], time: Duration) {
+        let (client, mut armed) = (self.rig.client(1).await, Vec::new());
+        // Three replicas are not meant to outlast damage to several at once.
+        let damages = faults
+            .iter()
+            .any(|fault| matches!(fault, Fault::Damage(..)));
+        if damages {
+            until_healthy(&client).await;
+        }
+        for fault in faults {
+            self.note(fault);
+            armed.extend(fault.inject(&mut self.rig));
+            sleep(time / faults.len() as u32).await;
+        }
+        self.note(&"lifted");
+        lift(&mut self.rig, armed).await;
+        if damages {
+            until_healthy(&client).await;
+        }
+        self.traffic.advance(30).await;
+    }
+
+    fn note(&mut self, what: &impl std::fmt::Debug) {
+        self.diary += &format!(
+            "{} {} {what:?}\n",
+            self.traffic.history().now(),
+            jiff::Timestamp::now()
+        );
+    }
+
+    /// Whether the promises held.
+    async fn verdict(&mut self) -> Result<(), String> {
+        self.traffic.finish(&self.rig.client(1).await).await;
+        self.traffic.history().check()
+    }
+
+    /// Returns how many calls there were, and how many of them have no known end.
+    async fn pass(mut self) -> (usize, usize) {
+        assert_eq!(self.verdict().await, Ok(()));
+        let client = self.rig.client(1).await;
+        until_healthy(&client).await;
+        for entry in list(&client, "/").await {
+            client.delete_all(&entry.path).await.unwrap();
+        }
+        eventually("no replica to be left", async || {
+            let is_empty = |node| self.rig.cluster.replica_files(node).is_empty();
+            client.admin().purge().await.is_ok()
+                && client.usage().await == Ok(Usage::default())
+                && self.rig.all().into_iter().all(is_empty)
+        })
+        .await;
+        self.rig.assert_no_panic();
+        self.traffic.history().counts()
+    }
+}
+
+impl Drop for Run {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            let dir = self.rig.cluster.dir.path();
+            fs::write(dir.join("history.txt"), self.traffic.history().text()).ok();
+            fs::write(dir.join("faults.txt"), &self.diary).ok();
+            eprintln!(
+                "TARN_SEED={} failed; see history.txt and faults.txt in {}",
+                self.seed,
+                dir.display()
+            );
+        }
+    }
+}
+
+/// Every kind of fault once, in an order and on nodes that `seed` decides; some come in pairs.
+/// Returns the numbers of faults, of calls, and of calls with no known end.
+async fn random_run(seed: u64, on_images: bool, longest_ms: u64) -> (usize, usize, usize) {
+    let mut rng = StdRng::seed_from_u64(seed);
+    let mut run = Run::start(seed, 3 + seed as usize % 2, on_images).await;
+    let (mut kinds, mut count) = (Vec::from_iter(0..Fault::KINDS), 0);
+    kinds.shuffle(&mut rng);
+    for kind in kinds {
+        let mut faults = vec![Fault::new(kind, &run.rig, &mut rng)];
+        if rng.random_bool(0.3) {
+            faults.push(Fault::new(rng.random_range(0..16), &run.rig, &mut rng));
+        }
+        run.suffer(
+            &faults,
+            Duration::from_millis(rng.random_range(200..longest_ms)),
+        )
+        .await;
+        count += faults.len();
+    }
+    let (calls, unknown) = run.pass().await;
+    (count, calls, unknown)
+}
+
+fn setting(name: &str) -> Option<u64> {
+    std::env::var(name).ok().map(|value| value.parse().unwrap())
+}
+
+/// `TARN_SEED` picks the run. With `TARN_SOAK_MINUTES`, further seeds follow for that long.
+#[tokio::test(flavor = "multi_thread")]
+async fn the_promises_hold_under_every_kind_of_fault() {
+    let (start, on_images) = (
+        Instant::now(),
+        image::available("power cuts and really full disks"),
+    );
+    let (first, soak) = (
+        setting("TARN_SEED").unwrap_or(1),
+        setting("TARN_SOAK_MINUTES"),
+    );
+    let (mut faults, mut calls, mut unknown) = (0, 0, 0);
+    for seed in first.. {
+        let counts = random_run(seed, on_images, if soak.is_some() { 6000 } else { 2500 }).await;
+        let Some(minutes) = soak else { return };
+        (faults, calls, unknown) = (faults + counts.0, calls + counts.1, unknown + counts.2);
+        let elapsed = start.elapsed().as_secs();
+        writeln!(std::io::stderr(), "seeds {first} to {seed}: {elapsed} s, {faults} faults, {calls} calls, {unknown} with no known end").unwrap();
+        if elapsed >= 60 * minutes {
+            return;
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_promises_hold_when_a_node_dies_between_any_two_steps() {
+    let mut run = Run::start(2, 3, false).await;
+    for point in Fault::points() {
+        let fault = Fault::Point(run.rig.all(), point, "crash");
+        run.note(&fault);
+        let armed = fault.inject(&mut run.rig);
+        // Repair has work only when some replica is missing.
+        let full = point
+            .starts_with("repair")
+            .then(|| run.rig.cluster.arm(3, "disk-full", ""));
+        run.traffic
+            .advance(if full.is_some() { 30 } else { 0 })
+            .await;
+        drop(full);
+        eventually(point, async || armed.iter().any(|armed| armed.was_hit())).await;
+        lift(&mut run.rig, armed).await;
+    }
+    run.pass().await;
+}
+
+/// Runs with a part of the product switched off on every node, and `fault` to bring that out. The
+/// harness has to notice, if not in one run then in the next few.
+async fn goes_red(switch: &str, on_images: bool, fault: impl AsyncFn(&Rig) -> Vec<Fault>) {
+    for seed in 0..5 {
+        let mut run = Run::start(seed, 3, on_images).await;
+        let _switches: Vec<_> = run
+            .rig
+            .all()
+            .into_iter()
+            .map(|node| run.rig.cluster.arm(node, switch, ""))
+            .collect();
+        run.traffic.advance(100).await;
+        for fault in fault(&run.rig).await {
+            run.suffer(&[fault], Duration::from_secs(3)).await;
+        }
+        if let Err(verdict) = run.verdict().await {
+            println!("with {switch}, seed {seed}: {verdict}");
+            return;
+        }
+    }
+    panic!("the harness stayed green with {switch}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_harness_goes_red_without_an_fsync() {
+    if image::available("the_harness_goes_red_without_an_fsync") {
+        for switch in ["skip-data-sync", "skip-log-sync"] {
+            goes_red(switch, true, async |rig| vec![Fault::CutPower(rig.all())]).await;
+        }
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_harness_goes_red_without_deduplication() {
+    let lose_answers = async |rig: &Rig| {
+        ["append.landed", "name.changed"]
+            .map(|point| Fault::Point(rig.all(), point, "fail"))
+            .into()
+    };
+    goes_red("forget-requests", false, lose_answers).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_harness_goes_red_with_reads_from_a_deposed_leader() {
+    let depose = async |rig: &Rig| {
+        vec![Fault::Isolate(number(
+            &ring(&rig.client(1).await, "naming").await.leader,
+        ))]
+    };
+    goes_red("trust-old-leader", false, depose).await;
+}

@@ -1,0 +1,174 @@
+//! The faults, and how each is made and lifted.
+
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+use std::time::Duration;
+
+use rand::prelude::*;
+use rustix::process::Signal;
+
+use super::network::Cut;
+use super::rig::{RESERVE, Rig};
+use crate::cluster::Armed;
+
+/// The places between two steps of append, seal, put, concat, delete, repair and collection.
+const POINTS: [&str; 27] = [
+    "append.resolved",
+    "append.routed",
+    "append.at-primary",
+    "append.committed",
+    "append.landed",
+    "extent.created",
+    "seal.fenced",
+    "seal.filled",
+    "seal.committed",
+    "tail.closed",
+    "tail.sealed",
+    "tail.attached",
+    "put.stored",
+    "put.prepared",
+    "publish.closed",
+    "concat.sources-locked",
+    "concat.target-locked",
+    "join.sources-locked",
+    "join.prepared",
+    "intent.decided",
+    "name.fenced",
+    "name.changed",
+    "collect.reaped",
+    "collect.dropped",
+    "collect.removed",
+    "repair.listed",
+    "repair.copied",
+];
+
+#[derive(Clone, Debug)]
+pub enum Fault {
+    Kill(Vec<usize>),
+    Suspend(Vec<usize>),
+    /// SIGTERM.
+    Stop(usize),
+    CutPower(Vec<usize>),
+    Isolate(usize),
+    Cut(Cut),
+    FillDisk(usize),
+    FailSync(usize),
+    /// By this many milliseconds.
+    JumpClock(usize, i64),
+    /// On these nodes, a point and what to do there.
+    Point(Vec<usize>, &'static str, &'static str),
+    /// One of the node's replica files, chosen by the number.
+    Damage(usize, Damage, u64),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Damage {
+    Flip,
+    Truncate,
+    Delete,
+}
+
+impl Fault {
+    pub const KINDS: usize = 19;
+
+    /// A fault of the given kind, on random nodes.
+    pub fn new(kind: usize, rig: &Rig, rng: &mut StdRng) -> Self {
+        let [node, other] = rig.all().sample_array(rng).unwrap();
+        let has_images = !rig.images.is_empty();
+        let point = *POINTS.choose(rng).unwrap();
+        match kind {
+            0 if has_images => Self::CutPower(vec![node]),
+            1 if has_images => Self::CutPower(rig.all()),
+            0 | 2 => Self::Kill(vec![node]),
+            1 | 3 => Self::Kill(rig.all()),
+            4 => Self::Suspend(vec![node]),
+            5 => Self::Suspend(rig.all()),
+            6 => Self::Stop(node),
+            7 => Self::Isolate(node),
+            8 => Self::Cut(Cut::Bytes(node, other)),
+            9 => Self::Cut(Cut::Calls(node, other)),
+            10 => Self::FillDisk(node),
+            11 => Self::FailSync(node),
+            12 => Self::JumpClock(
+                node,
+                *[-86_400_000, -5000, 5000, 3_600_000, 31_536_000_000]
+                    .choose(rng)
+                    .unwrap(),
+            ),
+            13 => Self::Point(vec![node], point, "crash"),
+            14 => Self::Point(rig.all(), point, "pause"),
+            15 => Self::Point(rig.all(), point, "fail"),
+            16 => Self::Damage(node, Damage::Flip, rng.random()),
+            17 => Self::Damage(node, Damage::Truncate, rng.random()),
+            _ => Self::Damage(node, Damage::Delete, rng.random()),
+        }
+    }
+
+    pub fn points() -> impl Iterator<Item = &'static str> {
+        POINTS.into_iter()
+    }
+
+    /// Returns what keeps it going until [`lift`].
+    pub fn inject(&self, rig: &mut Rig) -> Vec<Armed> {
+        match self {
+            Self::Kill(nodes) => rig.kill(nodes),
+            Self::Suspend(nodes) => rig.signal(nodes, Signal::STOP),
+            Self::Stop(node) => rig.signal(&[*node], Signal::TERM),
+            Self::CutPower(nodes) => rig.cut_power(nodes),
+            Self::Isolate(node) => rig.network.isolate(*node, rig.cluster.nodes),
+            Self::Cut(cut) => rig.network.cut([*cut]),
+            Self::FillDisk(node) if rig.images.is_empty() => {
+                return vec![rig.cluster.arm(*node, "disk-full", "")];
+            }
+            Self::FillDisk(node) => rig.images[node - 1].fill(RESERVE * 3 / 4),
+            Self::FailSync(node) => return vec![rig.cluster.arm(*node, "fail-data-sync", "")],
+            Self::JumpClock(node, millis) => {
+                return vec![rig.cluster.arm(*node, "clock", &millis.to_string())];
+            }
+            Self::Point(nodes, point, action) => {
+                return nodes
+                    .iter()
+                    .map(|node| rig.cluster.arm(*node, point, action))
+                    .collect();
+            }
+            Self::Damage(node, damage, seed) => {
+                drop(damage.apply(rig, *node, &mut StdRng::seed_from_u64(*seed)))
+            }
+        }
+        Vec::new()
+    }
+}
+
+impl Damage {
+    /// Fails if the file is deleted meanwhile.
+    fn apply(self, rig: &Rig, node: usize, rng: &mut StdRng) -> std::io::Result<()> {
+        // Often a replica that is being written, although those are few.
+        let (files, open_only) = (rig.cluster.replica_files(node), rng.random_bool(0.4));
+        let files = files
+            .iter()
+            .filter(|file| !open_only || file.parent().unwrap().ends_with("open"));
+        let Some(path) = files.choose(rng) else {
+            return Ok(());
+        };
+        let file = File::options().read(true).write(true).open(path)?;
+        let at = rng.random_range(0..file.metadata()?.len().max(1));
+        match self {
+            Self::Flip => {
+                let mut byte = [0];
+                file.read_exact_at(&mut byte, at)?;
+                file.write_all_at(&[byte[0] ^ 1 << rng.random_range(0..8)], at)
+            }
+            Self::Truncate => file.set_len(at),
+            Self::Delete => fs::remove_file(path),
+        }
+    }
+}
+
+pub async fn lift(rig: &mut Rig, armed: Vec<Armed>) {
+    drop(armed);
+    rig.network.heal();
+    rig.images.iter().for_each(|image| image.empty());
+    rig.revive();
+    tokio::time::sleep(Duration::from_millis(100)).await;
+    rig.until_up().await;
+}
