@@ -40,6 +40,9 @@ pub enum Command {
         /// Which of its backups [default: the latest]
         #[arg(long)]
         id: Option<u64>,
+        /// At least this epoch: for a node that has lost its memory of earlier restores
+        #[arg(long, default_value_t = 1)]
+        epoch: u32,
     },
     #[command(flatten)]
     Client(ClientCommand),

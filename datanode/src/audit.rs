@@ -12,7 +12,7 @@ use tarn_proto::ids::{ExtentId, RingId};
 use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::*;
-use tarn_proto::{Result, limits};
+use tarn_proto::{ErrorKind, Result, limits};
 
 use crate::Datanode;
 use crate::store::Store;
@@ -22,7 +22,7 @@ const BUSY: Duration = Duration::from_secs(10);
 const FULL_AUDIT_EVERY: Duration = Duration::from_secs(3600);
 
 impl Datanode {
-    pub(crate) async fn audit_now(self: Arc<Self>, _: AuditReplicas) -> Result<()> {
+    pub(crate) async fn audit_now(self: Arc<Self>, _: AuditReplicas) -> Result<Audited> {
         self.audit(true, Duration::ZERO, &Progress::default()).await
     }
 
@@ -33,8 +33,8 @@ impl Datanode {
         full: bool,
         spare: Duration,
         progress: &Progress,
-    ) -> Result<()> {
-        let mut outcome = Ok(());
+    ) -> Result<Audited> {
+        let (mut outcome, mut nameless) = (Ok(()), Vec::new());
         for disk in self.store.disks().iter().filter(|disk| !disk.has_failed()) {
             for shard in [None]
                 .into_iter()
@@ -49,7 +49,7 @@ impl Datanode {
                 });
                 for page in extents.chunks(limits::PAGE) {
                     outcome = self
-                        .audit_page(page.to_vec(), shard.is_none())
+                        .audit_page(page.to_vec(), shard.is_none(), &mut nameless)
                         .await
                         .and(outcome);
                     progress.advance(page.len());
@@ -68,19 +68,30 @@ impl Datanode {
                     .await?;
             }
         }
-        outcome
+        outcome.map(|()| Audited { nameless })
     }
 
-    async fn audit_page(self: &Arc<Self>, extents: Vec<ExtentId>, unsealed: bool) -> Result<()> {
+    async fn audit_page(
+        self: &Arc<Self>,
+        extents: Vec<ExtentId>,
+        unsealed: bool,
+        nameless: &mut Vec<ExtentId>,
+    ) -> Result<()> {
         let mut by_ring = BTreeMap::<RingId, Vec<ExtentName>>::new();
-        // A file that does not say which extent it holds is left for repair, which finds it by its name.
         let identify = move |store: &Store| {
             Ok(Vec::from_iter(
-                extents.into_iter().filter_map(|id| store.identify(id).ok()),
+                extents.into_iter().map(|id| (id, store.identify(id))),
             ))
         };
-        for (name, _) in self.on_disk(identify).await? {
-            by_ring.entry(name.partial.ring()).or_default().push(name);
+        for (id, identity) in self.on_disk(identify).await? {
+            match identity {
+                Ok((name, _)) if name.id == id => {
+                    by_ring.entry(name.partial.ring()).or_default().push(name)
+                }
+                // If an extent lists it, repair finds it by the file's name.
+                Err(error) if error.kind() != ErrorKind::DataLoss => {}
+                _ => nameless.extend(Some(id).filter(|_| nameless.len() < limits::PAGE)),
+            }
         }
         let mut outcome = Ok(());
         for (ring, extents) in by_ring {
@@ -165,6 +176,6 @@ impl Job for Auditor {
                     FULL_AUDIT_EVERY / 60
                 };
         }
-        outcome
+        outcome.map(drop)
     }
 }

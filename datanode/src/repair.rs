@@ -30,8 +30,8 @@ impl Datanode {
         extent: ExtentId,
         work: impl Future<Output = Result<()>> + Send + 'static,
     ) -> Result<()> {
-        if !self.claimed.lock().insert(extent) {
-            return Err(Error::unavailable("the replica is being worked on"));
+        while !self.claimed.lock().insert(extent) {
+            tokio::time::sleep(Duration::from_millis(20)).await;
         }
         let claim = Claim(self.clone(), extent);
         tokio::spawn(async move { (work.await, claim).0 }).await?

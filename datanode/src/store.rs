@@ -98,6 +98,8 @@ impl Store {
 
     /// Which extent a file holds and when it was last written, without loading it.
     pub fn identify(&self, extent: ExtentId) -> Result<(ExtentName, SystemTime)> {
+        // Or a file that is being created would look damaged.
+        let _lock = self.lock(extent);
         replica_file::read_name(&File::open(
             self.find(extent)?.ok_or_else(|| self.missing())?.1,
         )?)
@@ -112,21 +114,25 @@ impl Store {
     pub fn salvage(&self, name: ExtentName, tier: Tier, target: u64) -> Result<Arc<ReplicaFile>> {
         let lock = self.lock(name.id);
         self.cache.remove(&name.id);
-        match self.find(name.id)? {
-            None => drop(ReplicaFile::create(
+        if let Some((disk, path)) = self.find(name.id)? {
+            let file = File::options().read(true).write(true).open(&path)?;
+            match replica_file::read_name(&file) {
+                Ok((found, _)) if found.id != name.id => {
+                    fs::rename(path, disk.quarantine_path(name.id, 0))?
+                }
+                Err(error) if error.kind() == ErrorKind::DataLoss => {
+                    ReplicaFile::rewrite_header(&file, name, target)?
+                }
+                other => drop(other?),
+            }
+        }
+        if self.find(name.id)?.is_none() {
+            ReplicaFile::create(
                 &self.disk_for_new(name.id, tier)?.open_path(name.id),
                 name,
                 target,
                 &[],
-            )?),
-            Some((_, path)) => {
-                let file = File::options().read(true).write(true).open(path)?;
-                if replica_file::read_name(&file)
-                    .is_err_and(|error| error.kind() == ErrorKind::DataLoss)
-                {
-                    ReplicaFile::rewrite_header(&file, name, target)?;
-                }
-            }
+            )?;
         }
         self.load(name.id, &lock)
     }

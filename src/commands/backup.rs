@@ -144,7 +144,7 @@ fn find(dir: &Path, id: Option<u64>) -> Result<Manifest> {
     Ok(manifest)
 }
 
-pub async fn restore(config: &Config, dir: &Path, id: Option<u64>) -> Result<()> {
+pub async fn restore(config: &Config, dir: &Path, id: Option<u64>, least_epoch: u32) -> Result<()> {
     let manifest = find(dir, id)?;
     let is_seed = config.cluster.seeds.is_empty()
         || config
@@ -167,7 +167,11 @@ pub async fn restore(config: &Config, dir: &Path, id: Option<u64>) -> Result<()>
         "{}: the backup belongs to another cluster than this node",
         dir.display()
     );
-    let epoch = identity.epoch.max(manifest.epoch).saturating_add(1);
+    let epoch = identity
+        .epoch
+        .max(manifest.epoch)
+        .saturating_add(1)
+        .max(least_epoch);
     ensure!(
         epoch <= LAST_EPOCH,
         "the cluster was restored {LAST_EPOCH} times, which is the limit"
@@ -198,6 +202,7 @@ pub async fn restore(config: &Config, dir: &Path, id: Option<u64>) -> Result<()>
     let identity = &mut folders.identity;
     (identity.cluster_id, identity.epoch, identity.has_joined) =
         (Some(manifest.cluster_id), epoch, true);
+    identity.restored = tarn_proto::now().max(identity.restored + 1);
     folders.save_identity()?;
     fs::rename(draft.keep(), folders.rings())?;
     folders.save_map(&map)?;

@@ -47,7 +47,9 @@ pub async fn run(cli: Cli) -> Result<()> {
             )
             .await
         }
-        Command::Restore { dir, id } => backup::restore(&node_config(cli.config)?, &dir, id).await,
+        Command::Restore { dir, id, epoch } => {
+            backup::restore(&node_config(cli.config)?, &dir, id, epoch).await
+        }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "tarn", &mut script);

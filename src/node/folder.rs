@@ -28,6 +28,8 @@ pub struct Identity {
     pub cluster_id: Option<u64>,
     /// How often the cluster has been restored.
     pub epoch: u32,
+    /// When it last was.
+    pub restored: u64,
     node_id: u64,
     /// On the node that founded the cluster: the first members of the rings.
     pub founders: Vec<u64>,
@@ -92,6 +94,7 @@ impl Folders {
             cluster_name: config.cluster.name.clone(),
             cluster_id: None,
             epoch: 0,
+            restored: 0,
             node_id: random_id(),
             founders: Vec::new(),
             has_joined: false,
@@ -121,7 +124,8 @@ impl Folders {
             if let Some(owner) = Identity::read(&disk)? {
                 // A node that has lost its own folder takes its disks back, and learns its cluster from them.
                 identity.cluster_id = identity.cluster_id.or(owner.cluster_id);
-                identity.epoch = identity.epoch.max(owner.epoch);
+                (identity.epoch, identity.restored) =
+                    (identity.epoch, identity.restored).max((owner.epoch, owner.restored));
                 let same_cluster =
                     (owner.cluster_id, &owner.cluster_name) == (identity.cluster_id, &name);
                 ensure!(
@@ -151,7 +155,7 @@ impl Folders {
             let identity = &mut folders.identity;
             (identity.node_id, identity.has_joined) = (random_id(), false);
             folders.set_rings_aside()?;
-        } else if known.is_none() && folders.rings().exists() {
+        } else if known.is_none_or(|known| known.epoch < folders.identity.epoch) {
             folders.set_rings_aside()?;
         }
         Ok(folders)
@@ -170,7 +174,7 @@ impl Folders {
             fs::remove_file(self.root.join(MAP))?;
         }
         (self.identity.has_rings, self.identity.founders) = (false, Vec::new());
-        Ok(())
+        Ok(File::open(&self.root)?.sync_all()?)
     }
 
     /// Stores the identity, and once the node has joined marks the disks with it.

@@ -53,9 +53,16 @@ pub async fn join(config: &Config, folders: &mut Folders) -> Result<ClusterId> {
             );
             identity.cluster_id = identity.cluster_id.or(greeting.cluster_id);
             is_vouched_for |= greeting.cluster_id.is_some();
-            if greeting.epoch > identity.epoch {
+            let is_newer = greeting.epoch.cmp(&identity.epoch);
+            ensure!(
+                greeting.cluster_id.is_none()
+                    || is_newer == greeting.restored.cmp(&identity.restored),
+                "{dir}: it and the seed at {seed} come from different restores; stop all nodes and restore again with --epoch {}",
+                greeting.epoch.max(identity.epoch) + 1
+            );
+            if is_newer.is_gt() {
                 tracing::info!("the cluster was restored from a backup; taking on its rings");
-                identity.epoch = greeting.epoch;
+                (identity.epoch, identity.restored) = (greeting.epoch, greeting.restored);
                 folders.set_rings_aside()?;
             }
         }
@@ -81,6 +88,7 @@ pub async fn join(config: &Config, folders: &mut Folders) -> Result<ClusterId> {
             return folders.save_identity().map(|()| ClusterId {
                 id,
                 epoch: folders.identity.epoch,
+                restored: folders.identity.restored,
             });
         }
         if told.elapsed() > Duration::from_secs(5) {

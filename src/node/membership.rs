@@ -33,8 +33,8 @@ impl Node {
             {
                 for (address, greeting) in join::greet(&join::seeds(&self.config)).await {
                     let cluster = self.peers.cluster();
-                    let restored =
-                        greeting.cluster_id == Some(cluster.id) && greeting.epoch > cluster.epoch;
+                    let restored = greeting.cluster_id == Some(cluster.id)
+                        && greeting.restored > cluster.restored;
                     ensure!(
                         !restored,
                         "the cluster was restored from a backup; restart this node to take part"

@@ -14,7 +14,7 @@ use tarn_gateway::Store;
 use tarn_metaserver::Metaserver;
 use tarn_proto::jobs::Jobs;
 use tarn_proto::peer::{ClusterId, PeerService, Peers, Rings, Routes};
-use tarn_proto::wire::{Greeting, NodeReport, Probe};
+use tarn_proto::wire::{Count, Greeting, NodeReport, Probe, ReadClock};
 use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 
@@ -55,6 +55,7 @@ pub async fn run(
         // Only a node that has been in the cluster speaks for it.
         cluster_id: identity.cluster_id.filter(|_| identity.has_joined),
         epoch: identity.epoch,
+        restored: identity.restored,
         metadata: config.has(Role::Metadata),
     });
     let mut peer_server = tokio::spawn(service.clone().serve(peer_listener));
@@ -123,6 +124,11 @@ impl Node {
             incarnation: folder::random_id(),
         });
         routes.add(&node, Self::report);
+        routes.add(&node, |_, _: ReadClock| async {
+            Ok(Count {
+                value: tarn_proto::now(),
+            })
+        });
         node.peers.answer_with(routes);
 
         if let Some(metaserver) = &node.metaserver {

@@ -186,3 +186,21 @@ async fn a_later_backup_writes_only_what_changed_and_damage_is_refused() {
         1 + 40 + 20_000 + 1
     );
 }
+
+#[test]
+fn a_restore_that_repeats_an_epoch_is_refused_until_it_names_a_new_one() {
+    let mut cluster = Cluster::start(3, &[]);
+    cluster.run(&["mkdir", "/kept"]);
+    cluster.run(&["admin", "backup", "create", "backups"]);
+    restore(&mut cluster);
+    cluster.kill(1);
+    fs::remove_dir_all(cluster.node_dir(1).join("data")).unwrap();
+    fs::remove_file(cluster.node_dir(1).join("identity.toml")).unwrap();
+    assert!(cluster.run_with_input(&RESTORE, b"").status.success());
+    let refusal =
+        failure(cluster.run_with_input(&["serve", "--config", "node-1/config.toml"], b""));
+    assert!(refusal.contains("--epoch 2"), "{refusal}");
+
+    restore(&mut cluster);
+    assert_eq!(cluster.run(&["ls"]), "kept\n");
+}

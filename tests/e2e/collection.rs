@@ -156,3 +156,87 @@ async fn an_expiry_follows_its_file_and_can_be_undone() {
         ("dataanother".into(), 0)
     );
 }
+
+#[tokio::test]
+async fn a_tail_that_cannot_be_sealed_holds_up_no_other_deletion() {
+    let cluster = Cluster::start(4, &["extent.replicas=1", "gc.retention=0"]);
+    cluster
+        .client_of(4)
+        .await
+        .appender("/d/a")
+        .unwrap()
+        .create(true)
+        .append("stuck")
+        .await
+        .unwrap();
+    let client = cluster.client_of(1).await;
+    client
+        .put("/d/b", "free", CreateOptions::new())
+        .await
+        .unwrap();
+    cluster.kill(4);
+    client.delete_all("/d").await.unwrap();
+    eventually("the other file to go", async || {
+        cluster.replica_files(1).is_empty()
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn one_clock_that_is_ahead_ends_no_retention_and_a_purge_spares_later_deletions() {
+    let cluster = Cluster::start(3, &[]);
+    let client = cluster.client().await;
+    for path in ["/early", "/late", "/signal"] {
+        client
+            .put(path, "data", CreateOptions::new())
+            .await
+            .unwrap();
+    }
+    client.delete("/early").await.unwrap();
+    for node in 1..=3 {
+        // A round of the collector has run once the expiry has happened.
+        client
+            .expire("/signal", Some(std::time::Duration::ZERO))
+            .await
+            .unwrap();
+        let _ahead = cluster.arm(node, "clock", "31536000000");
+        eventually("a round", async || {
+            client.try_stat("/signal").await.unwrap().is_none()
+        })
+        .await;
+        client.undelete("/signal").await.unwrap();
+    }
+    client.undelete("/early").await.unwrap();
+
+    client.delete("/early").await.unwrap();
+    let (pause, purger) = (
+        cluster.arm(1, "collect.reaped", "pause"),
+        cluster.client_of(1).await,
+    );
+    let purge = tokio::spawn(async move { purger.admin().purge().await });
+    pause.hit().await;
+    let deleted = tarn_proto::now();
+    eventually("the next millisecond", async || tarn_proto::now() > deleted).await;
+    client.delete("/late").await.unwrap();
+    drop(pause);
+    purge.await.unwrap().unwrap();
+    client.undelete("/late").await.unwrap();
+}
+
+#[tokio::test]
+async fn a_purge_removes_a_file_without_a_header_unless_an_extent_lists_it() {
+    let cluster = Cluster::start(1, &[]);
+    cluster.feed(&["put", "-", "/f"], "data");
+    let listed = cluster.replica_files(1).remove(0);
+    for file in [
+        listed.clone(),
+        listed.with_file_name(format!(
+            "7{}",
+            &listed.file_name().unwrap().to_str().unwrap()[1..]
+        )),
+    ] {
+        std::fs::write(file, [0; 100]).unwrap();
+    }
+    cluster.run(&["admin", "purge"]);
+    assert_eq!(cluster.replica_files(1), [listed]);
+}

@@ -114,7 +114,20 @@ async fn rebalancing_gives_new_nodes_their_share_and_ends() {
     cluster.stop();
     cluster.nodes = 5;
     cluster.up(&[]);
+    let slow = cluster.arm(4, "repair.copied", "pause");
+    cluster.run(&["admin", "rebalance"]);
+    slow.hit().await;
+    // Repair gets several rounds in which to mistake the slow copy for one too many.
+    tokio::time::sleep(std::time::Duration::from_secs(2)).await;
+    let copying = crate::cluster::files_below(&cluster.node_dir(4).join("data/open")).remove(0);
+    drop(slow);
     cluster.run(&["admin", "rebalance", "--wait"]);
+    assert!(
+        cluster
+            .replica_files(4)
+            .iter()
+            .any(|file| file.file_name() == copying.file_name())
+    );
 
     let counts = || {
         (1..=5)
@@ -218,4 +231,24 @@ async fn a_wiped_member_returns_as_a_new_one() {
         until_healthy(&client).await;
     }
     assert_files(&client, 20).await;
+}
+
+#[tokio::test]
+async fn a_replaced_node_keeps_the_open_extent_that_only_its_disk_has() {
+    let mut cluster = Cluster::start(4, &["extent.replicas=1"]);
+    cluster
+        .client_of(4)
+        .await
+        .appender("/f")
+        .unwrap()
+        .create(true)
+        .append("only copy")
+        .await
+        .unwrap();
+    cluster.kill(4);
+    fs::remove_file(cluster.node_dir(4).join("identity.toml")).unwrap();
+    cluster.restart(4);
+    let client = cluster.client().await;
+    until_healthy(&client).await;
+    assert_eq!(client.read("/f").await.unwrap(), "only copy");
 }

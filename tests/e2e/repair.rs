@@ -10,7 +10,9 @@ use serde_json::json;
 use tarn_client::{CreateOptions, ErrorKind};
 
 use crate::appends::{append_records, assert_holds_exactly};
-use crate::cluster::{Cluster, eventually, extents, kind, noise, number, until_healthy};
+use crate::cluster::{
+    Cluster, eventually, extents, files_below, kind, noise, number, until_healthy,
+};
 
 fn flip(file: &Path, at: u64) {
     let (file, mut byte) = (
@@ -215,7 +217,10 @@ async fn the_most_endangered_extent_is_repaired_first() {
     fs::remove_file(cluster.replica_file(2, &last)).unwrap();
     assert_eq!(client.check("/", false).await.unwrap().under_replicated, 30);
     drop(third);
-    eventually("the copies", async || cluster.replica_files(3).len() == 30).await;
+    eventually("the copies", async || {
+        files_below(&cluster.node_dir(3).join("data/sealed")).len() == 30
+    })
+    .await;
     let created = |file: &Path| file.metadata().unwrap().created().unwrap();
     let before = cluster
         .replica_files(3)

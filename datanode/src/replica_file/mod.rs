@@ -18,6 +18,7 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use parking_lot::RwLock;
+use rustix::io::Errno;
 use tarn_proto::block::{self, Block, Header};
 use tarn_proto::ids::RequestId;
 use tarn_proto::wire::frames::Slice;
@@ -213,7 +214,7 @@ impl ReplicaFile {
             faults::is_on("fail-data-sync"),
             faults::is_on("skip-data-sync"),
         ) {
-            (true, _) => Err(rustix::io::Errno::IO.into()),
+            (true, _) => Err(Errno::IO.into()),
             (_, true) => Ok(()),
             _ => self.file.sync_data(),
         }
@@ -405,6 +406,10 @@ fn read_into(file: &File, position: u64, bytes: &mut [u8]) -> Result<()> {
     file.read_exact_at(bytes, position)
         .map_err(|error| match error.kind() {
             io::ErrorKind::UnexpectedEof => Error::data_loss("the replica's file is cut short"),
+            // Writing a bad sector again makes the disk replace it.
+            _ if Errno::from_io_error(&error) == Some(Errno::IO) => {
+                Error::data_loss("the disk cannot read the replica")
+            }
             _ => error.into(),
         })
 }

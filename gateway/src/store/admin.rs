@@ -1,12 +1,15 @@
 //! What an operator asks of the cluster.
 
+use std::collections::HashSet;
+
 use futures::future::join_all;
-use tarn_proto::ids::{RequestId, RingId};
+use tarn_proto::ids::{NodeId, RequestId, RingId};
 use tarn_proto::jobs::Progress;
 use tarn_proto::v1::ChangeRequest;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, limits};
 
+use super::upkeep::Scan;
 use super::{Store, starting};
 
 impl Store {
@@ -48,10 +51,17 @@ impl Store {
         if map.collector_paused {
             return Err(Error::invalid("the collector is paused; resume it first"));
         }
-        let now = tarn_proto::now();
+        // What is deleted from here on keeps its retention.
+        let deleted = self
+            .rings
+            .call(self.naming()?, &GetLastDeletion {})
+            .await?
+            .value
+            + 1;
+        let now = self.agreed_time().await?;
         self.collect(
             Cutoffs {
-                deleted: u64::MAX,
+                deleted,
                 expired: now,
             },
             now,
@@ -69,9 +79,36 @@ impl Store {
                 .await?;
         }
         let nodes = map.present().filter(|node| node.storage && node.up);
-        let audits = join_all(nodes.map(|node| self.peers.call(node.id, &AuditReplicas {}))).await;
+        let audits = join_all(nodes.map(|node| self.audit(node.id))).await;
         audits
             .into_iter()
             .try_for_each(|audit| audit.map_err(|error| Error::unavailable(error.to_string())))
+    }
+
+    async fn audit(&self, node: NodeId) -> Result<()> {
+        // A file without a header cannot be looked up, so only a scan shows that no extent has its id.
+        let mut nameless: HashSet<_> = self
+            .peers
+            .call(node, &AuditReplicas {})
+            .await?
+            .nameless
+            .into_iter()
+            .collect();
+        let mut scan = Scan::new(self, false);
+        while !nameless.is_empty()
+            && let Some(page) = scan.next(self).await?
+        {
+            for extent in page {
+                nameless.remove(&extent.id);
+            }
+        }
+        self.peers
+            .call(
+                node,
+                &DeleteReplicas {
+                    extents: nameless.into_iter().collect(),
+                },
+            )
+            .await
     }
 }

@@ -7,7 +7,8 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use prost::Message;
 use tarn_proto::ids::{NodeId, RequestId, RingId};
 use tarn_proto::v1::backup_response::Part;
-use tarn_proto::v1::{BackupHeader, BackupResponse, BackupRows};
+use tarn_proto::v1::change_request::Change;
+use tarn_proto::v1::{BackupHeader, BackupResponse, BackupRows, ChangeRequest};
 use tarn_proto::wire::rows::Row;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result};
@@ -32,12 +33,18 @@ impl Store {
                 &RegisterBackup { keep_ms },
             )
             .await?;
-        self.catch_up().await?;
-        for ring in Vec::from_iter(self.peers.map().rings_of(ServiceKind::PartialFiles)) {
-            self.rings.call(ring, &StartEra { era: backup.id }).await?;
-        }
         let export = rand::random();
-        let sources = self.persist(|| self.pin_rings(export)).await?;
+        let sources = match self.start_backup(backup.id, export).await {
+            Ok(sources) => sources,
+            Err(error) => {
+                self.change(ChangeRequest {
+                    change: Some(Change::ReleaseBackup(backup.id)),
+                })
+                .await
+                .ok();
+                return Err(error);
+            }
+        };
 
         let cluster = self.peers.cluster();
         let header = BackupHeader {
@@ -46,11 +53,23 @@ impl Store {
             cluster_id: cluster.id,
             epoch: cluster.epoch,
         };
-        let rows = stream::iter(sources)
-            .flat_map(move |(ring, node)| self.clone().runs(ring, node, export));
+        // In turns, since a ring lets go of an export that nobody reads.
+        let rows = stream::select_all(
+            sources
+                .into_iter()
+                .map(|(ring, node)| self.clone().runs(ring, node, export).boxed()),
+        );
         Ok(stream::iter([Ok(Part::Header(header))])
             .chain(rows)
             .map_ok(|part| BackupResponse { part: Some(part) }))
+    }
+
+    async fn start_backup(&self, era: u64, export: u64) -> Result<Vec<(RingId, NodeId)>> {
+        self.catch_up().await?;
+        for ring in Vec::from_iter(self.peers.map().rings_of(ServiceKind::PartialFiles)) {
+            self.rings.call(ring, &StartEra { era }).await?;
+        }
+        self.persist(|| self.pin_rings(export)).await
     }
 
     /// Returns the node that has pinned each ring.

@@ -22,12 +22,14 @@ mod trash;
 mod upkeep;
 mod writer;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
 use tarn_proto::block::{Block, Compression};
-use tarn_proto::ids::{RequestId, RingId};
+use tarn_proto::ids::{ExtentId, RequestId, RingId};
 use tarn_proto::peer::{Peers, RingOperation, Rings};
 use tarn_proto::transport::Backoff;
 use tarn_proto::v1::Tier;
@@ -75,6 +77,8 @@ pub struct Store {
     rings: Arc<Rings>,
     ids: ids::Pools,
     open_extents: tail::OpenExtents,
+    /// The extents that the rebalancer is moving, whose extra replica repair must leave alone.
+    moving: Mutex<HashSet<ExtentId>>,
 }
 
 impl Store {
@@ -86,6 +90,7 @@ impl Store {
             rings,
             ids: ids::Pools::default(),
             open_extents: tail::OpenExtents::default(),
+            moving: Mutex::default(),
         })
     }
 

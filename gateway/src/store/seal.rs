@@ -29,7 +29,22 @@ impl Store {
                 self.peers.call(node, fence).await
             }
         };
-        let reports = join_all(extent.replicas.iter().map(|replica| ask(replica.node))).await;
+        let mut nodes: Vec<_> = extent.replicas.iter().map(|replica| replica.node).collect();
+        let mut reports = join_all(nodes.iter().copied().map(ask)).await;
+        // Before giving it up for lost: a replaced node has its old self's disks, and after a restore the
+        // replicas may have moved.
+        if reports
+            .iter()
+            .all(|report| report.as_ref().is_ok_and(|report| report.marks.is_none()))
+            && self.is_open(extent).await?
+        {
+            let others = map
+                .present()
+                .filter(|node| node.storage && extent.replica_on(node.id).is_none());
+            let others: Vec<_> = others.map(|node| node.id).collect();
+            reports.extend(join_all(others.iter().copied().map(ask)).await);
+            nodes.extend(others);
+        }
         faults::point("seal.fenced").await?;
         let seal = match choose(&reports) {
             Ok(seal) => seal,
@@ -38,18 +53,23 @@ impl Store {
             Err(error) => return Err(error.about(format_args!("extent {id}"))),
         };
 
-        let held = || {
-            extent
-                .replicas
-                .iter()
-                .zip(&reports)
-                .map(|(replica, report)| (replica, report.as_ref().ok().map(length)))
+        let held = extent
+            .replicas
+            .iter()
+            .zip(&reports)
+            .map(|(replica, report)| (replica, report.as_ref().ok().map(length)));
+        let is_whole = |report: &Result<_>| {
+            report
+                .as_ref()
+                .is_ok_and(|report| length(report) == seal.length)
         };
-        let sources: Vec<_> = held()
-            .filter(|(_, held)| *held == Some(seal.length))
-            .map(|(replica, _)| replica.node)
+        let sources: Vec<_> = nodes
+            .iter()
+            .zip(&reports)
+            .filter(|(_, report)| is_whole(report))
+            .map(|(node, _)| *node)
             .collect();
-        let fills = held()
+        let fills = held
             .filter(|(_, held)| *held != Some(seal.length))
             .map(|(replica, held)| {
                 let fill = FillReplica {

@@ -1,6 +1,6 @@
 //! What an operator can change, as functions on the map.
 
-use tarn_proto::ids::NodeId;
+use tarn_proto::ids::{NodeId, RingId};
 use tarn_proto::text::Escaped;
 use tarn_proto::v1::RingMember;
 use tarn_proto::v1::change_request::Change;
@@ -118,6 +118,10 @@ pub fn mark_drained(map: &mut ClusterMap, id: NodeId) -> Result<()> {
 
 /// Removes a node for good.
 pub fn retire(map: &mut ClusterMap, id: NodeId, successor: Option<NodeId>) -> Result<()> {
+    // It will be refused for good, so no ring may still need its vote.
+    for ring in map.rings.iter().filter(|ring| ring.voters.contains(&id)) {
+        require_majority(map, ring.id, &ring.voters, id)?;
+    }
     hand_over_votes(map, id, successor)?;
     let node = node_mut(map, id)?;
     (node.standing, node.up) = (Standing::Removed.into(), false);
@@ -157,16 +161,22 @@ fn leave(
     ring.members
         .retain(|member| *member != id && Some(*member) != successor);
     ring.members.extend(successor);
-    let up = ring
-        .members
+    require_majority(map, ring.id, &ring.members, id)
+}
+
+fn require_majority(
+    map: &ClusterMap,
+    ring: RingId,
+    members: &[NodeId],
+    without: NodeId,
+) -> Result<()> {
+    let up = members
         .iter()
-        .filter(|member| map.node(**member).is_none_or(|node| node.up))
-        .count();
-    if 2 * up <= ring.members.len() {
+        .filter(|member| **member != without && map.node(**member).is_none_or(|node| node.up));
+    if 2 * up.count() <= members.len() {
         return Err(Error::invalid(format!(
-            "{}: without it, {} would have no majority that is up",
-            map.name_of(id),
-            ring.id
+            "{}: without it, {ring} would have no majority that is up",
+            map.name_of(without)
         )));
     }
     Ok(())

@@ -99,3 +99,18 @@ fn a_member_cannot_leave_a_ring_without_a_majority() {
     leave("b").unwrap();
     assert!(leave("a").is_err());
 }
+
+#[test]
+fn a_node_whose_vote_a_ring_still_needs_cannot_be_removed() {
+    let ring = cluster(&["a", "b", "c", "d"]);
+    ring.call(ReportVoters {
+        ring: tarn_proto::ids::RingId(2),
+        voters: [1, 2, 3].map(NodeId).into(),
+    })
+    .unwrap();
+    ring.call(MarkNodeDown { node: NodeId(3) }).unwrap();
+    change(&ring, Change::Remove("c".into())).unwrap();
+    // The ring wants d in the place of c, but has not given it a vote yet.
+    ring.call(MarkNodeDown { node: NodeId(2) }).unwrap();
+    assert!(change(&ring, Change::Remove("b".into())).is_err());
+}

@@ -1,11 +1,11 @@
 //! Entries that are deleted at a set time.
 
 use tarn_proto::ids::EntryId;
-use tarn_proto::wire::{Entry, Expiry, SetExpiry};
+use tarn_proto::wire::{Entry, Expiry, Reaped, SetExpiry};
 use tarn_proto::{Error, Result};
 
 use super::resolve::Walk;
-use super::{ENTRIES, EXPIRING, tails, trash, tree};
+use super::{ENTRIES, EXPIRING, trash, tree};
 use crate::ring::{Transaction, View};
 
 pub fn set(tx: &mut Transaction, SetExpiry { path, after_ms }: SetExpiry) -> Result<()> {
@@ -46,18 +46,22 @@ pub fn due(view: &View, before: u64, limit: usize) -> Result<Vec<((u64, EntryId)
         .collect()
 }
 
-/// Deletes up to `limit` of the entries whose time was `before` this.
-pub fn expire(tx: &mut Transaction, before: u64, limit: usize) -> Result<()> {
-    let mut expired = Vec::new();
+/// Deletes up to `limit` of the entries whose time was `before` this, but for those with a live tail.
+pub fn expire(tx: &mut Transaction, before: u64, limit: usize, reaped: &mut Reaped) -> Result<()> {
     for ((time, id), Expiry { key, path }) in due(tx, before, limit)? {
         let key = (key.parent, key.name);
+        let entry = tx.get(ENTRIES, &key)?.filter(|entry| entry.id == id);
+        if let Some(open) = entry.as_ref().and_then(Entry::open_file) {
+            reaped.tails.push(open);
+            continue;
+        }
         tx.delete(EXPIRING, &(time, id));
-        if let Some(entry) = tx.get(ENTRIES, &key)?.filter(|entry| entry.id == id) {
+        reaped.advanced = true;
+        if let Some(entry) = entry {
             tree::require_unpinned(tx, &entry)?;
             tx.delete(ENTRIES, &key);
             trash::add(tx, path, entry)?;
-            expired.push(entry);
         }
     }
-    tails::require_closed(&expired)
+    Ok(())
 }

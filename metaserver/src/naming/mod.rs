@@ -61,6 +61,7 @@ pub fn operations() -> Operations {
         .scan(trash::list)
         .scan(trash::reap_due)
         .command(trash::reap)
+        .query(trash::last_deletion)
         .command(expiry::set)
         .query(|view, _: GetNamedBytes| Ok(view.get(NAMED_BYTES, &())?.unwrap_or_default()));
     operations

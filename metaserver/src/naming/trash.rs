@@ -11,7 +11,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Path, Result, limits};
 
 use super::resolve::Walk;
-use super::{ATTRIBUTES, DELETED, DELETED_AT, ENTRIES, count_bytes, expiry, tails, tree};
+use super::{ATTRIBUTES, DELETED, DELETED_AT, ENTRIES, count_bytes, expiry, tree};
 use crate::ring::{Transaction, View};
 
 const DOOMED: u64 = 0;
@@ -159,16 +159,16 @@ pub fn reap_due(view: &View, ReapDue { cutoffs }: ReapDue) -> Result<Flag> {
     })
 }
 
-pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Files> {
+pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Reaped> {
     for file in dropped {
         if let Some(Deleted { entry, .. }) = tx.get(DELETED, &(DOOMED, file))? {
             tx.delete(DELETED, &(DOOMED, file));
             forget(tx, &entry)?;
         }
     }
-    expiry::expire(tx, cutoffs.expired, CHUNK)?;
+    let (mut reaped, mut room) = (Reaped::default(), CHUNK);
+    expiry::expire(tx, cutoffs.expired, CHUNK, &mut reaped)?;
 
-    let (mut files, mut room) = (Vec::new(), CHUNK);
     for (key, deleted) in due(tx, cutoffs.deleted, CHUNK)? {
         let entry = deleted.entry;
         if key.0 != DOOMED {
@@ -176,26 +176,38 @@ pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Fil
             doom(tx, entry);
         }
         if !entry.folder {
-            files.push(entry.id);
+            reaped.files.push(entry.id);
+            reaped.advanced = true;
             continue;
         }
         let children: Vec<_> = tx
             .scan_under(ENTRIES, entry.id, ..)
             .take(room)
             .collect::<Result<_>>()?;
-        tails::require_closed(children.iter().map(|(_, child)| child))?;
-        if children.len() < room {
+        if children.is_empty() && room > 0 {
             tx.delete(DELETED, &(DOOMED, entry.id));
             forget(tx, &entry)?;
+            reaped.advanced = true;
         }
         room -= children.len();
         for (name, child) in children {
+            if let Some(open) = child.open_file() {
+                reaped.tails.push(open);
+                continue;
+            }
             tree::require_unpinned(tx, &child)?;
             tx.delete(ENTRIES, &(entry.id, name));
             doom(tx, child);
+            reaped.advanced = true;
         }
     }
-    Ok(Files { files })
+    Ok(reaped)
+}
+
+pub fn last_deletion(view: &View, _: GetLastDeletion) -> Result<Count> {
+    Ok(Count {
+        value: view.last(DELETED)?.map_or(DOOMED, |((time, _), _)| time),
+    })
 }
 
 fn doom(tx: &mut Transaction, entry: Entry) {

@@ -80,6 +80,13 @@ impl<'a> View<'a> {
         rows.map(|row| row.map(|((_, second), value)| (second, value)))
     }
 
+    /// The row with the highest key.
+    pub fn last<K: Key, V: Message + Default>(&self, table: Table<K, V>) -> Result<Option<(K, V)>> {
+        self.rows(byte_range::<K>(self.key(table, &()), &(..)), true)
+            .next()
+            .transpose()
+    }
+
     /// The last of the rows that [`Self::scan_under`] would give.
     pub fn last_under<A: Key, B: Key, V: Message + Default>(
         &self,

@@ -33,13 +33,15 @@ use crate::{Error, Result, limits, transport};
 pub struct ClusterId {
     /// Drawn when the cluster was founded.
     pub id: u64,
-    /// How often it has been restored, so that the rings from before stay out.
+    /// How often it has been restored.
     pub epoch: u32,
+    /// When it last was, so that the rings from before stay out.
+    pub restored: u64,
 }
 
 impl ClusterId {
     fn header(self) -> u64 {
-        self.id ^ u64::from(self.epoch)
+        self.id ^ self.restored
     }
 }
 

@@ -72,6 +72,7 @@ macro_rules! ring_operations {
 
 operations! {
     1 Control Probe -> NodeReport;
+    2 Control ReadClock -> Count;
 
     10 Control RingCall -> RingAnswer;
     11 Raft AppendEntries -> EntriesAppended;
@@ -98,7 +99,7 @@ operations! {
     42 Upkeep RestoreReplica -> ();
     43 Bulk ReleaseReplica -> ();
     44 Upkeep CheckReplica -> ReplicaChecked;
-    45 Upkeep AuditReplicas -> ();
+    45 Upkeep AuditReplicas -> Audited;
 }
 
 ring_operations! {
@@ -149,8 +150,9 @@ ring_operations! {
     220 ListDeleted -> DeletedPage;
     221 SetExpiry -> ();
     222 ReapDue -> Flag;
-    223 Reap -> Files;
+    223 Reap -> Reaped;
     224 GetNamedBytes -> Count;
+    225 GetLastDeletion -> Count;
 
     300 ListReferences -> References;
     301 ListPastTails -> PastTails;

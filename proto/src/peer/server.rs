@@ -9,7 +9,7 @@ use tokio::task::JoinSet;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::Peers;
+use super::{ClusterId, Peers};
 use crate::wire::peer_client::PeerClient;
 use crate::wire::peer_server::{Peer, PeerServer};
 use crate::wire::{Answer, Call, Greeting, Nothing};
@@ -58,7 +58,17 @@ impl Peer for PeerService {
     async fn greet(&self, _: Request<Nothing>) -> Result<Response<Greeting>, Status> {
         let mut greeting = self.greeting.clone();
         if let Some(peers) = self.peers.get() {
-            (greeting.cluster_id, greeting.epoch) = (Some(peers.cluster.id), peers.cluster.epoch);
+            let ClusterId {
+                id,
+                epoch,
+                restored,
+            } = peers.cluster;
+            greeting = Greeting {
+                cluster_id: Some(id),
+                epoch,
+                restored,
+                ..greeting
+            };
         }
         Ok(Response::new(greeting))
     }

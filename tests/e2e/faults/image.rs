@@ -17,7 +17,7 @@ pub fn available(test: &str) -> bool {
             std::io::stderr(),
             "\nSKIPPED, as loop mounts need root: {test}"
         )
-        .unwrap();
+        .ok();
     }
     is_root
 }

@@ -164,7 +164,7 @@ async fn the_promises_hold_under_every_kind_of_fault() {
         let Some(minutes) = soak else { return };
         (faults, calls, unknown) = (faults + counts.0, calls + counts.1, unknown + counts.2);
         let elapsed = start.elapsed().as_secs();
-        writeln!(std::io::stderr(), "seeds {first} to {seed}: {elapsed} s, {faults} faults, {calls} calls, {unknown} with no known end").unwrap();
+        writeln!(std::io::stderr(), "seeds {first} to {seed}: {elapsed} s, {faults} faults, {calls} calls, {unknown} with no known end").ok();
         if elapsed >= 60 * minutes {
             return;
         }

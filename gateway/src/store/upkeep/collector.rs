@@ -5,19 +5,73 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::future::join_all;
+use futures::{StreamExt, stream};
 use tarn_proto::ids::{EntryId, NodeId, RingId};
 use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::v1::ChangeRequest;
 use tarn_proto::v1::change_request::Change;
 use tarn_proto::wire::*;
-use tarn_proto::{Result, faults};
+use tarn_proto::{Error, Result, faults};
 
-use crate::store::Store;
+use crate::store::{FAN_OUT, Store};
 
 impl Store {
+    /// A time that the clocks of a majority of the cluster ring have reached, so that one clock that
+    /// is wrong ends nothing's retention.
+    pub(in crate::store) async fn agreed_time(&self) -> Result<u64> {
+        let voters = self
+            .peers
+            .map()
+            .ring(RingId::CLUSTER)
+            .map(|ring| ring.voters.clone())
+            .unwrap_or_default();
+        let clocks = join_all(
+            voters
+                .iter()
+                .map(|node| self.peers.call(*node, &ReadClock {})),
+        )
+        .await;
+        let mut times: Vec<_> = clocks
+            .into_iter()
+            .flatten()
+            .map(|clock| clock.value)
+            .collect();
+        times.sort();
+        times
+            .into_iter()
+            .rev()
+            .nth(voters.len() / 2)
+            .ok_or_else(|| Error::unavailable("too few nodes have told the time"))
+    }
+
+    /// Takes apart what is past undeleting. A file whose tail cannot be closed waits, and holds up no other.
+    async fn reap(&self, cutoffs: Cutoffs, progress: &Progress) -> Result<()> {
+        let (naming, mut dropped) = (self.naming()?, Vec::new());
+        while self.rings.call(naming, &ReapDue { cutoffs }).await?.value {
+            let Reaped {
+                files,
+                tails,
+                advanced,
+            } = self.rings.call(naming, &Reap { cutoffs, dropped }).await?;
+            faults::point("collect.reaped").await?;
+            self.drop_files(&files).await?;
+            progress.advance(files.len());
+            let closes = stream::iter(tails)
+                .map(|open| self.fence(vec![open]))
+                .buffer_unordered(FAN_OUT)
+                .collect::<Vec<_>>()
+                .await;
+            if !advanced && closes.iter().all(Result::is_err) {
+                return closes.into_iter().collect();
+            }
+            dropped = files;
+        }
+        Ok(())
+    }
+
     /// Frees all that is due.
     pub(in crate::store) async fn collect(
         &self,
@@ -25,18 +79,7 @@ impl Store {
         now: u64,
         progress: &Progress,
     ) -> Result<()> {
-        let (naming, map) = (self.naming()?, self.peers.map());
-        let mut dropped = Vec::new();
-        while self.rings.call(naming, &ReapDue { cutoffs }).await?.value {
-            let reap = Reap { cutoffs, dropped };
-            dropped = self
-                .past_tails(|| self.rings.call(naming, &reap))
-                .await?
-                .files;
-            faults::point("collect.reaped").await?;
-            self.drop_files(&dropped).await?;
-            progress.advance(dropped.len());
-        }
+        let (reaped, map) = (self.reap(cutoffs, progress).await, self.peers.map());
         let sweep = SweepLayouts {
             now,
             staged_life_ms: self.staged_life().as_millis() as u64,
@@ -79,7 +122,7 @@ impl Store {
                 self.rings.call(ring, &SweepPartials { now }).await?;
             }
         }
-        Ok(())
+        reaped
     }
 
     async fn drop_files(&self, files: &[EntryId]) -> Result<()> {
@@ -129,39 +172,7 @@ impl Store {
     }
 }
 
-/// The wall clock, but running at between half and twice the speed of time, so that a clock that
-/// is wrong for a while does not end everything's retention at once.
-struct WaryClock {
-    time: u64,
-    read: Instant,
-}
-
-impl WaryClock {
-    fn at(&mut self, wall: u64, now: Instant) -> u64 {
-        let elapsed = now
-            .duration_since(std::mem::replace(&mut self.read, now))
-            .as_millis() as u64;
-        self.time = wall.clamp(self.time + elapsed / 2, self.time + 2 * elapsed);
-        self.time.min(wall)
-    }
-}
-
-pub struct Collector {
-    store: Arc<Store>,
-    clock: WaryClock,
-}
-
-impl Collector {
-    pub fn new(store: Arc<Store>) -> Self {
-        Self {
-            store,
-            clock: WaryClock {
-                time: tarn_proto::now(),
-                read: Instant::now(),
-            },
-        }
-    }
-}
+pub struct Collector(pub Arc<Store>);
 
 impl Job for Collector {
     const NAME: &'static str = "collect";
@@ -171,14 +182,11 @@ impl Job for Collector {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (store, now) = (
-            &self.store,
-            self.clock.at(tarn_proto::now(), Instant::now()),
-        );
-        let map = store.peers.map();
+        let (store, map) = (&self.0, self.0.peers.map());
         if !store.is_on_duty() || map.collector_paused {
             return Ok(());
         }
+        let now = store.agreed_time().await?;
         for backup in map.backups.iter().filter(|backup| backup.expires < now) {
             store
                 .change(ChangeRequest {
@@ -197,23 +205,5 @@ impl Job for Collector {
                 progress,
             )
             .await
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_clock_follows_a_jump_ahead_slowly_and_is_never_ahead_of_the_wall() {
-        let start = Instant::now();
-        let mut clock = WaryClock {
-            time: 5000,
-            read: start,
-        };
-        assert_eq!(clock.at(6000, start + Duration::from_secs(1)), 6000);
-        assert_eq!(clock.at(u64::MAX, start + Duration::from_secs(2)), 8000);
-        assert_eq!(clock.at(0, start + Duration::from_secs(3)), 0);
-        assert_eq!(clock.at(9000, start + Duration::from_secs(4)), 9000);
     }
 }

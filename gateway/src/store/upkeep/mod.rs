@@ -21,7 +21,7 @@ impl Store {
     /// Starts this role's background work.
     pub fn start_jobs(self: &Arc<Self>, jobs: &mut Jobs) {
         jobs.start(keeper::TailKeeper::new(self.clone()));
-        jobs.start(collector::Collector::new(self.clone()));
+        jobs.start(collector::Collector(self.clone()));
         jobs.start(census::Census::new(self.clone()));
         jobs.start(repair::Repairer::new(self.clone()));
         jobs.start(rebalance::Rebalancer(self.clone()));
@@ -36,13 +36,13 @@ impl Store {
 }
 
 /// Goes through the extents of every ring, a page at a time.
-struct Scan {
+pub struct Scan {
     rings: Vec<RingId>,
     request: ScanExtents,
 }
 
 impl Scan {
-    fn new(store: &Store, flawed_only: bool) -> Self {
+    pub fn new(store: &Store, flawed_only: bool) -> Self {
         let rings = store.peers.map().rings_of(ServiceKind::Extents).collect();
         Self {
             rings,
@@ -53,7 +53,7 @@ impl Scan {
         }
     }
 
-    async fn next(&mut self, store: &Store) -> Result<Option<Vec<Extent>>> {
+    pub async fn next(&mut self, store: &Store) -> Result<Option<Vec<Extent>>> {
         let Some(ring) = self.rings.last() else {
             return Ok(None);
         };

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use tarn_proto::Result;
-use tarn_proto::ids::NodeId;
+use tarn_proto::ids::{ExtentId, NodeId};
 use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::v1::ChangeRequest;
 use tarn_proto::v1::change_request::Change;
@@ -85,13 +85,30 @@ impl<'a> Balance<'a> {
     }
 }
 
+/// Keeps repair away from an extent.
+struct Moving<'a>(&'a Store, ExtentId);
+
+impl<'a> Moving<'a> {
+    fn new(store: &'a Store, extent: ExtentId) -> Self {
+        store.moving.lock().insert(extent);
+        Self(store, extent)
+    }
+}
+
+impl Drop for Moving<'_> {
+    fn drop(&mut self) {
+        self.0.moving.lock().remove(&self.1);
+    }
+}
+
 pub struct Rebalancer(pub Arc<Store>);
 
 impl Rebalancer {
     async fn relocate(&self, extent: Extent, from: NodeId, to: &Node) -> Result<()> {
         let store = &self.0;
+        let _moving = Moving::new(store, extent.id);
         store.copy_replica(&extent, to).await?;
-        // Repair may have seen one too many by now, and removed another.
+        // Another gateway's repair may have seen one too many by now, and removed another.
         let Some(extent) = store.rings.fate(extent.name()).await?.extent else {
             return Ok(());
         };
@@ -153,11 +170,10 @@ impl Job for Rebalancer {
             let moves = Vec::from_iter(planned);
             moved |= !moves.is_empty();
             progress.set_remaining(moves.len());
-            stream::iter(moves)
+            let moves = stream::iter(moves)
                 .buffer_unordered(MOVES_AT_ONCE)
-                .map_ok(|()| progress.advance(1))
-                .try_collect::<()>()
-                .await?;
+                .map_ok(|()| progress.advance(1));
+            moves.try_collect::<()>().await?;
         }
         progress.set_remaining(0);
         Ok(())

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use futures::{StreamExt, stream};
-use tarn_proto::ids::{NodeId, RingId};
+use tarn_proto::ids::{ExtentId, NodeId, RingId};
 use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::{
@@ -159,6 +159,9 @@ impl Store {
             let Some(extent) = self.rings.fate(extent).await?.extent else {
                 break;
             };
+            if self.moving.lock().contains(&extent.id) {
+                break;
+            }
             let mut outcome = Ok(());
             for step in nodes.steps(&extent, self.target(&extent)) {
                 match self.take_step(nodes, &extent, step).await {
@@ -182,7 +185,7 @@ pub struct Repairer {
     settled: Option<(u64, HashSet<NodeId>)>,
     /// The version of the map, and when this gateway first saw it.
     seen: (u64, Instant),
-    resting: HashMap<tarn_proto::ids::ExtentId, Instant>,
+    resting: HashMap<ExtentId, Instant>,
 }
 
 impl Repairer {
@@ -290,7 +293,7 @@ impl Job for Repairer {
         } = self.survey(nodes, is_settled).await?;
         progress.set_remaining(count);
 
-        let store = &*self.store;
+        let (store, mut outcome) = (&*self.store, Ok(()));
         if !is_settled && map_is_known {
             let draining = map
                 .nodes
@@ -298,6 +301,15 @@ impl Job for Repairer {
                 .filter(|node| node.standing() == Standing::Draining);
             let mut draining: Vec<_> = draining.map(|node| node.id).collect();
             self.settled = state.filter(|_| unflawed == 0 && draining.is_empty());
+            if let Some(node) = draining
+                .iter()
+                .find(|node| count == 0 && used.contains(node))
+            {
+                outcome = Err(Error::unavailable(format!(
+                    "no node can take the replicas of {}; add one",
+                    map.name_of(*node)
+                )));
+            }
             draining.retain(|node| !used.contains(node));
             for node in draining {
                 store
@@ -308,7 +320,7 @@ impl Job for Repairer {
         }
         let repairs = stream::iter(urgent)
             .map(|extent| async move { (extent.id, store.repair(nodes, extent.name()).await) });
-        let (mut repairs, mut outcome) = (repairs.buffer_unordered(REPAIRS_AT_ONCE), Ok(()));
+        let mut repairs = repairs.buffer_unordered(REPAIRS_AT_ONCE);
         while let Some((extent, result)) = repairs.next().await {
             match result {
                 Ok(()) => progress.advance(1),
