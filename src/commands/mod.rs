@@ -13,6 +13,7 @@ mod up;
 mod upload;
 
 use std::io::{IsTerminal, Write};
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -32,21 +33,7 @@ use crate::node;
 pub async fn run(cli: Cli) -> Result<()> {
     match cli.command {
         Command::Up(options) => up::up(options, stop_signal()?).await,
-        Command::Serve => {
-            let config = node_config(cli.config)?;
-            let ready = format!(
-                "ready: {} serves at {}",
-                config.node.name,
-                config.gateway_address().unwrap_or(config.peer_address())
-            );
-            start_log(&config)?;
-            node::run(
-                config,
-                || drop(writeln!(std::io::stdout(), "{ready}")),
-                stop_signal()?,
-            )
-            .await
-        }
+        Command::Serve => serve(node_config(cli.config)?).await,
         Command::Restore { dir, id, epoch } => {
             backup::restore(&node_config(cli.config)?, &dir, id, epoch).await
         }
@@ -56,6 +43,24 @@ pub async fn run(cli: Cli) -> Result<()> {
             Ok(std::io::stdout().write_all(&script)?)
         }
         Command::Client(command) => use_cluster(command, cli.config.as_deref(), cli.json).await,
+    }
+}
+
+async fn serve(config: Config) -> Result<()> {
+    let address = config.gateway_address().unwrap_or(config.peer_address());
+    let ready = format!("ready: {} serves at {address}", config.node.name);
+    let joined = || drop(writeln!(std::io::stdout(), "{ready}"));
+    let program = std::env::current_exe();
+    start_log(&config)?;
+    match node::run(config, joined, stop_signal()?).await {
+        // A new image of the process keeps its id, and nothing that it had cached or open.
+        Err(error) if error.is::<node::Restored>() => {
+            tracing::info!("the cluster was restored from a backup; starting again");
+            let mut again = std::process::Command::new(program?);
+            let failure = again.args(std::env::args_os().skip(1)).exec();
+            Err(anyhow::Error::new(failure).context(error))
+        }
+        outcome => outcome,
     }
 }
 

@@ -16,6 +16,11 @@ const HEARTBEAT: Duration = Duration::from_millis(400);
 const EAGER_HEARTBEAT: Duration = Duration::from_millis(40);
 const EAGER_FOR: Duration = Duration::from_secs(2);
 
+/// The node runs on the rings from before a restore. Its next start sets them aside.
+#[derive(Debug, thiserror::Error)]
+#[error("the cluster was restored from a backup; restart this node to take part")]
+pub struct Restored;
+
 impl Node {
     /// Runs until the cluster refuses this node, or a ring cannot start.
     pub(super) async fn keep_membership(self: &Arc<Self>) -> Result<()> {
@@ -23,22 +28,15 @@ impl Node {
         loop {
             self.peers.stay_awake()?;
             // The seeds may have moved, or have come up only now.
-            if lost
-                || self
-                    .peers
-                    .map()
-                    .present()
-                    .any(|node| node.metadata && !node.up)
-                    && rand::random_ratio(1, 10)
-            {
+            let is_away = |node: &wire::Node| !node.up || self.peers.is_unreachable(node.id);
+            let map = self.peers.map();
+            let misses_one = map.present().any(|node| node.metadata && is_away(node));
+            if lost || misses_one && rand::random_ratio(1, 4) {
                 for (address, greeting) in join::greet(&join::seeds(&self.config)).await {
                     let cluster = self.peers.cluster();
                     let restored = greeting.cluster_id == Some(cluster.id)
                         && greeting.restored > cluster.restored;
-                    ensure!(
-                        !restored,
-                        "the cluster was restored from a backup; restart this node to take part"
-                    );
+                    ensure!(!restored, Restored);
                     self.peers.set_address(greeting.node, address);
                 }
             }

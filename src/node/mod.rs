@@ -19,6 +19,7 @@ use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 
 use self::folder::Folders;
+pub use self::membership::Restored;
 use crate::config::{Config, Role};
 
 struct Node {

@@ -204,3 +204,21 @@ fn a_restore_that_repeats_an_epoch_is_refused_until_it_names_a_new_one() {
     restore(&mut cluster);
     assert_eq!(cluster.run(&["ls"]), "kept\n");
 }
+
+#[tokio::test]
+async fn nodes_that_start_before_the_restored_one_join_it_by_themselves() {
+    let mut cluster = Cluster::start(3, &[]);
+    cluster.run(&["mkdir", "/kept"]);
+    cluster.run(&["admin", "backup", "create", "backups"]);
+    cluster.run(&["mkdir", "/later"]);
+    cluster.kill(1);
+    assert!(cluster.run_with_input(&RESTORE, b"").status.success());
+    cluster.restart(1);
+    for node in [2, 3] {
+        let client = cluster.client_of(node).await;
+        eventually("the restored state", async || {
+            client.try_stat("/later").await == Ok(None) && client.stat("/kept").await.is_ok()
+        })
+        .await;
+    }
+}
