@@ -4,7 +4,7 @@
 CARGO := scripts/cargo
 TARN := $(or $(CARGO_TARGET_DIR),target)/release/tarn
 
-.PHONY: build demo test soak lint scale failover
+.PHONY: build demo test soak lint scale metadata failover
 
 build:
 	$(CARGO) build --locked --release
@@ -32,6 +32,10 @@ lint:
 # The figures of docs/performance.md. Needs 45 GiB of free disk.
 scale:
 	$(CARGO) bench --locked --bench scale
+
+# The figures on many files and rings in docs/performance.md and docs/scaling.md.
+metadata:
+	$(CARGO) bench --locked --bench metadata
 
 # The stalls in docs/reliability.md.
 failover:

@@ -102,7 +102,7 @@ async fn lease_recovery() -> Duration {
 
 #[tokio::main]
 async fn main() {
-    println!("| Signal | node-1, which leads every ring | node-2 | node-3 |\n|---|---|---|---|");
+    println!("| Signal | node-1 | node-2 | node-3 |\n|---|---|---|---|");
     for (name, signal) in [
         ("SIGKILL", Signal::KILL),
         ("SIGSTOP", Signal::STOP),

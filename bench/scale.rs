@@ -7,6 +7,8 @@
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/e2e/cluster.rs"]
 mod cluster;
+#[expect(dead_code, reason = "another benchmark uses the rest")]
+mod usage;
 
 use std::fs;
 use std::io::{Read, Write};
@@ -18,34 +20,15 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tarn_client::CreateOptions;
 
 use crate::cluster::{Cluster, noise};
+use crate::usage::{highest_peak, peak, pids};
 
 const FILE_BYTES: usize = 10 << 30;
 const CHUNK: usize = 1 << 20;
 const ENTRIES: usize = 1_000_000;
 
-/// The most memory that a process has had resident, in MiB.
-fn peak(pid: &str) -> Option<u64> {
-    let status = fs::read_to_string(format!("/proc/{}/status", pid.trim())).ok()?;
-    let line = status
-        .lines()
-        .find_map(|line| line.strip_prefix("VmHWM:"))?;
-    Some(
-        line.trim()
-            .strip_suffix(" kB")?
-            .parse::<u64>()
-            .ok()?
-            .div_ceil(1024),
-    )
-}
-
-fn pids(cluster: &Cluster) -> impl Iterator<Item = String> {
-    (1..=cluster.nodes).map(|node| fs::read_to_string(cluster.node_dir(node).join("pid")).unwrap())
-}
-
 /// Runs a command, hands its output to `read`, and prints a row with the peaks during it.
 fn measure(cluster: &Cluster, arguments: &[&str], read: impl FnOnce(ChildStdout) + Send) {
-    pids(cluster)
-        .for_each(|pid| fs::write(format!("/proc/{}/clear_refs", pid.trim()), "5").unwrap());
+    pids(cluster).for_each(|pid| fs::write(format!("/proc/{pid}/clear_refs"), "5").unwrap());
     let start = Instant::now();
     let mut child = cluster
         .command(arguments)
@@ -61,7 +44,7 @@ fn measure(cluster: &Cluster, arguments: &[&str], read: impl FnOnce(ChildStdout)
         }
     });
     assert!(child.wait().unwrap().success());
-    let nodes = pids(cluster).filter_map(|pid| peak(&pid)).max().unwrap();
+    let nodes = highest_peak(cluster);
     let seconds = start.elapsed().as_secs_f64();
     println!(
         "| `tarn {}` | {} | {seconds:.1} s | {own} MiB | {nodes} MiB |",

@@ -263,9 +263,15 @@ pub enum Admin {
     /// Drain and remove nodes
     #[command(subcommand)]
     Node(NodeCommand),
-    /// Change the members of rings
+    /// Add and list rings, and change their members
     #[command(subcommand)]
     Ring(RingCommand),
+    /// Show and change which rings hold what
+    #[command(subcommand)]
+    Custody(CustodyCommand),
+    /// Steer the moving of regions by size and load
+    #[command(subcommand)]
+    Balancer(Balancer),
     /// Back the metadata up
     #[command(subcommand)]
     Backup(BackupCommand),
@@ -294,7 +300,65 @@ pub enum NodeCommand {
 }
 
 #[derive(Subcommand)]
+pub enum CustodyCommand {
+    /// Show the rings that hold a path
+    Show { path: String },
+    /// Hand a folder's entries, with all below them, to a naming ring; returns when done
+    Move {
+        folder: String,
+        ring: u32,
+        /// The first name
+        #[arg(
+            long,
+            value_name = "NAME",
+            default_value = "",
+            hide_default_value = true
+        )]
+        from: String,
+        /// The first name that stays
+        #[arg(
+            long,
+            value_name = "NAME",
+            default_value = "",
+            hide_default_value = true
+        )]
+        to: String,
+    },
+    /// Hand the metadata of a file's sealed extents to an extent ring; returns when done
+    MoveExtents {
+        path: String,
+        ring: u32,
+        /// Start with the extent that holds this byte
+        #[arg(long, value_name = "N", value_parser = parse_size, default_value = "0")]
+        offset: u64,
+        /// [default: to the end]
+        #[arg(long, value_name = "N", value_parser = parse_size)]
+        length: Option<u64>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum Balancer {
+    /// Let it move regions, as it does at first
+    On,
+    /// Stop it, within a move too
+    Off,
+    /// Show what it would move now, and move nothing
+    Plan,
+}
+
+#[derive(Subcommand)]
 pub enum RingCommand {
+    /// Start a ring, and print its id
+    Add {
+        #[arg(value_parser = ["naming", "partial-files", "extents"])]
+        service: String,
+        /// 1, 3, 5 or 7 [default: 3, or every metadata node if there are fewer]
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+        members: Option<u32>,
+    },
+    /// Show each ring's leader, size and load
+    List,
     /// Give a node a vote
     AddMember(Member),
     /// Take a node's vote away

@@ -79,6 +79,11 @@ sections! {
     gc: GcSection {
         retention: Span = seconds(86_400),
     }
+    balancer: BalancerSection {
+        every: Span = seconds(10),
+        size_gap: u64 = 1_000_000,
+        load_gap: u64 = 2000,
+    }
     ring: RingSection {
         heartbeat: Span = Span(Duration::from_millis(200)),
         election_timeout: Span = seconds(1),
@@ -192,10 +197,20 @@ impl Config {
             self.gc.retention.0.as_secs() <= 3650 * 86_400,
             "gc.retention must be at most 3650d"
         );
+        // Below two shipments, a move could overshoot and call for moving back.
+        ensure!(
+            self.balancer.size_gap >= 1000,
+            "balancer.size_gap must be at least 1000"
+        );
+        ensure!(
+            self.balancer.load_gap >= 50,
+            "balancer.load_gap must be at least 50"
+        );
         let times = [
             ("cluster.down_after", cluster.down_after),
             ("writer.lease_timeout", writer.lease_timeout),
             ("writer.tail_idle", writer.tail_idle),
+            ("balancer.every", self.balancer.every),
         ];
         for (key, Span(time)) in times {
             ensure!(
@@ -309,6 +324,9 @@ impl Config {
             tail_idle: self.writer.tail_idle.0,
             dead_after: self.repair.dead_after.0,
             census_every: self.scrub.every.0.min(Duration::from_secs(6 * 3600)),
+            balance_every: self.balancer.every.0,
+            size_gap: self.balancer.size_gap,
+            load_gap: self.balancer.load_gap,
             retention: self.gc.retention.0,
         })
     }

@@ -1,5 +1,6 @@
 //! Looking at a cluster, and after it.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use futures::stream::BoxStream;
@@ -7,12 +8,13 @@ use futures::{StreamExt, TryFutureExt, TryStreamExt};
 use tarn_proto::v1::backup_response::Part;
 use tarn_proto::v1::change_request::Change;
 use tarn_proto::v1::cluster_client::ClusterClient;
+use tarn_proto::v1::move_request::What;
 use tarn_proto::v1::*;
 use tarn_proto::{Path, Result, limits};
 use tonic::transport::Channel;
 use tonic::{Response, Status};
 
-use crate::{Client, ClusterStatus, Health, Usage, required};
+use crate::{Client, ClusterStatus, Custody, Health, Usage, request_id, required};
 
 fn api(channel: Channel) -> ClusterClient<Channel> {
     ClusterClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES)
@@ -101,6 +103,75 @@ impl Admin<'_> {
     /// Starts or stops moving replicas until every node's share matches its capacity.
     pub async fn rebalance(&self, on: bool) -> Result<()> {
         self.change(Change::Rebalance(on)).await
+    }
+
+    /// Starts a ring of `service`, and returns its id when it serves. It has 1, 3, 5 or 7 `members`, and by
+    /// default three, or as many as there are metadata nodes.
+    pub async fn add_ring(&self, service: &str, members: Option<u32>) -> Result<u32> {
+        let request = &AddRingRequest {
+            request_id: request_id(),
+            service: service.into(),
+            members: members.unwrap_or(0),
+        };
+        Ok(self
+            .0
+            .ask(|mut api| async move { api.add_ring(request.clone()).await })
+            .await?
+            .id)
+    }
+
+    /// Says which rings hold `path`.
+    pub async fn custody(&self, path: &str) -> Result<Custody> {
+        self.0
+            .ask(|mut api| async move { api.custody(CustodyRequest { path: path.into() }).await })
+            .await
+    }
+
+    /// Hands the entries of `folder` whose names are in `names`, with all below them, to a naming ring. An
+    /// empty end means none. Returns when it is done, with how many moved since the last interruption.
+    pub async fn move_region(&self, folder: &str, names: Range<&str>, ring: u32) -> Result<u64> {
+        let region = Region {
+            folder: folder.into(),
+            from: names.start.into(),
+            to: names.end.into(),
+            ring,
+        };
+        self.hand_over(folder, What::Region(region)).await
+    }
+
+    /// Like [`Self::move_region`], for the sealed extents that hold these `bytes` of a file.
+    pub async fn move_extents(&self, path: &str, bytes: Range<u64>, ring: u32) -> Result<u64> {
+        let length = Some(bytes.end.saturating_sub(bytes.start));
+        self.hand_over(
+            path,
+            What::Extents(FileExtents {
+                path: path.into(),
+                offset: bytes.start,
+                length,
+                ring,
+            }),
+        )
+        .await
+    }
+
+    async fn hand_over(&self, path: &str, what: What) -> Result<u64> {
+        let request = &MoveRequest { what: Some(what) };
+        let start = |channel| async move { api(channel).r#move(request.clone()).await };
+        Ok(self.0.last_total(&Path::parse(path)?, start).await?.moved)
+    }
+
+    /// Stops or resumes moving regions by size and load.
+    pub async fn pause_balancer(&self, paused: bool) -> Result<()> {
+        self.change(Change::PauseBalancer(paused)).await
+    }
+
+    /// What the balancer would move now, whether it is paused or not.
+    pub async fn plan_balance(&self) -> Result<Option<PlannedMove>> {
+        Ok(self
+            .0
+            .ask(|mut api| async move { api.plan_balance(PlanBalanceRequest {}).await })
+            .await?
+            .planned)
     }
 
     /// Stops or resumes freeing space.

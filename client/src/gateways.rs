@@ -7,12 +7,16 @@ use std::time::{Duration, Instant};
 use futures::future::select_ok;
 use futures::{FutureExt, TryFutureExt};
 use parking_lot::Mutex;
+use prost::Message;
 use rand::seq::SliceRandom;
+use tarn_proto::hints::{Hints, REGION_HEADER, RING_HEADER};
+use tarn_proto::ids::RingId;
 use tarn_proto::transport::{self, Backoff};
+use tarn_proto::v1::Region;
 use tarn_proto::v1::file_system_client::FileSystemClient;
 use tarn_proto::{Error, ErrorKind, Path, Result, limits};
 use tonic::transport::{Channel, Endpoint};
-use tonic::{Response, Status, Streaming};
+use tonic::{Request, Response, Status, Streaming};
 
 use crate::{Client, Config};
 
@@ -31,6 +35,7 @@ pub fn api(channel: Channel) -> Api {
 
 pub struct Gateways {
     pub config: Config,
+    hints: Hints,
     channels: Mutex<HashMap<String, Channel>>,
     failures: Mutex<HashMap<String, Instant>>,
 }
@@ -45,6 +50,7 @@ impl Gateways {
         config.gateways.shuffle(&mut rand::rng());
         let gateways = Self {
             config,
+            hints: Hints::default(),
             channels: Mutex::default(),
             failures: Mutex::default(),
         };
@@ -115,7 +121,7 @@ impl Client {
         &self,
         path: &Path,
         request: Q,
-        send: impl Fn(Api, Q) -> F,
+        send: impl Fn(Api, Request<Q>) -> F,
     ) -> Result<A>
     where
         F: Future<Output = Result<Response<A>, Status>>,
@@ -129,19 +135,33 @@ impl Client {
         preferred: Option<&str>,
         path: &Path,
         request: Q,
-        send: impl Fn(Api, Q) -> F,
+        send: impl Fn(Api, Request<Q>) -> F,
     ) -> Result<A>
     where
         F: Future<Output = Result<Response<A>, Status>>,
     {
+        // Chosen once, as all attempts of a change must start at the same ring.
+        let hints = &self.gateways.hints;
+        let ring = hints.ring(path, None);
         let attempt = |channel| {
-            send(api(channel), request.clone())
-                .map_ok(Response::into_inner)
-                .err_into()
+            let mut request = Request::new(request.clone());
+            if ring != RingId::ROOT {
+                request.metadata_mut().insert(RING_HEADER, ring.0.into());
+            }
+            send(api(channel), request).err_into()
         };
-        self.retry(preferred, attempt)
-            .await
-            .map_err(|error| naming(path, error))
+        let response = self.retry(preferred, attempt).await.map_err(|error| {
+            if error.is_transient() {
+                hints.forget_all(path, None);
+            }
+            naming(path, error)
+        })?;
+        let hint = response.metadata().get_bin(REGION_HEADER);
+        if let Some(region) = hint.and_then(|hint| Region::decode(hint.to_bytes().ok()?).ok()) {
+            hints.forget(path, None);
+            hints.learn(region);
+        }
+        Ok(response.into_inner())
     }
 
     /// As [`Self::call_via`], for a block. A refusal that could be lifted later does not stop an attempt
@@ -151,7 +171,7 @@ impl Client {
         preferred: Option<&str>,
         path: &Path,
         request: Q,
-        send: impl Fn(Api, Q) -> F,
+        send: impl Fn(Api, Request<Q>) -> F,
     ) -> Result<A>
     where
         F: Future<Output = Result<Response<A>, Status>>,

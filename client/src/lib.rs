@@ -40,9 +40,10 @@ use std::sync::Arc;
 
 pub use tarn_proto::limits::BLOCK_BYTES;
 pub use tarn_proto::v1::{
-    BackupHeader, BackupRows, BackupStatus, CheckResponse as Health, ContentSummary, DeletedEntry,
-    DiskStatus, Entry, EntryType, Extent, JobStatus, MemberStatus, NodeState, NodeStatus, Replica,
-    RingStatus, StatusResponse as ClusterStatus, Tier, UsageResponse as Usage,
+    BackupHeader, BackupRows, BackupStatus, CheckResponse as Health, ContentSummary,
+    CustodyResponse as Custody, DeletedEntry, DiskStatus, Entry, EntryType, Extent, JobStatus,
+    MemberStatus, NodeState, NodeStatus, PlannedMove, Region, Replica, RingStatus,
+    StatusResponse as ClusterStatus, Tier, UsageResponse as Usage,
 };
 pub use tarn_proto::{Error, ErrorKind, Result};
 

@@ -95,16 +95,7 @@ impl Datanode {
         }
         let mut outcome = Ok(());
         for (ring, extents) in by_ring {
-            let fates = self
-                .rings
-                .call(
-                    ring,
-                    &GetExtentFates {
-                        extents: extents.clone(),
-                    },
-                )
-                .await?
-                .fates;
+            let fates = self.rings.fates(ring, &extents).await?;
             for (name, fate) in extents.into_iter().zip(fates) {
                 outcome = self
                     .settle(name, fate, unsealed)

@@ -87,9 +87,23 @@ impl Error {
             Obstacle::Locked(_) => "another operation is changing the file",
             Obstacle::LiveTails(_) => "the file is being appended to",
             Obstacle::IdExpired(_) => "an id was used after its lease ended",
+            Obstacle::Elsewhere(_) | Obstacle::PassedOn(_) => "it is moving to another ring",
+            Obstacle::SpansRings(_) => "it involves several rings",
         });
         error.0.obstacle = Some(obstacle);
         error
+    }
+
+    /// The ring that was asked does not hold it, and does not know which does.
+    #[doc(hidden)]
+    pub fn elsewhere() -> Self {
+        Self::blocked(Obstacle::Elsewhere(Default::default()))
+    }
+
+    /// Whether another ring than the one that was asked holds it.
+    #[doc(hidden)]
+    pub fn is_elsewhere(&self) -> bool {
+        matches!(self.obstacle(), Some(Obstacle::Elsewhere(_)))
     }
 
     /// Puts `subject` in front of the message.

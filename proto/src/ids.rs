@@ -51,6 +51,10 @@ pub struct RingId(#[prost(uint32, tag = "1")] pub u32);
 impl RingId {
     /// The ring that knows all the others.
     pub const CLUSTER: Self = Self(1);
+    /// The naming ring that holds the root folder.
+    pub const ROOT: Self = Self(2);
+    /// The highest that an id has room for.
+    pub const LAST: Self = Self(RING_MASK as u32);
 
     /// The id that this ring issues for `counter`.
     pub fn id(self, counter: u64) -> u64 {
@@ -124,6 +128,14 @@ impl RequestId {
             Err(_) if bytes.is_empty() => Ok(Self::random()),
             Err(_) => Err(Error::invalid("a request id has 16 bytes")),
         }
+    }
+
+    /// The id under which the request is known in the next ring that it is passed on to.
+    #[must_use]
+    pub fn passed_on(self) -> Self {
+        // Far from `self`, since some clients count their ids up.
+        let high = self.high.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        Self { high, ..self }
     }
 
     /// The inverse of [`Self::to_bytes`].

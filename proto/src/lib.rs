@@ -1,8 +1,10 @@
 //! Tarn's protocols, and the vocabulary that every other crate shares.
 
 pub mod block;
+mod custody;
 mod error;
 pub mod faults;
+pub mod hints;
 pub mod ids;
 pub mod jobs;
 pub mod limits;

@@ -14,6 +14,8 @@ pub const PATH_DEPTH: usize = 1000;
 pub const CONCAT_SOURCES: usize = 100_000;
 /// Bytes in the names and values of one entry's extended attributes.
 pub const ATTRIBUTE_BYTES: usize = 64 << 10;
+/// Regions that one folder's names are cut into.
+pub const FOLDER_REGIONS: usize = 256;
 /// Bytes in a block, the unit of atomic append.
 pub const BLOCK_BYTES: usize = 4 << 20;
 /// Bytes in a gRPC message.

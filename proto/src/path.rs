@@ -76,6 +76,13 @@ impl Path {
         Self(format!("{}/{name}", self.0.trim_end_matches('/')))
     }
 
+    /// The error for moving this folder to a path below itself.
+    pub fn cannot_move_to(&self, destination: &Self) -> Error {
+        Error::invalid(format!(
+            "{self}: a folder cannot move into itself, to {destination}"
+        ))
+    }
+
     /// Whether this path is strictly below `folder`.
     pub fn is_below(&self, folder: &Self) -> bool {
         let rest = self.0.strip_prefix(folder.0.trim_end_matches('/'));

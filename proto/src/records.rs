@@ -3,7 +3,8 @@
 use crate::ids::{NodeId, RingId};
 use crate::v1::{self, Tier};
 use crate::wire::{
-    ClusterMap, Entry, Extent, ExtentName, Node, OpenFile, RingSpec, ServiceKind, Standing, Tail,
+    ClusterMap, Entry, Extent, ExtentName, Found, Node, OpenFile, PartialRange, Reference,
+    RingSpec, ServiceKind, Standing, Tail,
 };
 
 impl ClusterMap {
@@ -24,6 +25,22 @@ impl ClusterMap {
             .iter()
             .filter(move |ring| ring.service() == service)
             .map(|ring| ring.id)
+    }
+
+    /// Refuses a ring that is not one of `service`.
+    pub fn require_ring(&self, id: RingId, service: ServiceKind) -> crate::Result<()> {
+        match self.ring(id).map(RingSpec::service) {
+            Some(actual) if actual == service => Ok(()),
+            Some(actual) => Err(crate::Error::invalid(format!(
+                "{id} is for {}, not for {}",
+                actual.name(),
+                service.name()
+            ))),
+            None => Err(crate::Error::new(
+                crate::ErrorKind::NotFound,
+                format!("there is no {id}"),
+            )),
+        }
     }
 
     /// The nodes that have not been removed.
@@ -127,15 +144,23 @@ impl Entry {
         format!("{:x}-{:x}-{length:x}", self.id.0, self.cuts())
     }
 
-    /// The live tail, with what is needed to close it.
-    pub fn open_file(&self) -> Option<OpenFile> {
+    /// The live tail, with what is needed to close it while `ring` holds the entry.
+    pub fn open_file(&self, ring: RingId) -> Option<OpenFile> {
         let tail = self.tail?;
         Some(OpenFile {
             file: self.id,
             tail,
             generation: self.generation(),
             offset: self.length(),
+            ring,
         })
+    }
+}
+
+impl Found {
+    /// The live tail, with what is needed to close it.
+    pub fn open_file(&self) -> Option<OpenFile> {
+        self.entry.open_file(self.ring)
     }
 }
 
@@ -177,5 +202,18 @@ impl Extent {
     /// The offset in the partial file just past the extent, which is unbounded while it is open.
     pub fn end(&self) -> u64 {
         self.seal.map_or(u64::MAX, |seal| self.offset + seal.length)
+    }
+}
+
+impl Reference {
+    /// The part of its partial file that holds `bytes` of the file.
+    pub fn clip(&self, bytes: &std::ops::Range<u64>) -> PartialRange {
+        let in_partial =
+            |at: u64| self.partial_offset + at.saturating_sub(self.offset).min(self.length);
+        PartialRange {
+            partial: self.partial,
+            start: in_partial(bytes.start),
+            end: in_partial(bytes.end),
+        }
     }
 }

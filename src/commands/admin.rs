@@ -9,8 +9,8 @@ use serde_json::{Value, json};
 use tarn_client::{Client, ClusterStatus};
 use tarn_proto::text::Escaped;
 
-use super::backup;
 use super::output::{Output, table};
+use super::{backup, custody, status};
 use crate::cli::{Admin, BackupCommand, Collector, NodeCommand, RingCommand, Wait};
 
 pub async fn run(client: &Client, out: &mut Output, command: Admin) -> Result<()> {
@@ -39,6 +39,13 @@ pub async fn run(client: &Client, out: &mut Output, command: Admin) -> Result<()
         }
         Admin::Node(NodeCommand::Undrain { node }) => admin.undrain(&node).await?,
         Admin::Node(NodeCommand::Remove { node }) => admin.remove(&node).await?,
+        Admin::Custody(command) => custody::run(client, out, command).await?,
+        Admin::Balancer(command) => custody::balancer(client, out, command).await?,
+        Admin::Ring(RingCommand::Add { service, members }) => {
+            let id = admin.add_ring(&service, members).await?;
+            out.item(|| json!({"id": id}), || id.to_string())?
+        }
+        Admin::Ring(RingCommand::List) => status::rings(client, out).await?,
         Admin::Ring(RingCommand::AddMember(member)) => {
             admin.add_member(member.ring, &member.node).await?;
             follow(

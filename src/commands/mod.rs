@@ -2,6 +2,7 @@
 
 mod admin;
 mod backup;
+mod custody;
 mod download;
 mod edit;
 mod globs;

@@ -33,6 +33,7 @@ pub async fn status(client: &Client, out: &mut Output) -> Result<()> {
             "rings": rings,
             "rebalancing": status.rebalancing,
             "collector_paused": status.collector_paused,
+            "balancer_paused": status.balancer_paused,
         })
     };
     let text = || {
@@ -47,32 +48,46 @@ pub async fn status(client: &Client, out: &mut Output) -> Result<()> {
             ]
             .map(str::to_owned)
         });
-        let rings = status.rings.iter().map(|ring| {
-            let members: Vec<_> = ring
-                .members
-                .iter()
-                .map(|member| member.node.as_str())
-                .collect();
-            [
-                &ring.id.to_string(),
-                &ring.service,
-                some(&ring.leader).unwrap_or("none"),
-                &members.join(","),
-            ]
-            .map(str::to_owned)
-        });
         let nodes = table(["NODE", "STATE", "HOST", "RACK", "ROLES", "GATEWAY"], nodes);
         let paused = if status.collector_paused {
             "\n\nThe collector is paused: no space is being freed."
         } else {
             ""
         };
-        format!(
-            "{nodes}\n\n{}{paused}",
-            table(["RING", "SERVICE", "LEADER", "MEMBERS UP"], rings)
-        )
+        format!("{nodes}\n\n{}{paused}", ring_table(&status.rings))
     };
     Ok(out.item(value, text)?)
+}
+
+pub async fn rings(client: &Client, out: &mut Output) -> Result<()> {
+    let rings = client.status().await?.rings;
+    Ok(out.item(
+        || rings.iter().map(ring_json).collect(),
+        || ring_table(&rings),
+    )?)
+}
+
+fn ring_table(rings: &[RingStatus]) -> String {
+    let rows = rings.iter().map(|ring| {
+        let members: Vec<_> = ring
+            .members
+            .iter()
+            .map(|member| member.node.as_str())
+            .collect();
+        let leader = some(&ring.leader).unwrap_or("none").to_owned();
+        [
+            ring.id.to_string(),
+            ring.service.clone(),
+            leader,
+            members.join(","),
+            ring.size.to_string(),
+            ring.load.to_string(),
+        ]
+    });
+    table(
+        ["RING", "SERVICE", "LEADER", "MEMBERS UP", "SIZE", "CALLS/S"],
+        rows,
+    )
 }
 
 fn node_json(node: &NodeStatus) -> Value {
@@ -102,6 +117,8 @@ fn ring_json(ring: &RingStatus) -> Value {
         "leader": some(&ring.leader),
         "voters": ring.voters,
         "wanted": ring.wanted,
+        "size": ring.size,
+        "load": ring.load,
         "members": members.collect::<Value>(),
     })
 }
@@ -202,6 +219,7 @@ pub async fn fsck(client: &Client, out: &mut Output, path: &str, deep: bool) -> 
         ("missing", health.missing),
         ("corrupt", health.corrupt),
         ("under_replicated", health.under_replicated),
+        ("dangling", health.dangling),
     ];
     let value = || {
         counts
@@ -224,6 +242,11 @@ pub async fn fsck(client: &Client, out: &mut Output, path: &str, deep: bool) -> 
         health.missing == 0,
         "{path}: {} extents have no intact replica on a node that is up",
         health.missing
+    );
+    ensure!(
+        health.dangling == 0,
+        "{path}: {} files or folders refer to what their rings do not have",
+        health.dangling
     );
     Ok(())
 }

@@ -222,3 +222,48 @@ async fn nodes_that_start_before_the_restored_one_join_it_by_themselves() {
         .await;
     }
 }
+
+#[tokio::test]
+async fn fsck_finds_the_references_that_a_ring_from_another_time_breaks() {
+    let (mut cluster, client) = crate::custody::three_rings(1, &[]).await;
+    cluster.run(&["admin", "backup", "create", "early"]);
+    cluster.feed(&["put", "-", "/file"], "data");
+    cluster.feed(&["put", "-", "/folder/f"], "");
+    cluster.run(&["admin", "custody", "move", "/folder", "5"]);
+    cluster.run(&["admin", "backup", "create", "backups"]);
+    let dir = cluster.dir.path().to_owned();
+    for run in files_below(&dir.join("early/runs")) {
+        fs::copy(
+            &run,
+            dir.join("backups/runs").join(run.file_name().unwrap()),
+        )
+        .unwrap();
+    }
+    let manifest = |folder| {
+        let file = files_below(&dir.join(folder)).remove(0);
+        (
+            serde_json::from_slice::<serde_json::Value>(&fs::read(&file).unwrap()).unwrap(),
+            file,
+        )
+    };
+    let ((early, _), (late, file)) = (manifest("early"), manifest("backups"));
+
+    for (ring, damaged) in [
+        ("6", vec![]),
+        ("3", vec!["/file"]),
+        ("4", vec!["/file"]),
+        ("5", vec!["/folder"]),
+    ] {
+        let mut mixed = late.clone();
+        mixed["rings"][ring] = early["rings"][ring].clone();
+        fs::write(&file, mixed.to_string()).unwrap();
+        restore(&mut cluster);
+        let health = client.check("/", false).await.unwrap();
+        assert_eq!(health.damaged_files, damaged, "ring {ring}");
+        assert_eq!(health.dangling, damaged.len() as u64);
+        assert_eq!(
+            cluster.run_with_input(&["fsck"], b"").status.success(),
+            damaged.is_empty()
+        );
+    }
+}

@@ -382,10 +382,9 @@ pub async fn ring(client: &Client, service: &str) -> RingStatus {
 /// Waits until a deep check finds every extent with all its replicas.
 pub async fn until_healthy(client: &Client) {
     eventually("full health", async || {
-        client
-            .check("/", true)
-            .await
-            .is_ok_and(|health| health.missing + health.corrupt + health.under_replicated == 0)
+        client.check("/", true).await.is_ok_and(|health| {
+            health.dangling + health.missing + health.corrupt + health.under_replicated == 0
+        })
     })
     .await;
 }

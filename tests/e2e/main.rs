@@ -7,9 +7,11 @@
 
 mod appends;
 mod backups;
+mod balancer;
 mod cli;
 mod cluster;
 mod collection;
+mod custody;
 mod disks;
 mod faults;
 mod files;
@@ -17,8 +19,10 @@ mod grpc;
 mod membership;
 mod model;
 mod nodes;
+mod ranges;
 mod repair;
 mod restarts;
 mod rings;
 mod schedules;
+mod shuffler;
 mod writers;

@@ -1,14 +1,17 @@
 //! Random operations, good and bad, sent to a cluster and to a model of a file system in memory.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use rand::prelude::*;
 use tarn_client::ErrorKind::{self, *};
 use tarn_client::{Client, CreateOptions};
 use tokio::io::AsyncWriteExt;
 
-use crate::cluster::{Cluster, extents, list, noise};
+use crate::cluster::{Cluster, eventually, extents, list, noise};
+use crate::shuffler::Shuffler;
 
 #[derive(Debug)]
 enum Operation {
@@ -511,10 +514,45 @@ async fn compare_files(client: &Client, model: &Model, seed: u64) {
     }
 }
 
-/// `TARN_SEED=N` runs one other sequence.
 #[tokio::test]
 async fn random_operations_agree_with_the_model() {
+    run_sequences(
+        &Cluster::start(3, &["extent.max_size=64KiB"]),
+        &Mutex::default(),
+    )
+    .await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn they_agree_while_custody_moves_between_three_rings_a_service() {
     let cluster = Cluster::start(3, &["extent.max_size=64KiB"]);
+    let (client, paths) = (
+        cluster.client().await,
+        Arc::new(Mutex::new(vec![String::new()])),
+    );
+    let known = paths.clone();
+    let pick = move |rng: &mut StdRng| absolute(known.lock().choose(rng).unwrap()).to_owned();
+    let shuffler = Shuffler::start(client.clone(), 0, pick).await;
+    run_sequences(&cluster, &paths).await;
+    let moved = shuffler.finish().await;
+    assert!(moved.entries > 0 && moved.extents > 0, "{moved:?}");
+
+    // Nothing is left behind in any ring but the root folder's own row.
+    eventually("empty rings", async || {
+        client.admin().purge().await.unwrap();
+        client
+            .status()
+            .await
+            .unwrap()
+            .rings
+            .iter()
+            .all(|ring| ring.size == u64::from(ring.id == 2))
+    })
+    .await;
+}
+
+/// Keeps `paths` to those that exist. `TARN_SEED=N` runs one other sequence.
+async fn run_sequences(cluster: &Cluster, paths: &Mutex<Vec<String>>) {
     let clients = [
         cluster.client_of(1).await,
         cluster.client_of(2).await,
@@ -526,6 +564,7 @@ async fn random_operations_agree_with_the_model() {
         let mut rng = StdRng::seed_from_u64(seed);
         let mut model = Model([(String::new(), Node::default())].into());
         for step in 0..400 {
+            *paths.lock() = model.0.keys().cloned().collect();
             let (path, operation) = model.pick(&mut rng);
             let actual = perform(clients.choose(&mut rng).unwrap(), &path, &operation).await;
             let (expected, note) = (
@@ -539,6 +578,11 @@ async fn random_operations_agree_with_the_model() {
             );
         }
         compare_files(&clients[0], &model, seed).await;
+        assert_eq!(
+            clients[0].check("/", false).await.unwrap().dangling,
+            0,
+            "seed {seed}"
+        );
         for entry in list(&clients[0], "/").await {
             clients[0].delete_all(&entry.path).await.unwrap();
         }

@@ -2,14 +2,17 @@
 
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use tarn_proto::ids::RequestId;
+use prost::Message;
+use tarn_proto::hints::{REGION_HEADER, RING_HEADER};
+use tarn_proto::ids::{RequestId, RingId};
 use tarn_proto::v1::file_system_server::FileSystem;
 use tarn_proto::v1::*;
 use tarn_proto::{Error, Path};
+use tonic::metadata::{MetadataMap, MetadataValue};
 use tonic::{Request, Response, Status};
 
 use super::{FrontDoor, Reply};
-use crate::store::Source;
+use crate::store::{Source, Ticket};
 
 fn id(bytes: &[u8]) -> Result<RequestId, Error> {
     RequestId::parse(bytes)
@@ -23,17 +26,65 @@ fn no_file() -> Status {
     Error::invalid("the request names no file").into()
 }
 
+/// A request to change names.
+struct Change {
+    ticket: Ticket,
+    path: Path,
+}
+
+/// A longer hint might not fit in a client's limit on headers.
+const LONGEST_HINT: usize = 4096;
+
+impl FrontDoor {
+    async fn start(
+        &self,
+        headers: &MetadataMap,
+        request_id: &[u8],
+        text: &str,
+    ) -> Result<Change, Error> {
+        let ring = match headers.get(RING_HEADER) {
+            Some(value) => value
+                .to_str()
+                .ok()
+                .and_then(|text| text.parse().ok())
+                .map(RingId),
+            None => Some(RingId::ROOT),
+        };
+        let ring =
+            ring.ok_or_else(|| Error::invalid(format!("{RING_HEADER} must be a ring's number")))?;
+        Ok(Change {
+            path: path(text)?,
+            ticket: self.0.ticket(id(request_id)?, ring).await?,
+        })
+    }
+
+    fn answer<T>(&self, change: &Change, reply: T) -> Response<T> {
+        let mut response = Response::new(reply);
+        let hint = self
+            .0
+            .better_start(change.ticket, &change.path)
+            .map(|region| region.encode_to_vec());
+        if let Some(hint) = hint.filter(|hint| hint.len() <= LONGEST_HINT) {
+            response
+                .metadata_mut()
+                .insert_bin(REGION_HEADER, MetadataValue::from_bytes(&hint));
+        }
+        response
+    }
+}
+
 #[tonic::async_trait]
 impl FileSystem for FrontDoor {
     type SummarizeStream = BoxStream<'static, Result<ContentSummary, Status>>;
     type ReadStream = BoxStream<'static, Result<ReadResponse, Status>>;
 
     async fn make_folder(&self, request: Request<MakeFolderRequest>) -> Reply<MakeFolderResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
         self.0
-            .make_folder(id(&r.request_id)?, &path(&r.path)?, r.parents)
+            .make_folder(change.ticket, &change.path, r.parents)
             .await?;
-        Ok(Response::new(MakeFolderResponse {}))
+        Ok(self.answer(&change, MakeFolderResponse {}))
     }
 
     async fn stat(&self, request: Request<StatRequest>) -> Reply<StatResponse> {
@@ -51,37 +102,40 @@ impl FileSystem for FrontDoor {
     }
 
     async fn rename(&self, request: Request<RenameRequest>) -> Reply<RenameResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.source).await?;
         self.0
             .rename(
-                id(&r.request_id)?,
-                &path(&r.source)?,
+                change.ticket,
+                &change.path,
                 &path(&r.destination)?,
                 r.overwrite,
             )
             .await?;
-        Ok(Response::new(RenameResponse {}))
+        Ok(self.answer(&change, RenameResponse {}))
     }
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
         self.0
-            .delete(id(&r.request_id)?, &path(&r.path)?, r.recursive)
+            .delete(change.ticket, &change.path, r.recursive)
             .await?;
-        Ok(Response::new(DeleteResponse {}))
+        Ok(self.answer(&change, DeleteResponse {}))
     }
 
     async fn undelete(&self, request: Request<UndeleteRequest>) -> Reply<UndeleteResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
         let destination = path(if r.destination.is_empty() {
             &r.path
         } else {
             &r.destination
         })?;
         self.0
-            .undelete(id(&r.request_id)?, &path(&r.path)?, &destination)
+            .undelete(change.ticket, &change.path, &destination)
             .await?;
-        Ok(Response::new(UndeleteResponse {}))
+        Ok(self.answer(&change, UndeleteResponse {}))
     }
 
     async fn list_deleted(
@@ -94,11 +148,12 @@ impl FileSystem for FrontDoor {
     }
 
     async fn expire(&self, request: Request<ExpireRequest>) -> Reply<ExpireResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
         self.0
-            .expire(id(&r.request_id)?, &path(&r.path)?, r.after_ms)
+            .expire(change.ticket, &change.path, r.after_ms)
             .await?;
-        Ok(Response::new(ExpireResponse {}))
+        Ok(self.answer(&change, ExpireResponse {}))
     }
 
     async fn summarize(&self, request: Request<SummarizeRequest>) -> Reply<Self::SummarizeStream> {
@@ -114,11 +169,12 @@ impl FileSystem for FrontDoor {
     }
 
     async fn set_times(&self, request: Request<SetTimesRequest>) -> Reply<SetTimesResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
         self.0
-            .set_times(id(&r.request_id)?, &path(&r.path)?, r.modified, r.accessed)
+            .set_times(change.ticket, &change.path, r.modified, r.accessed)
             .await?;
-        Ok(Response::new(SetTimesResponse {}))
+        Ok(self.answer(&change, SetTimesResponse {}))
     }
 
     async fn get_attributes(
@@ -135,29 +191,32 @@ impl FileSystem for FrontDoor {
         &self,
         request: Request<SetAttributeRequest>,
     ) -> Reply<SetAttributeResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
         self.0
-            .set_attribute(id(&r.request_id)?, &path(&r.path)?, r.name, r.value)
+            .set_attribute(change.ticket, &change.path, r.name, r.value)
             .await?;
-        Ok(Response::new(SetAttributeResponse {}))
+        Ok(self.answer(&change, SetAttributeResponse {}))
     }
 
     async fn create(&self, request: Request<CreateRequest>) -> Reply<CreateResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
         let options = r.options.unwrap_or_default();
-        Ok(Response::new(
+        Ok(self.answer(
+            &change,
             self.0
-                .create(id(&r.request_id)?, &path(&r.path)?, options, r.lease)
+                .create(change.ticket, &change.path, options, r.lease)
                 .await?,
         ))
     }
 
     async fn open_writer(&self, request: Request<OpenWriterRequest>) -> Reply<Writer> {
-        let r = request.into_inner();
-        Ok(Response::new(
-            self.0
-                .open_writer(id(&r.request_id)?, &path(&r.path)?)
-                .await?,
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
+        Ok(self.answer(
+            &change,
+            self.0.open_writer(change.ticket, &change.path).await?,
         ))
     }
 
@@ -188,13 +247,14 @@ impl FileSystem for FrontDoor {
     }
 
     async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
         let options = r.options.unwrap_or_default();
         let entry = self
             .0
-            .put(id(&r.request_id)?, &path(&r.path)?, options, r.data)
+            .put(change.ticket, &change.path, options, r.data)
             .await?;
-        Ok(Response::new(PutResponse { entry: Some(entry) }))
+        Ok(self.answer(&change, PutResponse { entry: Some(entry) }))
     }
 
     async fn stage(&self, _: Request<StageRequest>) -> Reply<Writer> {
@@ -202,22 +262,24 @@ impl FileSystem for FrontDoor {
     }
 
     async fn publish(&self, request: Request<PublishRequest>) -> Reply<PublishResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
         let options = r.options.unwrap_or_default();
         let entry = self
             .0
-            .publish(id(&r.request_id)?, &path(&r.path)?, options, &r.parts)
+            .publish(change.ticket, &change.path, options, &r.parts)
             .await?;
-        Ok(Response::new(PublishResponse { entry: Some(entry) }))
+        Ok(self.answer(&change, PublishResponse { entry: Some(entry) }))
     }
 
     async fn open_append(&self, request: Request<OpenAppendRequest>) -> Reply<OpenAppendResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
         let cursor = self
             .0
-            .open_append(id(&r.request_id)?, &path(&r.path)?, r.create)
+            .open_append(change.ticket, &change.path, r.create)
             .await?;
-        Ok(Response::new(OpenAppendResponse { cursor }))
+        Ok(self.answer(&change, OpenAppendResponse { cursor }))
     }
 
     async fn append(&self, request: Request<AppendRequest>) -> Reply<AppendResponse> {
@@ -236,31 +298,31 @@ impl FileSystem for FrontDoor {
     }
 
     async fn concat(&self, request: Request<ConcatRequest>) -> Reply<ConcatResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.target).await?;
         let sources: Vec<_> = r
             .sources
             .iter()
             .map(|source| path(source))
             .collect::<Result<_, _>>()?;
-        let length = self
-            .0
-            .concat(id(&r.request_id)?, &path(&r.target)?, &sources)
-            .await?;
-        Ok(Response::new(ConcatResponse { length }))
+        let length = self.0.concat(change.ticket, &change.path, &sources).await?;
+        Ok(self.answer(&change, ConcatResponse { length }))
     }
 
     async fn truncate(&self, request: Request<TruncateRequest>) -> Reply<TruncateResponse> {
-        let r = request.into_inner();
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
         self.0
-            .truncate(id(&r.request_id)?, &path(&r.path)?, r.length)
+            .truncate(change.ticket, &change.path, r.length)
             .await?;
-        Ok(Response::new(TruncateResponse {}))
+        Ok(self.answer(&change, TruncateResponse {}))
     }
 
     async fn seal(&self, request: Request<SealRequest>) -> Reply<SealResponse> {
-        let r = request.into_inner();
-        self.0.seal(id(&r.request_id)?, &path(&r.path)?).await?;
-        Ok(Response::new(SealResponse {}))
+        let (headers, _, r) = request.into_parts();
+        let change = self.start(&headers, &r.request_id, &r.path).await?;
+        self.0.seal(change.ticket, &change.path).await?;
+        Ok(self.answer(&change, SealResponse {}))
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Reply<Self::ReadStream> {

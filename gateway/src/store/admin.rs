@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use futures::future::join_all;
 use tarn_proto::ids::{NodeId, RequestId, RingId};
 use tarn_proto::jobs::Progress;
-use tarn_proto::v1::ChangeRequest;
+use tarn_proto::v1::{AddRingRequest, ChangeRequest};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, limits};
 
@@ -30,13 +30,59 @@ impl Store {
         self.catch_up().await
     }
 
+    /// Starts a ring, and returns its id when it has formed.
+    pub async fn add_ring(&self, request: AddRingRequest) -> Result<RingId> {
+        let services = [
+            ServiceKind::Naming,
+            ServiceKind::PartialFiles,
+            ServiceKind::Extents,
+        ];
+        let service = services
+            .into_iter()
+            .find(|service| service.name() == request.service);
+        let service = service.ok_or_else(|| {
+            Error::invalid("a ring's service is naming, partial-files or extents")
+        })?;
+        let command = AddRing {
+            service: service.into(),
+            members: request.members,
+        };
+        let id = self
+            .rings
+            .once(
+                RingId::CLUSTER,
+                RequestId::parse(&request.request_id)?,
+                &command,
+            )
+            .await?
+            .id;
+        let formed = self
+            .until_map(|map| map.ring(id).is_some_and(|ring| !ring.voters.is_empty()))
+            .await;
+        formed
+            .map(|()| id)
+            .map_err(|error| error.about(format_args!("{id} is not ready yet")))
+    }
+
+    /// Refuses a ring that is not one of `service`.
+    pub(super) async fn require_ring(&self, ring: RingId, service: ServiceKind) -> Result<()> {
+        if self.peers.map().ring(ring).is_none() {
+            self.catch_up().await?;
+        }
+        self.peers.map().require_ring(ring, service)
+    }
+
     /// Waits until this gateway's map is as new as the cluster's is now.
     pub(super) async fn catch_up(&self) -> Result<()> {
         let version = self.rings.call(RingId::CLUSTER, &GetMap {}).await?.version;
+        self.until_map(|map| map.version >= version).await
+    }
+
+    async fn until_map(&self, holds: impl Fn(&ClusterMap) -> bool) -> Result<()> {
         let seen = async {
             self.peers
                 .watch_map()
-                .wait_for(|map| map.version >= version)
+                .wait_for(|map| holds(map))
                 .await
                 .map(drop)
                 .map_err(|_| starting())
@@ -52,12 +98,10 @@ impl Store {
             return Err(Error::invalid("the collector is paused; resume it first"));
         }
         // What is deleted from here on keeps its retention.
-        let deleted = self
-            .rings
-            .call(self.naming()?, &GetLastDeletion {})
-            .await?
-            .value
-            + 1;
+        let mut deleted = 0;
+        for ring in self.rings_of(ServiceKind::Naming) {
+            deleted = deleted.max(self.rings.call(ring, &GetLastDeletion {}).await?.value + 1);
+        }
         let now = self.agreed_time().await?;
         self.collect(
             Cutoffs {
@@ -101,6 +145,9 @@ impl Store {
             for extent in page {
                 nameless.remove(&extent.id);
             }
+        }
+        if !nameless.is_empty() && !scan.was_complete(self).await {
+            return Err(Error::unavailable("extents are changing rings"));
         }
         self.peers
             .call(

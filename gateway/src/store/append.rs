@@ -19,23 +19,18 @@ use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 
 use super::handles::Handle;
 use super::tail::{Landed, Piece, retry_expired};
-use super::{PATIENCE, Store};
+use super::{PATIENCE, Store, Ticket};
 
 impl Store {
     /// A cursor for appending to `path`, which with `create` is made if it is missing.
-    pub async fn open_append(
-        &self,
-        request: RequestId,
-        path: &Path,
-        create: bool,
-    ) -> Result<Bytes> {
+    pub async fn open_append(&self, ticket: Ticket, path: &Path, create: bool) -> Result<Bytes> {
         let found = match self.lookup(path).await {
             Err(error) if create && error.kind() == ErrorKind::NotFound => {
                 let options = CreateOptions {
                     parents: true,
                     ..CreateOptions::default()
                 };
-                match self.create_file(request, path, options, None).await {
+                match self.create_file(ticket, path, options, None).await {
                     Err(error) if error.kind() == ErrorKind::AlreadyExists => {
                         self.lookup(path).await?
                     }
@@ -114,7 +109,7 @@ impl Store {
     async fn cursor_at_end(
         &self,
         path: &Path,
-        Found { entry, route }: &Found,
+        Found { entry, route, .. }: &Found,
     ) -> Result<AppendCursor> {
         if entry.folder {
             return Err(Error::at(path, ErrorKind::NotAFile));
@@ -145,6 +140,7 @@ impl Store {
             }
             Err(error) => {
                 let found = self.find_anywhere(
+                    path,
                     cursor,
                     piece.block.header().append,
                     error.kind() == ErrorKind::Changed,
@@ -229,10 +225,13 @@ impl Store {
                 route,
             };
             // With an id, or a delayed copy could open the same partial file again after its close.
-            found = self.change_name(RequestId::random(), &request).await?;
+            let ticket = Ticket {
+                id: RequestId::random(),
+                ring: found.ring,
+            };
+            found = self.change_name(ticket, path, &request).await?;
         }
         found
-            .entry
             .open_file()
             .ok_or_else(|| Error::internal("the file has no tail"))
     }
@@ -272,16 +271,24 @@ impl Store {
     /// Looks for `append` in the cursor's file, wherever that is now.
     async fn find_anywhere(
         &self,
+        path: &Path,
         cursor: &mut AppendCursor,
         append: RequestId,
         moved: bool,
     ) -> Result<Option<u64>> {
-        let mut live = self
-            .rings
-            .call(self.naming()?, &FindOpenFile { file: cursor.file })
-            .await?
-            .files
-            .pop();
+        // Where the route stands, the entry says it all, and no other ring is needed.
+        let mut live = match self.lookup(path).await {
+            Ok(found) if (found.entry.id, found.route) == (cursor.file, cursor.route) => {
+                found.open_file()
+            }
+            _ => {
+                self.seek(
+                    self.hints.ring(path, None),
+                    &FindOpenFile { file: cursor.file },
+                )
+                .await?
+            }
+        };
         live = live.filter(|open| open.tail.route == Some(cursor.route));
         // The client will try the path's new file next, so no earlier attempt may land here later.
         if let Some(open) = live.take_if(|_| moved) {

@@ -65,11 +65,21 @@ impl Store {
     }
 
     async fn start_backup(&self, era: u64, export: u64) -> Result<Vec<(RingId, NodeId)>> {
-        self.catch_up().await?;
-        for ring in Vec::from_iter(self.peers.map().rings_of(ServiceKind::PartialFiles)) {
-            self.rings.call(ring, &StartEra { era }).await?;
-        }
-        self.persist(|| self.pin_rings(export)).await
+        let attempt = || async {
+            self.catch_up().await?;
+            let count = self.peers.map().rings.len();
+            for ring in self.rings_of(ServiceKind::PartialFiles) {
+                self.rings.call(ring, &StartEra { era }).await?;
+            }
+            let sources = self.pin_rings(export).await?;
+            // The map that was pinned must have no ring that was not.
+            self.catch_up().await?;
+            match self.peers.map().rings.len() == count {
+                true => Ok(sources),
+                false => Err(Error::unavailable("a ring was added meanwhile")),
+            }
+        };
+        self.persist(attempt).await
     }
 
     /// Returns the node that has pinned each ring.

@@ -1,4 +1,5 @@
-//! `fsck`: counts the replicas that really exist, by asking their nodes.
+//! `fsck`: follows every reference from ring to ring, and counts the replicas that really exist by
+//! asking their nodes.
 
 use std::sync::Arc;
 
@@ -11,7 +12,7 @@ use tarn_proto::wire::{CheckReplica, Condition, Extent, Found};
 use tarn_proto::{ErrorKind, Path, Result};
 
 use super::layout::Span;
-use super::summary::Page;
+use super::summary::{Walk, Work, report};
 use super::{FAN_OUT, Store};
 
 const FILES_NAMED: usize = 100;
@@ -22,10 +23,46 @@ fn add(mut total: CheckResponse, part: CheckResponse) -> CheckResponse {
     total.extents += part.extents;
     total.missing += part.missing;
     total.corrupt += part.corrupt;
+    total.dangling += part.dangling;
     total.under_replicated += part.under_replicated;
     total.damaged_files.extend(part.damaged_files);
     total.damaged_files.truncate(FILES_NAMED);
     total
+}
+
+struct Check {
+    walk: Walk,
+    deep: bool,
+    total: CheckResponse,
+}
+
+impl Work for Check {
+    type Total = CheckResponse;
+
+    async fn advance(&mut self, store: &Store) -> Result<bool> {
+        let Some(mut page) = self.walk.next(store).await? else {
+            return Ok(false);
+        };
+        page.retain(|(_, found)| !found.entry.folder);
+        let files =
+            stream::iter(page).map(|(path, found)| store.check_file(path, found, self.deep));
+        let mut parts: Vec<_> = files.buffered(FAN_OUT).try_collect().await?;
+        if let Some((path, folder)) = self.walk.lost.take()
+            && store.stands(&path, &folder).await?
+        {
+            parts.push(CheckResponse {
+                dangling: 1,
+                damaged_files: vec![(&path).into()],
+                ..CheckResponse::default()
+            });
+        }
+        self.total = parts.into_iter().fold(std::mem::take(&mut self.total), add);
+        Ok(true)
+    }
+
+    fn total(&self) -> CheckResponse {
+        self.total.clone()
+    }
 }
 
 impl Store {
@@ -35,17 +72,25 @@ impl Store {
         path: Path,
         deep: bool,
     ) -> Result<impl Stream<Item = Result<CheckResponse>> + use<>> {
-        let check_page = move |store: Arc<Self>, total, mut page: Page| async move {
-            page.retain(|(_, found)| !found.entry.folder);
-            let files = stream::iter(page).map(|(path, found)| store.check_file(path, found, deep));
-            files
-                .buffered(FAN_OUT)
-                .try_fold(total, |total, part| {
-                    std::future::ready(Ok(add(total, part)))
-                })
-                .await
-        };
-        self.running_totals(path, check_page).await
+        let walk = self.walk(path).await?;
+        Ok(report(
+            self,
+            Check {
+                walk,
+                deep,
+                total: CheckResponse::default(),
+            },
+        ))
+    }
+
+    /// Whether `path` still leads to `found`, with nothing cut off. All that it refers to was then
+    /// needed all along.
+    async fn stands(&self, path: &Path, found: &Found) -> Result<bool> {
+        match self.lookup(path).await {
+            Ok(now) => Ok((now.route, now.entry.cuts()) == (found.route, found.entry.cuts())),
+            Err(error) if error.is_transient() => Err(error),
+            Err(_) => Ok(false),
+        }
     }
 
     async fn check_file(&self, path: Path, found: Found, deep: bool) -> Result<CheckResponse> {
@@ -54,7 +99,7 @@ impl Store {
             ..CheckResponse::default()
         };
         let check = async {
-            let file = self.observe(path.clone(), found).await?;
+            let file = self.observe(path.clone(), found.clone()).await?;
             let (handle, mut offset) = (file.handle(), 0);
             while offset < handle.length {
                 let spans = self.spans(&handle, offset..u64::MAX, 0).await?;
@@ -72,8 +117,10 @@ impl Store {
         };
         match check.await {
             Ok(()) => {}
-            // What it held is now in another file, or in none.
-            Err(error) if error.kind() == ErrorKind::Changed => {}
+            // What it held may be in another file by now, or in none.
+            Err(error) if error.kind() == ErrorKind::Changed => {
+                total.dangling = self.stands(&path, &found).await?.into()
+            }
             // Its open extent cannot be sealed for want of replicas.
             Err(_) if self.unsealable(&found).await => {
                 (total.extents, total.missing) = (total.extents + 1, total.missing + 1);
@@ -82,7 +129,7 @@ impl Store {
         }
         total
             .damaged_files
-            .extend((total.missing > 0).then(|| String::from(&path)));
+            .extend((total.missing + total.dangling > 0).then(|| String::from(&path)));
         Ok(total)
     }
 

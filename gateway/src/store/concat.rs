@@ -6,19 +6,19 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use tarn_proto::ids::{EntryId, RequestId, RingId};
+use tarn_proto::ids::{EntryId, RingId};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 
-use super::Store;
 use super::intent::Intent;
+use super::{Store, Ticket};
 
 /// The most bytes of paths in one command.
 const CHUNK_BYTES: usize = 128 << 10;
 
 impl Store {
     /// Moves the content of `sources` onto the end of `target`, and returns its new length.
-    pub async fn concat(&self, request: RequestId, target: &Path, sources: &[Path]) -> Result<u64> {
+    pub async fn concat(&self, ticket: Ticket, target: &Path, sources: &[Path]) -> Result<u64> {
         limits::check(sources.len(), limits::CONCAT_SOURCES, "sources")
             .map_err(|error| error.about(target))?;
         if sources.is_empty() {
@@ -29,47 +29,25 @@ impl Store {
             return Err(Error::invalid("is named twice in one concat").about(repeated));
         }
         let attempt = || async {
-            let intent = self.intent().await?;
+            let intent = self.intent_at(ticket, target).await?;
             intent
-                .run(self.try_concat(request, &intent, target, sources))
+                .run(self.try_concat(ticket, &intent, target, sources))
                 .await
         };
         Ok(self
-            .conclude::<CommitIntent>(request, self.persist(attempt).await)
+            .conclude::<CommitIntent>(ticket, self.persist(attempt).await)
             .await?
             .length)
     }
 
     async fn try_concat(
         &self,
-        request: RequestId,
+        ticket: Ticket,
         intent: &Intent<'_>,
         target: &Path,
         sources: &[Path],
     ) -> Result<Committed> {
-        let naming = self.naming()?;
-        let mut contents = Vec::with_capacity(sources.len());
-        let longest = sources
-            .iter()
-            .map(|path| path.as_str().len())
-            .max()
-            .unwrap_or(1);
-        for chunk in sources.chunks((CHUNK_BYTES / longest).min(limits::PAGE)) {
-            let step = PrepareSources {
-                intent: intent.id,
-                paths: chunk.iter().map(String::from).collect(),
-            };
-            let entries = self
-                .past_tails(|| intent.prepare(naming, &step))
-                .await?
-                .entries;
-            contents.extend(entries.iter().map(|entry| FileRange {
-                file: entry.id,
-                cuts: entry.cuts(),
-                start: 0,
-                end: entry.length(),
-            }));
-        }
+        let contents = self.lock_sources(intent, sources).await?;
         faults::point("concat.sources-locked").await?;
         let added = contents.iter().map(|content| content.end).sum();
         let new_file = self.new_id(ServiceKind::PartialFiles).await?;
@@ -79,24 +57,52 @@ impl Store {
             added,
             new_file,
         };
-        let entry = self.past_tails(|| intent.prepare(naming, &step)).await?;
+        let entry = self.prepare_at(intent, target, &step).await?;
 
         faults::point("concat.target-locked").await?;
         self.prepare_join(intent, entry.id, entry.length(), &contents, false)
             .await?;
-        let result = Committed {
-            length: entry.length() + added,
-        };
-        self.rings
-            .once(
-                naming,
-                request,
-                &CommitIntent {
-                    intent: intent.record(),
-                    result,
-                },
-            )
+        self.commit(ticket, intent, &intent.decision(entry.length() + added))
             .await
+    }
+
+    /// Returns their contents, in order.
+    async fn lock_sources(&self, intent: &Intent<'_>, sources: &[Path]) -> Result<Vec<FileRange>> {
+        let mut contents = vec![FileRange::default(); sources.len()];
+        let longest = sources
+            .iter()
+            .map(|path| path.as_str().len())
+            .max()
+            .unwrap_or(1);
+        let size = (CHUNK_BYTES / longest).min(limits::PAGE);
+        for (paths, contents) in sources.chunks(size).zip(contents.chunks_mut(size)) {
+            // The ring of the first locks all that it holds, and the rest go round again.
+            let mut unlocked = Vec::from_iter(0..paths.len());
+            while let Some(first) = unlocked.first() {
+                let step = PrepareSources {
+                    intent: intent.id,
+                    paths: unlocked
+                        .iter()
+                        .map(|index| (&paths[*index]).into())
+                        .collect(),
+                };
+                let locked = self.prepare_at(intent, &paths[*first], &step).await?.locked;
+                for (place, index) in (0..).zip(std::mem::take(&mut unlocked)) {
+                    match locked.get(&place) {
+                        Some(entry) => {
+                            contents[index] = FileRange {
+                                file: entry.id,
+                                cuts: entry.cuts(),
+                                start: 0,
+                                end: entry.length(),
+                            }
+                        }
+                        None => unlocked.push(index),
+                    }
+                }
+            }
+        }
+        Ok(contents)
     }
 
     /// Prepares to pass the references of `sources` to `target`, which is `length` bytes long.
@@ -179,34 +185,31 @@ impl Store {
     }
 
     /// Shortens a file to `length` bytes.
-    pub async fn truncate(&self, request: RequestId, path: &Path, length: u64) -> Result<()> {
+    pub async fn truncate(&self, ticket: Ticket, path: &Path, length: u64) -> Result<()> {
         let attempt = || async {
-            let intent = self.intent().await?;
+            let intent = self.intent_at(ticket, path).await?;
             intent
-                .run(self.try_truncate(request, &intent, path, length))
+                .run(self.try_truncate(ticket, &intent, path, length))
                 .await
         };
-        self.conclude::<CommitIntent>(request, self.persist(attempt).await)
+        self.conclude::<CommitIntent>(ticket, self.persist(attempt).await)
             .await
             .map(drop)
     }
 
     async fn try_truncate(
         &self,
-        request: RequestId,
+        ticket: Ticket,
         intent: &Intent<'_>,
         path: &Path,
         length: u64,
     ) -> Result<Committed> {
-        let (naming, step) = (
-            self.naming()?,
-            PrepareTruncation {
-                intent: intent.id,
-                path: path.into(),
-                length,
-            },
-        );
-        let file = self.past_tails(|| intent.prepare(naming, &step)).await?.id;
+        let step = PrepareTruncation {
+            intent: intent.id,
+            path: path.into(),
+            length,
+        };
+        let file = self.prepare_at(intent, path, &step).await?.id;
         intent
             .prepare(
                 file.ring(),
@@ -217,16 +220,7 @@ impl Store {
                 },
             )
             .await?;
-        self.rings
-            .once(
-                naming,
-                request,
-                &CommitIntent {
-                    intent: intent.record(),
-                    result: Committed { length },
-                },
-            )
-            .await
+        self.commit(ticket, intent, &intent.decision(length)).await
     }
 }
 

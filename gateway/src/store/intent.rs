@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use tarn_proto::ids::{IntentId, RequestId, RingId};
+use tarn_proto::ids::{IntentId, RingId};
 use tarn_proto::peer::{RingOperation, Rings};
-use tarn_proto::wire::{self, AbortIntent, BeatIntent, Verdict};
-use tarn_proto::{Result, faults};
+use tarn_proto::wire::{self, AbortIntent, BeatIntent, CommitIntent, Committed, Verdict};
+use tarn_proto::{Error, Path, Result, faults};
 
-use super::Store;
+use super::{Store, Ticket};
 
 /// An intent that this gateway runs. Dropping it is like the gateway's death: others clean up.
 pub struct Intent<'a> {
@@ -19,36 +19,41 @@ pub struct Intent<'a> {
 }
 
 impl Store {
-    /// A new intent, to be decided by the naming ring.
-    pub(super) async fn intent(&self) -> Result<Intent<'_>> {
+    /// A new intent, to be decided by `ring`.
+    pub(super) async fn intent(&self, ring: RingId) -> Result<Intent<'_>> {
         Ok(Intent {
-            id: self.id_from(self.naming()?).await?,
+            id: self.id_from(ring).await?,
             rings: &self.rings,
             participants: Mutex::default(),
         })
     }
 
-    /// The answer to a `request` whose last step is the naming command `O`. An earlier step can fail
-    /// just because an earlier attempt has succeeded, so a final error is put to the ring first.
-    pub(super) async fn conclude<O: RingOperation>(
+    /// A new intent for a change to `path`, to be decided by the ring that holds that.
+    pub(super) async fn intent_at(&self, ticket: Ticket, path: &Path) -> Result<Intent<'_>> {
+        self.intent(self.likely_ring(ticket, path).await?).await
+    }
+
+    /// Runs a step of `intent` in the ring that holds `path`, closing the tails that are in its way.
+    pub(super) async fn prepare_at<O: RingOperation>(
         &self,
-        request: RequestId,
-        result: Result<O::Reply>,
+        intent: &Intent<'_>,
+        path: &Path,
+        step: &O,
     ) -> Result<O::Reply> {
-        match result {
-            Err(error) if !error.is_transient() => {
-                self.rings.refuse::<O>(self.naming()?, request, error).await
-            }
-            result => result,
-        }
+        let attempt = || self.at(path, None, |ring| intent.prepare(ring, step));
+        Ok(self.past_tails(attempt).await?.1)
     }
 }
 
 impl Intent<'_> {
     /// Runs a step in `ring`, which thereby takes part.
     pub async fn prepare<O: RingOperation>(&self, ring: RingId, step: &O) -> Result<O::Reply> {
-        self.participants.lock().insert(ring);
-        self.rings.prepare(ring, step).await
+        let is_new = self.participants.lock().insert(ring);
+        let answer = self.rings.prepare(ring, step).await;
+        if is_new && answer.as_ref().is_err_and(Error::is_elsewhere) {
+            self.participants.lock().remove(&ring);
+        }
+        answer
     }
 
     /// What the command that commits has to record.
@@ -56,6 +61,14 @@ impl Intent<'_> {
         wire::Intent {
             id: self.id,
             participants: self.participants.lock().iter().copied().collect(),
+        }
+    }
+
+    /// The command that does nothing but commit, and answers with `length`.
+    pub fn decision(&self, length: u64) -> CommitIntent {
+        CommitIntent {
+            intent: self.record(),
+            result: Committed { length },
         }
     }
 

@@ -156,7 +156,7 @@ impl Store {
         }
     }
 
-    async fn references(
+    pub(super) async fn references(
         &self,
         handle: &ReadHandle,
         range: &Range<u64>,
@@ -202,26 +202,17 @@ impl Store {
         limit: u32,
     ) -> Result<HashMap<PartialId, Vec<Extent>>> {
         let mut by_ring = BTreeMap::<RingId, Vec<PartialRange>>::new();
-        for &Reference {
-            offset,
-            partial,
-            partial_offset,
-            length,
-        } in references
-        {
-            let in_partial = |at: u64| partial_offset + at.saturating_sub(offset).min(length);
-            let range = PartialRange {
-                partial,
-                start: in_partial(range.start),
-                end: in_partial(range.end),
-            };
-            by_ring.entry(partial.ring()).or_default().push(range);
+        for reference in references {
+            by_ring
+                .entry(reference.partial.ring())
+                .or_default()
+                .push(reference.clip(range));
         }
         let mut extents = HashMap::<_, Vec<_>>::new();
         for (ring, ranges) in by_ring {
             for extent in self
                 .rings
-                .call(ring, &ListExtents { ranges, limit })
+                .extents(ring, &ListExtents { ranges, limit })
                 .await?
                 .extents
             {

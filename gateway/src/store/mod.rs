@@ -6,14 +6,20 @@ mod backup;
 mod check;
 mod concat;
 mod handles;
+mod handover;
 mod ids;
 mod intent;
 mod layout;
+mod listing;
+mod moves;
 mod namespace;
 mod placement;
 mod put;
+mod ranges;
 mod read;
 mod replicas;
+mod requests;
+mod routing;
 mod seal;
 mod status;
 mod summary;
@@ -29,14 +35,16 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
 use tarn_proto::block::{Block, Compression};
-use tarn_proto::ids::{ExtentId, RequestId, RingId};
-use tarn_proto::peer::{Peers, RingOperation, Rings};
+use tarn_proto::hints::Hints;
+use tarn_proto::ids::{EntryId, ExtentId, RequestId, RingId};
+use tarn_proto::peer::{Peers, Rings};
 use tarn_proto::transport::Backoff;
 use tarn_proto::v1::Tier;
 use tarn_proto::wire::ServiceKind;
 use tarn_proto::{Error, Obstacle, Result, faults};
 
 pub use self::layout::Source;
+pub use self::requests::Ticket;
 
 /// How long an operation is tried before the client is told to try again.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -68,6 +76,12 @@ pub struct Options {
     pub census_every: Duration,
     /// How long what was deleted can be brought back.
     pub retention: Duration,
+    /// The pause between two looks of the balancer.
+    pub balance_every: Duration,
+    /// Naming rings are left alone while their entries differ by less than this.
+    pub size_gap: u64,
+    /// Or their calls in a second.
+    pub load_gap: u64,
 }
 
 /// The file system, as every front door sees it.
@@ -76,6 +90,9 @@ pub struct Store {
     peers: Arc<Peers>,
     rings: Arc<Rings>,
     ids: ids::Pools,
+    hints: Hints,
+    /// Where leased files were found that are no longer in the ring that their handles name.
+    moved_leases: quick_cache::sync::Cache<EntryId, RingId>,
     open_extents: tail::OpenExtents,
     /// The extents that the rebalancer is moving, whose extra replica repair must leave alone.
     moving: Mutex<HashSet<ExtentId>>,
@@ -89,40 +106,38 @@ impl Store {
             peers,
             rings,
             ids: ids::Pools::default(),
+            hints: Hints::default(),
+            moved_leases: quick_cache::sync::Cache::new(16_384),
             open_extents: tail::OpenExtents::default(),
             moving: Mutex::default(),
         })
     }
 
-    /// The ring that holds the root folder.
-    fn naming(&self) -> Result<RingId> {
-        self.peers
-            .map()
-            .rings_of(ServiceKind::Naming)
-            .next()
-            .ok_or_else(starting)
+    fn rings_of(&self, service: ServiceKind) -> Vec<RingId> {
+        self.peers.map().rings_of(service).collect()
     }
 
-    /// A ring of `service` for something new.
+    /// A ring of `service` for something new: one that has a quorum, if there is one.
     fn any_ring(&self, service: ServiceKind) -> Result<RingId> {
-        self.peers
-            .map()
-            .rings_of(service)
-            .choose(&mut rand::rng())
+        let (rings, rng) = (self.rings_of(service), &mut rand::rng());
+        let available = rings
+            .iter()
+            .filter(|ring| rings.len() == 1 || self.rings.is_available(**ring));
+        available
+            .choose(rng)
+            .or(rings.first())
+            .copied()
             .ok_or_else(starting)
     }
 
-    /// Runs a naming command once, closing the tails that are in its way.
-    async fn change_name<O: RingOperation>(
-        &self,
-        request: RequestId,
-        command: &O,
-    ) -> Result<O::Reply> {
-        let ring = self.naming()?;
-        let reply = self
-            .past_tails(|| self.rings.once(ring, request, command))
-            .await?;
-        faults::point("name.changed").await.map(|()| reply)
+    /// Fails at once for a ring whose members are known to be away.
+    fn require_available(&self, ring: RingId) -> Result<()> {
+        match self.peers.map().ring(ring) {
+            Some(spec) if !spec.voters.is_empty() && !self.rings.is_available(ring) => {
+                Err(self.rings.out_of_reach(ring))
+            }
+            _ => Ok(()),
+        }
     }
 
     /// Repeats `attempt` as long as closing the tails that it names is all it takes.
@@ -165,7 +180,7 @@ impl Store {
         if let Some(Obstacle::IdExpired(_)) = error.obstacle() {
             self.ids.clear();
         }
-        if self.rings.is_cut_off(self.naming()?) {
+        if self.rings.is_cut_off(RingId::ROOT) {
             return Err(error);
         }
         backoff.after(error).await

@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use tarn_proto::ids::RequestId;
+
 use tarn_proto::v1::{self, EntryType};
-use tarn_proto::wire::list_folder::Folder;
+
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Path, Result, limits};
 
-use super::{FAN_OUT, Store};
+use super::{FAN_OUT, Store, Ticket};
 
 /// An entry, with the length and time that its live tail gives it.
 pub(super) struct Observed {
@@ -78,9 +78,10 @@ impl Observed {
 
 impl Store {
     /// Makes a folder; with `parents`, as `mkdir -p` does.
-    pub async fn make_folder(&self, request: RequestId, path: &Path, parents: bool) -> Result<()> {
+    pub async fn make_folder(&self, ticket: Ticket, path: &Path, parents: bool) -> Result<()> {
         self.change_name(
-            request,
+            ticket,
+            path,
             &MakeFolder {
                 path: path.into(),
                 parents,
@@ -89,53 +90,23 @@ impl Store {
         .await
     }
 
-    /// Moves a file or folder.
-    pub async fn rename(
-        &self,
-        request: RequestId,
-        source: &Path,
-        destination: &Path,
-        overwrite: bool,
-    ) -> Result<()> {
-        self.change_name(
-            request,
-            &Rename {
-                source: source.into(),
-                destination: destination.into(),
-                overwrite,
-            },
-        )
-        .await
-    }
-
-    /// Removes a file or folder.
-    pub async fn delete(&self, request: RequestId, path: &Path, recursive: bool) -> Result<()> {
-        self.change_name(
-            request,
-            &Delete {
-                path: path.into(),
-                recursive,
-            },
-        )
-        .await
-    }
-
     /// Makes a file's content immutable.
-    pub async fn seal(&self, request: RequestId, path: &Path) -> Result<()> {
-        self.change_name(request, &SealFile { path: path.into() })
+    pub async fn seal(&self, ticket: Ticket, path: &Path) -> Result<()> {
+        self.change_name(ticket, path, &SealFile { path: path.into() })
             .await
     }
 
     /// Sets the times that are given.
     pub async fn set_times(
         &self,
-        request: RequestId,
+        ticket: Ticket,
         path: &Path,
         modified: Option<u64>,
         accessed: Option<u64>,
     ) -> Result<()> {
         self.change_name(
-            request,
+            ticket,
+            path,
             &SetTimes {
                 path: path.into(),
                 modified,
@@ -148,8 +119,7 @@ impl Store {
     /// All extended attributes.
     pub async fn attributes(&self, path: &Path) -> Result<BTreeMap<String, Bytes>> {
         Ok(self
-            .rings
-            .call(self.naming()?, &GetAttributes { path: path.into() })
+            .ask(path, &GetAttributes { path: path.into() })
             .await?
             .values)
     }
@@ -157,7 +127,7 @@ impl Store {
     /// Sets an extended attribute, or without a value removes it.
     pub async fn set_attribute(
         &self,
-        request: RequestId,
+        ticket: Ticket,
         path: &Path,
         name: String,
         value: Option<Bytes>,
@@ -177,7 +147,8 @@ impl Store {
         ))
         .map_err(|error| error.about(path))?;
         self.change_name(
-            request,
+            ticket,
+            path,
             &SetAttribute {
                 path: path.into(),
                 name,
@@ -202,14 +173,13 @@ impl Store {
     }
 
     pub(super) async fn lookup(&self, path: &Path) -> Result<Found> {
-        self.rings
-            .call(self.naming()?, &Lookup { path: path.into() })
-            .await
+        self.ask(path, &Lookup { path: path.into() }).await
     }
 
     pub(super) async fn observe_path(&self, path: &Path) -> Result<Observed> {
-        let found = self.lookup(path).await?;
-        let observed = self.observe(path.clone(), found).await?;
+        let mut found = self.lookup(path).await?;
+        self.add_guest_times(vec![&mut found]).await;
+        let observed = self.observe(path.clone(), found.clone()).await?;
         // A lease follows its file, so what was measured may have been written under another name.
         if found.entry.tail.is_some_and(|tail| tail.is_leased())
             && self.lookup(path).await?.route != found.route
@@ -227,16 +197,21 @@ impl Store {
         limit: u32,
     ) -> Result<(Vec<Observed>, String)> {
         limits::check(after.len(), limits::NAME_BYTES, "bytes in a name")?;
-        let request = ListFolder {
-            folder: Some(Folder::Path(path.into())),
-            after,
-            limit,
+        // No name has a NUL, so this is the first that could follow.
+        let from = if after.is_empty() {
+            after
+        } else {
+            after + "\0"
         };
         let Listing {
-            children,
+            mut children,
             next,
             file,
-        } = self.rings.call(self.naming()?, &request).await?;
+            ..
+        } = self.page(path, &from, limits::page(limit)).await?;
+        let next = next.and(children.last().map(|last| last.name.clone()));
+        self.add_guest_times(children.iter_mut().map(|child| &mut child.found).collect())
+            .await;
         let children = children
             .into_iter()
             .map(|child| (path.child(&child.name), child.found));
@@ -265,9 +240,11 @@ impl Store {
     pub(super) async fn observe(
         &self,
         path: Path,
-        Found { entry, route }: Found,
+        Found {
+            entry, route, ring, ..
+        }: Found,
     ) -> Result<Observed> {
-        let Some(open) = entry.open_file() else {
+        let Some(open) = entry.open_file(ring) else {
             return Ok(Observed::idle(path, entry));
         };
         // Appends that resolved the file's old path may still be on their way. They count as before

@@ -16,13 +16,13 @@ use tarn_proto::{Error, Path, Result, faults, limits};
 use super::handles::Handle;
 use super::namespace::Observed;
 use super::writer::new_file;
-use super::{FAN_OUT, Store};
+use super::{FAN_OUT, Store, Ticket};
 
 impl Store {
     /// Stores a file of up to one block: one round to the datanodes, then two commits in sequence.
     pub async fn put(
         &self,
-        request: RequestId,
+        ticket: Ticket,
         path: &Path,
         options: CreateOptions,
         data: Bytes,
@@ -30,26 +30,30 @@ impl Store {
         limits::check(data.len(), limits::BLOCK_BYTES, "bytes in one put")
             .map_err(|error| error.about(path))?;
         let found = if data.is_empty() {
-            self.create_file(request, path, options, None).await?
+            self.create_file(ticket, path, options, None).await?
         } else {
             let result = self
-                .persist(|| self.try_put(request, path, options.clone(), &data))
+                .persist(|| self.try_put(ticket, path, options.clone(), &data))
                 .await;
-            self.conclude::<CreateFile>(request, result).await?
+            self.conclude::<CreateFile>(ticket, result).await?
         };
         Ok(Observed::idle(path.clone(), found.entry).describe())
     }
 
     async fn try_put(
         &self,
-        request: RequestId,
+        ticket: Ticket,
         path: &Path,
         options: CreateOptions,
         data: &Bytes,
     ) -> Result<Found> {
         let create = new_file(path, options, self.new_id(ServiceKind::PartialFiles).await?)?;
         let partial = self.new_id(ServiceKind::Extents).await?;
-        let (intent, file, length) = (self.intent().await?, create.file, data.len() as u64);
+        let (intent, file, length) = (
+            self.intent_at(ticket, path).await?,
+            create.file,
+            data.len() as u64,
+        );
         let mut register = PreparePartial {
             intent: intent.id,
             partial,
@@ -61,7 +65,7 @@ impl Store {
                     partial,
                     (index * self.block_bytes()) as u64,
                     data.slice_ref(piece),
-                    request,
+                    ticket.id,
                 );
                 register
                     .extents
@@ -86,7 +90,8 @@ impl Store {
             .await?;
             faults::point("put.prepared").await?;
             self.change_name(
-                request,
+                ticket,
+                path,
                 &CreateFile {
                     length,
                     intent: Some(intent.record()),
@@ -137,7 +142,7 @@ impl Store {
     /// Joins staged files and names the result.
     pub async fn publish(
         &self,
-        request: RequestId,
+        ticket: Ticket,
         path: &Path,
         options: CreateOptions,
         parts: &[Bytes],
@@ -159,18 +164,18 @@ impl Store {
             );
         }
         let result = self
-            .persist(|| self.try_publish(request, path, options.clone(), parts.clone()))
+            .persist(|| self.try_publish(ticket, path, options.clone(), parts.clone()))
             .await;
         Ok(Observed::idle(
             path.clone(),
-            self.conclude::<CreateFile>(request, result).await?.entry,
+            self.conclude::<CreateFile>(ticket, result).await?.entry,
         )
         .describe())
     }
 
     async fn try_publish(
         &self,
-        request: RequestId,
+        ticket: Ticket,
         path: &Path,
         options: CreateOptions,
         parts: Vec<WriteHandle>,
@@ -184,13 +189,14 @@ impl Store {
             .await
             .map_err(|error| error.about(path))?;
         faults::point("publish.closed").await?;
-        let intent = self.intent().await?;
+        let intent = self.intent_at(ticket, path).await?;
         let publish = async {
             self.prepare_join(&intent, create.file, 0, &contents, true)
                 .await?;
             let length = contents.iter().map(|content| content.end).sum();
             self.change_name(
-                request,
+                ticket,
+                path,
                 &CreateFile {
                     length,
                     intent: Some(intent.record()),

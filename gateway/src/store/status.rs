@@ -31,6 +31,7 @@ impl Store {
             backups: map.backups.clone(),
             rebalancing: map.rebalancing,
             collector_paused: map.collector_paused,
+            balancer_paused: map.balancer_paused,
             rings: map
                 .rings
                 .iter()
@@ -104,5 +105,7 @@ fn ring_status(
         service: ring.service().name().to_owned(),
         leader: leader.map(|(name, _)| name.clone()).unwrap_or_default(),
         members: members.collect(),
+        size: leader.map_or(0, |(_, member)| member.size),
+        load: leader.map_or(0, |(_, member)| member.load),
     }
 }

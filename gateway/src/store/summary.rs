@@ -5,8 +5,7 @@ use std::time::{Duration, Instant};
 
 use futures::{Stream, stream};
 use tarn_proto::v1::ContentSummary;
-use tarn_proto::wire::list_folder::Folder;
-use tarn_proto::wire::{Found, ListFolder};
+use tarn_proto::wire::Found;
 use tarn_proto::{Path, Result};
 
 use super::Store;
@@ -21,6 +20,8 @@ pub(super) struct Walk {
     /// Folders, each with the name that its listing has reached. Depth first, so this holds at most
     /// one page for each level.
     pending: Vec<(Path, Found, String)>,
+    /// The folder of the last page, if no ring had that part of it.
+    pub lost: Option<(Path, Found)>,
 }
 
 impl Walk {
@@ -28,6 +29,7 @@ impl Walk {
         Self {
             first: Some(tops),
             pending: Vec::new(),
+            lost: None,
         }
     }
 
@@ -35,27 +37,77 @@ impl Walk {
         let page = match (self.first.take(), self.pending.pop()) {
             (Some(tops), _) => tops,
             (None, None) => return Ok(None),
-            (None, Some((path, folder, after))) => {
-                let request = ListFolder {
-                    folder: Some(Folder::Found(folder)),
-                    after,
-                    limit: 0,
+            (None, Some((path, folder, from))) => {
+                let listing = store.share_of(&folder, &from, 0).await?;
+                self.lost = listing.is_none().then(|| (path.clone(), folder.clone()));
+                let (children, next) = match listing {
+                    Some(listing) => (listing.children, listing.next),
+                    None => (
+                        Vec::new(),
+                        Some(folder.share_at(&from).0.to).filter(|end| !end.is_empty()),
+                    ),
                 };
-                let listing = store.rings.call(store.naming()?, &request).await?;
-                let children = listing
-                    .children
+                let page = children
                     .into_iter()
                     .map(|child| (path.child(&child.name), child.found))
                     .collect();
-                self.pending
-                    .extend(listing.next.map(|after| (path, folder, after)));
-                children
+                self.pending.extend(next.map(|from| (path, folder, from)));
+                page
             }
         };
         let folders = page.iter().filter(|(_, found)| found.entry.folder);
         self.pending
-            .extend(folders.map(|(path, found)| (path.clone(), *found, String::new())));
+            .extend(folders.map(|(path, found)| (path.clone(), found.clone(), String::new())));
         Ok(Some(page))
+    }
+}
+
+/// What takes as long as a tree or a file is large.
+pub(super) trait Work: Send {
+    type Total;
+
+    /// Does a part of it. `false` once nothing is left.
+    fn advance(&mut self, store: &Store) -> impl Future<Output = Result<bool>> + Send;
+
+    fn total(&self) -> Self::Total;
+}
+
+/// Does `work`, and reports its total about once a second. The last is the result.
+pub(super) fn report<W: Work>(store: Arc<Store>, work: W) -> impl Stream<Item = Result<W::Total>> {
+    stream::try_unfold(Some((store, work)), |state| async move {
+        let (Some((store, mut work)), start) = (state, Instant::now()) else {
+            return Ok(None);
+        };
+        while work.advance(&store).await? {
+            if start.elapsed() >= REPORT_EVERY {
+                return Ok(Some((work.total(), Some((store, work)))));
+            }
+        }
+        Ok(Some((work.total(), None)))
+    })
+}
+
+impl Work for (Walk, ContentSummary) {
+    type Total = ContentSummary;
+
+    async fn advance(&mut self, store: &Store) -> Result<bool> {
+        let (walk, total) = self;
+        let Some(page) = walk.next(store).await? else {
+            return Ok(false);
+        };
+        for entry in store.observe_all(page).await? {
+            *(if entry.entry.folder {
+                &mut total.folders
+            } else {
+                &mut total.files
+            }) += 1;
+            total.length += entry.length;
+        }
+        Ok(true)
+    }
+
+    fn total(&self) -> ContentSummary {
+        self.1
     }
 }
 
@@ -65,44 +117,12 @@ impl Store {
         self: Arc<Self>,
         path: Path,
     ) -> Result<impl Stream<Item = Result<ContentSummary>> + use<>> {
-        let count = |store: Arc<Self>, mut total: ContentSummary, page| async move {
-            for entry in store.observe_all(page).await? {
-                *(if entry.entry.folder {
-                    &mut total.folders
-                } else {
-                    &mut total.files
-                }) += 1;
-                total.length += entry.length;
-            }
-            Ok(total)
-        };
-        self.running_totals(path, count).await
+        let walk = self.walk(path).await?;
+        Ok(report(self, (walk, ContentSummary::default())))
     }
 
-    /// Folds the pages at and below `path` with `add`, and reports the total about once a second.
-    pub(super) async fn running_totals<T, A, F>(
-        self: Arc<Self>,
-        path: Path,
-        add: A,
-    ) -> Result<impl Stream<Item = Result<T>> + use<T, A, F>>
-    where
-        T: Default + Clone,
-        A: Fn(Arc<Self>, T, Page) -> F + Copy,
-        F: Future<Output = Result<T>>,
-    {
+    pub(super) async fn walk(&self, path: Path) -> Result<Walk> {
         let found = self.lookup(&path).await?;
-        let start = Some((self, Walk::new(vec![(path, found)]), T::default()));
-        Ok(stream::try_unfold(start, move |state| async move {
-            let (Some((store, mut walk, mut total)), start) = (state, Instant::now()) else {
-                return Ok(None);
-            };
-            while let Some(page) = walk.next(&store).await? {
-                total = add(store.clone(), total, page).await?;
-                if start.elapsed() >= REPORT_EVERY {
-                    return Ok(Some((total.clone(), Some((store, walk, total)))));
-                }
-            }
-            Ok(Some((total, None)))
-        }))
+        Ok(Walk::new(vec![(path, found)]))
     }
 }

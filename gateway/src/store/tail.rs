@@ -8,6 +8,7 @@
 //! partial file to the file's layout, and mark the entry idle. Each can be repeated, so whoever finds
 //! a tail half closed does them all again.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -15,7 +16,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use futures::{StreamExt, TryStreamExt, stream};
 use quick_cache::sync::Cache;
 use tarn_proto::block::Block;
-use tarn_proto::ids::{NodeId, PartialId, RequestId};
+use tarn_proto::ids::{NodeId, PartialId, RequestId, RingId};
 use tarn_proto::transport::Backoff;
 use tarn_proto::wire::block_appended::Outcome;
 use tarn_proto::wire::*;
@@ -161,9 +162,11 @@ impl Store {
                 start: range.start,
                 end: range.end,
             }];
-            let Extents { extents, collected } = self
+            let Extents {
+                extents, collected, ..
+            } = self
                 .rings
-                .call(partial.ring(), &ListExtents { ranges, limit: 0 })
+                .extents(partial.ring(), &ListExtents { ranges, limit: 0 })
                 .await?;
             range.start = extents.last().map_or(range.end, Extent::end);
             for extent in &extents {
@@ -256,14 +259,13 @@ impl Store {
 
     /// Closes tails to make way for a command that needs their files idle.
     pub(super) async fn fence(&self, tails: Vec<OpenFile>) -> Result<()> {
-        self.rings
-            .call(
-                self.naming()?,
-                &HoldFiles {
-                    files: tails.iter().map(|open| open.file).collect(),
-                },
-            )
-            .await?;
+        let mut by_ring = BTreeMap::<RingId, HoldFiles>::new();
+        tails
+            .iter()
+            .for_each(|open| by_ring.entry(open.ring).or_default().files.push(open.file));
+        for (ring, hold) in by_ring {
+            self.rings.call(ring, &hold).await?;
+        }
         stream::iter(tails)
             .map(|open| self.close_tail(open))
             .buffer_unordered(FAN_OUT)
@@ -272,12 +274,15 @@ impl Store {
             .await
     }
 
-    /// Closes a tail, if nobody has yet, and returns its final length.
+    /// Closes a tail, if nobody has yet, and returns its final length. If the entry has changed rings
+    /// meanwhile, the last step is left to whoever meets it there.
     pub(super) async fn close_tail(&self, open: OpenFile) -> Result<Measurement> {
         let close = self.attach(open).await?;
         faults::point("tail.attached").await?;
-        match self.rings.call(self.naming()?, &close).await {
-            Err(error) if error.kind() != ErrorKind::LeaseLost => Err(error),
+        match self.rings.call(open.ring, &close).await {
+            Err(error) if error.kind() != ErrorKind::LeaseLost && !error.is_elsewhere() => {
+                Err(error)
+            }
             _ => Ok(Measurement {
                 length: close.length,
                 modified: close.modified,
@@ -292,6 +297,7 @@ impl Store {
             tail: Tail { partial, .. },
             generation,
             offset,
+            ..
         } = open;
         let PartialFile {
             length, modified, ..

@@ -1,42 +1,149 @@
 //! What was deleted or will be: undelete, expiry, and what the stored bytes are for.
 
-use prost::Message;
-use tarn_proto::ids::RequestId;
-use tarn_proto::v1::{DeletedEntry, ListDeletedResponse, UsageResponse};
-use tarn_proto::wire::*;
-use tarn_proto::{Error, Path, Result, limits};
+use std::cmp::Reverse;
 
-use super::Store;
+use futures::future::try_join_all;
+use prost::Message;
+use tarn_proto::ids::RingId;
+use tarn_proto::peer::RingOperation;
+use tarn_proto::v1::{DeletedEntry, ListDeletedResponse, UsageResponse};
+use tarn_proto::wire::deleted_page::Item;
+use tarn_proto::wire::prepare_revival::Place;
+use tarn_proto::wire::*;
+use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
+
+use super::intent::Intent;
 use super::namespace::Observed;
 use super::summary::Walk;
+use super::upkeep::OpenFilePages;
+use super::{Store, Ticket};
 
 impl Store {
     /// Brings back to `destination` what was last deleted at `path`.
-    pub async fn undelete(
+    pub async fn undelete(&self, ticket: Ticket, path: &Path, destination: &Path) -> Result<()> {
+        let attempt = || async {
+            let intent = self.intent_at(ticket, destination).await?;
+            let work = async {
+                self.prepare_revival(&intent, path, destination).await?;
+                self.commit(ticket, &intent, &intent.decision(0)).await
+            };
+            intent.run(work).await
+        };
+        self.conclude::<CommitIntent>(ticket, self.persist(attempt).await)
+            .await
+            .map(drop)
+    }
+
+    async fn prepare_revival(
         &self,
-        request: RequestId,
+        intent: &Intent<'_>,
         path: &Path,
         destination: &Path,
     ) -> Result<()> {
-        self.change_name(
-            request,
-            &Undelete {
-                path: path.into(),
-                destination: destination.into(),
-            },
-        )
-        .await
+        let mut deletions = self.deletions(&FindDeletions { path: path.into() }).await?;
+        deletions.sort_by_key(|(_, item)| Reverse(item.key.time));
+        for (ring, item) in deletions {
+            if self.within_deletion(ring, &item, path).await?.is_none() {
+                continue;
+            }
+            // Now nobody else can bring any of it back, so a second look is binding.
+            intent
+                .prepare(
+                    ring,
+                    &HoldDeletion {
+                        intent: intent.id,
+                        key: item.key,
+                    },
+                )
+                .await?;
+            let (found, place) = self
+                .within_deletion(ring, &item, path)
+                .await?
+                .ok_or_else(Error::elsewhere)?;
+            let to = self.resolve(destination, None).await?;
+            let revival = PrepareRevival {
+                intent: intent.id,
+                id: found.entry.id,
+                place: Some(place),
+                to,
+            };
+            let parcel = intent.prepare(found.ring, &revival).await?;
+            let arrival = PrepareArrival {
+                intent: intent.id,
+                path: destination.into(),
+                parcel,
+                overwrite: false,
+                parents: true,
+            };
+            self.prepare_at(intent, destination, &arrival).await?;
+            return faults::point("undelete.prepared").await;
+        }
+        Err(Error::new(
+            ErrorKind::NotFound,
+            format!("{path}: nothing that was deleted there is still kept"),
+        ))
+    }
+
+    /// What `path` led to when `item`, which `ring` keeps, was deleted.
+    async fn within_deletion(
+        &self,
+        ring: RingId,
+        item: &Item,
+        path: &Path,
+    ) -> Result<Option<(Found, Place)>> {
+        let (mut found, mut place) = (deleted(ring, item), Place::Deletion(item.key));
+        for name in path
+            .names()
+            .skip(Path::parse(&item.deleted.path)?.names().count())
+        {
+            let listing = if found.entry.folder {
+                self.share_of(&found, name, 1).await?
+            } else {
+                None
+            };
+            let Some(child) = listing
+                .and_then(|mut listing| listing.children.pop())
+                .filter(|child| child.name == name)
+            else {
+                return Ok(None);
+            };
+            place = Place::Row(EntryKey {
+                parent: found.entry.id,
+                name: child.name,
+            });
+            found = child.found;
+        }
+        Ok(Some((found, place)))
+    }
+
+    /// A deletion stays in the ring where it happened, so this asks them all.
+    async fn deletions<O: RingOperation<Reply = DeletedPage>>(
+        &self,
+        query: &O,
+    ) -> Result<Vec<(RingId, Item)>> {
+        self.catch_up().await?;
+        let rings = self.rings_of(ServiceKind::Naming);
+        let pages = try_join_all(rings.iter().map(|ring| self.rings.call(*ring, query))).await?;
+        let items = rings
+            .into_iter()
+            .zip(pages)
+            .flat_map(|(ring, page)| page.items.into_iter().map(move |item| (ring, item)));
+        Ok(items.collect())
+    }
+
+    /// The page of all deletions that follows `after`.
+    async fn deleted_page(&self, after: DeletedKey) -> Result<Vec<(RingId, Item)>> {
+        let mut items = self.deletions(&ListDeleted { after }).await?;
+        items.sort_by_key(|(_, item)| (item.key.time, item.key.id));
+        items.truncate(limits::PAGE);
+        Ok(items)
     }
 
     /// Has an entry deleted in so many milliseconds, or never.
-    pub async fn expire(
-        &self,
-        request: RequestId,
-        path: &Path,
-        after_ms: Option<u64>,
-    ) -> Result<()> {
+    pub async fn expire(&self, ticket: Ticket, path: &Path, after_ms: Option<u64>) -> Result<()> {
         self.change_name(
-            request,
+            ticket,
+            path,
             &SetExpiry {
                 path: path.into(),
                 after_ms,
@@ -54,16 +161,12 @@ impl Store {
             time: after.time.max(1),
             ..after
         };
-        let items = self
-            .rings
-            .call(self.naming()?, &ListDeleted { after })
-            .await?
-            .items;
+        let items = self.deleted_page(after).await?;
         let next = items
             .last()
             .filter(|_| items.len() == limits::PAGE)
-            .map(|last| last.key.encode_to_vec());
-        let describe = |deleted_page::Item { key, deleted }| {
+            .map(|(_, last)| last.key.encode_to_vec());
+        let describe = |(_, Item { key, deleted })| {
             let entry = Observed::idle(Path::parse(&deleted.path)?, deleted.entry).describe();
             Ok(DeletedEntry {
                 entry: Some(entry),
@@ -79,20 +182,16 @@ impl Store {
     /// What the stored bytes are for. The parts are read one after another, so changes meanwhile blur it.
     pub async fn usage(&self) -> Result<UsageResponse> {
         let (retained, doomed) = self.deleted_bytes().await?;
-        let (mut named, mut held, mut stored) = (
-            self.rings
-                .call(self.naming()?, &GetNamedBytes {})
-                .await?
-                .value,
-            0,
-            0,
-        );
-        for ring in Vec::from_iter(self.peers.map().rings_of(ServiceKind::Extents)) {
+        let (mut named, mut held, mut stored) = (0, 0, 0);
+        for ring in self.rings_of(ServiceKind::Naming) {
+            named += self.rings.call(ring, &GetNamedBytes {}).await?.value;
+        }
+        for ring in self.rings_of(ServiceKind::Extents) {
             let totals = self.rings.call(ring, &GetExtentTotals {}).await?;
             (held, stored) = (held + totals.length, stored + totals.stored);
         }
-        let mut after = Some(Default::default());
-        while let Some(page) = self.open_files(&mut after).await? {
+        let mut open_files = OpenFilePages::new(self.rings_of(ServiceKind::Naming));
+        while let Some(page) = open_files.next(self).await? {
             for open in page {
                 let length = self.measure(open.tail.partial).await?.length;
                 named += length;
@@ -112,23 +211,15 @@ impl Store {
     async fn deleted_bytes(&self) -> Result<(u64, u64)> {
         let (mut bytes, mut after) = ([0, 0], DeletedKey::default());
         loop {
-            let items = self
-                .rings
-                .call(self.naming()?, &ListDeleted { after })
-                .await?
-                .items;
-            let Some(last) = items.last() else {
+            let mut items = self.deleted_page(after).await?;
+            let Some((_, last)) = items.last() else {
                 return Ok(bytes.into());
             };
             after = last.key;
-            for item in items {
-                let mut walk = Walk::new(vec![(
-                    Path::root(),
-                    Found {
-                        entry: item.deleted.entry,
-                        route: 0,
-                    },
-                )]);
+            // A guest's part of a folder is reached through the home, until that lets go of it.
+            items.dedup_by_key(|(_, item)| item.key);
+            for (ring, item) in items {
+                let mut walk = Walk::new(vec![(Path::root(), deleted(ring, &item))]);
                 while let Some(page) = walk.next(self).await? {
                     bytes[usize::from(item.key.time == 0)] += self
                         .observe_all(page)
@@ -140,22 +231,12 @@ impl Store {
             }
         }
     }
+}
 
-    /// The page of files with a live tail that follows `after`, which it moves on.
-    pub(super) async fn open_files(
-        &self,
-        after: &mut Option<tarn_proto::ids::EntryId>,
-    ) -> Result<Option<Vec<OpenFile>>> {
-        let Some(start) = *after else { return Ok(None) };
-        let page = self
-            .rings
-            .call(self.naming()?, &ListOpenFiles { after: start })
-            .await?
-            .files;
-        *after = page
-            .last()
-            .filter(|_| page.len() == limits::PAGE)
-            .map(|last| last.file);
-        Ok(Some(page))
+fn deleted(ring: RingId, item: &Item) -> Found {
+    Found {
+        entry: item.deleted.entry,
+        ring,
+        ..Found::default()
     }
 }

@@ -7,21 +7,21 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use tarn_proto::ids::{PartialId, RequestId};
+use tarn_proto::ids::{EntryId, PartialId, RequestId, RingId};
 use tarn_proto::v1::{self, CreateOptions, CreateResponse};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Path, Result, limits};
+use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 
-use super::Store;
 use super::handles::Handle;
 use super::namespace::Observed;
 use super::tail::Piece;
+use super::{Store, Ticket};
 
 impl Store {
     /// Makes an empty file, and with `lease` a writer for it.
     pub async fn create(
         &self,
-        request: RequestId,
+        ticket: Ticket,
         path: &Path,
         options: CreateOptions,
         lease: bool,
@@ -31,24 +31,25 @@ impl Store {
         } else {
             None
         };
-        let entry = self.create_file(request, path, options, tail).await?.entry;
-        let writer = entry.open_file().map(|open| self.leased(open));
+        let found = self.create_file(ticket, path, options, tail).await?;
+        let writer = found.open_file().map(|open| self.leased(open));
         Ok(CreateResponse {
-            entry: Some(Observed::idle(path.clone(), entry).describe()),
+            entry: Some(Observed::idle(path.clone(), found.entry).describe()),
             writer,
         })
     }
 
     pub(super) async fn create_file(
         &self,
-        request: RequestId,
+        ticket: Ticket,
         path: &Path,
         options: CreateOptions,
         lease: Option<PartialId>,
     ) -> Result<Found> {
         let file = self.new_id(ServiceKind::PartialFiles).await?;
         self.change_name(
-            request,
+            ticket,
+            path,
             &CreateFile {
                 lease,
                 ..new_file(path, options, file)?
@@ -58,13 +59,13 @@ impl Store {
     }
 
     /// Takes the lease on a file.
-    pub async fn open_writer(&self, request: RequestId, path: &Path) -> Result<v1::Writer> {
+    pub async fn open_writer(&self, ticket: Ticket, path: &Path) -> Result<v1::Writer> {
         let open = OpenTail {
             path: path.into(),
             partial: self.new_id(ServiceKind::Extents).await?,
             route: None,
         };
-        let open = self.change_name(request, &open).await?.entry.open_file();
+        let open = self.change_name(ticket, path, &open).await?.open_file();
         Ok(self.leased(
             open.ok_or_else(|| Error::invalid("the request id belongs to another request"))?,
         ))
@@ -155,18 +156,36 @@ impl Store {
                     )
                     .await
             }
-            WriteHandle { file, tail, .. } => {
-                self.rings
-                    .call(
-                        self.naming()?,
-                        &RenewLease {
-                            file,
-                            partial: tail,
-                        },
-                    )
+            WriteHandle {
+                file,
+                tail: partial,
+                ring,
+                ..
+            } => {
+                let renew = |ring| async move {
+                    self.rings.call(ring, &RenewLease { file, partial }).await
+                };
+                let ring = self.moved_leases.get(&file).unwrap_or(ring);
+                if self.rings.is_available(ring) {
+                    match renew(ring).await {
+                        Err(error) if error.is_elsewhere() => {}
+                        outcome => return outcome,
+                    }
+                }
+                self.persist(|| async { renew(self.find_lease(file, ring).await?).await })
                     .await
             }
         }
+    }
+
+    /// The ring that has the entry of a file that was being written in `ring`.
+    async fn find_lease(&self, file: EntryId, ring: RingId) -> Result<RingId> {
+        let open = self.seek(ring, &FindOpenFile { file }).await?;
+        let ring = open
+            .ok_or_else(|| Error::at("the writer", ErrorKind::LeaseLost))?
+            .ring;
+        self.moved_leases.insert(file, ring);
+        Ok(ring)
     }
 
     /// Gives up a lease, or throws a staged file away.
@@ -177,6 +196,7 @@ impl Store {
             tail_offset: offset,
             generation,
             staged,
+            ring,
         } = WriteHandle::unpack(handle)?;
         if staged {
             self.rings
@@ -184,19 +204,27 @@ impl Store {
                 .await?;
             return self.close_partial(partial).await.map(drop);
         }
-        if let Err(error) = self.require_remembered(partial, handle).await {
-            return self.conclude::<CloseTail>(request, Err(error)).await;
-        }
-        let open = OpenFile {
-            file,
-            tail: Tail {
-                partial,
-                ..Tail::default()
-            },
-            generation,
-            offset,
+        let ticket = Ticket { id: request, ring };
+        let tail = Tail {
+            partial,
+            ..Tail::default()
         };
-        self.change_name(request, &self.attach(open).await?).await
+        let close = async {
+            self.require_remembered(partial, handle).await?;
+            let close = self
+                .attach(OpenFile {
+                    file,
+                    tail,
+                    generation,
+                    offset,
+                    ring,
+                })
+                .await?;
+            self.once(ticket, ring, &close, || self.find_lease(file, ring))
+                .await?;
+            faults::point("name.changed").await
+        };
+        self.conclude::<CloseTail>(ticket, close.await).await
     }
 
     fn leased(
@@ -206,6 +234,7 @@ impl Store {
             tail,
             generation,
             offset,
+            ring,
         }: OpenFile,
     ) -> v1::Writer {
         self.writer(WriteHandle {
@@ -214,6 +243,7 @@ impl Store {
             tail_offset: offset,
             generation,
             staged: false,
+            ring,
         })
     }
 
@@ -238,11 +268,7 @@ impl Store {
 }
 
 /// The command that names an empty file.
-pub(super) fn new_file(
-    path: &Path,
-    options: CreateOptions,
-    file: tarn_proto::ids::EntryId,
-) -> Result<CreateFile> {
+pub(super) fn new_file(path: &Path, options: CreateOptions, file: EntryId) -> Result<CreateFile> {
     limits::check(
         options.if_version.len(),
         limits::NAME_BYTES,

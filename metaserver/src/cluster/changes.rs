@@ -49,6 +49,7 @@ pub fn apply(map: &mut ClusterMap, request: ChangeCluster) -> Result<()> {
         }
         Change::Rebalance(on) => map.rebalancing = on,
         Change::PauseCollector(paused) => map.collector_paused = paused,
+        Change::PauseBalancer(paused) => map.balancer_paused = paused,
         Change::ReleaseBackup(id) => {
             let index = map.backups.iter().position(|backup| backup.id == id);
             map.backups.remove(index.ok_or_else(|| {

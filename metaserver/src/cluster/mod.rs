@@ -4,6 +4,7 @@
 //! gap, which is why they survive any restart.
 
 mod changes;
+mod placement;
 mod steward;
 #[cfg(test)]
 mod tests;
@@ -24,8 +25,8 @@ use crate::ring::{Operations, Table, Transaction, View};
 const MAP: Table<(), ClusterMap> = Table::new(32);
 const NODES: Table<NodeId, Node> = Table::new(33);
 
-/// A new metadata node joins the rings that have fewer members than this.
-const ENOUGH_MEMBERS: usize = 3;
+/// How many members a ring grows to unless it was given another number.
+const ENOUGH_MEMBERS: u32 = 3;
 
 pub fn operations(heard: Arc<Heard>) -> Operations {
     let mut operations = Operations::default();
@@ -37,6 +38,7 @@ pub fn operations(heard: Arc<Heard>) -> Operations {
         })
         .command(|tx, request: ChangeCluster| edit(tx, |map| changes::apply(map, request)))
         .command(|tx, MarkDrained { node }| edit(tx, |map| changes::mark_drained(map, node)))
+        .command(|tx, request: AddRing| edit(tx, |map| placement::add_ring(map, request)))
         .command(report_voters)
         .command(register_backup)
         .query(|view, _: GetMap| map(view))
@@ -100,13 +102,17 @@ fn found(map: &mut ClusterMap, members: Vec<NodeId>) -> Result<()> {
             ServiceKind::PartialFiles,
             ServiceKind::Extents,
         ];
-        let ring = |(id, service): (u32, ServiceKind)| RingSpec {
-            id: RingId(id),
-            service: service.into(),
-            members: members.clone(),
-            voters: Vec::new(),
-        };
-        map.rings = (RingId::CLUSTER.0..).zip(services).map(ring).collect();
+        for (index, service) in services.into_iter().enumerate() {
+            // The first member founds the ring, and so leads it.
+            let members = members.iter().cycle().skip(index).take(members.len());
+            map.rings.push(RingSpec {
+                id: RingId(RingId::CLUSTER.0 + index as u32),
+                service: service.into(),
+                members: members.copied().collect(),
+                enough: ENOUGH_MEMBERS,
+                ..RingSpec::default()
+            });
+        }
     }
     Ok(())
 }
@@ -144,7 +150,7 @@ fn register(map: &mut ClusterMap, mut node: Node) -> Result<()> {
     for ring in map
         .rings
         .iter_mut()
-        .filter(|ring| ring.members.len() < ENOUGH_MEMBERS)
+        .filter(|ring| ring.members.len() < ring.enough as usize)
     {
         if gains_role && node.is_active() && !ring.members.contains(&node.id) {
             ring.members.push(node.id);

@@ -1,8 +1,8 @@
-//! What each ring's leader does to give the ring the members that the map wants.
+//! What each ring's leader does to give the ring the members and the leader that the map wants.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tarn_proto::Result;
 use tarn_proto::ids::RingId;
@@ -10,17 +10,52 @@ use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::peer::{Peers, Rings};
 use tarn_proto::wire::{GetMap, ReportVoters};
 
+use super::placement;
 use crate::ring::Ring;
+
+/// How long the node that should lead has to be fit for it, so that one that keeps failing does not.
+const PROBATION: Duration = Duration::from_secs(5);
 
 pub struct Steward {
     ring: Arc<Ring>,
     peers: Arc<Peers>,
     rings: Arc<Rings>,
+    heir_fit_since: Option<Instant>,
 }
 
 impl Steward {
     pub fn new(ring: Arc<Ring>, peers: Arc<Peers>, rings: Arc<Rings>) -> Self {
-        Self { ring, peers, rings }
+        Self {
+            ring,
+            peers,
+            rings,
+            heir_fit_since: None,
+        }
+    }
+
+    async fn spread_leaders(&mut self) {
+        let (map, ring) = (self.peers.map(), &self.ring);
+        let heir = placement::leaders(&map)
+            .find(|(id, _)| *id == ring.id())
+            .map(|(_, heir)| heir);
+        let Some(heir) = heir.filter(|heir| {
+            *heir != self.peers.me()
+                && map.node(*heir).is_some_and(|node| node.up)
+                && !self.peers.is_unreachable(*heir)
+                && ring.is_caught_up(*heir)
+        }) else {
+            self.heir_fit_since = None;
+            return;
+        };
+        if self
+            .heir_fit_since
+            .get_or_insert_with(Instant::now)
+            .elapsed()
+            >= PROBATION
+        {
+            self.heir_fit_since = None;
+            ring.hand_to(heir).await;
+        }
     }
 }
 
@@ -39,6 +74,10 @@ impl Job for Steward {
         };
         if !ring.is_leader() || self.peers.map().ring(id).is_none_or(is_settled) {
             progress.set_remaining(0);
+            match ring.is_leader() {
+                true => self.spread_leaders().await,
+                false => self.heir_fit_since = None,
+            }
             return Ok(());
         }
         // This node's copy of the map may be old.

@@ -1,14 +1,15 @@
 //! Removing the extents that no file refers to.
 //!
 //! A collected partial file keeps its row for a while, closed, so that a writer or a retry that is
-//! late finds it ended rather than new.
+//! late finds it ended rather than new. Ranges in other rings return to the root first.
 
 use tarn_proto::ids::PartialId;
 use tarn_proto::wire::*;
 use tarn_proto::{Result, limits};
 
-use super::{EXTENTS, PARTIALS, TOMBSTONES, store};
+use super::{EXTENTS, LOCKS, PARTIALS, TOMBSTONES, ranges, store};
 use crate::ids;
+use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View};
 
 /// Longer than the lease of the partial file's id and the retry window together.
@@ -18,8 +19,13 @@ pub fn collect(
     tx: &mut Transaction,
     CollectExtents { dropped }: CollectExtents,
 ) -> Result<Extents> {
-    let mut extents = Vec::new();
+    let (mut extents, mut moved) = (Vec::new(), Vec::new());
     for Dropped { partial, from, .. } in dropped {
+        require_unlocked(tx.get(LOCKS, &partial)?)?;
+        if let Some(range) = ranges::next(tx, partial, from)? {
+            moved.push(range);
+            continue;
+        }
         let page: Vec<_> = tx
             .scan_under(EXTENTS, partial, from..)
             .take(limits::PAGE - extents.len())
@@ -50,6 +56,7 @@ pub fn collect(
     Ok(Extents {
         extents,
         collected: true,
+        moved,
     })
 }
 

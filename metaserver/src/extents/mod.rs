@@ -5,6 +5,7 @@
 //! extent when it starts and when it is sealed.
 
 mod collect;
+mod ranges;
 mod replicas;
 #[cfg(test)]
 mod tests;
@@ -19,12 +20,16 @@ use crate::ring::{Operations, Table, Transaction, View};
 
 const PARTIALS: Table<PartialId, PartialFile> = Table::new(32);
 /// By partial file and offset in it.
-const EXTENTS: Table<(PartialId, u64), Extent> = Table::new(33);
+const EXTENTS: Table<(PartialId, u64), Extent> = Table::counted(33);
 /// The keys of the extents that are flawed.
 const FLAWED: Table<(PartialId, u64), ()> = Table::new(34);
 const TOTALS: Table<(), ExtentTotals> = Table::new(35);
 /// The partial files that were collected, by when.
 const TOMBSTONES: Table<(u64, PartialId), ()> = Table::new(36);
+/// At a partial file's own ring: the ranges of it that other rings hold, by where they end.
+const RANGES: Table<(PartialId, u64), ExtentRange> = Table::new(37);
+/// The partial files of which a range is moving.
+const LOCKS: Table<PartialId, IntentId> = Table::new(38);
 
 pub fn operations() -> Operations {
     let mut operations = intents::operations::<ExtentManager>();
@@ -41,6 +46,8 @@ pub fn operations() -> Operations {
         .command(collect::collect)
         .scan(collect::sweep_due)
         .command(collect::sweep)
+        .command(ranges::claim)
+        .command(ranges::prepare)
         .command(prepare);
     operations
 }
@@ -103,34 +110,72 @@ fn state(view: &View, partial: PartialId) -> Result<PartialState> {
 }
 
 fn list(view: &View, request: ListExtents) -> Result<Extents> {
-    let limit = limits::page(request.limit);
-    let (mut extents, mut collected) = (Vec::new(), false);
-    for PartialRange {
+    let (mut page, mut room) = (Extents::default(), limits::page(request.limit));
+    for range in request.ranges {
+        let PartialRange {
+            partial,
+            mut start,
+            end,
+        } = range;
+        view.pass_lock(view.get(LOCKS, &partial)?);
+        if partial.ring() != view.ring() {
+            // The root has counted these towards the limit.
+            ranges::require_held(view, range)?;
+            page.extents
+                .extend(overlapping(view, range)?.collect::<Result<Vec<_>>>()?);
+            continue;
+        }
+        let file = view.get(PARTIALS, &partial)?;
+        page.collected |= file.is_some_and(|file| file.collected() && start < file.length);
+        while start < end && room > 0 {
+            let moved = ranges::next(view, partial, start)?.filter(|moved| moved.range.start < end);
+            let until = moved.map_or(end, |moved| moved.range.start);
+            for extent in overlapping(
+                view,
+                PartialRange {
+                    partial,
+                    start,
+                    end: until,
+                },
+            )?
+            .take(room)
+            {
+                page.extents.push(extent?);
+                room -= 1;
+            }
+            let Some(mut moved) = moved.filter(|_| room > 0) else {
+                break;
+            };
+            (moved.range.start, moved.range.end) = (until.max(start), moved.range.end.min(end));
+            (start, room) = (moved.range.end, room.saturating_sub(moved.count as usize));
+            page.moved.push(moved);
+        }
+        if room == 0 {
+            break;
+        }
+    }
+    Ok(page)
+}
+
+/// The extents in this ring that overlap `range`.
+fn overlapping(
+    view: &View,
+    PartialRange {
         partial,
         start,
         end,
-    } in request.ranges
-    {
-        collected |= view
-            .get(PARTIALS, &partial)?
-            .is_some_and(|file| file.collected() && start < file.length);
-        let first = match start {
-            0 => 0,
-            _ => view
-                .last_under(EXTENTS, partial, ..=start)?
-                .map_or(start, |(offset, _)| offset),
-        };
-        for row in view.scan_under(EXTENTS, partial, first..end) {
-            let (_, extent) = row?;
-            if extents.len() == limit {
-                return Ok(Extents { extents, collected });
-            }
-            if extent.end() > start {
-                extents.push(extent);
-            }
-        }
-    }
-    Ok(Extents { extents, collected })
+    }: PartialRange,
+) -> Result<impl Iterator<Item = Result<Extent>>> {
+    let before = match start {
+        0 => None,
+        _ => view.last_under(EXTENTS, partial, ..=start)?,
+    };
+    let first = before
+        .filter(|(_, extent)| extent.end() > start && start < end)
+        .map_or(start, |(offset, _)| offset);
+    Ok(view
+        .scan_under(EXTENTS, partial, first..end)
+        .map(|row| Ok(row?.1)))
 }
 
 fn find(view: &View, name: ExtentName) -> Result<Option<Extent>> {
@@ -141,8 +186,14 @@ fn find(view: &View, name: ExtentName) -> Result<Option<Extent>> {
 
 fn fates(view: &View, request: GetExtentFates) -> Result<ExtentFates> {
     let fate = |name: ExtentName| {
+        view.pass_lock(view.get(LOCKS, &name.partial)?);
         let extent = find(view, name)?;
         Ok(ExtentFate {
+            elsewhere: if extent.is_none() {
+                ranges::elsewhere(view, name)?
+            } else {
+                None
+            },
             dead: extent.is_none() && !ids::is_leased(view, name.id.0)?,
             extent,
         })
@@ -245,24 +296,30 @@ fn prepare(
         (file.length, file.sequence) = (extent.end(), file.sequence + 1);
     }
     tx.put(PARTIALS, &partial, &file);
-    tx.put(ExtentManager::STEPS, &(intent, partial.0), &());
+    tx.put(
+        ExtentManager::STEPS,
+        &(intent, partial.0),
+        &ExtentStep::default(),
+    );
     Ok(())
 }
 
 struct ExtentManager;
 
 impl Participant for ExtentManager {
-    /// Nobody knows of a prepared partial file before the commit, so it needs no lock.
-    type Step = ();
+    type Step = ExtentStep;
 
     fn finish(
         tx: &mut Transaction,
         _: IntentId,
         subject: u64,
-        (): (),
+        step: ExtentStep,
         committed: bool,
     ) -> Result<bool> {
-        if !committed {
+        if let Some(range) = step.range {
+            ranges::finish(tx, range, step.extents, committed)?;
+        } else if !committed {
+            // Nobody knows of a prepared partial file before the commit, so it has no lock.
             let partial = PartialId(subject);
             for (_, extent) in tx
                 .scan_under(EXTENTS, partial, ..)

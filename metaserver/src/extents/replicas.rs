@@ -6,7 +6,8 @@ use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, limits};
 
-use super::{EXTENTS, FLAWED, find, store};
+use super::{EXTENTS, FLAWED, LOCKS, find, ranges, store};
+use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View};
 
 pub fn scan(view: &View, ScanExtents { after, flawed_only }: ScanExtents) -> Result<Extents> {
@@ -27,7 +28,7 @@ pub fn scan(view: &View, ScanExtents { after, flawed_only }: ScanExtents) -> Res
     };
     Ok(Extents {
         extents: extents?,
-        collected: false,
+        ..Extents::default()
     })
 }
 
@@ -40,8 +41,12 @@ pub fn change(
         wanted,
     }: ChangeReplica,
 ) -> Result<ExtentFate> {
+    require_unlocked(tx.get(LOCKS, &name.partial)?)?;
     let Some(before) = find(tx, name)? else {
-        return Ok(ExtentFate::default());
+        return Ok(ExtentFate {
+            elsewhere: ranges::elsewhere(tx, name)?,
+            ..ExtentFate::default()
+        });
     };
     let mut extent = Extent {
         wanted: before.wanted.max(wanted.unwrap_or(0)),
@@ -82,6 +87,6 @@ pub fn change(
     store(tx, Some(&before), Some(&extent))?;
     Ok(ExtentFate {
         extent: Some(extent),
-        dead: false,
+        ..ExtentFate::default()
     })
 }

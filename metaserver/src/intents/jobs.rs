@@ -37,7 +37,7 @@ impl Job for Courier {
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let here = self.ring.id();
         let (mut after, mut unreachable) = (IntentId::default(), BTreeSet::new());
-        while self.ring.is_leader() {
+        while self.ring.is_leader() && self.ring.peek(super::has_undelivered) {
             let mut page = self
                 .rings
                 .call(here, &ListUndelivered { after })

@@ -19,6 +19,7 @@
 //! with neither a lease nor a decision reads as aborted, which is either true or no longer matters.
 
 mod jobs;
+pub mod moves;
 
 use std::ops::Bound::{Excluded, Unbounded};
 
@@ -58,6 +59,7 @@ pub fn operations<P: Participant>() -> Operations {
     operations
         .command(ids::lease)
         .query(|view, GetDecision { intent }| decision(view, intent))
+        .query(moves::get)
         .command(beat)
         .command(|tx, CommitIntent { intent, result }| commit(tx, &intent).map(|()| result))
         .command(abort)
@@ -79,6 +81,9 @@ pub fn require_unlocked(lock: Option<IntentId>) -> Result<()> {
 
 /// Commits `intent`, as part of the command that calls this.
 pub fn commit(tx: &mut Transaction, intent: &Intent) -> Result<()> {
+    if intent.id.ring() != tx.ring() {
+        return Err(Error::unavailable("it has moved to another ring meanwhile"));
+    }
     ids::require_leased(tx, intent.id.0)?;
     if decision(tx, intent.id)?.verdict() != Verdict::Pending {
         return Err(Error::unavailable(
@@ -144,9 +149,14 @@ fn finish<P: Participant>(tx: &mut Transaction, request: FinishIntents) -> Resul
             if more {
                 return Ok(Flag { value: false });
             }
+            moves::end(tx, intent)?;
         }
     }
     Ok(Flag { value: true })
+}
+
+fn has_undelivered(view: &View) -> bool {
+    view.scan(UNDELIVERED, ..).next().is_some()
 }
 
 fn list_undelivered(view: &View, ListUndelivered { after }: ListUndelivered) -> Result<Intents> {

@@ -5,7 +5,7 @@ use tarn_proto::wire::{Attributes, GetAttributes, SealFile, SetAttribute, SetTim
 use tarn_proto::{Error, ErrorKind, Result, limits};
 
 use super::resolve::Walk;
-use super::{ATTRIBUTES, tails};
+use super::{ATTRIBUTES, custody, tails};
 use crate::ring::{Transaction, View};
 
 pub fn get(view: &View, GetAttributes { path }: GetAttributes) -> Result<Attributes> {
@@ -43,7 +43,13 @@ pub fn set_times(tx: &mut Transaction, request: SetTimes) -> Result<()> {
     let mut row = Walk::to_change(tx, &request.path)?.existing()?.last;
     // Otherwise the time of the tail's last append would win, then and when it closes.
     if request.modified.is_some() && row.entry.tail.is_some_and(|tail| !tail.is_leased()) {
-        tails::require_closed([&row.entry])?;
+        tails::require_closed(tx, [&row.entry])?;
+    }
+    if request.modified.is_some() && row.entry.folder {
+        let now = tx.now();
+        custody::edit(tx, row.entry.id, |custody| {
+            (custody.modified, custody.overruled) = (None, Some(now))
+        })?;
     }
     row.entry.modified = request.modified.unwrap_or(row.entry.modified);
     row.entry.accessed = request.accessed.unwrap_or(row.entry.accessed);
@@ -54,7 +60,7 @@ pub fn set_times(tx: &mut Transaction, request: SetTimes) -> Result<()> {
 
 pub fn seal(tx: &mut Transaction, SealFile { path }: SealFile) -> Result<()> {
     let mut walk = Walk::to_change(tx, &path)?.file()?;
-    tails::require_idle(&walk)?;
+    tails::require_idle(tx, &walk)?;
     walk.last.entry.sealed = Some(true);
     walk.last.save(tx);
     Ok(())

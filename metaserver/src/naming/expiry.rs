@@ -1,11 +1,11 @@
 //! Entries that are deleted at a set time.
 
 use tarn_proto::ids::EntryId;
-use tarn_proto::wire::{Entry, Expiry, Reaped, SetExpiry};
+use tarn_proto::wire::{Entry, EntryKey, Expiry, Reaped, SetExpiry};
 use tarn_proto::{Error, Result};
 
 use super::resolve::Walk;
-use super::{ENTRIES, EXPIRING, trash, tree};
+use super::{ENTRIES, EXPIRING, grants, remove_row, steps, table_key, trash};
 use crate::ring::{Transaction, View};
 
 pub fn set(tx: &mut Transaction, SetExpiry { path, after_ms }: SetExpiry) -> Result<()> {
@@ -22,15 +22,17 @@ pub fn set(tx: &mut Transaction, SetExpiry { path, after_ms }: SetExpiry) -> Res
 
 /// Notes where the entry at the end of `walk` is, if it will expire.
 pub fn index(tx: &mut Transaction, walk: &Walk) {
-    if let Some(time) = walk.last.entry.expires {
-        tx.put(
-            EXPIRING,
-            &(time, walk.last.entry.id),
-            &Expiry {
-                key: walk.last.stored_key(),
-                path: (&walk.path).into(),
-            },
-        );
+    index_at(
+        tx,
+        &walk.last.entry,
+        walk.last.stored_key(),
+        (&walk.path).into(),
+    );
+}
+
+pub fn index_at(tx: &mut Transaction, entry: &Entry, key: EntryKey, path: String) {
+    if let Some(time) = entry.expires {
+        tx.put(EXPIRING, &(time, entry.id), &Expiry { key, path });
     }
 }
 
@@ -46,22 +48,34 @@ pub fn due(view: &View, before: u64, limit: usize) -> Result<Vec<((u64, EntryId)
         .collect()
 }
 
-/// Deletes up to `limit` of the entries whose time was `before` this, but for those with a live tail.
+/// Deletes up to `limit` of the entries whose time was `before` this, but for those with a live tail or
+/// with grants below them.
 pub fn expire(tx: &mut Transaction, before: u64, limit: usize, reaped: &mut Reaped) -> Result<()> {
     for ((time, id), Expiry { key, path }) in due(tx, before, limit)? {
-        let key = (key.parent, key.name);
-        let entry = tx.get(ENTRIES, &key)?.filter(|entry| entry.id == id);
-        if let Some(open) = entry.as_ref().and_then(Entry::open_file) {
-            reaped.tails.push(open);
-            continue;
+        let key = table_key(key);
+        if let Some(entry) = tx.get(ENTRIES, &key)?.filter(|entry| entry.id == id) {
+            steps::require_free(tx, &entry)?;
+            if let Some(open) = entry.open_file(tx.ring()) {
+                reaped.tails.push(open);
+                continue;
+            }
+            if grants::any_below(tx, &entry)? {
+                tx.put(
+                    ENTRIES,
+                    &key,
+                    &Entry {
+                        held_at: Some(tx.now()),
+                        ..entry
+                    },
+                );
+                reaped.granted.push(id);
+                continue;
+            }
+            remove_row(tx, &key)?;
+            trash::add(tx, path, entry)?;
         }
         tx.delete(EXPIRING, &(time, id));
         reaped.advanced = true;
-        if let Some(entry) = entry {
-            tree::require_unpinned(tx, &entry)?;
-            tx.delete(ENTRIES, &key);
-            trash::add(tx, path, entry)?;
-        }
     }
     Ok(())
 }

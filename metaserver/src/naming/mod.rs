@@ -2,11 +2,21 @@
 //!
 //! An entry is one row, keyed by its parent's id and its name, so moving or deleting a folder of any
 //! size rewrites one row. The entry of a file that nobody is writing holds all that `stat` needs.
+//!
+//! The rows are spread over rings. `custody` says which ring holds a name, `grants` lets a ring answer
+//! for paths whose upper folders it does not hold, and `moves` and `handover` take rows to other rings.
 
 mod attributes;
+mod custody;
 mod expiry;
+mod grants;
+mod handover;
+mod listing;
+mod moves;
+mod parcels;
 mod prepare;
 mod resolve;
+mod steps;
 mod tails;
 #[cfg(test)]
 mod tests;
@@ -14,19 +24,19 @@ mod trash;
 mod tree;
 
 use tarn_proto::Result;
-use tarn_proto::ids::{EntryId, IntentId};
-use tarn_proto::wire::{Attributes, Count, Deleted, Entry, EntryKey, Expiry, GetNamedBytes};
+use tarn_proto::ids::{EntryId, IntentId, RingId};
+use tarn_proto::wire::*;
 
 use crate::intents;
 use crate::ring::{Operations, Table, Transaction};
 
-const ENTRIES: Table<(EntryId, String), Entry> = Table::new(32);
+const ENTRIES: Table<(EntryId, String), Entry> = Table::counted(32);
 const ATTRIBUTES: Table<EntryId, Attributes> = Table::new(33);
 /// Where the files with a live tail are, for those who know only their ids.
 const OPEN_FILES: Table<EntryId, EntryKey> = Table::new(34);
 /// What was deleted or replaced, by when.
 const DELETED: Table<(u64, EntryId), Deleted> = Table::new(35);
-/// The folders above locked files. An intent names files by path, so these must stay put.
+/// The folders above locked entries. An intent names entries by path, so these must stay put.
 const PINS: Table<(EntryId, IntentId), ()> = Table::new(36);
 /// The keys of `DELETED`, by the checksum of the path.
 const DELETED_AT: Table<(u32, (u64, EntryId)), ()> = Table::new(37);
@@ -34,12 +44,41 @@ const DELETED_AT: Table<(u32, (u64, EntryId)), ()> = Table::new(37);
 const EXPIRING: Table<(u64, EntryId), Expiry> = Table::new(38);
 /// The sum of all entries' lengths, those in `DELETED` included.
 const NAMED_BYTES: Table<(), Count> = Table::new(39);
+/// For each folder of which this ring holds the entry, or any entries.
+const CUSTODY: Table<EntryId, Custody> = Table::new(40);
+/// The entries that an intent is taking to another place, for those who know only their ids.
+const LEAVING: Table<EntryId, IntentId> = Table::new(41);
+/// The grants that this ring has accepted, by path.
+const GRANTS: Table<String, Grant> = Table::new(42);
+/// The highest id of a grant that each ring has revoked here.
+const REVOKED: Table<RingId, Count> = Table::new(43);
+/// The grants that this ring has issued, by folder and guest.
+const ISSUED: Table<(EntryId, RingId), IssuedGrant> = Table::new(44);
+/// The keys of `ISSUED`, by each folder on the grant's path.
+const ISSUED_BELOW: Table<(EntryId, (EntryId, RingId)), ()> = Table::new(45);
+
+type Key = (EntryId, String);
 
 pub fn operations() -> Operations {
-    let mut operations = intents::operations::<prepare::Naming>();
+    let mut operations = intents::operations::<steps::Naming>();
     operations
         .query(resolve::lookup)
-        .scan(resolve::list)
+        .query(resolve::resolve)
+        .scan(listing::list)
+        .query(custody::times)
+        .scan(grants::usage)
+        .command(grants::issue)
+        .command(grants::accept)
+        .query(grants::list)
+        .command(grants::revoke)
+        .command(grants::forget)
+        .command(moves::departure)
+        .command(moves::arrival)
+        .command(moves::hold_deletion)
+        .command(moves::revival)
+        .command(handover::lock)
+        .command(handover::pack)
+        .command(handover::prepare)
         .command(tree::make_folder)
         .command(tree::create_file)
         .command(tree::rename)
@@ -57,7 +96,8 @@ pub fn operations() -> Operations {
         .command(prepare::sources)
         .command(prepare::growth)
         .command(prepare::truncation)
-        .command(trash::undelete)
+        .scan(trash::find)
+        .command(trash::doom_shares)
         .scan(trash::list)
         .scan(trash::reap_due)
         .command(trash::reap)
@@ -65,6 +105,20 @@ pub fn operations() -> Operations {
         .command(expiry::set)
         .query(|view, _: GetNamedBytes| Ok(view.get(NAMED_BYTES, &())?.unwrap_or_default()));
     operations
+}
+
+fn stored_key((parent, name): Key) -> EntryKey {
+    EntryKey { parent, name }
+}
+
+fn table_key(EntryKey { parent, name }: EntryKey) -> Key {
+    (parent, name)
+}
+
+/// Takes a name out of its folder.
+fn remove_row(tx: &mut Transaction, key: &Key) -> Result<()> {
+    tx.delete(ENTRIES, key);
+    custody::note_removal(tx, key.0)
 }
 
 /// Notes that an entry's length has gone from `before` to `after`.

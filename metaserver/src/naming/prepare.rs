@@ -1,27 +1,35 @@
 //! The naming service's part in concat and truncate.
 
-use tarn_proto::ids::{EntryId, IntentId};
+use tarn_proto::ids::IntentId;
 use tarn_proto::wire::naming_step::Action;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result};
 
-use super::resolve::{Row, Walk};
-use super::{ENTRIES, PINS, count_bytes, tails, trash, tree};
-use crate::intents::Participant;
+use super::resolve::Walk;
+use super::{ENTRIES, Key, count_bytes, remove_row, steps, tails, trash, tree};
 use crate::ring::Transaction;
 
 pub fn sources(
     tx: &mut Transaction,
     PrepareSources { intent, paths }: PrepareSources,
-) -> Result<Entries> {
-    let mut entries = Vec::with_capacity(paths.len());
-    for path in paths {
-        let walk = Walk::to_prepare(tx, &path, intent)?.file()?;
-        tails::require_unleased(&walk)?;
-        entries.push(lock(tx, intent, walk, Action::Consume(true))?);
+) -> Result<Sources> {
+    let mut sources = Sources::default();
+    for (place, path) in (0..).zip(paths) {
+        let walk = Walk::to_prepare(tx, &path, intent).and_then(Walk::file);
+        match walk.and_then(|walk| tails::require_unleased(&walk).map(|()| walk)) {
+            Ok(walk) => drop(
+                sources
+                    .locked
+                    .insert(place, lock(tx, intent, walk, Action::Consume(true))?),
+            ),
+            Err(error) if error.is_elsewhere() && place > 0 => {}
+            // The first source that is wrong gives the error, and one that was left out may be.
+            Err(_) if sources.locked.len() < place as usize => break,
+            Err(error) => return Err(error),
+        }
     }
-    tails::require_closed(&entries)?;
-    Ok(Entries { entries })
+    tails::require_closed(tx, sources.locked.values())?;
+    Ok(sources)
 }
 
 pub fn growth(tx: &mut Transaction, request: PrepareGrowth) -> Result<Entry> {
@@ -34,13 +42,13 @@ pub fn growth(tx: &mut Transaction, request: PrepareGrowth) -> Result<Entry> {
         };
         walk.descend(walk.last.child(walk.path.name(), entry));
     }
-    let walk = writable(walk)?;
+    let walk = writable(tx, walk)?;
     let length = walk.last.entry.length() + request.added;
     lock(tx, request.intent, walk, Action::GrowTo(length))
 }
 
 pub fn truncation(tx: &mut Transaction, request: PrepareTruncation) -> Result<Entry> {
-    let walk = writable(Walk::to_prepare(tx, &request.path, request.intent)?)?;
+    let walk = writable(tx, Walk::to_prepare(tx, &request.path, request.intent)?)?;
     let length = walk.last.entry.length();
     if request.length > length {
         let message = format!(
@@ -52,81 +60,37 @@ pub fn truncation(tx: &mut Transaction, request: PrepareTruncation) -> Result<En
     lock(tx, request.intent, walk, Action::CutTo(request.length))
 }
 
-fn writable(walk: Walk) -> Result<Walk> {
+fn writable(tx: &Transaction, walk: Walk) -> Result<Walk> {
     let walk = walk.file()?;
     tails::require_unsealed(&walk)?;
-    tails::require_idle(&walk)?;
+    tails::require_idle(tx, &walk)?;
     Ok(walk)
 }
 
-/// Locks the file at the end of `walk` and pins the folders above it.
 fn lock(tx: &mut Transaction, intent: IntentId, mut walk: Walk, action: Action) -> Result<Entry> {
-    let add_step = |tx: &mut Transaction, row: &Row, action| {
-        let step = NamingStep {
-            key: row.stored_key(),
-            time: tx.now(),
-            action: Some(action),
-        };
-        tx.put(Naming::STEPS, &(intent, row.entry.id.0), &step);
-    };
-    let mut names_change = walk.last.entry.unborn() || matches!(action, Action::Consume(_));
-    for folder in walk.above.iter().rev() {
-        if tx.get(PINS, &(folder.entry.id, intent))?.is_none() || names_change {
-            tx.put(PINS, &(folder.entry.id, intent), &());
-            add_step(tx, folder, Action::Pin(names_change));
-        }
-        names_change = false;
-    }
-    walk.last.entry.lock = Some(intent);
-    walk.last.save(tx);
-    add_step(tx, &walk.last, action);
-    Ok(walk.last.entry)
+    let id = walk.last.entry.id;
+    steps::lock(tx, intent, &mut walk, id.0, action).map(|()| walk.last.entry)
 }
 
-pub struct Naming;
-
-impl Participant for Naming {
-    type Step = NamingStep;
-
-    fn finish(
-        tx: &mut Transaction,
-        intent: IntentId,
-        subject: u64,
-        step: NamingStep,
-        committed: bool,
-    ) -> Result<bool> {
-        let (id, key) = (EntryId(subject), (step.key.parent, step.key.name));
-        if let Some(Action::Pin(_)) = step.action {
-            tx.delete(PINS, &(id, intent));
+/// Unlocks a file, and carries out the `action` if there is one.
+pub fn finish(tx: &mut Transaction, key: &Key, action: Option<Action>, time: u64) -> Result<()> {
+    let Some(mut entry) = tx.get(ENTRIES, key)? else {
+        return Ok(());
+    };
+    let (unborn, before) = (entry.unborn.take().is_some(), entry.length());
+    (entry.lock, entry.held_at) = (None, None);
+    match action {
+        Some(Action::Consume(_)) => {
+            return remove_row(tx, key).and_then(|()| trash::forget(tx, &entry));
         }
-        // Only the root can be without a row, until something is first added to it.
-        let mut entry = tx.get(ENTRIES, &key)?.unwrap_or(Entry {
-            id,
-            folder: true,
-            ..Entry::default()
-        });
-        let (unborn, before) = (entry.unborn.take().is_some(), entry.length());
-        (entry.lock, entry.held_at) = (None, None);
-        match (step.action, committed) {
-            (Some(Action::Consume(_)), true) => {
-                tx.delete(ENTRIES, &key);
-                return trash::forget(tx, &entry).map(|()| true);
-            }
-            (_, false) if unborn => {
-                tx.delete(ENTRIES, &key);
-                return Ok(true);
-            }
-            (Some(Action::GrowTo(length)), true) => {
-                (entry.length, entry.modified) = (Some(length), step.time)
-            }
-            (Some(Action::CutTo(length)), true) if length < entry.length() => {
-                (entry.length, entry.modified) = (Some(length), step.time);
-                entry.cuts = Some(entry.cuts() + 1);
-            }
-            (Some(Action::Pin(true)), true) => entry.modified = entry.modified.max(step.time),
-            _ => {}
+        None if unborn => return remove_row(tx, key),
+        Some(Action::GrowTo(length)) => (entry.length, entry.modified) = (Some(length), time),
+        Some(Action::CutTo(length)) if length < entry.length() => {
+            (entry.length, entry.modified) = (Some(length), time);
+            entry.cuts = Some(entry.cuts() + 1);
         }
-        tx.put(ENTRIES, &key, &entry);
-        count_bytes(tx, before, entry.length()).map(|()| true)
+        _ => {}
     }
+    tx.put(ENTRIES, key, &entry);
+    count_bytes(tx, before, entry.length())
 }

@@ -1,14 +1,10 @@
 //! From paths to rows.
 
-use std::ops::Bound::{Excluded, Unbounded};
+use tarn_proto::ids::{EntryId, IntentId, RingId};
+use tarn_proto::wire::{Custody, Entry, EntryKey, Found, Lookup, Resolve};
+use tarn_proto::{Error, ErrorKind, Obstacle, Path, Result, hints};
 
-use tarn_proto::ids::{EntryId, IntentId};
-use tarn_proto::wire::list_folder::Folder;
-use tarn_proto::wire::listing::Child;
-use tarn_proto::wire::{Entry, EntryKey, Found, ListFolder, Listing, Lookup};
-use tarn_proto::{Error, ErrorKind, Path, Result, limits};
-
-use super::ENTRIES;
+use super::{ENTRIES, GRANTS, Key, custody, stored_key};
 use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View};
 
@@ -18,16 +14,18 @@ const ROOT_NAME: &str = "default";
 /// An entry, and where it is.
 #[derive(Clone)]
 pub struct Row {
-    pub key: (EntryId, String),
+    pub key: Key,
     pub entry: Entry,
     pub route: u64,
+    /// It only stands for a folder whose entry is in another ring.
+    pub is_granted: bool,
 }
 
 impl Row {
     fn root(view: &View) -> Result<Self> {
         let key = (EntryId(0), ROOT_NAME.to_owned());
         let unwritten = || Entry {
-            id: EntryId(view.ring().id(0)),
+            id: custody::root_folder(),
             folder: true,
             ..Entry::default()
         };
@@ -35,6 +33,7 @@ impl Row {
             entry: view.get(ENTRIES, &key)?.unwrap_or_else(unwritten),
             key,
             route: 0,
+            is_granted: false,
         })
     }
 
@@ -43,6 +42,7 @@ impl Row {
         Self {
             key: (self.entry.id, name.to_owned()),
             route: route(self.route, &entry),
+            is_granted: false,
             entry,
         }
     }
@@ -52,23 +52,34 @@ impl Row {
     }
 
     pub fn stored_key(&self) -> EntryKey {
-        EntryKey {
-            parent: self.key.0,
-            name: self.key.1.clone(),
-        }
+        stored_key(self.key.clone())
     }
 
-    pub fn into_found(self) -> Found {
-        Found {
-            entry: self.entry,
-            route: self.route,
-        }
+    pub fn found(&self, view: &View) -> Result<Found> {
+        found(view, self.entry, self.route)
     }
+}
+
+pub fn found(view: &View, mut entry: Entry, route: u64) -> Result<Found> {
+    let custody = if entry.folder {
+        custody::find(view, entry.id)?
+    } else {
+        None
+    };
+    entry.modified = entry
+        .modified
+        .max(custody.as_ref().map_or(0, Custody::modified));
+    Ok(Found {
+        entry,
+        route,
+        ring: view.ring(),
+        custody: custody.filter(Custody::is_split),
+    })
 }
 
 /// Extends a route by one entry. A path's route changes for good when anything on it moves, even if
 /// it moves back, so it tells whether two requests that name the same file came the same way.
-fn route(parent: u64, entry: &Entry) -> u64 {
+pub fn route(parent: u64, entry: &Entry) -> u64 {
     // The finalizer of SplitMix64. Routes are stored, so this must never change.
     let mix = |mut x: u64| {
         x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
@@ -78,60 +89,112 @@ fn route(parent: u64, entry: &Entry) -> u64 {
     mix(mix(parent ^ entry.id.0) ^ entry.moves())
 }
 
-/// As much of a path as exists.
+/// What a walk does at a lock.
+#[derive(Clone, Copy)]
+enum AtLock {
+    Pass,
+    /// Unless it is this intent's.
+    Stop(Option<IntentId>),
+}
+
+impl AtLock {
+    fn meet(self, view: &View, lock: Option<IntentId>) -> Result<()> {
+        view.pass_lock(lock);
+        match self {
+            Self::Pass => Ok(()),
+            Self::Stop(own) => require_unlocked(lock.filter(|_| lock != own)),
+        }
+    }
+}
+
+/// As much of a path as exists. It fails with a referral if that is for another ring to say.
 pub struct Walk {
     pub path: Path,
-    /// The rows above `last`, from the root down.
+    /// The rows above `last`, from the root or a granted folder down.
     pub above: Vec<Row>,
     /// The deepest row on the path.
     pub last: Row,
+    /// How many names a grant has covered.
+    skipped: usize,
     depth: usize,
 }
 
 impl Walk {
     /// For a query, which passes locks.
     pub fn to_read(view: &View, path: &str) -> Result<Self> {
-        Self::new(view, path, |entry| {
-            view.pass_lock(entry.lock);
-            Ok(!entry.unborn())
-        })
+        Self::new(view, path, None, AtLock::Pass)
+    }
+
+    /// For a query about a name `within` a folder. `last` may then be granted.
+    pub fn to_read_within(view: &View, path: &str, within: Option<&str>) -> Result<Self> {
+        Self::new(view, path, within, AtLock::Pass)
     }
 
     /// For a command, which stops at a lock.
     pub fn to_change(view: &View, path: &str) -> Result<Self> {
-        Self::new(view, path, |entry| {
-            require_unlocked(entry.lock).map(|()| true)
-        })
+        Self::new(view, path, None, AtLock::Stop(None))
     }
 
     /// For a step of `intent`, which stops at any lock but its own.
     pub fn to_prepare(view: &View, path: &str, intent: IntentId) -> Result<Self> {
-        Self::new(view, path, |entry| {
-            require_unlocked(entry.lock.filter(|lock| *lock != intent)).map(|()| true)
-        })
+        Self::new(view, path, None, AtLock::Stop(Some(intent)))
     }
 
-    fn new(view: &View, path: &str, exists: impl Fn(&Entry) -> Result<bool>) -> Result<Self> {
+    fn new(view: &View, path: &str, within: Option<&str>, at_lock: AtLock) -> Result<Self> {
         let path = Path::parse(path)?;
+        let (last, skipped) = start(view, &path, within)?;
         let mut walk = Self {
             path: path.clone(),
             above: Vec::new(),
-            last: Row::root(view)?,
+            last,
+            skipped,
             depth: path.names().count(),
         };
-        for name in path.names() {
+        for name in path.names().skip(skipped) {
             if !walk.last.entry.folder {
                 return Err(Error::at(
-                    path.prefix(walk.above.len()),
+                    path.prefix(walk.reached()),
                     ErrorKind::NotAFolder,
                 ));
             }
-            match view.get(ENTRIES, &(walk.last.entry.id, name.to_owned()))? {
-                Some(entry) if exists(&entry)? => walk.descend(walk.last.child(name, entry)),
-                _ => break,
+            walk.require_held(view, name, at_lock)?;
+            let Some(entry) = view.get(ENTRIES, &(walk.last.entry.id, name.to_owned()))? else {
+                break;
+            };
+            at_lock.meet(view, entry.lock)?;
+            if entry.unborn() && matches!(at_lock, AtLock::Pass) {
+                break;
             }
+            walk.descend(walk.last.child(name, entry));
         }
+        if let Some(name) = within.filter(|_| walk.missing() == 0 && walk.last.entry.folder) {
+            walk.require_held(view, name, at_lock)?;
+        }
+        view.load().sample(path.as_str());
         Ok(walk)
+    }
+
+    /// Requires this ring to hold `name` in the folder that the walk has reached.
+    fn require_held(&self, view: &View, name: &str, at_lock: AtLock) -> Result<()> {
+        let custody = custody::find(view, self.last.entry.id)?.unwrap_or_default();
+        let (names, ring) = custody.at(name, view.ring());
+        if ring != view.ring() {
+            view.pass_lock(custody.lock);
+            let region = names.region(&self.path.prefix(self.reached()), ring);
+            return Err(Error::blocked(Obstacle::Elsewhere(region)));
+        }
+        let is_moving = custody.moving.is_some_and(|moving| moving.contains(name));
+        at_lock.meet(view, custody.lock.filter(|_| is_moving))
+    }
+
+    /// How many names of the path exist.
+    fn reached(&self) -> usize {
+        self.skipped + self.above.len()
+    }
+
+    /// The first name that does not exist.
+    pub fn next_name(&self) -> &str {
+        self.path.names().nth(self.reached()).unwrap_or_default()
     }
 
     pub fn descend(&mut self, row: Row) {
@@ -140,7 +203,7 @@ impl Walk {
 
     /// How many names at the end of the path do not exist.
     pub fn missing(&self) -> usize {
-        self.depth - self.above.len()
+        self.depth - self.reached()
     }
 
     /// Requires the whole path to exist.
@@ -165,7 +228,7 @@ impl Walk {
         if self.missing() <= 1 {
             return Ok(());
         }
-        let parent = self.path.prefix(self.above.len() + 1);
+        let parent = self.path.prefix(self.reached() + 1);
         Err(Error::new(
             ErrorKind::NotFound,
             format!("{}: the folder {parent} does not exist", self.path),
@@ -173,44 +236,45 @@ impl Walk {
     }
 }
 
-pub fn lookup(view: &View, Lookup { path }: Lookup) -> Result<Found> {
-    Ok(Walk::to_read(view, &path)?.existing()?.last.into_found())
+/// The deepest folder on the way from which this ring can go on, and its depth.
+fn start(view: &View, path: &Path, within: Option<&str>) -> Result<(Row, usize)> {
+    let here = view.ring();
+    for (folder, name) in hints::steps(path, within) {
+        let Some(grant) = view.get(GRANTS, &folder.to_owned())? else {
+            continue;
+        };
+        let Some(custody) = custody::find(view, grant.folder)? else {
+            continue;
+        };
+        if custody.at(name, here).1 == here {
+            let entry = Entry {
+                id: grant.folder,
+                folder: true,
+                ..Entry::default()
+            };
+            let row = Row {
+                key: Key::default(),
+                entry,
+                route: grant.route,
+                is_granted: true,
+            };
+            return Ok((row, Path::parse(folder)?.names().count()));
+        }
+        view.pass_lock(custody.lock);
+    }
+    match here {
+        RingId::ROOT => Ok((Row::root(view)?, 0)),
+        _ => Err(Error::elsewhere()),
+    }
 }
 
-pub fn list(view: &View, request: ListFolder) -> Result<Listing> {
-    let folder = match request.folder {
-        Some(Folder::Path(path)) => lookup(view, Lookup { path })?,
-        Some(Folder::Found(found)) => found,
-        None => return Err(Error::invalid("no folder to list")),
-    };
-    let mut listing = Listing::default();
-    if !folder.entry.folder {
-        return Ok(Listing {
-            file: Some(folder),
-            ..listing
-        });
+pub fn lookup(view: &View, Lookup { path }: Lookup) -> Result<Found> {
+    Walk::to_read(view, &path)?.existing()?.last.found(view)
+}
+
+pub fn resolve(view: &View, Resolve { path, within }: Resolve) -> Result<()> {
+    match Walk::to_read_within(view, &path, within.as_deref()) {
+        Err(error) if error.kind() != ErrorKind::NotAFolder => Err(error),
+        _ => Ok(()),
     }
-    for row in view.scan_under(
-        ENTRIES,
-        folder.entry.id,
-        (Excluded(request.after), Unbounded),
-    ) {
-        let (name, entry) = row?;
-        view.pass_lock(entry.lock);
-        if entry.unborn() {
-            continue;
-        }
-        if listing.children.len() == limits::page(request.limit) {
-            listing.next = listing.children.last().map(|child| child.name.clone());
-            break;
-        }
-        listing.children.push(Child {
-            name,
-            found: Found {
-                route: route(folder.route, &entry),
-                entry,
-            },
-        });
-    }
-    Ok(listing)
 }

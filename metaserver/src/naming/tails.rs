@@ -10,11 +10,16 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Obstacle, Result, limits};
 
 use super::resolve::{Row, Walk};
-use super::{ENTRIES, OPEN_FILES, count_bytes};
+use super::{ENTRIES, Key, LEAVING, OPEN_FILES, count_bytes, table_key};
+use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View};
 
-/// How long a hold keeps appenders away, if whoever asked for it does not come.
+/// How long a hold lasts, if whoever asked for it does not come.
 const HOLD_MS: u64 = 1000;
+
+pub fn is_held(entry: &Entry, now: u64) -> bool {
+    entry.held_at.is_some_and(|at| at.abs_diff(now) < HOLD_MS)
+}
 
 pub fn open(tx: &mut Transaction, request: OpenTail) -> Result<Found> {
     let mut walk = Walk::to_change(tx, &request.path)?.file()?;
@@ -24,20 +29,16 @@ pub fn open(tx: &mut Transaction, request: OpenTail) -> Result<Found> {
     }
     require_unsealed(&walk)?;
     if request.route.is_some() && entry.tail.is_some_and(|tail| tail.route == request.route) {
-        return Ok(walk.last.into_found());
+        return walk.last.found(tx);
     }
-    require_idle(&walk)?;
-    if request.route.is_some()
-        && entry
-            .held_at
-            .is_some_and(|at| at.abs_diff(tx.now()) < HOLD_MS)
-    {
+    require_idle(tx, &walk)?;
+    if request.route.is_some() && is_held(entry, tx.now()) {
         return Err(Error::unavailable(
             "another operation is about to change the file",
         ));
     }
     start(tx, &mut walk.last, request.partial, request.route);
-    Ok(walk.last.into_found())
+    walk.last.found(tx)
 }
 
 pub fn start(tx: &mut Transaction, row: &mut Row, partial: PartialId, route: Option<u64>) {
@@ -88,27 +89,28 @@ pub fn hold(tx: &mut Transaction, HoldFiles { files }: HoldFiles) -> Result<()> 
     Ok(())
 }
 
-pub fn find(view: &View, FindOpenFile { file }: FindOpenFile) -> Result<OpenFiles> {
-    let open = by_id(view, file)?.and_then(|(_, entry)| entry.open_file());
-    Ok(OpenFiles {
-        files: open.into_iter().collect(),
-    })
+pub fn find(view: &View, FindOpenFile { file }: FindOpenFile) -> Result<OpenFile> {
+    view.pass_lock(view.get(LEAVING, &file)?);
+    let open = by_id(view, file)?.and_then(|(_, entry)| entry.open_file(view.ring()));
+    open.ok_or_else(Error::elsewhere)
 }
 
 pub fn list(view: &View, ListOpenFiles { after }: ListOpenFiles) -> Result<OpenFiles> {
-    let mut files = Vec::new();
-    for row in view
+    let rows = view
         .scan(OPEN_FILES, (Excluded(after), Unbounded))
-        .take(limits::PAGE)
-    {
-        files.extend(find(view, FindOpenFile { file: row?.0 })?.files);
-    }
-    Ok(OpenFiles { files })
+        .take(limits::PAGE);
+    let files = rows.map(|row| find(view, FindOpenFile { file: row?.0 }));
+    Ok(OpenFiles {
+        files: files.collect::<Result<_>>()?,
+    })
 }
 
 /// Sends the caller to close the tails of `entries`, leased or not.
-pub fn require_closed<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> Result<()> {
-    let files: Vec<_> = entries.into_iter().filter_map(Entry::open_file).collect();
+pub fn require_closed<'a>(view: &View, entries: impl IntoIterator<Item = &'a Entry>) -> Result<()> {
+    let files: Vec<_> = entries
+        .into_iter()
+        .filter_map(|entry| entry.open_file(view.ring()))
+        .collect();
     match files.is_empty() {
         true => Ok(()),
         false => Err(Error::blocked(Obstacle::LiveTails(OpenFiles { files }))),
@@ -116,9 +118,9 @@ pub fn require_closed<'a>(entries: impl IntoIterator<Item = &'a Entry>) -> Resul
 }
 
 /// Refuses a leased file, and sends the caller to close the appenders' tail.
-pub fn require_idle(walk: &Walk) -> Result<()> {
+pub fn require_idle(view: &View, walk: &Walk) -> Result<()> {
     require_unleased(walk)?;
-    require_closed([&walk.last.entry])
+    require_closed(view, [&walk.last.entry])
 }
 
 pub fn require_unleased(walk: &Walk) -> Result<()> {
@@ -135,18 +137,19 @@ pub fn require_unsealed(walk: &Walk) -> Result<()> {
     }
 }
 
-type Keyed = ((EntryId, String), Entry);
-
-fn by_id(view: &View, file: EntryId) -> Result<Option<Keyed>> {
-    let Some(EntryKey { parent, name }) = view.get(OPEN_FILES, &file)? else {
+fn by_id(view: &View, file: EntryId) -> Result<Option<(Key, Entry)>> {
+    let Some(key) = view.get(OPEN_FILES, &file)?.map(table_key) else {
         return Ok(None);
     };
-    let key = (parent, name);
     Ok(view.get(ENTRIES, &key)?.map(|entry| (key, entry)))
 }
 
-fn with_tail(view: &View, file: EntryId, partial: PartialId) -> Result<Keyed> {
-    let current = by_id(view, file)?
-        .filter(|(_, entry)| entry.tail.is_some_and(|tail| tail.partial == partial));
-    current.ok_or_else(|| Error::at("the writer", ErrorKind::LeaseLost))
+/// A file that is not open here may be so in another ring.
+fn with_tail(view: &View, file: EntryId, partial: PartialId) -> Result<(Key, Entry)> {
+    require_unlocked(view.get(LEAVING, &file)?)?;
+    let (key, entry) = by_id(view, file)?.ok_or_else(Error::elsewhere)?;
+    match entry.tail.is_some_and(|tail| tail.partial == partial) {
+        true => Ok((key, entry)),
+        false => Err(Error::at("the writer", ErrorKind::LeaseLost)),
+    }
 }

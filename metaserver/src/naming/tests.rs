@@ -65,6 +65,7 @@ fn rename(ring: &TestRing, source: &str, destination: &str) -> Result<()> {
         source: source.into(),
         destination: destination.into(),
         overwrite: false,
+        intent: None,
     })
 }
 

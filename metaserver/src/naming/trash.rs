@@ -1,17 +1,21 @@
-//! What was deleted: keeping it, bringing it back, and taking it apart.
+//! What was deleted: keeping it, finding it again, and taking it apart.
 //!
 //! A deleted folder is one row here, with its subtree left in place. Once it is past undeleting, its
 //! row moves to time 0, and so in turn do its entries. A file's row goes last, after the partial-file
-//! manager has dropped its content, so a collector that dies loses track of nothing.
+//! manager has dropped its content, so a collector that dies loses track of nothing. Likewise a folder
+//! stays until its guests have listed their shares of it here.
 
 use std::ops::Bound::{Excluded, Unbounded};
 
 use tarn_proto::ids::EntryId;
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Path, Result, limits};
+use tarn_proto::{Path, Result, limits};
 
-use super::resolve::Walk;
-use super::{ATTRIBUTES, DELETED, DELETED_AT, ENTRIES, count_bytes, expiry, tree};
+use super::{
+    ATTRIBUTES, CUSTODY, DELETED, DELETED_AT, ENTRIES, LEAVING, count_bytes, custody, expiry,
+    resolve, steps,
+};
+use crate::intents::{moves, require_unlocked};
 use crate::ring::{Transaction, View};
 
 const DOOMED: u64 = 0;
@@ -38,7 +42,7 @@ pub fn add(tx: &mut Transaction, path: String, entry: Entry) -> Result<()> {
     Ok(())
 }
 
-fn remove(tx: &mut Transaction, key: Key, deleted: &Deleted) {
+pub fn remove(tx: &mut Transaction, key: Key, deleted: &Deleted) {
     tx.delete(DELETED, &key);
     tx.delete(DELETED_AT, &(path_key(&deleted.path), key));
 }
@@ -46,104 +50,52 @@ fn remove(tx: &mut Transaction, key: Key, deleted: &Deleted) {
 /// Removes what is kept about an entry that is gone for good.
 pub fn forget(tx: &mut Transaction, entry: &Entry) -> Result<()> {
     tx.delete(ATTRIBUTES, &entry.id);
+    if entry.folder {
+        tx.delete(CUSTODY, &entry.id);
+    }
     expiry::unindex(tx, entry);
     count_bytes(tx, entry.length(), 0)
 }
 
+fn item((time, id): Key, deleted: Deleted) -> deleted_page::Item {
+    deleted_page::Item {
+        key: DeletedKey { time, id },
+        deleted,
+    }
+}
+
 pub fn list(view: &View, ListDeleted { after }: ListDeleted) -> Result<DeletedPage> {
+    moves::get(view, GetMoves {})?;
     let rows = view
         .scan(DELETED, (Excluded((after.time, after.id)), Unbounded))
         .take(limits::PAGE);
-    let item = |((time, id), deleted)| deleted_page::Item {
-        key: DeletedKey { time, id },
-        deleted,
-    };
+    let items = rows.map(|row| row.map(|(key, deleted)| item(key, deleted)));
     Ok(DeletedPage {
-        items: rows.map(|row| row.map(item)).collect::<Result<_>>()?,
+        items: items.collect::<Result<_>>()?,
     })
 }
 
-/// An entry that a deletion took, itself or within a folder.
-struct Candidate {
-    key: Key,
-    deleted: Deleted,
-    /// Its row, if it is within the folder.
-    row: Option<(EntryId, String)>,
-    entry: Entry,
-}
-
-pub fn undelete(tx: &mut Transaction, request: Undelete) -> Result<()> {
-    let path = Path::parse(&request.path)?;
-    let found = (1..=path.names().count())
-        .map(|depth| latest(tx, &path, depth))
-        .collect::<Result<Vec<_>>>()?;
-    let Some(Candidate {
-        key,
-        deleted,
-        row,
-        entry,
-    }) = found
-        .into_iter()
-        .flatten()
-        .max_by_key(|candidate| candidate.key.0)
-    else {
-        return Err(Error::new(
-            ErrorKind::NotFound,
-            format!("{path}: nothing that was deleted there is still kept"),
-        ));
-    };
-    let mut walk = Walk::to_change(tx, &request.destination)?;
-    if walk.missing() == 0 {
-        return Err(Error::at(&walk.path, ErrorKind::AlreadyExists));
-    }
-    tree::require_unpinned(tx, &entry)?;
-    match row {
-        Some(row) => tx.delete(ENTRIES, &row),
-        None => remove(tx, key, &deleted),
-    }
-    expiry::unindex(tx, &entry);
-    tree::make_folders(tx, &mut walk, 1)?;
-    tree::arrive(
-        tx,
-        &mut walk,
-        Entry {
-            expires: None,
-            ..entry
-        },
-    );
-    Ok(())
-}
-
-/// What `path` led to when its first `depth` names were last deleted with it.
-fn latest(view: &View, path: &Path, depth: usize) -> Result<Option<Candidate>> {
-    let top = path.prefix(depth);
-    let mut before = (u64::MAX, EntryId(0));
-    'deletions: for _ in 0..limits::PAGE {
-        let Some((key, ())) = view.last_under(DELETED_AT, path_key(top.as_str()), ..before)? else {
-            break;
-        };
-        before = key;
-        let Some(deleted) = view
-            .get(DELETED, &key)?
-            .filter(|deleted| deleted.path == top.as_str())
-        else {
-            continue;
-        };
-        let (mut row, mut entry) = (None, deleted.entry);
-        for name in path.names().skip(depth) {
-            match view.get(ENTRIES, row.insert((entry.id, name.to_owned())))? {
-                Some(child) => entry = child,
-                None => continue 'deletions,
-            }
+/// A page of the latest.
+pub fn find(view: &View, FindDeletions { path }: FindDeletions) -> Result<DeletedPage> {
+    moves::get(view, GetMoves {})?;
+    let (path, mut items) = (Path::parse(&path)?, Vec::new());
+    for top in (1..=path.names().count()).map(|depth| path.prefix(depth)) {
+        let mut before = (u64::MAX, EntryId(0));
+        for _ in 0..limits::PAGE {
+            let Some((key, ())) = view.last_under(DELETED_AT, path_key(top.as_str()), ..before)?
+            else {
+                break;
+            };
+            before = key;
+            let deleted = view
+                .get(DELETED, &key)?
+                .filter(|deleted| deleted.path == top.as_str());
+            items.extend(deleted.map(|deleted| item(key, deleted)));
         }
-        return Ok(Some(Candidate {
-            key,
-            deleted,
-            row,
-            entry,
-        }));
+        items.sort_by_key(|item| std::cmp::Reverse(item.key.time));
+        items.truncate(limits::PAGE);
     }
-    Ok(None)
+    Ok(DeletedPage { items })
 }
 
 fn due(view: &View, before: u64, limit: usize) -> Result<Vec<(Key, Deleted)>> {
@@ -160,10 +112,16 @@ pub fn reap_due(view: &View, ReapDue { cutoffs }: ReapDue) -> Result<Flag> {
 }
 
 pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Reaped> {
-    for file in dropped {
-        if let Some(Deleted { entry, .. }) = tx.get(DELETED, &(DOOMED, file))? {
-            tx.delete(DELETED, &(DOOMED, file));
-            forget(tx, &entry)?;
+    for id in dropped {
+        match tx.get(DELETED, &(DOOMED, id))? {
+            Some(Deleted { entry, .. }) if entry.folder => {
+                custody::edit(tx, id, |custody| custody.shares.clear())?
+            }
+            Some(Deleted { entry, .. }) => {
+                tx.delete(DELETED, &(DOOMED, id));
+                forget(tx, &entry)?;
+            }
+            None => {}
         }
     }
     let (mut reaped, mut room) = (Reaped::default(), CHUNK);
@@ -171,6 +129,7 @@ pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Rea
 
     for (key, deleted) in due(tx, cutoffs.deleted, CHUNK)? {
         let entry = deleted.entry;
+        steps::require_free(tx, &entry)?;
         if key.0 != DOOMED {
             remove(tx, key, &deleted);
             doom(tx, entry);
@@ -180,22 +139,28 @@ pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Rea
             reaped.advanced = true;
             continue;
         }
+        let custody = custody::find(tx, entry.id)?.unwrap_or_default();
+        require_unlocked(custody.lock)?;
+        let has_guests = custody.is_split() && !custody.guest();
+        if has_guests {
+            reaped.folders.push(resolve::found(tx, entry, 0)?);
+        }
         let children: Vec<_> = tx
             .scan_under(ENTRIES, entry.id, ..)
             .take(room)
             .collect::<Result<_>>()?;
-        if children.is_empty() && room > 0 {
+        if children.is_empty() && room > 0 && !has_guests {
             tx.delete(DELETED, &(DOOMED, entry.id));
             forget(tx, &entry)?;
             reaped.advanced = true;
         }
         room -= children.len();
         for (name, child) in children {
-            if let Some(open) = child.open_file() {
+            if let Some(open) = child.open_file(tx.ring()) {
                 reaped.tails.push(open);
                 continue;
             }
-            tree::require_unpinned(tx, &child)?;
+            steps::require_free(tx, &child)?;
             tx.delete(ENTRIES, &(entry.id, name));
             doom(tx, child);
             reaped.advanced = true;
@@ -204,7 +169,24 @@ pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Rea
     Ok(reaped)
 }
 
+pub fn doom_shares(tx: &mut Transaction, DoomShares { folder }: DoomShares) -> Result<()> {
+    require_unlocked(tx.get(LEAVING, &folder)?)?;
+    if let Some(custody) = custody::find(tx, folder)?.filter(Custody::guest) {
+        require_unlocked(custody.lock)?;
+        doom(
+            tx,
+            Entry {
+                id: folder,
+                folder: true,
+                ..Entry::default()
+            },
+        );
+    }
+    Ok(())
+}
+
 pub fn last_deletion(view: &View, _: GetLastDeletion) -> Result<Count> {
+    moves::get(view, GetMoves {})?;
     Ok(Count {
         value: view.last(DELETED)?.map_or(DOOMED, |((time, _), _)| time),
     })

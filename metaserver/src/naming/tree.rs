@@ -1,11 +1,14 @@
-//! Adding, moving and removing names.
+//! Adding, moving and removing names, where one ring can do that alone.
 
 use tarn_proto::ids::EntryId;
-use tarn_proto::wire::{CreateFile, Delete, Entry, Found, MakeFolder, Rename};
-use tarn_proto::{Error, ErrorKind, Result};
+use tarn_proto::wire::{CreateFile, Custody, Delete, Entry, Found, MakeFolder, Nothing, Rename};
+use tarn_proto::{Error, ErrorKind, Obstacle, Result};
 
 use super::resolve::Walk;
-use super::{ENTRIES, OPEN_FILES, PINS, count_bytes, expiry, tails, trash};
+use super::{
+    CUSTODY, ENTRIES, OPEN_FILES, count_bytes, custody, expiry, grants, remove_row, steps, tails,
+    trash,
+};
 use crate::ids;
 use crate::intents::{self, require_unlocked};
 use crate::ring::{Transaction, View};
@@ -35,7 +38,7 @@ pub fn create_file(tx: &mut Transaction, request: CreateFile) -> Result<Found> {
         }
         // The version is known only once the tail is closed, and a refusal must not break a lease.
         if conditional {
-            tails::require_idle(&walk)?;
+            tails::require_idle(tx, &walk)?;
             if old.version(old.length()) != options.if_version {
                 return Err(Error::at(&walk.path, ErrorKind::ConditionFailed));
             }
@@ -57,71 +60,79 @@ pub fn create_file(tx: &mut Transaction, request: CreateFile) -> Result<Found> {
             length: Some(request.length),
             ..new_entry(request.file, tx.now())
         },
-    );
+    )?;
     count_bytes(tx, 0, request.length)?;
     if let Some(partial) = request.lease {
         tails::start(tx, &mut walk.last, partial, None);
     }
-    Ok(walk.last.into_found())
+    walk.last.found(tx)
 }
 
 pub fn rename(tx: &mut Transaction, request: Rename) -> Result<()> {
+    if let Some(intent) = &request.intent {
+        return intents::commit(tx, intent);
+    }
     let mut source = Walk::to_change(tx, &request.source)?.existing()?;
-    let mut destination = Walk::to_change(tx, &request.destination)?;
+    let mut destination = match Walk::to_change(tx, &request.destination) {
+        Err(error) if error.is_elsewhere() => return Err(spans_rings()),
+        walk => walk?,
+    };
     if destination.path == source.path {
         return Ok(());
     }
     if destination.path.is_below(&source.path) {
-        let message = format!(
-            "{}: a folder cannot move into itself, to {}",
-            source.path, destination.path
-        );
-        return Err(Error::invalid(message));
+        return Err(source.path.cannot_move_to(&destination.path));
     }
     destination.require_parent()?;
     if destination.missing() == 0 {
-        let refusal = match (source.last.entry.folder, destination.last.entry.folder) {
-            _ if !request.overwrite => Some(ErrorKind::AlreadyExists),
-            (true, false) => Some(ErrorKind::NotAFolder),
-            (false, true) => Some(ErrorKind::NotAFile),
-            (true, true) if has_entries(tx, destination.last.entry.id)? => {
-                Some(ErrorKind::NotEmpty)
-            }
-            _ => None,
-        };
-        if let Some(kind) = refusal {
-            return Err(Error::at(&destination.path, kind));
-        }
+        require_replaceable(&destination, &source.last.entry, request.overwrite)?;
+        require_empty(tx, &destination)?;
         discard(tx, &mut destination)?;
     }
     let entry = unlink(tx, &mut source)?;
-    arrive(tx, &mut destination, entry);
-    Ok(())
-}
-
-/// Gives an entry that had another name the last name of the path.
-pub fn arrive(tx: &mut Transaction, walk: &mut Walk, entry: Entry) {
     link(
         tx,
-        walk,
+        &mut destination,
         Entry {
             moves: Some(entry.moves() + 1),
             ..entry
         },
-    );
+    )?;
     if entry.tail.is_some() {
-        tx.put(OPEN_FILES, &entry.id, &walk.last.stored_key());
+        tx.put(OPEN_FILES, &entry.id, &destination.last.stored_key());
     }
-    expiry::index(tx, walk);
+    expiry::index(tx, &destination);
+    Ok(())
+}
+
+/// Requires that `entry` may take the place of what is at the end of `walk`, should that be empty.
+pub fn require_replaceable(walk: &Walk, entry: &Entry, overwrite: bool) -> Result<()> {
+    let kind = match (entry.folder, walk.last.entry.folder) {
+        _ if !overwrite => ErrorKind::AlreadyExists,
+        (true, false) => ErrorKind::NotAFolder,
+        (false, true) => ErrorKind::NotAFile,
+        _ => return Ok(()),
+    };
+    Err(Error::at(&walk.path, kind))
 }
 
 pub fn delete(tx: &mut Transaction, request: Delete) -> Result<()> {
+    if let Some(intent) = &request.intent {
+        return intents::commit(tx, intent);
+    }
     let mut walk = Walk::to_change(tx, &request.path)?.existing()?;
-    let entry = &walk.last.entry;
-    if entry.folder && !walk.path.is_root() && !request.recursive && has_entries(tx, entry.id)? {
-        return Err(Error::at(&walk.path, ErrorKind::NotEmpty));
+    if !walk.path.is_root() && !request.recursive {
+        require_empty(tx, &walk)?;
     }
     discard(tx, &mut walk)
+}
+
+pub fn root_stays() -> Error {
+    Error::invalid("/: the root folder cannot be removed")
+}
+
+fn spans_rings() -> Error {
+    Error::blocked(Obstacle::SpansRings(Nothing {}))
 }
 
 pub fn new_entry(id: EntryId, now: u64) -> Entry {
@@ -141,64 +152,63 @@ pub fn make_folders(tx: &mut Transaction, walk: &mut Walk, spare: usize) -> Resu
             folder: true,
             ..new_entry(EntryId(ids::issue(tx, 1)?), tx.now())
         };
-        link(tx, walk, folder);
+        tx.put(CUSTODY, &folder.id, &Custody::default());
+        link(tx, walk, folder)?;
     }
     Ok(())
 }
 
 /// Gives `entry` the first missing name of the path.
-fn link(tx: &mut Transaction, walk: &mut Walk, entry: Entry) {
-    touch(tx, walk);
-    let row = walk.last.child(
-        walk.path.names().nth(walk.above.len()).unwrap_or_default(),
-        entry,
-    );
+fn link(tx: &mut Transaction, walk: &mut Walk, entry: Entry) -> Result<()> {
+    touch(tx, walk)?;
+    let row = walk.last.child(walk.next_name(), entry);
     row.save(tx);
     walk.descend(row);
+    Ok(())
 }
 
 /// Takes the last name of the path away, and returns its entry.
 fn unlink(tx: &mut Transaction, walk: &mut Walk) -> Result<Entry> {
-    let parent = walk
-        .above
-        .pop()
-        .ok_or_else(|| Error::invalid("/: the root folder cannot be removed"))?;
+    let parent = walk.above.pop().ok_or_else(root_stays)?;
     let row = std::mem::replace(&mut walk.last, parent);
-    require_unpinned(tx, &row.entry)?;
-    tx.delete(ENTRIES, &row.key);
-    touch(tx, walk);
-    Ok(row.entry)
+    steps::require_free(tx, &row.entry)?;
+    if grants::any_below(tx, &row.entry)? {
+        return Err(spans_rings());
+    }
+    remove_row(tx, &row.key)?;
+    touch(tx, walk).map(|()| row.entry)
 }
 
 /// Unlinks an entry for good. What is below it stays where it is, out of anyone's reach.
 fn discard(tx: &mut Transaction, walk: &mut Walk) -> Result<()> {
-    tails::require_closed([&walk.last.entry])?;
+    tails::require_closed(tx, [&walk.last.entry])?;
     let entry = unlink(tx, walk)?;
     trash::add(tx, (&walk.path).into(), entry)
 }
 
-/// Refuses to take an entry from its place while an intent has a file at or below it.
-pub fn require_unpinned(view: &View, entry: &Entry) -> Result<()> {
-    if !entry.folder {
-        return require_unlocked(entry.lock);
+fn touch(tx: &mut Transaction, walk: &mut Walk) -> Result<()> {
+    let (folder, now) = (&mut walk.last, tx.now());
+    if folder.is_granted {
+        return custody::edit(tx, folder.entry.id, |custody| custody.modified = Some(now));
     }
-    require_unlocked(
-        view.scan_under(PINS, entry.id, ..)
-            .next()
-            .transpose()?
-            .map(|(intent, ())| intent),
-    )
+    folder.entry.modified = now;
+    folder.save(tx);
+    Ok(())
 }
 
-fn touch(tx: &mut Transaction, walk: &mut Walk) {
-    walk.last.entry.modified = tx.now();
-    walk.last.save(tx);
-}
-
-fn has_entries(view: &View, folder: EntryId) -> Result<bool> {
-    match view.scan_under(ENTRIES, folder, ..).next().transpose()? {
+/// Requires that nothing is below the end of `walk`.
+fn require_empty(view: &View, walk: &Walk) -> Result<()> {
+    let id = walk.last.entry.id;
+    let Some(custody) = custody::find(view, id)? else {
+        return Ok(());
+    };
+    require_unlocked(custody.lock)?;
+    match view.scan_under(ENTRIES, id, ..).next().transpose()? {
         // A locked one may be on its way out, or not really there.
-        Some((_, entry)) => require_unlocked(entry.lock).map(|()| true),
-        None => Ok(false),
+        Some((_, entry)) => {
+            require_unlocked(entry.lock).and(Err(Error::at(&walk.path, ErrorKind::NotEmpty)))
+        }
+        None if custody.is_split() => Err(spans_rings()),
+        None => Ok(()),
     }
 }

@@ -16,7 +16,7 @@ use tarn_proto::{Error, ErrorKind, Result, limits};
 use crate::intents::{self, require_unlocked};
 use crate::ring::{Operations, Table, Transaction, View};
 
-const FILES: Table<EntryId, FileLayout> = Table::new(32);
+const FILES: Table<EntryId, FileLayout> = Table::counted(32);
 /// By file and offset in it.
 const REFERENCES: Table<(EntryId, u64), Reference> = Table::new(33);
 /// By file and generation. They outlast truncate and concat.

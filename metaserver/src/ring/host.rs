@@ -21,15 +21,16 @@ use super::machine::Machine;
 use super::network::{self, Network};
 use super::raft_types::Raft;
 use super::state::{State, StateStore};
-use super::{Operations, Ring, RingOptions, export, not_leader, snapshot};
+use super::{Operations, Ring, RingOptions, export, not_leader, rest, snapshot};
 
 /// Runs rings.
 pub struct Host {
     folder: PathBuf,
-    config: Arc<Config>,
+    pub(super) config: Arc<Config>,
     log: Arc<LogWriter>,
     store: Arc<StateStore>,
-    peers: Arc<Peers>,
+    pub(super) peers: Arc<Peers>,
+    pub(super) followers: rest::Followers,
     rings: RwLock<BTreeMap<RingId, Arc<Ring>>>,
     failure: Arc<SetOnce<Error>>,
 }
@@ -38,7 +39,8 @@ impl Host {
     /// Opens the stores in `folder`.
     pub fn open(folder: &Path, options: RingOptions, peers: Arc<Peers>) -> Result<Arc<Self>> {
         std::fs::create_dir_all(folder)?;
-        Ok(Arc::new(Self {
+        let host = Arc::new(Self {
+            followers: Default::default(),
             folder: folder.to_owned(),
             config: Arc::new(raft_config(&options)?),
             log: LogWriter::open(&folder.join("log"))?,
@@ -46,7 +48,9 @@ impl Host {
             peers,
             rings: RwLock::default(),
             failure: Arc::default(),
-        }))
+        });
+        tokio::spawn(rest::keep_watch(Arc::downgrade(&host)));
+        Ok(host)
     }
 
     /// Adds the calls that rings answer.
@@ -56,6 +60,7 @@ impl Host {
         });
         network::add_routes(self, routes);
         export::add_routes(self, routes);
+        routes.add(self, rest::list);
     }
 
     /// Runs this node's member of ring `id`. A ring that has never run is formed with `founders`.
@@ -95,6 +100,7 @@ impl Host {
             barrier,
             incoming: snapshot::Incoming::new(&self.folder),
             exports: Default::default(),
+            rest: Default::default(),
         });
         self.rings.write().insert(id, ring.clone());
         Ok(ring)

@@ -37,22 +37,14 @@ impl Ring {
 
     /// Takes the next step towards the `wanted` voters, and returns how many votes it gave or took.
     pub async fn approach(&self, wanted: &BTreeSet<NodeId>) -> Result<usize> {
-        let metrics = self.raft.metrics().borrow_watched().clone();
+        self.stir().await?;
         let (voters, learners): (BTreeSet<_>, BTreeSet<_>) = (
             self.raft.voter_ids().collect(),
             self.raft.learner_ids().collect(),
         );
         let is_settled = self.has_members(wanted);
         let wanted: BTreeSet<_> = wanted.iter().map(|node| node.0).collect();
-        let is_caught_up = |node: &u64| {
-            let matched = metrics
-                .replication
-                .as_ref()
-                .and_then(|progress| *progress.get(node)?);
-            matched.is_some_and(|matched| {
-                matched.index + CAUGHT_UP >= metrics.last_log_index.unwrap_or(0)
-            })
-        };
+        let is_caught_up = |node: &u64| self.is_caught_up(NodeId(*node));
         let (newcomers, unwanted) = (&(&wanted - &voters) - &learners, &learners - &wanted);
         let (change, votes) = if !newcomers.is_empty() {
             (
@@ -104,15 +96,28 @@ impl Ring {
             .raft
             .voter_ids()
             .filter(|node| *node != metrics.id && metrics.state.is_leader());
-        if let Some(heir) = followers.max_by_key(|node| (matched(node), heard(node)))
-            && self.raft.trigger().transfer_leader(heir).await.is_ok()
-        {
+        if let Some(heir) = followers.max_by_key(|node| (matched(node), heard(node))) {
+            self.hand_to(NodeId(heir)).await;
+        }
+    }
+
+    /// Whether `node` has this leader's log but for its very end.
+    pub fn is_caught_up(&self, node: NodeId) -> bool {
+        let metrics = self.raft.metrics().borrow_watched().clone();
+        let matched = metrics
+            .replication
+            .and_then(|progress| *progress.get(&node.0)?);
+        matched
+            .is_some_and(|matched| matched.index + CAUGHT_UP >= metrics.last_log_index.unwrap_or(0))
+    }
+
+    /// Has `heir` take over from this leader, and waits a moment for that.
+    pub async fn hand_to(&self, heir: NodeId) {
+        self.stir().await.ok();
+        if self.raft.trigger().transfer_leader(heir.0).await.is_ok() {
             let wait = self.raft.wait(Some(HANDOVER));
             wait.metrics(
-                |now| {
-                    now.current_leader
-                        .is_some_and(|leader| leader != metrics.id)
-                },
+                |now| now.current_leader.is_some_and(|leader| leader != now.id),
                 "a new leader",
             )
             .await

@@ -10,6 +10,7 @@
 mod barrier;
 mod export;
 mod host;
+mod load;
 mod log;
 mod log_writer;
 mod machine;
@@ -17,6 +18,7 @@ mod members;
 mod network;
 mod operations;
 mod raft_types;
+mod rest;
 mod restore;
 mod snapshot;
 mod state;
@@ -66,6 +68,7 @@ pub struct Ring {
     barrier: ReadBarrier,
     incoming: snapshot::Incoming,
     exports: export::Exports,
+    rest: rest::Rest,
 }
 
 impl Ring {
@@ -83,7 +86,8 @@ impl Ring {
     pub fn report(&self) -> MemberReport {
         let metrics = self.raft.metrics().borrow_watched().clone();
         let patience = Duration::from_millis(2 * self.raft.config().election_timeout_max);
-        let confirmed = metrics.membership_config.voter_ids().count() == 1
+        let confirmed = self.rest.is_resting()
+            || metrics.membership_config.voter_ids().count() == 1
             || metrics
                 .last_quorum_acked
                 .is_some_and(|at| openraft::Instant::elapsed(&*at) < patience);
@@ -94,7 +98,14 @@ impl Ring {
             applied: metrics.last_applied.map_or(0, |id| id.index),
             purged: metrics.purged.map_or(0, |id| id.index),
             snapshots_installed: self.state.snapshots_installed(),
+            size: self.state.view().size().unwrap_or(0),
+            load: self.state.load().rate(),
         }
+    }
+
+    /// Reads this member's rows, which may be old. Only a hint, for whether upkeep has work.
+    pub fn peek<T>(&self, read: impl FnOnce(&View) -> T) -> T {
+        read(&self.state.view())
     }
 
     /// An `Err` means that the call should go to another member. The operation's own errors are in
@@ -104,8 +115,10 @@ impl Ring {
             operation,
             body,
             request,
+            single,
             ..
         } = call;
+        self.state.load().count_call();
         match self.state.operations().get(operation) {
             // Refused here, because a member stops at a log entry that it cannot apply.
             None => Err(Error::internal(format!(
@@ -114,18 +127,20 @@ impl Ring {
             ))),
             Some(Handler::Command(_)) => {
                 self.exports.pass().await;
+                self.stir().await?;
                 let request = request.filter(|_| !faults::is_on("forget-requests"));
                 self.propose(Command {
                     operation,
                     body,
                     request,
+                    single,
                     time: tarn_proto::now(),
                 })
                 .await
             }
             Some(Handler::Query { run, slow }) => {
                 if !(faults::is_on("trust-old-leader") && self.is_leader()) {
-                    self.barrier.pass().await?;
+                    self.barrier.pass().await.inspect_err(|_| self.wake())?;
                 }
                 let (state, run) = (self.state.clone(), run.clone());
                 let query = move || state.query(&run, body);

@@ -9,7 +9,7 @@ use prost::Message;
 use tarn_proto::ids::RequestId;
 use tarn_proto::peer::RingOperation;
 use tarn_proto::wire::{Command, Receipt, Refuse, RingAnswer, SteadyClock};
-use tarn_proto::{Error, Result, limits};
+use tarn_proto::{Error, Obstacle, Result, limits};
 
 use super::{Table, Transaction, View};
 
@@ -100,6 +100,7 @@ impl Operations {
             body,
             request,
             time,
+            single,
         } = command;
         let Some(Handler::Command(run)) = self.get(operation) else {
             return Err(io::Error::other(format!(
@@ -134,7 +135,10 @@ impl Operations {
         }
         let result = tx.run(time, |tx| run(tx, body));
         // A final refusal is remembered too, or a delayed attempt could succeed after it.
-        let is_final = !result.as_ref().is_err_and(Error::is_transient);
+        let may_repeat = |error: &Error| {
+            error.is_transient() && !matches!(error.obstacle(), Some(Obstacle::PassedOn(_)))
+        };
+        let is_final = single == Some(true) || !result.as_ref().is_err_and(may_repeat);
         let answer = answer(result);
         if is_final {
             let receipt = Receipt {

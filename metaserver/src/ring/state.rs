@@ -21,6 +21,7 @@ use tarn_proto::wire::log_entry::Payload;
 use tarn_proto::wire::rows::Row;
 use tarn_proto::wire::{Applied, LogEntry, RingAnswer, RingHead, Rows};
 
+use super::load::Load;
 use super::operations::{Query, answer};
 use super::{Key, Operations, Transaction, View};
 
@@ -101,6 +102,7 @@ pub struct State {
     /// Locked for writing while the store moves to the next head, so a reader sees both agree.
     head: RwLock<RingHead>,
     snapshots_installed: AtomicU64,
+    load: Load,
 }
 
 impl State {
@@ -122,6 +124,7 @@ impl State {
             operations,
             head: RwLock::new(head),
             snapshots_installed: AtomicU64::new(0),
+            load: Load::default(),
         }))
     }
 
@@ -150,7 +153,11 @@ impl State {
 
     pub fn view(&self) -> View<'_> {
         let head = self.head.read();
-        View::new(&self.store.0, self.space(&head))
+        View::new(&self.store.0, self.space(&head), &self.load)
+    }
+
+    pub fn load(&self) -> &Load {
+        &self.load
     }
 
     pub fn query(&self, run: &Query, body: Bytes) -> RingAnswer {

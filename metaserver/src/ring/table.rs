@@ -7,6 +7,7 @@ use tarn_proto::ids::{EntryId, ExtentId, IntentId, NodeId, PartialId, RequestId,
 /// A sorted map from `K` to the protobuf message `V`.
 pub struct Table<K, V> {
     pub(super) number: u8,
+    pub(super) is_counted: bool,
     types: PhantomData<fn(K) -> V>,
 }
 
@@ -16,6 +17,16 @@ impl<K, V> Table<K, V> {
     pub const fn new(number: u8) -> Self {
         Self {
             number,
+            is_counted: false,
+            types: PhantomData,
+        }
+    }
+
+    /// A table whose rows are what the ring's size counts.
+    pub const fn counted(number: u8) -> Self {
+        Self {
+            number,
+            is_counted: true,
             types: PhantomData,
         }
     }

@@ -20,14 +20,18 @@ pub struct TestRing {
 }
 
 impl TestRing {
-    pub const ID: RingId = RingId(7);
+    pub const ID: RingId = RingId::ROOT;
 
     pub fn new(operations: Operations) -> Self {
+        Self::with_id(Self::ID, operations)
+    }
+
+    pub fn with_id(id: RingId, operations: Operations) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let store = StateStore::open(folder.path(), 1 << 20).unwrap();
         Self {
             now: 1_000_000,
-            state: State::open(store, Self::ID, operations).unwrap(),
+            state: State::open(store, id, operations).unwrap(),
             _folder: folder,
         }
     }
@@ -45,6 +49,7 @@ impl TestRing {
                     operation: O::NUMBER,
                     body,
                     request,
+                    single: None,
                     time: self.now,
                 };
                 let entry = LogEntry {

@@ -8,15 +8,21 @@ use std::ops::{Bound, Deref, Range, RangeBounds};
 use prost::Message;
 use rocksdb::{DB, IteratorMode, ReadOptions, Snapshot, WriteBatch};
 use tarn_proto::ids::{IntentId, RingId};
+use tarn_proto::wire::Count;
 use tarn_proto::{Error, Result};
 
+use super::load::Load;
 use super::state::Space;
 use super::{Key, Table};
+
+/// How many rows the counted tables have.
+const SIZE: Table<(), Count> = Table::new(31);
 
 /// A ring's tables at one moment.
 pub struct View<'a> {
     snapshot: Snapshot<'a>,
     space: Space,
+    load: &'a Load,
     /// Writes that have not reached the store. `None` deletes.
     unwritten: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     locks: RefCell<BTreeSet<IntentId>>,
@@ -25,9 +31,10 @@ pub struct View<'a> {
 }
 
 impl<'a> View<'a> {
-    pub(super) fn new(db: &'a DB, space: Space) -> Self {
+    pub(super) fn new(db: &'a DB, space: Space, load: &'a Load) -> Self {
         Self {
             snapshot: db.snapshot(),
+            load,
             space,
             unwritten: BTreeMap::new(),
             locks: RefCell::default(),
@@ -38,6 +45,16 @@ impl<'a> View<'a> {
     /// The ring that these tables belong to.
     pub fn ring(&self) -> RingId {
         self.space.ring
+    }
+
+    /// How many rows the counted tables have.
+    pub fn size(&self) -> Result<u64> {
+        Ok(self.get(SIZE, &())?.unwrap_or_default().value)
+    }
+
+    /// What this member was asked lately. No command's effect may depend on it.
+    pub fn load(&self) -> &Load {
+        self.load
     }
 
     /// The row with this key.
@@ -246,12 +263,27 @@ impl<'a> Transaction<'a> {
 
     /// Adds or replaces a row.
     pub fn put<K: Key, V: Message>(&mut self, table: Table<K, V>, key: &K, value: &V) {
-        self.write(self.key(table, key), Some(value.encode_to_vec()));
+        self.change(table, key, Some(value.encode_to_vec()));
     }
 
     /// Removes a row, if there is one.
     pub fn delete<K: Key, V>(&mut self, table: Table<K, V>, key: &K) {
-        self.write(self.key(table, key), None);
+        self.change(table, key, None);
+    }
+
+    fn change<K: Key, V>(&mut self, table: Table<K, V>, key: &K, value: Option<Vec<u8>>) {
+        // Should a read fail here, the member stops before anything is stored.
+        let presence = Table::<K, ()>::new(table.number);
+        if table.is_counted
+            && self
+                .get(presence, key)
+                .is_ok_and(|row| row.is_some() != value.is_some())
+        {
+            let step = if value.is_some() { 1 } else { -1 };
+            let value = self.size().unwrap_or(0).saturating_add_signed(step);
+            self.put(SIZE, &(), &Count { value });
+        }
+        self.write(self.key(table, key), value);
     }
 
     fn write(&mut self, key: Vec<u8>, value: Option<Vec<u8>>) {

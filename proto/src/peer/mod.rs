@@ -4,6 +4,7 @@
 //! it over a long-lived stream, or straight to the [`Routes`] of this process if it is meant for this
 //! node. [`Rings`] adds finding a ring's leader.
 
+mod extents;
 mod link;
 mod operations;
 mod rings;

@@ -83,6 +83,7 @@ operations! {
     16 Control StartExport -> ();
     17 Control ConfirmExport -> Flag;
     18 Bulk ReadExport -> Rows;
+    19 Raft ListResting -> Resting;
 
     30 Bulk CreateReplica -> ();
     31 Bulk StoreReplica -> ();
@@ -116,6 +117,7 @@ ring_operations! {
     10 ListUndelivered -> Intents;
     11 MarkDelivered -> ();
     12 ListPrepared -> IntentIds;
+    13 GetMoves -> Moves;
 
     100 FoundCluster -> ();
     101 RegisterNode -> ();
@@ -126,11 +128,12 @@ ring_operations! {
     106 MarkDrained -> ();
     107 ReportVoters -> ();
     108 RegisterBackup -> crate::v1::BackupStatus;
+    109 AddRing -> RingSpec;
 
     200 Lookup -> Found;
     201 ListFolder -> Listing;
     202 GetAttributes -> Attributes;
-    203 FindOpenFile -> OpenFiles;
+    203 FindOpenFile -> OpenFile;
     204 ListOpenFiles -> OpenFiles;
     205 MakeFolder -> ();
     206 CreateFile -> Found;
@@ -143,16 +146,32 @@ ring_operations! {
     213 CloseTail -> ();
     214 HoldFiles -> ();
     215 RenewLease -> ();
-    216 PrepareSources -> Entries;
+    216 PrepareSources -> Sources;
     217 PrepareGrowth -> Entry;
     218 PrepareTruncation -> Entry;
-    219 Undelete -> ();
+    219 FindDeletions -> DeletedPage;
     220 ListDeleted -> DeletedPage;
     221 SetExpiry -> ();
     222 ReapDue -> Flag;
     223 Reap -> Reaped;
     224 GetNamedBytes -> Count;
     225 GetLastDeletion -> Count;
+    226 DoomShares -> ();
+    227 Resolve -> ();
+    228 GetFolderTimes -> Times;
+    229 GetUse -> Use;
+    230 IssueGrant -> Grant;
+    231 AcceptGrant -> ();
+    232 ListGrants -> Grants;
+    233 RevokeGrant -> ();
+    234 ForgetGrant -> ();
+    235 PrepareDeparture -> Departure;
+    236 PrepareArrival -> Arrival;
+    237 HoldDeletion -> ();
+    238 PrepareRevival -> Parcel;
+    239 LockCustody -> Found;
+    240 PackShipment -> Packed;
+    241 PrepareShipment -> ();
 
     300 ListReferences -> References;
     301 ListPastTails -> PastTails;
@@ -184,4 +203,6 @@ ring_operations! {
     410 SweepPartialsDue -> Flag;
     411 SweepPartials -> ();
     412 GetExtentTotals -> ExtentTotals;
+    413 ClaimRange -> Claim;
+    414 PrepareRange -> Extents;
 }

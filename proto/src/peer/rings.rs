@@ -11,10 +11,9 @@ use tokio::time::Instant;
 use super::{Peers, RingOperation};
 use crate::ids::{IntentId, NodeId, RequestId, RingId};
 use crate::transport::Backoff;
-use crate::wire::change_replica::Change;
 use crate::wire::{
-    AbortIntent, ChangeReplica, Extent, ExtentFate, ExtentName, FinishIntents, GetDecision,
-    GetExtentFates, NotLeader, Nothing, Refuse, RingAnswer, RingCall, Verdict,
+    AbortIntent, FinishIntents, GetDecision, NotLeader, Nothing, Refuse, RingAnswer, RingCall,
+    Verdict,
 };
 use crate::{Error, Obstacle, Result};
 
@@ -61,8 +60,15 @@ impl Rings {
     /// Runs a step of an intent. It does not wait for another live intent, which could be waiting
     /// for this one's locks.
     pub async fn prepare<O: RingOperation>(&self, ring: RingId, operation: &O) -> Result<O::Reply> {
-        self.past_locks::<O>(envelope(ring, operation, Some(RequestId::random())), false)
-            .await
+        let call = envelope(ring, operation, Some(RequestId::random()));
+        self.past_locks::<O>(
+            RingCall {
+                single: Some(true),
+                ..call
+            },
+            false,
+        )
+        .await
     }
 
     /// Makes `error` the answer to a `request` that would have ended in the command `O`, unless an
@@ -81,41 +87,6 @@ impl Rings {
             self.to_leader(&envelope(ring, &refusal, Some(request)))
                 .await?,
         )
-    }
-
-    /// What the extent manager knows of an extent now.
-    pub async fn fate(&self, extent: ExtentName) -> Result<ExtentFate> {
-        let mut answer = self
-            .plainly(
-                extent.partial.ring(),
-                &GetExtentFates {
-                    extents: vec![extent],
-                },
-            )
-            .await?;
-        answer
-            .fates
-            .pop()
-            .ok_or_else(|| Error::internal("the extent manager's answer is incomplete"))
-    }
-
-    /// Changes the extent manager's record of `node`'s replica, and returns the extent unless it is gone.
-    pub async fn change_replica(
-        &self,
-        extent: ExtentName,
-        node: NodeId,
-        change: Change,
-    ) -> Result<Option<Extent>> {
-        let request = ChangeReplica {
-            extent,
-            node,
-            change: Some(change),
-            wanted: None,
-        };
-        Ok(self
-            .once(extent.partial.ring(), RequestId::random(), &request)
-            .await?
-            .extent)
     }
 
     /// The node that leads `ring`, or did a moment ago.
@@ -166,7 +137,11 @@ impl Rings {
         Ok(())
     }
 
-    async fn past_locks<O: RingOperation>(&self, call: RingCall, wait: bool) -> Result<O::Reply> {
+    async fn past_locks<O: RingOperation>(
+        &self,
+        mut call: RingCall,
+        wait: bool,
+    ) -> Result<O::Reply> {
         let deadline = Instant::now() + PATIENCE;
         while Instant::now() < deadline {
             let mut answer = self.to_leader(&call).await?;
@@ -175,6 +150,9 @@ impl Rings {
                 .await?
             {
                 continue;
+            }
+            if call.single() {
+                call.request = Some(RequestId::random());
             }
             let result = reply::<O>(answer);
             match result.as_ref().err().and_then(Error::obstacle) {
@@ -235,8 +213,7 @@ impl Rings {
             }
             // A member in reach may know of a leader that is, as when the map is old.
             if next.is_none() && self.is_cut_off(call.ring) {
-                return Err(Error::unavailable("most of its members are out of reach")
-                    .about(self.describe(call.ring)));
+                return Err(self.out_of_reach(call.ring));
             }
             // Only the first of a chain of hints is followed at once: stale ones can go in circles.
             hinted = next.is_some() && !hinted;
@@ -262,6 +239,21 @@ impl Rings {
                 && 2 * unreachable >= ring.voters.len()
                 && ring.hosts().count() == ring.voters.len()
         })
+    }
+
+    /// Whether `ring` has formed and, as far as this node knows, most of its members are there.
+    pub fn is_available(&self, ring: RingId) -> bool {
+        let map = self.peers.map();
+        let is_there = |id: &&NodeId| {
+            map.node(**id).is_none_or(|node| node.up) && !self.peers.is_unreachable(**id)
+        };
+        map.ring(ring)
+            .is_some_and(|ring| 2 * ring.voters.iter().filter(is_there).count() > ring.voters.len())
+    }
+
+    /// The error for a ring without a quorum.
+    pub fn out_of_reach(&self, ring: RingId) -> Error {
+        Error::unavailable("most of its members are out of reach").about(self.describe(ring))
     }
 
     /// A leader that is cut off along with this node takes commands and never answers.
@@ -304,6 +296,7 @@ fn envelope<O: RingOperation>(ring: RingId, operation: &O, request: Option<Reque
         operation: O::NUMBER,
         body: operation.encode_to_vec().into(),
         request,
+        single: None,
     }
 }
 

@@ -23,6 +23,7 @@ use self::nemesis::{Fault, lift};
 use self::rig::Rig;
 use self::traffic::Traffic;
 use crate::cluster::{eventually, list, number, ring, until_healthy};
+use crate::shuffler::Shuffler;
 
 /// Small and short, so that extents fill, logs are purged, and repair and collection run all the time.
 const SETTINGS: &str = "extent.max_size = '64KiB'\nring.snapshot_every = 300\nrepair.dead_after = '2s'\n\
@@ -31,6 +32,7 @@ const SETTINGS: &str = "extent.max_size = '64KiB'\nring.snapshot_every = 300\nre
 struct Run {
     seed: u64,
     traffic: Traffic,
+    shuffler: Option<Shuffler>,
     rig: Rig,
     diary: String,
 }
@@ -43,9 +45,17 @@ impl Run {
         Self {
             seed,
             traffic,
+            shuffler: None,
             rig,
             diary: String::new(),
         }
+    }
+
+    /// Goes on with three rings a service, and with custody moving until the verdict.
+    async fn shuffled(mut self) -> Self {
+        let client = self.rig.client(2).await;
+        self.shuffler = Some(Shuffler::start(client, self.seed, self.traffic.picker()).await);
+        self
     }
 
     /// Makes `faults`, a moment apart, and lifts them after `time`.
@@ -82,6 +92,10 @@ impl Run {
     /// Whether the promises held.
     async fn verdict(&mut self) -> Result<(), String> {
         self.traffic.finish(&self.rig.client(1).await).await;
+        if let Some(shuffler) = self.shuffler.take() {
+            let moved = shuffler.finish().await;
+            assert!(moved.entries > 0 && moved.extents > 0, "{moved:?}");
+        }
         self.traffic.history().check()
     }
 
@@ -121,10 +135,14 @@ impl Drop for Run {
 }
 
 /// Every kind of fault once, in an order and on nodes that `seed` decides; some come in pairs.
+/// One seed in five keeps to one ring a service.
 /// Returns the numbers of faults, of calls, and of calls with no known end.
 async fn random_run(seed: u64, on_images: bool, longest_ms: u64) -> (usize, usize, usize) {
     let mut rng = StdRng::seed_from_u64(seed);
     let mut run = Run::start(seed, 3 + seed as usize % 2, on_images).await;
+    if !seed.is_multiple_of(5) {
+        run = run.shuffled().await;
+    }
     let (mut kinds, mut count) = (Vec::from_iter(0..Fault::KINDS), 0);
     kinds.shuffle(&mut rng);
     for kind in kinds {
@@ -173,7 +191,7 @@ async fn the_promises_hold_under_every_kind_of_fault() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_promises_hold_when_a_node_dies_between_any_two_steps() {
-    let mut run = Run::start(2, 3, false).await;
+    let mut run = Run::start(2, 3, false).await.shuffled().await;
     for point in Fault::points() {
         let fault = Fault::Point(run.rig.all(), point, "crash");
         run.note(&fault);

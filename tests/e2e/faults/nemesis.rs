@@ -42,6 +42,24 @@ const POINTS: [&str; 27] = [
     "repair.copied",
 ];
 
+/// Those of a referral, a move between rings, a handover and the move of an extent range.
+const CUSTODY_POINTS: [&str; 14] = [
+    "route.referred",
+    "request.passed-on",
+    "grant.issued",
+    "grant.revoked",
+    "move.departing",
+    "move.arriving",
+    "move.prepared",
+    "handover.locked",
+    "handover.packed",
+    "handover.shipped",
+    "handover.prepared",
+    "range.claimed",
+    "range.packed",
+    "range.prepared",
+];
+
 #[derive(Clone, Debug)]
 pub enum Fault {
     Kill(Vec<usize>),
@@ -75,7 +93,7 @@ impl Fault {
     pub fn new(kind: usize, rig: &Rig, rng: &mut StdRng) -> Self {
         let [node, other] = rig.all().sample_array(rng).unwrap();
         let has_images = !rig.images.is_empty();
-        let point = *POINTS.choose(rng).unwrap();
+        let point = Self::points().choose(rng).unwrap();
         match kind {
             0 if has_images => Self::CutPower(vec![node]),
             1 if has_images => Self::CutPower(rig.all()),
@@ -105,7 +123,7 @@ impl Fault {
     }
 
     pub fn points() -> impl Iterator<Item = &'static str> {
-        POINTS.into_iter()
+        POINTS.into_iter().chain(CUSTODY_POINTS)
     }
 
     /// Returns what keeps it going until [`lift`].

@@ -91,6 +91,23 @@ impl Traffic {
         &self.shared.history
     }
 
+    /// Picks one of the paths that the clients are working on.
+    pub fn picker(&self) -> impl Fn(&mut StdRng) -> String + use<> {
+        let shared = self.shared.clone();
+        move |rng| {
+            let folder = folder_path(
+                shared.calls.load(Relaxed) / CALLS_PER_FOLDER,
+                shared.side.load(Relaxed),
+            );
+            match rng.random_range(0..10) {
+                0..2 => "/".into(),
+                2 => "/ledgers".into(),
+                3..7 => folder,
+                file => format!("{folder}/{}", file - 7),
+            }
+        }
+    }
+
     /// Waits until `count` more calls have been started.
     pub async fn advance(&self, count: usize) {
         let goal = self.shared.calls.load(Relaxed) + count;

@@ -56,7 +56,9 @@ impl Job for Census {
         let mut scan = Scan::new(store, false);
         while store.is_on_duty() && !due.is_empty() {
             let Some(page) = scan.next(store).await? else {
-                self.counted.extend(due);
+                if scan.was_complete(store).await {
+                    self.counted.extend(due);
+                }
                 break;
             };
             let mut checks = Vec::new();

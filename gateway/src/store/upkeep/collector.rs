@@ -14,7 +14,7 @@ use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::v1::ChangeRequest;
 use tarn_proto::v1::change_request::Change;
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Result, faults};
+use tarn_proto::{Error, Result, faults, limits};
 
 use crate::store::{FAN_OUT, Store};
 
@@ -47,43 +47,109 @@ impl Store {
             .ok_or_else(|| Error::unavailable("too few nodes have told the time"))
     }
 
-    /// Takes apart what is past undeleting. A file whose tail cannot be closed waits, and holds up no other.
-    async fn reap(&self, cutoffs: Cutoffs, progress: &Progress) -> Result<()> {
-        let (naming, mut dropped) = (self.naming()?, Vec::new());
-        while self.rings.call(naming, &ReapDue { cutoffs }).await?.value {
-            let Reaped {
-                files,
-                tails,
-                advanced,
-            } = self.rings.call(naming, &Reap { cutoffs, dropped }).await?;
+    /// Takes apart what is past undeleting in one ring, and tells whether there was any. An entry that
+    /// has to wait, as for a tail that cannot be closed, holds up no other.
+    async fn reap(&self, ring: RingId, cutoffs: Cutoffs, progress: &Progress) -> Result<bool> {
+        let (mut dropped, mut had_work) = (Vec::new(), false);
+        while self.rings.call(ring, &ReapDue { cutoffs }).await?.value {
+            let reaped = self.rings.call(ring, &Reap { cutoffs, dropped }).await?;
             faults::point("collect.reaped").await?;
-            self.drop_files(&files).await?;
-            progress.advance(files.len());
-            let closes = stream::iter(tails)
-                .map(|open| self.fence(vec![open]))
-                .buffer_unordered(FAN_OUT)
-                .collect::<Vec<_>>()
-                .await;
-            if !advanced && closes.iter().all(Result::is_err) {
-                return closes.into_iter().collect();
+            self.drop_files(&reaped.files).await?;
+            progress.advance(reaped.files.len());
+            let closes = stream::iter(reaped.tails).map(|open| self.fence(vec![open]));
+            let mut outcomes: Vec<_> = closes.buffer_unordered(FAN_OUT).collect().await;
+            for folder in reaped.granted {
+                outcomes.push(self.revoke_below(ring, folder).await);
             }
-            dropped = files;
+            (dropped, had_work) = (reaped.files, true);
+            for folder in reaped.folders {
+                outcomes.push(
+                    self.doom_shares(&folder)
+                        .await
+                        .map(|()| dropped.push(folder.entry.id)),
+                );
+            }
+            if !reaped.advanced && outcomes.iter().all(Result::is_err) {
+                return outcomes.into_iter().collect::<Result<()>>().map(|()| false);
+            }
+        }
+        Ok(had_work)
+    }
+
+    async fn doom_shares(&self, folder: &Found) -> Result<()> {
+        for guest in folder.guests() {
+            self.require_available(guest)?;
+            self.rings
+                .call(
+                    guest,
+                    &DoomShares {
+                        folder: folder.entry.id,
+                    },
+                )
+                .await?;
         }
         Ok(())
     }
 
-    /// Frees all that is due.
+    /// Frees all that is due. A ring that fails does not stop the others.
     pub(in crate::store) async fn collect(
         &self,
         cutoffs: Cutoffs,
         now: u64,
         progress: &Progress,
     ) -> Result<()> {
-        let (reaped, map) = (self.reap(cutoffs, progress).await, self.peers.map());
+        let mut outcome = Ok(());
+        // One ring's work can make work for another.
+        for pass in 0.. {
+            let (rings, mut had_work) = (self.rings_of(ServiceKind::Naming), false);
+            for ring in &rings {
+                let reaped = self
+                    .if_available(*ring, self.reap(*ring, cutoffs, progress))
+                    .await;
+                outcome = outcome.and(reaped.map(|reaped| had_work |= reaped));
+            }
+            if !had_work || rings.len() == 1 || pass == limits::PATH_DEPTH {
+                break;
+            }
+        }
+        for ring in self.rings_of(ServiceKind::PartialFiles) {
+            outcome = outcome.and(
+                self.if_available(ring, self.collect_layouts(ring, now))
+                    .await,
+            );
+        }
+        for ring in self.rings_of(ServiceKind::Extents) {
+            outcome = outcome.and(
+                self.if_available(ring, self.sweep_partials(ring, now))
+                    .await,
+            );
+        }
+        outcome
+    }
+
+    async fn if_available<T>(
+        &self,
+        ring: RingId,
+        work: impl Future<Output = Result<T>>,
+    ) -> Result<T> {
+        self.require_available(ring)?;
+        work.await
+    }
+
+    async fn collect_layouts(&self, ring: RingId, now: u64) -> Result<()> {
         let sweep = SweepLayouts {
             now,
             staged_life_ms: self.staged_life().as_millis() as u64,
         };
+        while self
+            .rings
+            .call(ring, &SweepLayoutsDue { sweep })
+            .await?
+            .value
+        {
+            self.rings.call(ring, &sweep).await?;
+        }
+        let map = self.peers.map();
         // A backup that this map does not know of yet has a later era than its version.
         let before_era = map
             .backups
@@ -91,38 +157,32 @@ impl Store {
             .map(|backup| backup.id)
             .min()
             .unwrap_or(map.version + 1);
-        for ring in Vec::from_iter(map.rings_of(ServiceKind::PartialFiles)) {
-            while self
-                .rings
-                .call(ring, &SweepLayoutsDue { sweep })
-                .await?
-                .value
-            {
-                self.rings.call(ring, &sweep).await?;
-            }
-            while let items = self
+        // A ring is told of no backup that is older than itself, yet concat can bring it that backup's data.
+        while map.ring(ring).is_some_and(|ring| ring.since < before_era)
+            && let items = self
                 .rings
                 .call(ring, &ListDropped { before_era })
                 .await?
                 .items
-                && !items.is_empty()
-            {
-                faults::point("collect.dropped").await?;
-                self.remove_extents(&items).await?;
-                self.rings.call(ring, &ForgetDropped { items }).await?;
-            }
+            && !items.is_empty()
+        {
+            faults::point("collect.dropped").await?;
+            self.remove_extents(&items).await?;
+            self.rings.call(ring, &ForgetDropped { items }).await?;
         }
-        for ring in Vec::from_iter(map.rings_of(ServiceKind::Extents)) {
-            while self
-                .rings
-                .call(ring, &SweepPartialsDue { now })
-                .await?
-                .value
-            {
-                self.rings.call(ring, &SweepPartials { now }).await?;
-            }
+        Ok(())
+    }
+
+    async fn sweep_partials(&self, ring: RingId, now: u64) -> Result<()> {
+        while self
+            .rings
+            .call(ring, &SweepPartialsDue { now })
+            .await?
+            .value
+        {
+            self.rings.call(ring, &SweepPartials { now }).await?;
         }
-        reaped
+        Ok(())
     }
 
     async fn drop_files(&self, files: &[EntryId]) -> Result<()> {
@@ -146,8 +206,8 @@ impl Store {
                 .push(*item)
         });
         for (ring, request) in by_ring {
-            while let extents = self.rings.call(ring, &request).await?.extents
-                && !extents.is_empty()
+            while let Extents { extents, moved, .. } = self.rings.call(ring, &request).await?
+                && !(extents.is_empty() && moved.is_empty())
             {
                 faults::point("collect.removed").await?;
                 let mut by_node = BTreeMap::<NodeId, DeleteReplicas>::new();
@@ -166,6 +226,9 @@ impl Store {
                         .map(|(node, request)| self.peers.call(*node, request)),
                 )
                 .await;
+                for moved in moved {
+                    self.move_range(moved.range, ring).await?;
+                }
             }
         }
         Ok(())
@@ -178,7 +241,9 @@ impl Job for Collector {
     const NAME: &'static str = "collect";
 
     fn pause(&self) -> Duration {
-        Duration::from_secs(1)
+        use ServiceKind::*;
+        self.0
+            .polling_pause(Duration::from_secs(1), &[Naming, PartialFiles, Extents])
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {

@@ -9,10 +9,11 @@ use std::time::{Duration, Instant};
 
 use futures::{StreamExt, stream};
 use tarn_proto::Result;
-use tarn_proto::ids::{EntryId, PartialId};
+use tarn_proto::ids::PartialId;
 use tarn_proto::jobs::{Job, Progress};
-use tarn_proto::wire::OpenFile;
+use tarn_proto::wire::{OpenFile, ServiceKind};
 
+use super::OpenFilePages;
 use crate::store::{FAN_OUT, Store};
 
 /// A number that rises while a tail is in use, and since when it has not.
@@ -100,15 +101,13 @@ impl Job for TailKeeper {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (mut seen, mut after, mut outcome) = (
-            HashMap::new(),
-            self.store.is_on_duty().then(EntryId::default),
-            Ok(()),
-        );
+        let mut rings = self.store.available_rings(ServiceKind::Naming);
+        rings.retain(|_| self.store.is_on_duty());
+        let (mut seen, mut pages, mut outcome) =
+            (HashMap::new(), OpenFilePages::new(rings), Ok(()));
         // Writers cannot renew while the ring is away, so that time does not count against them.
-        while let Some(page) = self
-            .store
-            .open_files(&mut after)
+        while let Some(page) = pages
+            .next(&self.store)
             .await
             .inspect_err(|_| self.seen.clear())?
         {

@@ -1,6 +1,7 @@
 //! The cluster's background work. One gateway at a time is on duty for it, and all of it is safe if
 //! two think that they are.
 
+mod balancer;
 mod census;
 mod collector;
 mod keeper;
@@ -9,10 +10,11 @@ mod rebalance;
 mod repair;
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use tarn_proto::ids::RingId;
+use tarn_proto::ids::{EntryId, RingId};
 use tarn_proto::jobs::Jobs;
-use tarn_proto::wire::{Extent, ExtentName, ScanExtents, ServiceKind};
+use tarn_proto::wire::{Extent, ExtentName, ListOpenFiles, OpenFile, ScanExtents, ServiceKind};
 use tarn_proto::{Result, limits};
 
 use super::Store;
@@ -25,6 +27,23 @@ impl Store {
         jobs.start(census::Census::new(self.clone()));
         jobs.start(repair::Repairer::new(self.clone()));
         jobs.start(rebalance::Rebalancer(self.clone()));
+        jobs.start(balancer::Balancer::new(self.clone()));
+    }
+
+    /// The pause of a job that asks every ring of `services` in each round, so that idle rings cost little.
+    fn polling_pause(&self, least: Duration, services: &[ServiceKind]) -> Duration {
+        let rings: usize = services
+            .iter()
+            .map(|service| self.rings_of(*service).len())
+            .sum();
+        least.max(Duration::from_millis(100) * rings as u32)
+    }
+
+    /// The rings of `service` but for those that are known to be away, which must hold up no other.
+    fn available_rings(&self, service: ServiceKind) -> Vec<RingId> {
+        let mut rings = self.rings_of(service);
+        rings.retain(|ring| self.rings.is_available(*ring));
+        rings
     }
 
     fn is_on_duty(&self) -> bool {
@@ -35,25 +54,34 @@ impl Store {
     }
 }
 
-/// Goes through the extents of every ring, a page at a time.
+/// Goes through the extents of every ring in reach, a page at a time.
 pub struct Scan {
     rings: Vec<RingId>,
     request: ScanExtents,
+    /// Whether it has yet to start, and includes every extent of every ring.
+    is_fresh: bool,
+    moves_before: Option<Vec<u64>>,
 }
 
 impl Scan {
     pub fn new(store: &Store, flawed_only: bool) -> Self {
-        let rings = store.peers.map().rings_of(ServiceKind::Extents).collect();
+        let rings = store.available_rings(ServiceKind::Extents);
         Self {
+            is_fresh: !flawed_only && rings == store.rings_of(ServiceKind::Extents),
             rings,
             request: ScanExtents {
                 after: ExtentName::default(),
                 flawed_only,
             },
+            moves_before: None,
         }
     }
 
     pub async fn next(&mut self, store: &Store) -> Result<Option<Vec<Extent>>> {
+        if std::mem::take(&mut self.is_fresh) {
+            let moves = store.finished_moves(ServiceKind::Extents).await?;
+            self.moves_before = Some(moves).filter(|moves| moves.len() == self.rings.len());
+        }
         let Some(ring) = self.rings.last() else {
             return Ok(None);
         };
@@ -64,6 +92,47 @@ impl Scan {
                 .rings
                 .pop()
                 .map(|_| ExtentName::default())
+                .unwrap_or_default(),
+        };
+        Ok(Some(page))
+    }
+
+    /// After the last page: whether no extent was missed, in a ring that is away or by changing rings.
+    pub async fn was_complete(&self, store: &Store) -> bool {
+        self.moves_before.is_some()
+            && store.finished_moves(ServiceKind::Extents).await.ok() == self.moves_before
+    }
+}
+
+/// Goes through the files that have a live tail, a page at a time.
+pub struct OpenFilePages {
+    rings: Vec<RingId>,
+    after: EntryId,
+}
+
+impl OpenFilePages {
+    pub fn new(rings: Vec<RingId>) -> Self {
+        Self {
+            rings,
+            after: EntryId::default(),
+        }
+    }
+
+    pub async fn next(&mut self, store: &Store) -> Result<Option<Vec<OpenFile>>> {
+        let Some(ring) = self.rings.last() else {
+            return Ok(None);
+        };
+        let page = store
+            .rings
+            .call(*ring, &ListOpenFiles { after: self.after })
+            .await?
+            .files;
+        self.after = match page.last().filter(|_| page.len() == limits::PAGE) {
+            Some(last) => last.file,
+            None => self
+                .rings
+                .pop()
+                .map(|_| EntryId::default())
                 .unwrap_or_default(),
         };
         Ok(Some(page))

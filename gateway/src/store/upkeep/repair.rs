@@ -43,15 +43,12 @@ impl Store {
             Some(self.target(extent) as u32),
         );
         self.rings
-            .call(
-                extent.partial.ring(),
-                &wire::ChangeReplica {
-                    extent: extent.name(),
-                    node: node.id,
-                    change,
-                    wanted,
-                },
-            )
+            .change_extent(&wire::ChangeReplica {
+                extent: extent.name(),
+                node: node.id,
+                change,
+                wanted,
+            })
             .await?;
         faults::point("repair.listed").await?;
         self.peers
@@ -240,6 +237,7 @@ impl Repairer {
                 .sort_by_cached_key(|extent| nodes.readable(extent));
             found.urgent.truncate(BATCH);
         }
+        found.is_complete = scan.was_complete(store).await;
         Ok(found)
     }
 }
@@ -254,13 +252,16 @@ struct Survey {
     unflawed: usize,
     /// The nodes that have replicas.
     used: HashSet<NodeId>,
+    /// Whether it has seen every extent.
+    is_complete: bool,
 }
 
 impl Job for Repairer {
     const NAME: &'static str = "repair";
 
     fn pause(&self) -> Duration {
-        Duration::from_millis(500)
+        self.store
+            .polling_pause(Duration::from_millis(500), &[wire::ServiceKind::Extents])
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
@@ -290,11 +291,12 @@ impl Job for Repairer {
             count,
             unflawed,
             used,
+            is_complete,
         } = self.survey(nodes, is_settled).await?;
         progress.set_remaining(count);
 
         let (store, mut outcome) = (&*self.store, Ok(()));
-        if !is_settled && map_is_known {
+        if is_complete && map_is_known {
             let draining = map
                 .nodes
                 .iter()

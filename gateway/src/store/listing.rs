@@ -1,0 +1,156 @@
+//! Listing folders whose entries are in several rings.
+//!
+//! Each page goes on from a name, whoever holds that by then, so a move leaves no gap and repeats nothing.
+//! A page that spans shares is read twice. If the earlier shares are unchanged, all of it is as it was
+//! when the last was read.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use futures::future::join_all;
+use tarn_proto::ids::RingId;
+use tarn_proto::wire::list_folder::Folder;
+use tarn_proto::wire::*;
+use tarn_proto::{Path, Result, limits, transport};
+
+use super::Store;
+
+/// After so many attempts and so much time, a page ends with its first share instead.
+const ATTEMPTS: usize = 8;
+const ATTEMPTS_FOR: Duration = Duration::from_millis(300);
+
+fn is_unchanged(before: &Listing, after: &Listing) -> bool {
+    let frame = |listing: &Listing| (listing.route, listing.removals, listing.next.clone());
+    let content = |child: &listing::Child| {
+        (
+            child.name.clone(),
+            child.found.route,
+            child.found.entry.length(),
+        )
+    };
+    frame(before) == frame(after)
+        && before
+            .children
+            .iter()
+            .map(content)
+            .eq(after.children.iter().map(content))
+}
+
+impl Store {
+    /// The entries of `path` from a name on, as they were at one moment.
+    pub(super) async fn page(&self, path: &Path, from: &str, limit: usize) -> Result<Listing> {
+        let (start, mut attempts) = (Instant::now(), 0);
+        loop {
+            let (mut parts, mut next, mut room) = (Vec::new(), Some(from.to_owned()), limit);
+            while let Some(from) = next.filter(|_| room > 0) {
+                let part = self.share(path, &from, room).await?;
+                if part.file.is_some() {
+                    return Ok(part);
+                }
+                next = part.next.clone();
+                let asked = room;
+                room = room.saturating_sub(part.children.len());
+                parts.push((from, asked, part));
+            }
+            let mut page = parts.pop().unwrap_or_default().2;
+            let mut is_whole = true;
+            for (from, room, part) in &parts {
+                is_whole = is_whole
+                    && part.route == page.route
+                    && is_unchanged(part, &self.share(path, from, *room).await?);
+            }
+            let mut earlier = parts.into_iter().map(|(_, _, part)| part);
+            if is_whole {
+                page.children
+                    .splice(..0, earlier.flat_map(|part| part.children));
+                return Ok(page);
+            }
+            attempts += 1;
+            if attempts >= ATTEMPTS && start.elapsed() >= ATTEMPTS_FOR {
+                return Ok(earlier
+                    .find(|part| !part.children.is_empty())
+                    .unwrap_or(page));
+            }
+        }
+    }
+
+    async fn share(&self, path: &Path, from: &str, limit: usize) -> Result<Listing> {
+        let request = ListFolder {
+            folder: Some(Folder::Path(path.into())),
+            from: from.into(),
+            limit: limit as u32,
+        };
+        Ok(self
+            .at(path, Some(from), |ring| self.rings.call(ring, &request))
+            .await?
+            .1)
+    }
+
+    /// A page of one share of a folder that may have no path any more. `None` if no ring has the share.
+    pub(super) async fn share_of(
+        &self,
+        folder: &Found,
+        from: &str,
+        limit: usize,
+    ) -> Result<Option<Listing>> {
+        let known = Found {
+            custody: None,
+            ..*folder
+        };
+        let request = ListFolder {
+            folder: Some(Folder::Found(known)),
+            from: from.into(),
+            limit: limits::page(limit as u32) as u32,
+        };
+        self.seek(folder.share_at(from).1, &request).await
+    }
+
+    pub(super) async fn has_entries(&self, folder: &Found) -> Result<bool> {
+        let mut next = Some(String::new());
+        while let Some(from) = next {
+            let listing = self.share_of(folder, &from, 1).await?.unwrap_or_default();
+            if !listing.children.is_empty() {
+                return Ok(true);
+            }
+            next = listing.next;
+        }
+        Ok(false)
+    }
+
+    /// Brings folders' times of modification up to those of their guests. A guest that does not answer
+    /// is left out, as the folder's own entry does not depend on it.
+    pub(super) async fn add_guest_times(&self, mut entries: Vec<&mut Found>) {
+        let mut by_ring = BTreeMap::<RingId, Vec<usize>>::new();
+        for (index, found) in entries.iter().enumerate() {
+            found
+                .guests()
+                .into_iter()
+                .for_each(|guest| by_ring.entry(guest).or_default().push(index));
+        }
+        by_ring.retain(|ring, _| self.require_available(*ring).is_ok());
+        let questions =
+            by_ring.iter().map(|(ring, indexes)| {
+                let query = GetFolderTimes {
+                    folders: indexes
+                        .iter()
+                        .map(|index| entries[*index].entry.id)
+                        .collect(),
+                };
+                async move {
+                    transport::within(transport::SILENCE, self.rings.call(*ring, &query)).await
+                }
+            });
+        let answers = join_all(Vec::from_iter(questions)).await;
+        for (indexes, answer) in by_ring.values().zip(answers) {
+            for (index, time) in indexes.iter().zip(answer.unwrap_or_default().times) {
+                let Found { entry, custody, .. } = &mut *entries[*index];
+                if custody
+                    .as_ref()
+                    .is_some_and(|custody| time > custody.overruled())
+                {
+                    entry.modified = entry.modified.max(time);
+                }
+            }
+        }
+    }
+}

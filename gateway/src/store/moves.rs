@@ -1,0 +1,162 @@
+//! Rename and delete. One ring does them in one command if it can, and otherwise they are intents:
+//! lock the entry, lock its new name, revoke the grants below both, and commit.
+
+use tarn_proto::wire::*;
+use tarn_proto::{Error, ErrorKind, Obstacle, Path, Result, faults};
+
+use super::intent::Intent;
+use super::{Store, Ticket};
+
+fn spans_rings(result: &Result<()>) -> bool {
+    matches!(
+        result.as_ref().err().and_then(Error::obstacle),
+        Some(Obstacle::SpansRings(_))
+    )
+}
+
+impl Store {
+    /// Moves a file or folder.
+    pub async fn rename(
+        &self,
+        ticket: Ticket,
+        source: &Path,
+        destination: &Path,
+        overwrite: bool,
+    ) -> Result<()> {
+        let command = Rename {
+            source: source.into(),
+            destination: destination.into(),
+            overwrite,
+            intent: None,
+        };
+        let result = self.change_name(ticket, source, &command).await;
+        if !spans_rings(&result) {
+            return result;
+        }
+        let attempt = || async {
+            let intent = self.intent_at(ticket, source).await?;
+            let work = async {
+                self.prepare_move(&intent, source, destination, overwrite)
+                    .await?;
+                self.commit(
+                    ticket,
+                    &intent,
+                    &Rename {
+                        intent: Some(intent.record()),
+                        ..Rename::default()
+                    },
+                )
+                .await
+            };
+            intent.run(work).await
+        };
+        self.conclude::<Rename>(ticket, self.persist(attempt).await)
+            .await
+    }
+
+    async fn prepare_move(
+        &self,
+        intent: &Intent<'_>,
+        source: &Path,
+        destination: &Path,
+        overwrite: bool,
+    ) -> Result<()> {
+        if destination.is_below(source) {
+            return match self.lookup(destination).await {
+                Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
+                _ => self
+                    .lookup(source)
+                    .await
+                    .and(Err(source.cannot_move_to(destination))),
+            };
+        }
+        let to = Some(self.resolve(destination, None).await?);
+        let departure = PrepareDeparture {
+            intent: intent.id,
+            path: source.into(),
+            to,
+        };
+        let Departure { found, parcel } = self.prepare_at(intent, source, &departure).await?;
+        faults::point("move.departing").await?;
+        if source.is_below(destination) {
+            let kind = match (overwrite, found.entry.folder) {
+                (false, _) => ErrorKind::AlreadyExists,
+                (true, false) => ErrorKind::NotAFile,
+                (true, true) => ErrorKind::NotEmpty,
+            };
+            return Err(Error::at(destination, kind));
+        }
+        let arrival = PrepareArrival {
+            intent: intent.id,
+            path: destination.into(),
+            parcel,
+            overwrite,
+            parents: false,
+        };
+        if let Some(replaced) = self
+            .prepare_at(intent, destination, &arrival)
+            .await?
+            .replaced
+        {
+            self.vacate(destination, &replaced, true).await?;
+        }
+        faults::point("move.arriving").await?;
+        self.vacate(source, &found, false).await?;
+        faults::point("move.prepared").await
+    }
+
+    /// Removes a file or folder.
+    pub async fn delete(&self, ticket: Ticket, path: &Path, recursive: bool) -> Result<()> {
+        let command = Delete {
+            path: path.into(),
+            recursive,
+            intent: None,
+        };
+        let result = self.change_name(ticket, path, &command).await;
+        if !spans_rings(&result) {
+            return result;
+        }
+        let attempt = || async {
+            let intent = self.intent_at(ticket, path).await?;
+            let work = async {
+                let departure = PrepareDeparture {
+                    intent: intent.id,
+                    path: path.into(),
+                    to: None,
+                };
+                let found = self.prepare_at(&intent, path, &departure).await?.found;
+                self.vacate(path, &found, !recursive).await?;
+                faults::point("delete.prepared").await?;
+                self.commit(
+                    ticket,
+                    &intent,
+                    &Delete {
+                        intent: Some(intent.record()),
+                        ..Delete::default()
+                    },
+                )
+                .await
+            };
+            intent.run(work).await
+        };
+        self.conclude::<Delete>(ticket, self.persist(attempt).await)
+            .await
+    }
+
+    /// Stops every ring from answering for paths below a locked entry.
+    async fn vacate(&self, path: &Path, found: &Found, must_be_empty: bool) -> Result<()> {
+        if !found.entry.folder {
+            return Ok(());
+        }
+        let check = || async {
+            match must_be_empty && self.has_entries(found).await? {
+                true => Err(Error::at(path, ErrorKind::NotEmpty)),
+                false => Ok(()),
+            }
+        };
+        // Only the second check is binding. The first spares the grants of a folder that will stay.
+        check().await?;
+        self.revoke_below(found.ring, found.entry.id).await?;
+        check().await
+    }
+}

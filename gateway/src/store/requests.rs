@@ -1,0 +1,141 @@
+//! Makes a change to names take effect once, although names move between rings.
+//!
+//! A ring remembers its answer to each request. That could not simply move with the region, since a
+//! rename can lead the same path to another ring without any region moving. Instead every attempt starts
+//! at the ring that the request names. If that does not hold the path, its remembered answer becomes
+//! "passed on to that ring", and so on. All attempts follow one chain, and only its end can take effect.
+
+use tarn_proto::ids::{RequestId, RingId};
+use tarn_proto::peer::RingOperation;
+use tarn_proto::transport::Backoff;
+use tarn_proto::v1::Region;
+use tarn_proto::wire::ServiceKind;
+use tarn_proto::{Error, Obstacle, Path, Result, faults};
+
+use super::intent::Intent;
+use super::{PATIENCE, Store};
+
+/// What is the same in every attempt of a change.
+#[derive(Clone, Copy)]
+pub struct Ticket {
+    /// The request's id.
+    pub id: RequestId,
+    /// The naming ring where it starts.
+    pub ring: RingId,
+}
+
+impl Store {
+    /// For a request whose client asks for `ring`, which a restore may have done away with.
+    pub async fn ticket(&self, id: RequestId, ring: RingId) -> Result<Ticket> {
+        if self.peers.map().ring(ring).is_none() {
+            self.catch_up().await?;
+        }
+        let is_naming = self
+            .peers
+            .map()
+            .ring(ring)
+            .is_some_and(|ring| ring.service() == ServiceKind::Naming);
+        Ok(Ticket {
+            id,
+            ring: if is_naming { ring } else { RingId::ROOT },
+        })
+    }
+
+    /// Where the next change to `path` had better start, if not where this one did.
+    pub fn better_start(&self, ticket: Ticket, path: &Path) -> Option<Region> {
+        let root = || Region {
+            ring: RingId::ROOT.0,
+            ..Region::default()
+        };
+        Some(self.hints.region(path, None).unwrap_or_else(root))
+            .filter(|region| region.ring != ticket.ring.0)
+    }
+
+    /// The ring that holds `path`, taken on trust if the client and this gateway agree.
+    pub(super) async fn likely_ring(&self, ticket: Ticket, path: &Path) -> Result<RingId> {
+        match self.hints.ring(path, None) == ticket.ring {
+            true => Ok(ticket.ring),
+            false => self.resolve(path, None).await,
+        }
+    }
+
+    /// Runs a command about `path` once, closing the tails that are in its way.
+    pub(super) async fn change_name<O: RingOperation>(
+        &self,
+        ticket: Ticket,
+        path: &Path,
+        command: &O,
+    ) -> Result<O::Reply> {
+        let attempt = || async {
+            let holder = self.likely_ring(ticket, path).await?;
+            self.once(ticket, holder, command, || self.resolve(path, None))
+                .await
+        };
+        let reply = self.past_tails(attempt).await?;
+        faults::point("name.changed").await.map(|()| reply)
+    }
+
+    /// Runs the command that commits `intent`, once.
+    pub(super) async fn commit<O: RingOperation>(
+        &self,
+        ticket: Ticket,
+        intent: &Intent<'_>,
+        command: &O,
+    ) -> Result<O::Reply> {
+        let ring = intent.id.ring();
+        self.once(ticket, ring, command, || std::future::ready(Ok(ring)))
+            .await
+    }
+
+    /// Runs `command` once, at `holder` or else at the ring that `find` gives.
+    pub(super) async fn once<O: RingOperation, F: Future<Output = Result<RingId>>>(
+        &self,
+        Ticket { mut id, mut ring }: Ticket,
+        mut holder: RingId,
+        command: &O,
+        find: impl Fn() -> F,
+    ) -> Result<O::Reply> {
+        let mut backoff = Backoff::new(PATIENCE);
+        loop {
+            let answer = match ring == holder {
+                true => self.rings.once(ring, id, command).await,
+                false => {
+                    self.rings
+                        .refuse::<O>(ring, id, Error::blocked(Obstacle::PassedOn(holder)))
+                        .await
+                }
+            };
+            match answer.as_ref().err().and_then(Error::obstacle) {
+                Some(Obstacle::PassedOn(next)) => {
+                    (id, ring) = (id.passed_on(), *next);
+                    faults::point("request.passed-on").await?;
+                }
+                Some(Obstacle::Elsewhere(_)) => {
+                    backoff.after(Error::elsewhere()).await?;
+                    holder = find().await?;
+                }
+                _ => return answer,
+            }
+        }
+    }
+
+    /// The answer to a request whose last step is the command `O`. An earlier step can fail just
+    /// because an earlier attempt has succeeded, so a final error is put to the rings first.
+    pub(super) async fn conclude<O: RingOperation>(
+        &self,
+        Ticket { mut id, mut ring }: Ticket,
+        result: Result<O::Reply>,
+    ) -> Result<O::Reply> {
+        let error = match result {
+            Err(error) if !error.is_transient() => error,
+            result => return result,
+        };
+        loop {
+            let answer = self.rings.refuse::<O>(ring, id, error.clone()).await;
+            match answer.as_ref().err().and_then(Error::obstacle) {
+                Some(Obstacle::PassedOn(next)) => (id, ring) = (id.passed_on(), *next),
+                _ => return answer,
+            }
+        }
+    }
+}

@@ -1,0 +1,157 @@
+//! Extent ranges: runs of a partial file's sealed extents that another ring holds.
+//!
+//! The partial file's own ring is its root. It keeps the file's row and the open extent, and lists the
+//! ranges. A range is cut when it first leaves the root and moves whole from then on, as an intent of the
+//! root and the two rings. Reads go on meanwhile; only changes to its extents' replicas wait.
+
+use tarn_proto::ids::{IntentId, PartialId, RingId};
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Result};
+
+use super::{ExtentManager, LOCKS, RANGES, overlapping, store};
+use crate::intents::{Participant, moves, require_unlocked};
+use crate::ring::{Transaction, View};
+
+const MOST_EXTENTS: usize = 256;
+
+/// The first range in another ring that ends after `offset`.
+pub fn next(view: &View, partial: PartialId, offset: u64) -> Result<Option<ExtentRange>> {
+    let mut ranges = view.scan_under(RANGES, partial, offset.saturating_add(1)..);
+    Ok(ranges.next().transpose()?.map(|(_, range)| range))
+}
+
+/// Outside the root: refuses a range that has moved on.
+pub fn require_held(view: &View, range: PartialRange) -> Result<()> {
+    let end = range.start.saturating_add(1);
+    let first = overlapping(view, PartialRange { end, ..range })?.next();
+    first.ok_or_else(Error::elsewhere)?.map(drop)
+}
+
+/// The ring to ask about an extent that this one does not have.
+pub fn elsewhere(
+    view: &View,
+    ExtentName {
+        partial, offset, ..
+    }: ExtentName,
+) -> Result<Option<RingId>> {
+    if partial.ring() == view.ring() {
+        let moved = next(view, partial, offset)?.filter(|moved| moved.range.start <= offset);
+        return Ok(moved.map(|moved| moved.ring));
+    }
+    match require_held(
+        view,
+        PartialRange {
+            partial,
+            start: offset,
+            end: offset,
+        },
+    ) {
+        Err(error) if error.is_elsewhere() => Ok(Some(partial.ring())),
+        held => held.map(|()| None),
+    }
+}
+
+pub fn claim(tx: &mut Transaction, ClaimRange { intent, range, to }: ClaimRange) -> Result<Claim> {
+    require_unlocked(tx.get(LOCKS, &range.partial)?)?;
+    let moved =
+        next(tx, range.partial, range.start)?.filter(|moved| moved.range.start <= range.start);
+    let claimed = match moved {
+        Some(moved) => Some(moved),
+        None => cut(tx, range)?,
+    };
+    if let Some(claimed) = claimed {
+        lock(
+            tx,
+            intent,
+            ExtentRange {
+                ring: to,
+                ..claimed
+            },
+            Vec::new(),
+        )?;
+    }
+    Ok(Claim { range: claimed })
+}
+
+/// The consecutive sealed extents that the root has from the start of `range`.
+fn cut(view: &View, range: PartialRange) -> Result<Option<ExtentRange>> {
+    let mut cut: Option<ExtentRange> = None;
+    for extent in overlapping(view, range)?.take(MOST_EXTENTS) {
+        let extent = extent?;
+        if extent.seal.is_none() || extent.offset > cut.map_or(range.start, |cut| cut.range.end) {
+            break;
+        }
+        let range = PartialRange {
+            start: extent.offset,
+            ..range
+        };
+        let cut = cut.get_or_insert(ExtentRange {
+            range,
+            count: 0,
+            ring: view.ring(),
+        });
+        (cut.range.end, cut.count) = (extent.end(), cut.count + 1);
+    }
+    Ok(cut)
+}
+
+pub fn prepare(
+    tx: &mut Transaction,
+    PrepareRange { intent, step }: PrepareRange,
+) -> Result<Extents> {
+    let range = step
+        .range
+        .ok_or_else(|| Error::internal("the step names no range"))?;
+    lock(tx, intent, range, step.extents)?;
+    let extents = overlapping(tx, range.range)?.collect::<Result<_>>()?;
+    Ok(Extents {
+        extents,
+        ..Extents::default()
+    })
+}
+
+fn lock(
+    tx: &mut Transaction,
+    intent: IntentId,
+    range: ExtentRange,
+    extents: Vec<Extent>,
+) -> Result<()> {
+    let partial = range.range.partial;
+    require_unlocked(tx.get(LOCKS, &partial)?.filter(|lock| *lock != intent))?;
+    tx.put(LOCKS, &partial, &intent);
+    tx.put(
+        ExtentManager::STEPS,
+        &(intent, partial.0),
+        &ExtentStep {
+            range: Some(range),
+            extents,
+        },
+    );
+    moves::begin(tx, intent, range.ring)
+}
+
+pub fn finish(
+    tx: &mut Transaction,
+    moved: ExtentRange,
+    extents: Vec<Extent>,
+    committed: bool,
+) -> Result<()> {
+    let (PartialRange { partial, end, .. }, here) = (moved.range, tx.ring());
+    tx.delete(LOCKS, &partial);
+    if !committed {
+        return Ok(());
+    }
+    if moved.ring == here {
+        tx.delete(RANGES, &(partial, end));
+        return extents
+            .iter()
+            .try_for_each(|extent| store(tx, None, Some(extent)));
+    }
+    if partial.ring() == here {
+        tx.put(RANGES, &(partial, end), &moved);
+    }
+    let given_up = overlapping(tx, moved.range)?.collect::<Result<Vec<_>>>()?;
+    given_up
+        .iter()
+        .try_for_each(|extent| store(tx, Some(extent), None))
+}

@@ -1,0 +1,81 @@
+//! Pages of a folder, each from one share.
+
+use std::ops::Bound::{Excluded, Included, Unbounded};
+
+use tarn_proto::ids::EntryId;
+use tarn_proto::wire::list_folder::Folder;
+use tarn_proto::wire::listing::Child;
+use tarn_proto::wire::{Entry, Interval, ListFolder, Listing};
+use tarn_proto::{Error, Result, limits};
+
+use super::resolve::{Walk, found, route};
+use super::{ENTRIES, LEAVING, custody};
+use crate::ring::View;
+
+/// The rows of `folder` that have these `names`, in order.
+pub fn rows<'a>(
+    view: &'a View,
+    folder: EntryId,
+    names: Interval,
+) -> impl Iterator<Item = Result<(String, Entry)>> + 'a {
+    let end = if names.to.is_empty() {
+        Unbounded
+    } else {
+        Excluded(names.to)
+    };
+    view.scan_under(ENTRIES, folder, (Included(names.from), end))
+}
+
+pub fn list(
+    view: &View,
+    ListFolder {
+        folder,
+        from,
+        limit,
+    }: ListFolder,
+) -> Result<Listing> {
+    let (folder, folder_route) = match folder.ok_or_else(|| Error::invalid("no folder to list"))? {
+        Folder::Found(found) => (found.entry.id, found.route),
+        Folder::Path(path) => match Walk::to_read_within(view, &path, Some(&from))?
+            .existing()?
+            .last
+        {
+            row if row.entry.folder => (row.entry.id, row.route),
+            row => {
+                return Ok(Listing {
+                    file: Some(row.found(view)?),
+                    ..Listing::default()
+                });
+            }
+        },
+    };
+    view.pass_lock(view.get(LEAVING, &folder)?);
+    let custody = custody::find(view, folder)?.ok_or_else(Error::elsewhere)?;
+    view.pass_lock(custody.lock);
+    let (share, ring) = custody.at(&from, view.ring());
+    if ring != view.ring() {
+        return Err(Error::elsewhere());
+    }
+    let mut listing = Listing {
+        next: Some(share.to.clone()).filter(|end| !end.is_empty()),
+        route: folder_route,
+        removals: custody.removals(),
+        ..Listing::default()
+    };
+    for row in rows(view, folder, Interval { from, ..share }) {
+        let (name, entry) = row?;
+        view.pass_lock(entry.lock);
+        if entry.unborn() {
+            continue;
+        }
+        if listing.children.len() == limits::page(limit) {
+            listing.next = Some(name);
+            break;
+        }
+        listing.children.push(Child {
+            name,
+            found: found(view, entry, route(folder_route, &entry))?,
+        });
+    }
+    Ok(listing)
+}
