@@ -1,6 +1,6 @@
 //! Intervals of names, and which ring holds which.
 
-use crate::ids::RingId;
+use crate::ids::{IntentId, RingId};
 use crate::v1::Region;
 use crate::wire::custody::Share;
 use crate::wire::{Custody, Found, Interval};
@@ -88,6 +88,15 @@ impl Custody {
     /// Whether the record has more to say than that its ring holds the folder and all its entries.
     pub fn is_split(&self) -> bool {
         !self.shares.is_empty()
+    }
+
+    /// The handover that is moving `name`.
+    pub fn lock_on(&self, name: &str) -> Option<IntentId> {
+        self.lock.filter(|_| {
+            self.moving
+                .as_ref()
+                .is_some_and(|moving| moving.contains(name))
+        })
     }
 
     /// Whether `ring` has a share.

@@ -88,10 +88,17 @@ impl Error {
             Obstacle::LiveTails(_) => "the file is being appended to",
             Obstacle::IdExpired(_) => "an id was used after its lease ended",
             Obstacle::Elsewhere(_) | Obstacle::PassedOn(_) => "it is moving to another ring",
+            Obstacle::Pinned(_) => "other operations are changing files in the folder",
             Obstacle::SpansRings(_) => "it involves several rings",
         });
         error.0.obstacle = Some(obstacle);
         error
+    }
+
+    /// Someone took the gateway that ran an intent for dead, and aborted that.
+    #[doc(hidden)]
+    pub fn rolled_back() -> Self {
+        Self::unavailable("the operation stalled and was rolled back")
     }
 
     /// The ring that was asked does not hold it, and does not know which does.

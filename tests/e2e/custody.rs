@@ -3,13 +3,15 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use futures::{StreamExt, TryStreamExt, stream};
+use rustix::process::Signal;
 use serde_json::json;
 use tarn_client::{Client, Config, CreateOptions, ErrorKind};
+use tarn_proto::v1::file_system_client::FileSystemClient;
 use tarn_proto::v1::{DeleteRequest, MakeFolderRequest, RenameRequest};
 use tokio::io::AsyncWriteExt;
 
 use crate::cluster::{Cluster, eventually, failure, kind, list, number};
-use crate::grpc::{api, id};
+use crate::grpc::{api, id, refusal};
 
 /// A cluster with the naming rings 2, 5 and 6.
 pub async fn three_rings(nodes: usize, settings: &[&str]) -> (Cluster, Client) {
@@ -463,4 +465,108 @@ async fn a_client_learns_where_to_start_and_spares_the_root_ring() {
     let before = commits().await;
     fill(&client, (0..100).map(|index| format!("/d/{index}"))).await;
     assert_eq!(commits().await, before);
+}
+
+#[tokio::test]
+async fn an_undelete_takes_the_latest_deletion_and_makes_folders_only_with_it() {
+    let cluster = Cluster::start(1, &[]);
+    let client = cluster.client().await;
+    put(&client, "/f", "first").await;
+    client
+        .put("/f", "second", CreateOptions::new().overwrite(true))
+        .await
+        .unwrap();
+    let pause = cluster.arm(1, "undelete.found", "pause");
+    let delete = async {
+        pause.hit().await;
+        client.delete("/f").await.unwrap();
+        drop(pause);
+    };
+    tokio::join!(client.undelete("/f"), delete).0.unwrap();
+    assert_eq!(client.read("/f").await.unwrap(), "second");
+
+    put(&client, "/a/b/f", "x").await;
+    client.delete_all("/a").await.unwrap();
+    let pause = cluster.arm(1, "undelete.prepared", "pause");
+    let look = async {
+        pause.hit().await;
+        assert_eq!(names(&client, "/").await, ["f"]);
+        drop(pause);
+    };
+    tokio::join!(client.undelete("/a/b/f"), look).0.unwrap();
+    assert_eq!(client.read("/a/b/f").await.unwrap(), "x");
+}
+
+#[tokio::test]
+async fn a_rename_that_stalled_does_not_report_what_happened_after_its_rollback() {
+    let (cluster, client) = three_rings(4, &[]).await;
+    folder_in(&client, "/e", 5).await;
+    put(&client, "/f", "x").await;
+    let (slow, other) = (cluster.client_of(4).await, cluster.client_of(1).await);
+    let pause = cluster.arm(4, "move.departing", "pause");
+    let overtake = async {
+        pause.hit().await;
+        cluster.signal(4, Signal::STOP);
+        other.rename("/f", "/e/f").await.unwrap();
+        cluster.signal(4, Signal::CONT);
+        drop(pause);
+    };
+    // A client that does not give up on its gateway meanwhile.
+    let channel = format!("http://{}", cluster.gateway(4));
+    let mut api = FileSystemClient::connect(channel).await.unwrap();
+    let request = RenameRequest {
+        request_id: id(),
+        source: "/f".into(),
+        destination: "/e/f".into(),
+        overwrite: false,
+    };
+    assert_eq!(
+        refusal(tokio::join!(api.rename(request), overtake).0),
+        ErrorKind::NotFound
+    );
+    assert_eq!(slow.read("/e/f").await.unwrap(), "x");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_folder_is_renamed_amid_concats_that_never_leave_a_gap() {
+    let (cluster, client) = three_rings(1, &[]).await;
+    for ring in [2, 5] {
+        let top = format!("/{ring}");
+        folder_in(&client, &format!("{top}/d"), ring).await;
+        let mut workers = tokio::task::JoinSet::new();
+        for worker in 0..24 {
+            let (client, file) = (client.clone(), format!("{top}/d/{worker}"));
+            put(&client, &file, "x").await;
+            workers.spawn(async move {
+                for (source, target) in [("", "-b"), ("-b", "")].into_iter().cycle() {
+                    if let Err(error) = client
+                        .concat(&format!("{file}{target}"), [format!("{file}{source}")])
+                        .await
+                    {
+                        return error.kind();
+                    }
+                }
+                unreachable!()
+            });
+        }
+        eventually("concats", async || {
+            client.stat(&format!("{top}/d/23-b")).await.is_ok()
+        })
+        .await;
+        cluster
+            .client()
+            .await
+            .rename(&top, &format!("{top}-moved"))
+            .await
+            .unwrap();
+        assert_eq!(workers.join_all().await, [ErrorKind::NotFound; 24]);
+        assert_eq!(
+            client
+                .summarize(&format!("{top}-moved"))
+                .await
+                .unwrap()
+                .length,
+            24
+        );
+    }
 }

@@ -35,7 +35,8 @@ async fn until_voters_are(client: &Client, nodes: &[usize]) {
             let sorted = |names: &[String]| {
                 std::collections::BTreeSet::from_iter(names.iter().map(|name| number(name)))
             };
-            sorted(&ring.voters).iter().eq(nodes)
+            !ring.voters.iter().any(|name| name.ends_with("(removed)"))
+                && sorted(&ring.voters).iter().eq(nodes)
                 && sorted(&ring.wanted).iter().eq(nodes)
                 && ring.members.len() == nodes.len()
         })

@@ -98,6 +98,7 @@ impl Store {
             return Err(Error::invalid("the collector is paused; resume it first"));
         }
         // What is deleted from here on keeps its retention.
+        self.arrivals(ServiceKind::Naming).await?;
         let mut deleted = 0;
         for ring in self.rings_of(ServiceKind::Naming) {
             deleted = deleted.max(self.rings.call(ring, &GetLastDeletion {}).await?.value + 1);

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use tarn_proto::ids::{EntryId, RingId};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
+use tarn_proto::{Error, Path, Result, faults, limits};
 
 use super::intent::Intent;
 use super::{Store, Ticket};
@@ -153,12 +153,7 @@ impl Store {
                 ranges: ranges.copied().collect(),
                 limit: 0,
             };
-            let mut references = self
-                .rings
-                .call(ring, &request)
-                .await
-                .map_err(rolled_back)?
-                .references;
+            let mut references = self.rings.call(ring, &request).await?.references;
             for reference in &mut references {
                 let source = unread
                     .last_mut()
@@ -221,13 +216,5 @@ impl Store {
             )
             .await?;
         self.commit(ticket, intent, &intent.decision(length)).await
-    }
-}
-
-/// A locked file can only have changed if someone took this gateway for dead and aborted.
-fn rolled_back(error: Error) -> Error {
-    match error.kind() {
-        ErrorKind::Changed => Error::unavailable("the operation stalled and was rolled back"),
-        _ => error,
     }
 }

@@ -6,7 +6,9 @@ use futures::future::join_all;
 use parking_lot::Mutex;
 use tarn_proto::ids::{IntentId, RingId};
 use tarn_proto::peer::{RingOperation, Rings};
-use tarn_proto::wire::{self, AbortIntent, BeatIntent, CommitIntent, Committed, Verdict};
+use tarn_proto::wire::{
+    self, AbortIntent, BeatIntent, CommitIntent, Committed, GetDecision, Verdict,
+};
 use tarn_proto::{Error, Path, Result, faults};
 
 use super::{Store, Ticket};
@@ -112,7 +114,17 @@ impl Intent<'_> {
 
     /// Runs `work` and ends the intent.
     pub async fn run<T>(&self, work: impl Future<Output = Result<T>>) -> Result<T> {
-        let result = self.keep_alive(work).await;
+        let mut result = self.keep_alive(work).await;
+        if result.as_ref().is_err_and(|error| !error.is_transient()) {
+            // A refusal is about one moment only if the earlier steps still held their locks.
+            let decision = self
+                .rings
+                .call(self.id.ring(), &GetDecision { intent: self.id })
+                .await?;
+            if decision.verdict() == Verdict::Aborted {
+                result = Err(Error::rolled_back());
+            }
+        }
         faults::point("intent.decided").await?;
         self.end().await;
         result

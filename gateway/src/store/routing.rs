@@ -206,9 +206,9 @@ impl Store {
             if let Some(answer) = self.ask_all(query).await? {
                 return Ok(Some(answer));
             }
-            let before = self.finished_moves(ServiceKind::Naming).await?;
+            let before = self.arrivals(ServiceKind::Naming).await?;
             match self.ask_all(query).await? {
-                None if self.finished_moves(ServiceKind::Naming).await? != before => {
+                None if self.arrivals(ServiceKind::Naming).await? != before => {
                     Err(Error::elsewhere())
                 }
                 answer => Ok(answer),
@@ -234,19 +234,15 @@ impl Store {
         outcome
     }
 
-    /// How many moves each ring of `service` has finished: see `metaserver/src/intents/moves.rs`.
-    pub(super) async fn finished_moves(&self, service: ServiceKind) -> Result<Vec<u64>> {
+    /// Finishes the moves that are decided, and counts the arrivals in each ring of `service`: see
+    /// `metaserver/src/intents/moves.rs`.
+    pub(super) async fn arrivals(&self, service: ServiceKind) -> Result<Vec<u64>> {
         let rings = self.rings_of(service);
-        let moves = try_join_all(
-            rings
-                .iter()
-                .map(|ring| self.rings.call(*ring, &GetMoves {})),
-        )
-        .await?;
+        let moves = try_join_all(rings.iter().map(|ring| self.rings.settle_moves(*ring))).await?;
         if moves.iter().any(|moves| Some(&moves.newest) > rings.last()) {
             self.catch_up().await?;
             return Err(Error::unavailable("a ring was added meanwhile"));
         }
-        Ok(moves.iter().map(|moves| moves.finished).collect())
+        Ok(moves.iter().map(|moves| moves.arrivals).collect())
     }
 }

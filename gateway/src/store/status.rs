@@ -1,6 +1,7 @@
 //! The state of the cluster, from asking every node. It needs no ring to have a quorum.
 
 use futures::{StreamExt, stream};
+use tarn_proto::ids::NodeId;
 use tarn_proto::transport;
 use tarn_proto::v1::{MemberStatus, NodeState, NodeStatus, RingStatus, StatusResponse};
 use tarn_proto::wire::{ClusterMap, Node, NodeReport, Probe, RingSpec, Standing};
@@ -98,9 +99,14 @@ fn ring_status(
         purged: member.purged,
         snapshots_installed: member.snapshots_installed,
     });
+    // A wiped node returns under its name before its old self has lost the vote.
+    let voter = |node: &NodeId| match map.is_removed(*node) {
+        true => format!("{} (removed)", map.name_of(*node)),
+        false => map.name_of(*node),
+    };
     RingStatus {
         id: ring.id.0,
-        voters: ring.voters.iter().map(|node| map.name_of(*node)).collect(),
+        voters: ring.voters.iter().map(voter).collect(),
         wanted: ring.members.iter().map(|node| map.name_of(*node)).collect(),
         service: ring.service().name().to_owned(),
         leader: leader.map(|(name, _)| name.clone()).unwrap_or_default(),

@@ -40,48 +40,66 @@ impl Store {
         path: &Path,
         destination: &Path,
     ) -> Result<()> {
+        let latest = self.latest_deletion(path).await?;
+        let (ring, item) = latest.ok_or_else(|| {
+            Error::new(
+                ErrorKind::NotFound,
+                format!("{path}: nothing that was deleted there is still kept"),
+            )
+        })?;
+        // Now nobody else can bring any of it back, so a second look is binding.
+        intent
+            .prepare(
+                ring,
+                &HoldDeletion {
+                    intent: intent.id,
+                    key: item.key,
+                },
+            )
+            .await?;
+        let changed = || Error::unavailable("what was deleted has changed meanwhile");
+        let (found, place) = self
+            .within_deletion(ring, &item, path)
+            .await?
+            .ok_or_else(changed)?;
+        let to = self.resolve(destination, None).await?;
+        let revival = PrepareRevival {
+            intent: intent.id,
+            id: found.entry.id,
+            place: Some(place),
+            to,
+        };
+        let parcel = intent.prepare(found.ring, &revival).await?;
+        faults::point("undelete.found").await?;
+        let arrival = PrepareArrival {
+            intent: intent.id,
+            path: destination.into(),
+            parcel,
+            overwrite: false,
+            parents: true,
+        };
+        self.prepare_at(intent, destination, &arrival).await?;
+        // The name may be free only because of a later deletion.
+        if self
+            .latest_deletion(path)
+            .await?
+            .is_none_or(|(_, latest)| latest.key != item.key)
+        {
+            return Err(changed());
+        }
+        faults::point("undelete.prepared").await
+    }
+
+    /// The last deletion that took something from `path`, and the ring that keeps it.
+    async fn latest_deletion(&self, path: &Path) -> Result<Option<(RingId, Item)>> {
         let mut deletions = self.deletions(&FindDeletions { path: path.into() }).await?;
         deletions.sort_by_key(|(_, item)| Reverse(item.key.time));
         for (ring, item) in deletions {
-            if self.within_deletion(ring, &item, path).await?.is_none() {
-                continue;
+            if self.within_deletion(ring, &item, path).await?.is_some() {
+                return Ok(Some((ring, item)));
             }
-            // Now nobody else can bring any of it back, so a second look is binding.
-            intent
-                .prepare(
-                    ring,
-                    &HoldDeletion {
-                        intent: intent.id,
-                        key: item.key,
-                    },
-                )
-                .await?;
-            let (found, place) = self
-                .within_deletion(ring, &item, path)
-                .await?
-                .ok_or_else(Error::elsewhere)?;
-            let to = self.resolve(destination, None).await?;
-            let revival = PrepareRevival {
-                intent: intent.id,
-                id: found.entry.id,
-                place: Some(place),
-                to,
-            };
-            let parcel = intent.prepare(found.ring, &revival).await?;
-            let arrival = PrepareArrival {
-                intent: intent.id,
-                path: destination.into(),
-                parcel,
-                overwrite: false,
-                parents: true,
-            };
-            self.prepare_at(intent, destination, &arrival).await?;
-            return faults::point("undelete.prepared").await;
         }
-        Err(Error::new(
-            ErrorKind::NotFound,
-            format!("{path}: nothing that was deleted there is still kept"),
-        ))
+        Ok(None)
     }
 
     /// What `path` led to when `item`, which `ring` keeps, was deleted.
@@ -121,7 +139,7 @@ impl Store {
         &self,
         query: &O,
     ) -> Result<Vec<(RingId, Item)>> {
-        self.catch_up().await?;
+        self.persist(|| self.arrivals(ServiceKind::Naming)).await?;
         let rings = self.rings_of(ServiceKind::Naming);
         let pages = try_join_all(rings.iter().map(|ring| self.rings.call(*ring, query))).await?;
         let items = rings

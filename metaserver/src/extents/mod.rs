@@ -120,9 +120,7 @@ fn list(view: &View, request: ListExtents) -> Result<Extents> {
         view.pass_lock(view.get(LOCKS, &partial)?);
         if partial.ring() != view.ring() {
             // The root has counted these towards the limit.
-            ranges::require_held(view, range)?;
-            page.extents
-                .extend(overlapping(view, range)?.collect::<Result<Vec<_>>>()?);
+            page.extents.extend(ranges::held(view, range)?);
             continue;
         }
         let file = view.get(PARTIALS, &partial)?;

@@ -20,11 +20,16 @@ pub fn next(view: &View, partial: PartialId, offset: u64) -> Result<Option<Exten
     Ok(ranges.next().transpose()?.map(|(_, range)| range))
 }
 
-/// Outside the root: refuses a range that has moved on.
-pub fn require_held(view: &View, range: PartialRange) -> Result<()> {
-    let end = range.start.saturating_add(1);
-    let first = overlapping(view, PartialRange { end, ..range })?.next();
-    first.ok_or_else(Error::elsewhere)?.map(drop)
+/// Outside the root: the extents of `range`, unless any of it has moved on.
+pub fn held(view: &View, range: PartialRange) -> Result<Vec<Extent>> {
+    let extents: Vec<_> = overlapping(view, range)?.collect::<Result<_>>()?;
+    let end = extents.iter().try_fold(range.start, |end, extent| {
+        (extent.offset <= end).then(|| extent.end())
+    });
+    match end.is_some_and(|end| end >= range.end) {
+        true => Ok(extents),
+        false => Err(Error::elsewhere()),
+    }
 }
 
 /// The ring to ask about an extent that this one does not have.
@@ -38,16 +43,16 @@ pub fn elsewhere(
         let moved = next(view, partial, offset)?.filter(|moved| moved.range.start <= offset);
         return Ok(moved.map(|moved| moved.ring));
     }
-    match require_held(
+    match held(
         view,
         PartialRange {
             partial,
             start: offset,
-            end: offset,
+            end: offset.saturating_add(1),
         },
     ) {
         Err(error) if error.is_elsewhere() => Ok(Some(partial.ring())),
-        held => held.map(|()| None),
+        extents => extents.map(|_| None),
     }
 }
 
@@ -143,6 +148,7 @@ pub fn finish(
     }
     if moved.ring == here {
         tx.delete(RANGES, &(partial, end));
+        moves::count_arrival(tx)?;
         return extents
             .iter()
             .try_for_each(|extent| store(tx, None, Some(extent)));

@@ -1,5 +1,5 @@
 use tarn_proto::Result;
-use tarn_proto::ids::{ExtentId, NodeId, PartialId};
+use tarn_proto::ids::{ExtentId, IntentId, NodeId, PartialId};
 use tarn_proto::wire::*;
 
 use crate::ids::LEASE_MS;
@@ -138,4 +138,44 @@ fn a_collected_partial_file_stays_closed() {
         1
     );
     assert_eq!(add(&ring, second, 1), Ok(None));
+}
+
+#[test]
+fn a_ring_that_holds_only_part_of_a_range_does_not_answer_for_it() {
+    let (ring, intent) = (TestRing::new(super::operations()), IntentId(9));
+    let range = |end| PartialRange {
+        partial: PARTIAL,
+        start: 0,
+        end,
+    };
+    let extents = vec![Extent {
+        partial: PARTIAL,
+        seal: Some(Seal {
+            length: 10,
+            ..Seal::default()
+        }),
+        ..Extent::default()
+    }];
+    let step = ExtentStep {
+        range: Some(ExtentRange {
+            range: range(10),
+            count: 1,
+            ring: TestRing::ID,
+        }),
+        extents,
+    };
+    ring.call(PrepareRange { intent, step }).unwrap();
+    ring.call(FinishIntents {
+        committed: vec![intent],
+        aborted: vec![],
+    })
+    .unwrap();
+    let list = |end| {
+        ring.call(ListExtents {
+            ranges: vec![range(end)],
+            limit: 0,
+        })
+    };
+    assert_eq!(list(10).unwrap().extents.len(), 1);
+    assert!(list(11).unwrap_err().is_elsewhere());
 }

@@ -86,9 +86,7 @@ pub fn commit(tx: &mut Transaction, intent: &Intent) -> Result<()> {
     }
     ids::require_leased(tx, intent.id.0)?;
     if decision(tx, intent.id)?.verdict() != Verdict::Pending {
-        return Err(Error::unavailable(
-            "the operation stalled and was rolled back",
-        ));
+        return Err(Error::rolled_back());
     }
     tx.put(DECISIONS, &intent.id, &decided(Verdict::Committed));
     tx.put(UNDELIVERED, &intent.id, intent);

@@ -1,6 +1,7 @@
 //! Lets whoever looks through several rings know that no row has slipped past.
 //!
-//! If no ring has finished a move between two [`GetMoves`], each row was in one ring all the time.
+//! They count each ring's arrivals before and after, having finished the moves that are decided. If the
+//! counts agree, whatever they looked for was in one ring all the time, or in none.
 
 use tarn_proto::Result;
 use tarn_proto::ids::{IntentId, RingId};
@@ -27,18 +28,19 @@ pub(super) fn end(tx: &mut Transaction, intent: IntentId) -> Result<()> {
         .filter(|moves| moves.intents.contains(&intent))
     {
         moves.intents.retain(|other| *other != intent);
-        moves.finished += 1;
+
         tx.put(MOVES, &(), &moves);
     }
     Ok(())
 }
 
-/// Makes a query's answer hold only once every move that has committed is finished here.
+pub fn count_arrival(tx: &mut Transaction) -> Result<()> {
+    let mut moves = tx.get(MOVES, &())?.unwrap_or_default();
+    moves.arrivals += 1;
+    tx.put(MOVES, &(), &moves);
+    Ok(())
+}
+
 pub fn get(view: &View, _: GetMoves) -> Result<Moves> {
-    let moves = view.get(MOVES, &())?.unwrap_or_default();
-    moves
-        .intents
-        .iter()
-        .for_each(|intent| view.pass_lock(Some(*intent)));
-    Ok(moves)
+    Ok(view.get(MOVES, &())?.unwrap_or_default())
 }

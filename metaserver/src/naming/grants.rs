@@ -31,7 +31,7 @@ pub fn issue(tx: &mut Transaction, IssueGrant { path, guest }: IssueGrant) -> Re
         return Err(Error::elsewhere());
     }
     let rows = || walk.above.iter().chain([&walk.last]);
-    if rows().any(|row| tails::is_held(&row.entry, tx.now())) {
+    if rows().any(|row| tails::is_held(row.entry.held_at, tx.now())) {
         return Err(Error::unavailable("a folder above it is about to expire"));
     }
     let grant = Grant {

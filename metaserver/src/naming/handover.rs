@@ -211,6 +211,9 @@ pub fn finish(tx: &mut Transaction, shipment: Shipment, committed: bool) -> Resu
             parcels::unpack(tx, parcel)?;
         }
     }
+    if committed && shipment.to == here {
+        moves::count_arrival(tx)?;
+    }
     if committed {
         custody::edit(tx, shipment.folder, |custody| {
             custody.assign(&shipment.names, shipment.to, here);

@@ -51,11 +51,17 @@ pub fn list(
     };
     view.pass_lock(view.get(LEAVING, &folder)?);
     let custody = custody::find(view, folder)?.ok_or_else(Error::elsewhere)?;
-    view.pass_lock(custody.lock);
+    view.pass_lock(custody.lock_on(&from));
     let (share, ring) = custody.at(&from, view.ring());
     if ring != view.ring() {
         return Err(Error::elsewhere());
     }
+    let moves_within = custody
+        .moving
+        .as_ref()
+        .is_some_and(|moving| share.contains(&moving.from));
+    view.pass_lock(custody.lock.filter(|_| moves_within));
+    let mut bytes = 0;
     let mut listing = Listing {
         next: Some(share.to.clone()).filter(|end| !end.is_empty()),
         route: folder_route,
@@ -68,14 +74,13 @@ pub fn list(
         if entry.unborn() {
             continue;
         }
-        if listing.children.len() == limits::page(limit) {
+        if listing.children.len() == limits::page(limit) || bytes > limits::MESSAGE_BYTES / 4 {
             listing.next = Some(name);
             break;
         }
-        listing.children.push(Child {
-            name,
-            found: found(view, entry, route(folder_route, &entry))?,
-        });
+        let found = found(view, entry, route(folder_route, &entry))?;
+        bytes += prost::Message::encoded_len(&found);
+        listing.children.push(Child { name, found });
     }
     Ok(listing)
 }

@@ -56,6 +56,8 @@ const REVOKED: Table<RingId, Count> = Table::new(43);
 const ISSUED: Table<(EntryId, RingId), IssuedGrant> = Table::new(44);
 /// The keys of `ISSUED`, by each folder on the grant's path.
 const ISSUED_BELOW: Table<(EntryId, (EntryId, RingId)), ()> = Table::new(45);
+/// Folders that take no new pins for a moment from this time.
+const HELD: Table<EntryId, Count> = Table::new(46);
 
 type Key = (EntryId, String);
 
@@ -67,6 +69,7 @@ pub fn operations() -> Operations {
         .scan(listing::list)
         .query(custody::times)
         .scan(grants::usage)
+        .command(steps::hold)
         .command(grants::issue)
         .command(grants::accept)
         .query(grants::list)

@@ -11,7 +11,9 @@ use tarn_proto::{Error, ErrorKind, Result};
 
 use super::resolve::Walk;
 use super::steps::{self, ARRIVAL, DEPARTURE, HOLD};
-use super::{DELETED, ENTRIES, Key, parcels, remove_row, table_key, tails, trash, tree};
+use super::{
+    DELETED, ENTRIES, Key, parcels, remove_row, stored_key, table_key, tails, trash, tree,
+};
 use crate::intents::{moves, require_unlocked};
 use crate::ring::Transaction;
 
@@ -40,10 +42,9 @@ pub fn departure(
 pub fn arrival(tx: &mut Transaction, request: PrepareArrival) -> Result<Arrival> {
     let PrepareArrival { intent, parcel, .. } = request;
     let mut walk = Walk::to_prepare(tx, &request.path, intent)?;
-    if request.parents {
-        tree::make_folders(tx, &mut walk, 1)?;
+    if !request.parents {
+        walk.require_parent()?;
     }
-    walk.require_parent()?;
     parcels::require_room(tx, intent, &parcel)?;
     let mut replaced = None;
     if walk.missing() == 0 {
@@ -57,10 +58,9 @@ pub fn arrival(tx: &mut Transaction, request: PrepareArrival) -> Result<Arrival>
             unborn: Some(true),
             ..Entry::default()
         };
-        walk.descend(walk.last.child(walk.path.name(), reserved));
+        walk.descend(walk.last.child(walk.next_name(), reserved));
     }
     let parcel = Parcel {
-        key: walk.last.stored_key(),
         entry: Entry {
             moves: Some(parcel.entry.moves() + 1),
             ..parcel.entry
@@ -68,7 +68,14 @@ pub fn arrival(tx: &mut Transaction, request: PrepareArrival) -> Result<Arrival>
         path: Some((&walk.path).into()),
         ..parcel
     };
-    steps::lock(tx, intent, &mut walk, ARRIVAL, Action::Arrive(parcel))?;
+    let below = walk.missing_names().map(str::to_owned).collect();
+    steps::lock(
+        tx,
+        intent,
+        &mut walk,
+        ARRIVAL,
+        Action::Arrive(Arriving { parcel, below }),
+    )?;
     moves::begin(tx, intent, tx.ring())?;
     Ok(Arrival { replaced })
 }
@@ -187,16 +194,26 @@ pub fn finish_departure(
 
 pub fn finish_arrival(
     tx: &mut Transaction,
-    key: &Key,
-    parcel: Parcel,
+    mut key: Key,
+    Arriving { parcel, below }: Arriving,
     committed: bool,
 ) -> Result<()> {
-    finish_discard(tx, key, parcel.path().to_owned(), committed)?;
-    if committed {
-        parcels::unpack(tx, parcel)
-    } else {
-        Ok(())
+    finish_discard(tx, &key, parcel.path().to_owned(), committed)?;
+    if !committed {
+        return Ok(());
     }
+    for name in below {
+        let folder = tree::new_folder(tx)?;
+        tx.put(ENTRIES, &key, &folder);
+        key = (folder.id, name);
+    }
+    parcels::unpack(
+        tx,
+        Parcel {
+            key: stored_key(key),
+            ..parcel
+        },
+    )
 }
 
 /// For a deletion's own entry.

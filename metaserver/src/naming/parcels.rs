@@ -12,7 +12,7 @@ use super::{
     ATTRIBUTES, CUSTODY, ENTRIES, EXPIRING, Key, LEAVING, OPEN_FILES, count_bytes, custody, expiry,
     steps, stored_key, table_key,
 };
-use crate::intents::require_unlocked;
+use crate::intents::{moves, require_unlocked};
 use crate::ring::{Transaction, View};
 
 /// Refuses an entry that another intent has a claim on.
@@ -126,6 +126,9 @@ pub fn unpack(
     }
     if entry.tail.is_some() {
         tx.put(OPEN_FILES, &entry.id, &key);
+    }
+    if entry.folder || entry.tail.is_some() {
+        moves::count_arrival(tx)?;
     }
     expiry::index_at(tx, &entry, key.clone(), path.unwrap_or_default());
     if let Some(mut home) = custody {

@@ -179,12 +179,11 @@ impl Walk {
         let custody = custody::find(view, self.last.entry.id)?.unwrap_or_default();
         let (names, ring) = custody.at(name, view.ring());
         if ring != view.ring() {
-            view.pass_lock(custody.lock);
+            view.pass_lock(custody.lock_on(name));
             let region = names.region(&self.path.prefix(self.reached()), ring);
             return Err(Error::blocked(Obstacle::Elsewhere(region)));
         }
-        let is_moving = custody.moving.is_some_and(|moving| moving.contains(name));
-        at_lock.meet(view, custody.lock.filter(|_| is_moving))
+        at_lock.meet(view, custody.lock_on(name))
     }
 
     /// How many names of the path exist.
@@ -192,9 +191,14 @@ impl Walk {
         self.skipped + self.above.len()
     }
 
-    /// The first name that does not exist.
+    /// The names that do not exist.
+    pub fn missing_names(&self) -> impl Iterator<Item = &str> {
+        self.path.names().skip(self.reached())
+    }
+
+    /// The first of them.
     pub fn next_name(&self) -> &str {
-        self.path.names().nth(self.reached()).unwrap_or_default()
+        self.missing_names().next().unwrap_or_default()
     }
 
     pub fn descend(&mut self, row: Row) {
@@ -260,7 +264,7 @@ fn start(view: &View, path: &Path, within: Option<&str>) -> Result<(Row, usize)>
             };
             return Ok((row, Path::parse(folder)?.names().count()));
         }
-        view.pass_lock(custody.lock);
+        view.pass_lock(custody.lock_on(name));
     }
     match here {
         RingId::ROOT => Ok((Row::root(view)?, 0)),

@@ -1,12 +1,14 @@
 //! What every intent does to names: locking entries, pinning the folders above, and finishing.
 
-use tarn_proto::Result;
 use tarn_proto::ids::{EntryId, IntentId};
 use tarn_proto::wire::naming_step::Action;
-use tarn_proto::wire::{Entry, EntryKey, NamingStep};
+use tarn_proto::wire::{Count, Entry, EntryKey, HoldFolder, NamingStep, Pinned};
+use tarn_proto::{Error, Obstacle, Result};
 
 use super::resolve::{Row, Walk};
-use super::{ENTRIES, Key, LEAVING, PINS, custody, handover, moves, prepare, table_key};
+use super::{
+    ENTRIES, HELD, Key, LEAVING, PINS, custody, handover, moves, prepare, table_key, tails,
+};
 use crate::intents::{Participant, require_unlocked};
 use crate::ring::{Transaction, View};
 
@@ -57,7 +59,11 @@ pub fn pin<'a>(
 ) -> Result<()> {
     for folder in folders.rev() {
         let id = folder.entry.id;
-        if names_change || tx.get(PINS, &(id, intent))?.is_none() {
+        let is_new = tx.get(PINS, &(id, intent))?.is_none();
+        if is_new && tails::is_held(tx.get(HELD, &id)?.map(|since| since.value), tx.now()) {
+            return Err(Error::unavailable("a folder above it is about to move"));
+        }
+        if names_change || is_new {
             tx.put(PINS, &(id, intent), &());
             add(
                 tx,
@@ -74,7 +80,17 @@ pub fn pin<'a>(
 
 pub fn require_unpinned(view: &View, folder: EntryId) -> Result<()> {
     let pin = view.scan_under(PINS, folder, ..).next().transpose()?;
-    require_unlocked(pin.map(|(intent, ())| intent))
+    pin.map_or(Ok(()), |(intent, ())| {
+        Err(Error::blocked(Obstacle::Pinned(Pinned { folder, intent })))
+    })
+}
+
+pub fn hold(tx: &mut Transaction, HoldFolder { folder, release }: HoldFolder) -> Result<()> {
+    match release {
+        true => tx.delete(HELD, &folder),
+        false => tx.put(HELD, &folder, &Count { value: tx.now() }),
+    }
+    Ok(())
 }
 
 /// Refuses to take an entry from its place while an intent has it, or anything below it.
@@ -135,8 +151,8 @@ impl Participant for Naming {
             (Some(Action::Depart(parcel)), Some(key)) => {
                 moves::finish_departure(tx, &key, &parcel, committed)?
             }
-            (Some(Action::Arrive(parcel)), Some(key)) => {
-                moves::finish_arrival(tx, &key, parcel, committed)?
+            (Some(Action::Arrive(arriving)), Some(key)) => {
+                moves::finish_arrival(tx, key, arriving, committed)?
             }
             (Some(Action::Revive(revival)), Some(key)) => {
                 moves::finish_departure(tx, &key, &revival.parcel, committed)?

@@ -17,8 +17,8 @@ use crate::ring::{Transaction, View};
 /// How long a hold lasts, if whoever asked for it does not come.
 const HOLD_MS: u64 = 1000;
 
-pub fn is_held(entry: &Entry, now: u64) -> bool {
-    entry.held_at.is_some_and(|at| at.abs_diff(now) < HOLD_MS)
+pub fn is_held(since: Option<u64>, now: u64) -> bool {
+    since.is_some_and(|at| at.abs_diff(now) < HOLD_MS)
 }
 
 pub fn open(tx: &mut Transaction, request: OpenTail) -> Result<Found> {
@@ -32,7 +32,7 @@ pub fn open(tx: &mut Transaction, request: OpenTail) -> Result<Found> {
         return walk.last.found(tx);
     }
     require_idle(tx, &walk)?;
-    if request.route.is_some() && is_held(entry, tx.now()) {
+    if request.route.is_some() && is_held(entry.held_at, tx.now()) {
         return Err(Error::unavailable(
             "another operation is about to change the file",
         ));

@@ -1,4 +1,4 @@
-use tarn_proto::ids::{EntryId, IntentId, PartialId};
+use tarn_proto::ids::{EntryId, IntentId, PartialId, RingId};
 use tarn_proto::v1::CreateOptions;
 use tarn_proto::wire::*;
 use tarn_proto::{ErrorKind, Obstacle, Result};
@@ -101,10 +101,11 @@ fn a_prepared_concat_holds_its_files_and_their_folders_still() {
         ("/a/b", "/b"),
         ("/a", "/c"),
     ] {
-        assert_eq!(
-            rename(&ring, source, destination).unwrap_err().obstacle(),
-            Some(&Obstacle::Locked(INTENT))
-        );
+        let error = rename(&ring, source, destination).unwrap_err();
+        assert!(matches!(
+            error.obstacle(),
+            Some(Obstacle::Locked(INTENT) | Obstacle::Pinned(Pinned { intent: INTENT, .. }))
+        ));
     }
     rename(&ring, "/a/b/y", "/y").unwrap();
 }
@@ -212,5 +213,57 @@ fn a_concat_does_not_wait_for_its_own_lock() {
     assert_eq!(
         ring.call(below_source).unwrap_err().kind(),
         ErrorKind::NotAFolder
+    );
+}
+
+#[test]
+fn a_held_folder_takes_no_new_pin_but_lets_an_intent_that_has_one_go_on() {
+    let ring = ring();
+    let source = |intent, path: &str| {
+        ring.call(PrepareSources {
+            intent,
+            paths: vec![path.into()],
+        })
+    };
+    source(INTENT, "/a/b/x").unwrap();
+    let folder = ring.call(Lookup { path: "/a".into() }).unwrap().entry.id;
+    ring.call(HoldFolder {
+        folder,
+        release: false,
+    })
+    .unwrap();
+    assert!(source(IntentId(100), "/a/b/y").unwrap_err().is_transient());
+    source(INTENT, "/a/b/y").unwrap();
+}
+
+#[test]
+fn a_shipment_holds_up_only_its_own_names() {
+    let ring = ring();
+    let folder = ring
+        .call(LockCustody {
+            intent: INTENT,
+            path: "/a/b".into(),
+        })
+        .unwrap()
+        .entry
+        .id;
+    let names = Interval {
+        from: "y".into(),
+        to: String::new(),
+    };
+    ring.call(PackShipment {
+        intent: INTENT,
+        folder,
+        names,
+        to: RingId(5),
+        leave: None,
+    })
+    .unwrap();
+    let locks = |path: &str| ring.answer(None, &Lookup { path: path.into() }).locks;
+    assert_eq!((locks("/a/b/x"), locks("/a/b/y")), (vec![], vec![INTENT]));
+    rename(&ring, "/a/b/x", "/a/b/w").unwrap();
+    assert_eq!(
+        rename(&ring, "/a/b/w", "/a/b/z").unwrap_err().obstacle(),
+        Some(&Obstacle::Locked(INTENT))
     );
 }

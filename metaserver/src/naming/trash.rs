@@ -12,14 +12,16 @@ use tarn_proto::wire::*;
 use tarn_proto::{Path, Result, limits};
 
 use super::{
-    ATTRIBUTES, CUSTODY, DELETED, DELETED_AT, ENTRIES, LEAVING, count_bytes, custody, expiry,
+    ATTRIBUTES, CUSTODY, DELETED, DELETED_AT, ENTRIES, HELD, LEAVING, count_bytes, custody, expiry,
     resolve, steps,
 };
-use crate::intents::{moves, require_unlocked};
+use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View};
 
 const DOOMED: u64 = 0;
 const CHUNK: usize = 400;
+/// In one answer. Each comes with all its shares.
+const SPLIT_FOLDERS: usize = 32;
 
 type Key = (u64, EntryId);
 
@@ -52,6 +54,7 @@ pub fn forget(tx: &mut Transaction, entry: &Entry) -> Result<()> {
     tx.delete(ATTRIBUTES, &entry.id);
     if entry.folder {
         tx.delete(CUSTODY, &entry.id);
+        tx.delete(HELD, &entry.id);
     }
     expiry::unindex(tx, entry);
     count_bytes(tx, entry.length(), 0)
@@ -65,7 +68,6 @@ fn item((time, id): Key, deleted: Deleted) -> deleted_page::Item {
 }
 
 pub fn list(view: &View, ListDeleted { after }: ListDeleted) -> Result<DeletedPage> {
-    moves::get(view, GetMoves {})?;
     let rows = view
         .scan(DELETED, (Excluded((after.time, after.id)), Unbounded))
         .take(limits::PAGE);
@@ -77,7 +79,6 @@ pub fn list(view: &View, ListDeleted { after }: ListDeleted) -> Result<DeletedPa
 
 /// A page of the latest.
 pub fn find(view: &View, FindDeletions { path }: FindDeletions) -> Result<DeletedPage> {
-    moves::get(view, GetMoves {})?;
     let (path, mut items) = (Path::parse(&path)?, Vec::new());
     for top in (1..=path.names().count()).map(|depth| path.prefix(depth)) {
         let mut before = (u64::MAX, EntryId(0));
@@ -142,7 +143,7 @@ pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Rea
         let custody = custody::find(tx, entry.id)?.unwrap_or_default();
         require_unlocked(custody.lock)?;
         let has_guests = custody.is_split() && !custody.guest();
-        if has_guests {
+        if has_guests && reaped.folders.len() < SPLIT_FOLDERS {
             reaped.folders.push(resolve::found(tx, entry, 0)?);
         }
         let children: Vec<_> = tx
@@ -186,7 +187,6 @@ pub fn doom_shares(tx: &mut Transaction, DoomShares { folder }: DoomShares) -> R
 }
 
 pub fn last_deletion(view: &View, _: GetLastDeletion) -> Result<Count> {
-    moves::get(view, GetMoves {})?;
     Ok(Count {
         value: view.last(DELETED)?.map_or(DOOMED, |((time, _), _)| time),
     })

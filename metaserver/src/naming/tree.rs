@@ -145,14 +145,19 @@ pub fn new_entry(id: EntryId, now: u64) -> Entry {
     }
 }
 
+pub fn new_folder(tx: &mut Transaction) -> Result<Entry> {
+    let id = EntryId(ids::issue(tx, 1)?);
+    tx.put(CUSTODY, &id, &Custody::default());
+    Ok(Entry {
+        folder: true,
+        ..new_entry(id, tx.now())
+    })
+}
+
 /// Makes the missing folders of a path, but for its last `spare` names.
-pub fn make_folders(tx: &mut Transaction, walk: &mut Walk, spare: usize) -> Result<()> {
+fn make_folders(tx: &mut Transaction, walk: &mut Walk, spare: usize) -> Result<()> {
     while walk.missing() > spare {
-        let folder = Entry {
-            folder: true,
-            ..new_entry(EntryId(ids::issue(tx, 1)?), tx.now())
-        };
-        tx.put(CUSTODY, &folder.id, &Custody::default());
+        let folder = new_folder(tx)?;
         link(tx, walk, folder)?;
     }
     Ok(())

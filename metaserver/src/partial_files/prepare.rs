@@ -41,9 +41,7 @@ pub fn extend(
     for reference in references {
         // An abort has undone the chunks before this one.
         if reference.offset != end {
-            return Err(Error::unavailable(
-                "the operation stalled and was rolled back",
-            ));
+            return Err(Error::rolled_back());
         }
         tx.put(REFERENCES, &(file, end), &reference);
         end += reference.length;

@@ -23,15 +23,11 @@ impl TestRing {
     pub const ID: RingId = RingId::ROOT;
 
     pub fn new(operations: Operations) -> Self {
-        Self::with_id(Self::ID, operations)
-    }
-
-    pub fn with_id(id: RingId, operations: Operations) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let store = StateStore::open(folder.path(), 1 << 20).unwrap();
         Self {
             now: 1_000_000,
-            state: State::open(store, id, operations).unwrap(),
+            state: State::open(store, Self::ID, operations).unwrap(),
             _folder: folder,
         }
     }

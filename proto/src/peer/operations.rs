@@ -172,6 +172,7 @@ ring_operations! {
     239 LockCustody -> Found;
     240 PackShipment -> Packed;
     241 PrepareShipment -> ();
+    242 HoldFolder -> ();
 
     300 ListReferences -> References;
     301 ListPastTails -> PastTails;

@@ -1,19 +1,20 @@
 //! Calling rings: finding the leader, and getting past the locks of intents.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::try_join_all;
 use parking_lot::Mutex;
 use prost::Message;
 use tokio::time::Instant;
 
 use super::{Peers, RingOperation};
-use crate::ids::{IntentId, NodeId, RequestId, RingId};
+use crate::ids::{EntryId, IntentId, NodeId, RequestId, RingId};
 use crate::transport::Backoff;
 use crate::wire::{
-    AbortIntent, FinishIntents, GetDecision, NotLeader, Nothing, Refuse, RingAnswer, RingCall,
-    Verdict,
+    AbortIntent, FinishIntents, GetDecision, GetMoves, HoldFolder, Moves, NotLeader, Nothing,
+    Pinned, Refuse, RingAnswer, RingCall, Verdict,
 };
 use crate::{Error, Obstacle, Result};
 
@@ -89,6 +90,15 @@ impl Rings {
         )
     }
 
+    /// Finishes the moves of rows from or to `ring` that are decided, and returns the state after.
+    pub async fn settle_moves(&self, ring: RingId) -> Result<Moves> {
+        let moves = self.plainly(ring, &GetMoves {}).await?;
+        match self.still_pending(ring, moves.intents.clone()).await? {
+            true => Ok(moves),
+            false => self.plainly(ring, &GetMoves {}).await,
+        }
+    }
+
     /// The node that leads `ring`, or did a moment ago.
     pub async fn leader(&self, ring: RingId) -> Result<NodeId> {
         self.plainly(ring, &Nothing {}).await?;
@@ -137,12 +147,31 @@ impl Rings {
         Ok(())
     }
 
-    async fn past_locks<O: RingOperation>(
+    async fn past_locks<O: RingOperation>(&self, call: RingCall, wait: bool) -> Result<O::Reply> {
+        let (ring, mut held) = (call.ring, BTreeSet::new());
+        let result = self.retry_past_locks::<O>(call, wait, &mut held).await;
+        for folder in held {
+            self.plainly(
+                ring,
+                &HoldFolder {
+                    folder,
+                    release: true,
+                },
+            )
+            .await
+            .ok();
+        }
+        result
+    }
+
+    /// Adds the folders that it has to hold to `held`.
+    async fn retry_past_locks<O: RingOperation>(
         &self,
         mut call: RingCall,
         wait: bool,
+        held: &mut BTreeSet<EntryId>,
     ) -> Result<O::Reply> {
-        let deadline = Instant::now() + PATIENCE;
+        let (deadline, mut was_pinned) = (Instant::now() + PATIENCE, false);
         while Instant::now() < deadline {
             let mut answer = self.to_leader(&call).await?;
             if !self
@@ -155,10 +184,27 @@ impl Rings {
                 call.request = Some(RequestId::random());
             }
             let result = reply::<O>(answer);
-            match result.as_ref().err().and_then(Error::obstacle) {
-                Some(Obstacle::Locked(intent))
-                    if self.resolve(call.ring, *intent).await? || wait => {}
+            let intent = match result.as_ref().err().and_then(Error::obstacle) {
+                Some(Obstacle::Locked(intent)) => *intent,
+                Some(&Obstacle::Pinned(Pinned { folder, intent })) => {
+                    // Pins that overlap would never leave a gap by themselves.
+                    if std::mem::replace(&mut was_pinned, true) {
+                        held.insert(folder);
+                        self.plainly(
+                            call.ring,
+                            &HoldFolder {
+                                folder,
+                                release: false,
+                            },
+                        )
+                        .await?;
+                    }
+                    intent
+                }
                 _ => return result,
+            };
+            if !self.resolve(call.ring, intent).await? && !wait {
+                return result;
             }
         }
         Err(Error::unavailable(
@@ -169,18 +215,19 @@ impl Rings {
     /// Whether all `intents` are undecided now, and so were when a query passed their locks. Those
     /// that are decided are finished.
     async fn still_pending(&self, ring: RingId, intents: Vec<IntentId>) -> Result<bool> {
-        let mut pending = true;
-        for intent in intents {
+        let check = |intent: IntentId| async move {
             let verdict = self
                 .plainly(intent.ring(), &GetDecision { intent })
                 .await?
                 .verdict();
-            if verdict != Verdict::Pending {
-                self.finish(ring, intent, verdict).await?;
-                pending = false;
+            match verdict {
+                Verdict::Pending => Ok(true),
+                _ => self.finish(ring, intent, verdict).await.map(|()| false),
             }
-        }
-        Ok(pending)
+        };
+        Ok(!try_join_all(intents.into_iter().map(check))
+            .await?
+            .contains(&false))
     }
 
     /// For operations that meet no locks.

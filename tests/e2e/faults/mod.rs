@@ -194,8 +194,7 @@ async fn the_promises_hold_when_a_node_dies_between_any_two_steps() {
     let mut run = Run::start(2, 3, false).await.shuffled().await;
     for point in Fault::points() {
         let fault = Fault::Point(run.rig.all(), point, "crash");
-        run.note(&fault);
-        let armed = fault.inject(&mut run.rig);
+
         // Repair has work only when some replica is missing.
         let full = point
             .starts_with("repair")
@@ -203,6 +202,9 @@ async fn the_promises_hold_when_a_node_dies_between_any_two_steps() {
         run.traffic
             .advance(if full.is_some() { 30 } else { 0 })
             .await;
+        // Only now, as clients cannot go on once it has brought two nodes down.
+        run.note(&fault);
+        let armed = fault.inject(&mut run.rig);
         drop(full);
         eventually(point, async || armed.iter().any(|armed| armed.was_hit())).await;
         lift(&mut run.rig, armed).await;

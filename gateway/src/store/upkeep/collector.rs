@@ -54,13 +54,14 @@ impl Store {
         while self.rings.call(ring, &ReapDue { cutoffs }).await?.value {
             let reaped = self.rings.call(ring, &Reap { cutoffs, dropped }).await?;
             faults::point("collect.reaped").await?;
-            self.drop_files(&reaped.files).await?;
-            progress.advance(reaped.files.len());
+
             let closes = stream::iter(reaped.tails).map(|open| self.fence(vec![open]));
             let mut outcomes: Vec<_> = closes.buffer_unordered(FAN_OUT).collect().await;
             for folder in reaped.granted {
                 outcomes.push(self.revoke_below(ring, folder).await);
             }
+            self.drop_files(&reaped.files).await?;
+            progress.advance(reaped.files.len());
             (dropped, had_work) = (reaped.files, true);
             for folder in reaped.folders {
                 outcomes.push(

@@ -60,7 +60,7 @@ pub struct Scan {
     request: ScanExtents,
     /// Whether it has yet to start, and includes every extent of every ring.
     is_fresh: bool,
-    moves_before: Option<Vec<u64>>,
+    arrivals_before: Option<Vec<u64>>,
 }
 
 impl Scan {
@@ -73,14 +73,14 @@ impl Scan {
                 after: ExtentName::default(),
                 flawed_only,
             },
-            moves_before: None,
+            arrivals_before: None,
         }
     }
 
     pub async fn next(&mut self, store: &Store) -> Result<Option<Vec<Extent>>> {
         if std::mem::take(&mut self.is_fresh) {
-            let moves = store.finished_moves(ServiceKind::Extents).await?;
-            self.moves_before = Some(moves).filter(|moves| moves.len() == self.rings.len());
+            let moves = store.arrivals(ServiceKind::Extents).await?;
+            self.arrivals_before = Some(moves).filter(|moves| moves.len() == self.rings.len());
         }
         let Some(ring) = self.rings.last() else {
             return Ok(None);
@@ -99,8 +99,8 @@ impl Scan {
 
     /// After the last page: whether no extent was missed, in a ring that is away or by changing rings.
     pub async fn was_complete(&self, store: &Store) -> bool {
-        self.moves_before.is_some()
-            && store.finished_moves(ServiceKind::Extents).await.ok() == self.moves_before
+        self.arrivals_before.is_some()
+            && store.arrivals(ServiceKind::Extents).await.ok() == self.arrivals_before
     }
 }
 
