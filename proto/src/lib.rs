@@ -27,6 +27,10 @@ pub mod v1 {
 }
 
 /// What nodes send to each other, and what they store.
+#[allow(
+    clippy::large_enum_variant,
+    reason = "steps are encoded at once, never kept in bulk"
+)]
 pub mod wire {
     tonic::include_proto!("tarn.internal");
 }

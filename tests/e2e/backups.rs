@@ -226,8 +226,12 @@ async fn nodes_that_start_before_the_restored_one_join_it_by_themselves() {
 #[tokio::test]
 async fn fsck_finds_the_references_that_a_ring_from_another_time_breaks() {
     let (mut cluster, client) = crate::custody::three_rings(1, &[]).await;
+    cluster.feed(&["put", "-", "/older"], "data");
+    cluster.run(&["admin", "ring", "add", "extents"]);
     cluster.run(&["admin", "backup", "create", "early"]);
+    cluster.run(&["admin", "custody", "move-extents", "/older", "7"]);
     cluster.feed(&["put", "-", "/file"], "data");
+    cluster.run(&["admin", "custody", "move-extents", "/file", "4"]);
     cluster.feed(&["put", "-", "/folder/f"], "");
     cluster.run(&["admin", "custody", "move", "/folder", "5"]);
     cluster.run(&["admin", "backup", "create", "backups"]);
@@ -253,12 +257,14 @@ async fn fsck_finds_the_references_that_a_ring_from_another_time_breaks() {
         ("3", vec!["/file"]),
         ("4", vec!["/file"]),
         ("5", vec!["/folder"]),
+        ("7", vec!["/older"]),
     ] {
         let mut mixed = late.clone();
         mixed["rings"][ring] = early["rings"][ring].clone();
         fs::write(&file, mixed.to_string()).unwrap();
         restore(&mut cluster);
-        let health = client.check("/", false).await.unwrap();
+        let path = damaged.first().unwrap_or(&"/");
+        let health = client.check(path, false).await.unwrap();
         assert_eq!(health.damaged_files, damaged, "ring {ring}");
         assert_eq!(health.dangling, damaged.len() as u64);
         assert_eq!(

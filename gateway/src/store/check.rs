@@ -8,8 +8,8 @@ use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tarn_proto::ids::NodeId;
 use tarn_proto::v1::CheckResponse;
 use tarn_proto::wire::change_replica::Change;
-use tarn_proto::wire::{CheckReplica, Condition, Extent, Found};
-use tarn_proto::{ErrorKind, Path, Result};
+use tarn_proto::wire::{CheckReplica, Condition, Extent, Found, ReadHandle, ServiceKind};
+use tarn_proto::{Error, ErrorKind, Path, Result};
 
 use super::layout::Span;
 use super::summary::{Walk, Work, report};
@@ -102,7 +102,7 @@ impl Store {
             let file = self.observe(path.clone(), found.clone()).await?;
             let (handle, mut offset) = (file.handle(), 0);
             while offset < handle.length {
-                let spans = self.spans(&handle, offset..u64::MAX, 0).await?;
+                let spans = self.spans_to_check(&handle, offset).await?;
                 offset = spans.last().map_or(u64::MAX, |last| last.in_file.end);
                 let parts = stream::iter(spans)
                     .map(|span| self.check_span(span, deep))
@@ -113,7 +113,7 @@ impl Store {
                     .into_iter()
                     .fold(std::mem::take(&mut total), add);
             }
-            Ok::<_, tarn_proto::Error>(())
+            Ok::<_, Error>(())
         };
         match check.await {
             Ok(()) => {}
@@ -131,6 +131,24 @@ impl Store {
             .damaged_files
             .extend((total.missing + total.dangling > 0).then(|| String::from(&path)));
         Ok(total)
+    }
+
+    /// An extent range that its ring lacks looks as if it were moving, unless nothing is.
+    async fn spans_to_check(&self, handle: &ReadHandle, offset: u64) -> Result<Vec<Span>> {
+        let spans = || self.spans(handle, offset..u64::MAX, 0);
+        match spans().await {
+            Err(error) if error.is_elsewhere() => {}
+            outcome => return outcome,
+        }
+        let before = self.arrivals(ServiceKind::Extents).await?;
+        match spans().await {
+            Err(error)
+                if error.is_elsewhere() && self.arrivals(ServiceKind::Extents).await? == before =>
+            {
+                Err(Error::at("the file", ErrorKind::Changed))
+            }
+            outcome => outcome,
+        }
     }
 
     /// Whether the rings answer for a file's tail, and yet its length cannot be had.
