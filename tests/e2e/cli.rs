@@ -238,7 +238,8 @@ fn bad_input_gets_one_line_and_changes_nothing() {
 async fn an_interrupted_put_leaves_the_old_file_or_none() {
     let cluster = Cluster::start(1, &[]);
     cluster.feed(&["put", "-", "/old"], "old");
-    for (path, signal) in [("/old", Signal::KILL), ("/new", Signal::INT)] {
+    // Not SIGINT, which a shell's background jobs and all their children ignore.
+    for (path, signal) in [("/old", Signal::KILL), ("/new", Signal::TERM)] {
         let replicas = cluster.replica_files(1).len();
         let mut put = Process::spawn(
             cluster
