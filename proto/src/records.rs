@@ -64,6 +64,17 @@ impl ClusterMap {
 }
 
 impl Node {
+    /// How many of `others` would fail with its rack, and with its host.
+    pub fn crowding(&self, others: &[&Self]) -> (usize, usize) {
+        let count = |key: fn(&Self) -> &str| {
+            others
+                .iter()
+                .filter(|other| key(other) == key(self))
+                .count()
+        };
+        (count(|node| &node.rack), count(|node| &node.host))
+    }
+
     /// Whether it is meant to keep what it has and to take more.
     pub fn is_active(&self) -> bool {
         self.standing() == Standing::Active

@@ -21,17 +21,8 @@ pub fn choose<'a>(
     candidates.shuffle(rng);
     while chosen.len() < wanted {
         let cost = |node: &Node| {
-            let in_rack = chosen
-                .iter()
-                .filter(|other| other.rack == node.rack)
-                .count();
-            let on_host = chosen
-                .iter()
-                .filter(|other| other.host == node.host)
-                .count();
             (
-                in_rack,
-                on_host,
+                node.crowding(chosen),
                 node.id != writer,
                 !node.writable.contains(&tier.into()),
             )

@@ -60,17 +60,10 @@ fn choose(map: &ClusterMap, mut candidates: Vec<&Node>, wanted: usize) -> Vec<No
     );
     let mut chosen: Vec<&Node> = Vec::new();
     while chosen.len() < wanted
-        && let Some(best) = candidates.iter().copied().min_by_key(|node| {
-            let in_rack = chosen
-                .iter()
-                .filter(|other| other.rack == node.rack)
-                .count();
-            let on_host = chosen
-                .iter()
-                .filter(|other| other.host == node.host)
-                .count();
-            (in_rack, on_host, seats.get(&node.id))
-        })
+        && let Some(best) = candidates
+            .iter()
+            .copied()
+            .min_by_key(|node| (node.crowding(&chosen), seats.get(&node.id)))
     {
         candidates.retain(|node| node.id != best.id);
         chosen.push(best);
