@@ -4,7 +4,7 @@
 CARGO := scripts/cargo
 TARN := $(or $(CARGO_TARGET_DIR),target)/release/tarn
 
-.PHONY: build demo test soak lint scale metadata failover
+.PHONY: build demo test soak lint scale metadata failover tenants
 
 build:
 	$(CARGO) build --locked --release
@@ -13,7 +13,7 @@ demo: build
 	scripts/demo $(TARN)
 
 test:
-	scripts/require mount mkfs.ext4
+	scripts/require mount mkfs.ext4 setfacl openssl
 	$(CARGO) test --locked --workspace
 
 # Random faults for this long, from a random seed unless TARN_SEED is set.
@@ -40,3 +40,7 @@ metadata:
 # The stalls in docs/reliability.md.
 failover:
 	$(CARGO) bench --locked --bench failover
+
+# The figures on quotas and encryption in docs/performance.md.
+tenants:
+	$(CARGO) bench --locked --bench tenants

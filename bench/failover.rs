@@ -10,7 +10,7 @@ mod cluster;
 use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
-use tarn_client::{Client, Config, CreateOptions, Replica};
+use tarn_client::{Client, CreateOptions, Replica};
 use tarn_proto::v1::CreateRequest;
 use tarn_proto::v1::file_system_client::FileSystemClient;
 use tokio::io::AsyncWriteExt;
@@ -69,9 +69,7 @@ async fn stall(victim: usize, signal: Signal) -> Duration {
     let cluster = Cluster::start(3, &[]);
     let (mut clients, end) = (JoinSet::new(), Instant::now() + BEFORE + AFTER);
     for (node, kind) in (1..=3).flat_map(|node| KINDS.map(|kind| (node, kind))) {
-        let client = Client::connect(Config::new((1..=3).map(|node| cluster.gateway(node))))
-            .await
-            .unwrap();
+        let client = Client::connect(cluster.config_of(1..=3)).await.unwrap();
         let client = client.beside(&Replica {
             gateway: cluster.gateway(node),
             ..Replica::default()
@@ -88,13 +86,16 @@ async fn lease_recovery() -> Duration {
     let mut api = FileSystemClient::connect(format!("http://{}", cluster.gateway(1)))
         .await
         .unwrap();
-    api.create(CreateRequest {
+    let mut request = tonic::Request::new(CreateRequest {
         path: "/f".into(),
         lease: true,
         ..CreateRequest::default()
-    })
-    .await
-    .unwrap();
+    });
+    request.metadata_mut().insert(
+        "authorization",
+        format!("Bearer {}", cluster.token()).parse().unwrap(),
+    );
+    api.create(request).await.unwrap();
     let (start, client) = (Instant::now(), cluster.client().await);
     eventually("the lease", async || client.open_writer("/f").await.is_ok()).await;
     start.elapsed()

@@ -15,7 +15,7 @@ use std::time::{Duration, Instant};
 
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
-use tarn_client::{Client, Config, CreateOptions};
+use tarn_client::{Client, CreateOptions};
 
 use crate::cluster::{Cluster, files_below, list};
 use crate::usage::{cpu_times, highest_peak};
@@ -162,7 +162,7 @@ async fn move_under_load(cluster: &Cluster, entries: usize) {
     let moving = std::cell::Cell::new(true);
     let work = async |node: usize, kind: &str| {
         // Without retries, so that no error hides in the library.
-        let config = Config::new([cluster.gateway(node)]).retry_for(Duration::ZERO);
+        let config = cluster.config_of([node]).retry_for(Duration::ZERO);
         let (client, mut times) = (Client::connect(config).await.unwrap(), Vec::new());
         while moving.get() {
             let any = || in_one_folder(rand::random_range(0..entries));
@@ -265,7 +265,7 @@ async fn costs() {
         .metadata()
         .unwrap()
         .len();
-    println!("The map of three nodes and four rings has {map} bytes.");
+    println!("The map of three nodes and five rings has {map} bytes.");
 }
 
 async fn print_row_bytes(client: &Client, files: usize) {

@@ -5,7 +5,12 @@ use std::{env, fs};
 
 use prost::Message;
 
-const PUBLIC: [&str; 2] = ["tarn/v1/tarn.proto", "tarn/v1/cluster.proto"];
+const PUBLIC: [&str; 4] = [
+    "tarn/v1/tarn.proto",
+    "tarn/v1/cluster.proto",
+    "tarn/v1/accounts.proto",
+    "tarn/v1/secrets.proto",
+];
 const IDS: [&str; 7] = [
     "NodeId",
     "RingId",

@@ -4,19 +4,19 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures::stream::BoxStream;
-use futures::{StreamExt, TryFutureExt, TryStreamExt};
+use futures::{StreamExt, TryStreamExt};
 use tarn_proto::v1::backup_response::Part;
 use tarn_proto::v1::change_request::Change;
 use tarn_proto::v1::cluster_client::ClusterClient;
 use tarn_proto::v1::move_request::What;
 use tarn_proto::v1::*;
 use tarn_proto::{Path, Result, limits};
-use tonic::transport::Channel;
 use tonic::{Response, Status};
 
+use crate::credentials::Connection;
 use crate::{Client, ClusterStatus, Custody, Health, Usage, request_id, required};
 
-fn api(channel: Channel) -> ClusterClient<Channel> {
+fn api(channel: Connection) -> ClusterClient<Connection> {
     ClusterClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES)
 }
 
@@ -51,14 +51,11 @@ impl Client {
         Admin(self)
     }
 
-    async fn ask<T, F>(&self, send: impl Fn(ClusterClient<Channel>) -> F) -> Result<T>
+    async fn ask<T, F>(&self, send: impl Fn(ClusterClient<Connection>) -> F) -> Result<T>
     where
         F: Future<Output = Result<Response<T>, Status>>,
     {
-        self.retry(None, |channel| {
-            send(api(channel)).map_ok(Response::into_inner).err_into()
-        })
-        .await
+        self.unary(|channel| send(api(channel))).await
     }
 }
 
@@ -135,6 +132,7 @@ impl Admin<'_> {
             from: names.start.into(),
             to: names.end.into(),
             ring,
+            ..Region::default()
         };
         self.hand_over(folder, What::Region(region)).await
     }

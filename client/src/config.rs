@@ -7,6 +7,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 use tarn_proto::settings::{self, Span};
 use tarn_proto::text::Escaped;
+use tarn_proto::transport::{Guard, Tls, TlsFiles};
 use tarn_proto::{Error, Result, limits, transport};
 
 /// How to reach a cluster.
@@ -14,15 +15,32 @@ use tarn_proto::{Error, Result, limits, transport};
 #[serde(default)]
 pub struct Config {
     pub(crate) gateways: Vec<String>,
+    pub(crate) token: Token,
+    pub(crate) account: String,
+    ca_file: PathBuf,
+    allow_plaintext: bool,
     pub(crate) host: String,
     retry_for: Span,
     pub(crate) ping_timeout: Span,
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub(crate) struct Token(pub String);
+
+impl std::fmt::Debug for Token {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("Token(..)")
+    }
 }
 
 impl Default for Config {
     fn default() -> Self {
         Self {
             gateways: Vec::new(),
+            token: Token::default(),
+            account: String::new(),
+            ca_file: PathBuf::new(),
+            allow_plaintext: false,
             host: rustix::system::uname()
                 .nodename()
                 .to_string_lossy()
@@ -45,12 +63,34 @@ impl Config {
     /// Reads a file such as the `client.toml` that `tarn up` writes.
     pub fn load(file: impl AsRef<Path>) -> Result<Self> {
         let file = file.as_ref();
-        settings::interpret(&settings::read(file)?)
-            .map_err(|error| error.about(Escaped(&file.to_string_lossy())))
+        let mut config: Self = settings::interpret(&settings::read(file)?)
+            .map_err(|error| error.about(Escaped(&file.to_string_lossy())))?;
+        settings::resolve(&mut config.ca_file, file)?;
+        Ok(config)
     }
 
-    /// Reads the file that `TARN_CONFIG` names, or else the one that a plain `tarn up` wrote.
+    /// Reads the file that `TARN_CONFIG` names, or else the one that a plain `tarn up` wrote, and lets the
+    /// [environment](Self::with_environment) override it.
     pub fn discover() -> Result<Self> {
+        Self::find().map(Self::with_environment)
+    }
+
+    /// Takes the token from `TARN_TOKEN` and the account from `TARN_ACCOUNT`, if they are set.
+    #[must_use]
+    pub fn with_environment(self) -> Self {
+        let variable = |name| {
+            env::var_os(name)
+                .filter(|value| !value.is_empty())
+                .map(|value| value.to_string_lossy().into_owned())
+        };
+        Self {
+            token: variable("TARN_TOKEN").map_or(self.token, Token),
+            account: variable("TARN_ACCOUNT").unwrap_or(self.account),
+            ..self
+        }
+    }
+
+    fn find() -> Result<Self> {
         if let Some(file) = env::var_os("TARN_CONFIG").filter(|file| !file.is_empty()) {
             return Self::load(file);
         }
@@ -74,6 +114,42 @@ impl Config {
             data.or_else(|| Some(env::home_dir()?.join(".local/share")))?
                 .join("tarn"),
         )
+    }
+
+    /// Sets who calls: a token from the cluster, or from its OpenID Connect provider.
+    #[must_use]
+    pub fn token(self, token: impl Into<String>) -> Self {
+        Self {
+            token: Token(token.into()),
+            ..self
+        }
+    }
+
+    /// Sets the account, for a token that does not name it.
+    #[must_use]
+    pub fn account(self, account: impl Into<String>) -> Self {
+        Self {
+            account: account.into(),
+            ..self
+        }
+    }
+
+    /// Has it use TLS, and trust the authorities in this PEM file.
+    #[must_use]
+    pub fn ca_file(self, file: impl Into<PathBuf>) -> Self {
+        Self {
+            ca_file: file.into(),
+            ..self
+        }
+    }
+
+    /// Sets whether the token and the data may go beyond loopback without TLS.
+    #[must_use]
+    pub fn allow_plaintext(self, allow_plaintext: bool) -> Self {
+        Self {
+            allow_plaintext,
+            ..self
+        }
     }
 
     /// Sets this machine's name as the nodes know it, so that reads prefer its replicas. The default
@@ -103,6 +179,18 @@ impl Config {
             ping_timeout: Span(timeout),
             ..self
         }
+    }
+
+    pub(crate) fn guard(&self) -> Result<Guard> {
+        let files = (!self.ca_file.as_os_str().is_empty()).then(|| TlsFiles {
+            ca: self.ca_file.clone(),
+            identity: None,
+        });
+        Ok(Guard {
+            tls: files.map(Tls::load).transpose()?,
+            allow_plaintext: self.allow_plaintext,
+            ..Guard::default()
+        })
     }
 
     /// Well within the time for which the cluster recognizes a retry.

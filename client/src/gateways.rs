@@ -1,7 +1,7 @@
 //! Choosing a gateway for each attempt of a call.
 
 use std::collections::HashMap;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use futures::future::select_ok;
@@ -11,30 +11,32 @@ use prost::Message;
 use rand::seq::SliceRandom;
 use tarn_proto::hints::{Hints, REGION_HEADER, RING_HEADER};
 use tarn_proto::ids::RingId;
-use tarn_proto::transport::{self, Backoff};
+use tarn_proto::transport::{self, Backoff, Guard};
 use tarn_proto::v1::Region;
 use tarn_proto::v1::file_system_client::FileSystemClient;
 use tarn_proto::{Error, ErrorKind, Path, Result, limits};
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::credentials::Connection;
 use crate::{Client, Config};
 
 /// How long a gateway that failed is passed over, if a call would merely prefer it.
 const SHUN: Duration = Duration::from_secs(10);
 /// The longest that one attempt may take. Pings find a dead gateway long before.
-const DEADLINE: Duration = Duration::from_secs(240);
+pub const DEADLINE: Duration = Duration::from_secs(240);
 /// A deep check reads a whole page of files between two totals.
 const TOTAL_DEADLINE: Duration = Duration::from_secs(24 * 3600);
 
-pub type Api = FileSystemClient<Channel>;
+pub type Api = FileSystemClient<Connection>;
 
-pub fn api(channel: Channel) -> Api {
+pub fn api(channel: Connection) -> Api {
     Api::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES)
 }
 
 pub struct Gateways {
     pub config: Config,
+    guard: Guard,
     hints: Hints,
     channels: Mutex<HashMap<String, Channel>>,
     failures: Mutex<HashMap<String, Instant>>,
@@ -49,6 +51,7 @@ impl Gateways {
         // Each client keeps to one gateway, and the clients spread over all.
         config.gateways.shuffle(&mut rand::rng());
         let gateways = Self {
+            guard: config.guard()?,
             config,
             hints: Hints::default(),
             channels: Mutex::default(),
@@ -62,9 +65,10 @@ impl Gateways {
             .collect::<Result<_>>()?;
         let attempts = endpoints
             .iter()
-            .map(|endpoint| endpoint.connect().err_into::<Error>().boxed());
-        match select_ok(attempts).await {
-            Ok(_) => Ok(gateways),
+            .map(|endpoint| gateways.guard.connect(endpoint).boxed());
+        match select_ok(attempts).await.map(drop) {
+            Ok(()) => Ok(gateways),
+            Err(error) if !error.is_transient() => Err(error),
             Err(error) => Err(Error::unavailable(format!(
                 "no cluster answers at {listed} ({error}); start one with `tarn up`"
             ))),
@@ -104,10 +108,10 @@ impl Gateways {
         if let Some(channel) = channels.get(address) {
             return Ok(channel.clone());
         }
-        let channel = self
+        let endpoint = self
             .endpoint(address)
-            .map_err(|error| Error::unavailable(error.to_string()))?
-            .connect_lazy();
+            .map_err(|error| Error::unavailable(error.to_string()))?;
+        let channel = self.guard.connect_lazily(&endpoint);
         Ok(channels
             .entry(address.to_owned())
             .or_insert(channel)
@@ -151,7 +155,7 @@ impl Client {
             send(api(channel), request).err_into()
         };
         let response = self.retry(preferred, attempt).await.map_err(|error| {
-            if error.is_transient() {
+            if error.kind() == ErrorKind::Unavailable {
                 hints.forget_all(path, None);
             }
             naming(path, error)
@@ -176,23 +180,27 @@ impl Client {
     where
         F: Future<Output = Result<Response<A>, Status>>,
     {
-        let attempts = AtomicUsize::new(0);
-        let counted = |api, request| {
-            attempts.fetch_add(1, Ordering::Relaxed);
-            send(api, request)
+        let is_open = &AtomicBool::new(false);
+        let watched = |api, request| {
+            let (answer, before) = (send(api, request), is_open.swap(true, Ordering::Relaxed));
+            answer.inspect_err(move |status| {
+                let is_unknown = Error::from(status.clone()).kind() == ErrorKind::Unavailable;
+                is_open.store(before || is_unknown, Ordering::Relaxed);
+            })
         };
-        self.call_via(preferred, path, request, counted)
+        self.call_via(preferred, path, request, watched)
             .await
             .map_err(|error| match error.kind() {
                 ErrorKind::Leased
                 | ErrorKind::StaleOffset
                 | ErrorKind::NoSpace
                 | ErrorKind::RetryExpired
-                    if attempts.load(Ordering::Relaxed) > 1 =>
+                | ErrorKind::QuotaExceeded
+                | ErrorKind::KeyUnavailable
+                | ErrorKind::PermissionDenied
+                    if is_open.load(Ordering::Relaxed) =>
                 {
-                    Error::unavailable(format!(
-                        "{error}, and an earlier attempt may yet take effect"
-                    ))
+                    in_doubt(&error)
                 }
                 _ => error,
             })
@@ -203,7 +211,7 @@ impl Client {
     pub(crate) async fn last_total<T, F>(
         &self,
         path: &Path,
-        start: impl Fn(Channel) -> F,
+        start: impl Fn(Connection) -> F,
     ) -> Result<T>
     where
         F: Future<Output = Result<Response<Streaming<T>>, Status>>,
@@ -226,32 +234,65 @@ impl Client {
             .map_err(|error| naming(path, error))
     }
 
+    /// A call that is about no path.
+    pub(crate) async fn unary<T, F>(&self, send: impl Fn(Connection) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<Response<T>, Status>>,
+    {
+        self.retry(None, |channel| {
+            send(channel).map_ok(Response::into_inner).err_into()
+        })
+        .await
+    }
+
     pub(crate) async fn retry<T, F>(
         &self,
         preferred: Option<&str>,
-        mut attempt: impl FnMut(Channel) -> F,
+        mut attempt: impl FnMut(Connection) -> F,
     ) -> Result<T>
     where
         F: Future<Output = Result<T>>,
     {
         let gateways = &self.gateways;
-        let mut backoff = Backoff::new(gateways.config.patience());
+        let (mut backoff, mut has_failed) = (Backoff::new(gateways.config.patience()), false);
         loop {
             let address = gateways.choose(self.pinned.as_deref().or(preferred));
             let result = match gateways.channel(address) {
-                Ok(channel) => transport::within(DEADLINE, attempt(channel)).await,
+                Ok(channel) => {
+                    transport::within(
+                        DEADLINE,
+                        attempt(Connection::new(channel, self.credentials.clone())),
+                    )
+                    .await
+                }
                 Err(error) => Err(error),
             };
             let Err(error) = result else { return result };
-            if error.is_transient() {
+            if error.kind() == ErrorKind::Unavailable {
                 gateways
                     .failures
                     .lock()
                     .insert(address.to_owned(), Instant::now());
+                has_failed = true;
             }
-            backoff.after(error).await?;
+            backoff
+                .after(error)
+                .await
+                .map_err(|error| match error.kind() {
+                    // These come from the door, which knows nothing of earlier attempts.
+                    ErrorKind::Throttled | ErrorKind::Unauthenticated if has_failed => {
+                        in_doubt(&error)
+                    }
+                    _ => error,
+                })?;
         }
     }
+}
+
+fn in_doubt(refusal: &Error) -> Error {
+    Error::unavailable(format!(
+        "{refusal}, and an earlier attempt may yet take effect"
+    ))
 }
 
 /// Makes sure that `error` names a path.
@@ -270,3 +311,17 @@ macro_rules! method {
     };
 }
 pub(crate) use method;
+
+/// Sends a request that is about no path to a method of any service, and awaits its answer.
+macro_rules! service_call {
+    ($client:expr, $service:ident, $method:ident, $request:expr) => {{
+        let request = &$request;
+        let send = |channel| async move {
+            let mut service =
+                $service::new(channel).max_decoding_message_size(tarn_proto::limits::MESSAGE_BYTES);
+            service.$method(request.to_owned()).await
+        };
+        $client.unary(send).await
+    }};
+}
+pub(crate) use service_call;

@@ -20,18 +20,23 @@
 //!
 //! Every call is retried, through other gateways if need be, and takes effect once. An
 //! [`ErrorKind::Unavailable`] means that the retries ran out: the change may or may not have happened.
+//! A call that is throttled waits as long as it is told to, for up to five minutes in all.
 //! The errors of [`Reader`] and [`Writer`] are `std::io::Error`s; `Error::from` gives the typed one back.
 //!
 //! Structs that the library returns may gain fields, so read them by name rather than destructuring.
 
+mod access;
+mod accounts;
 mod admin;
 mod append;
 mod config;
+mod credentials;
 mod gateways;
 mod locate;
 mod namespace;
 mod put;
 mod reader;
+mod secrets;
 mod task;
 mod trash;
 mod writer;
@@ -40,16 +45,21 @@ use std::sync::Arc;
 
 pub use tarn_proto::limits::BLOCK_BYTES;
 pub use tarn_proto::v1::{
-    BackupHeader, BackupRows, BackupStatus, CheckResponse as Health, ContentSummary,
-    CustodyResponse as Custody, DeletedEntry, DiskStatus, Entry, EntryType, Extent, JobStatus,
-    MemberStatus, NodeState, NodeStatus, PlannedMove, Region, Replica, RingStatus,
-    StatusResponse as ClusterStatus, Tier, UsageResponse as Usage,
+    Access, AccessProgress, Account, Acl, AclEntry, AclKind, BackupHeader, BackupRows,
+    BackupStatus, CheckResponse as Health, ContentSummary, CustodyResponse as Custody,
+    DeletedEntry, DiskStatus, Entry, EntryType, Extent, GetAccountResponse as AccountStatus,
+    Holdings, JobStatus, KeyStatus, MemberStatus, NodeState, NodeStatus, PlannedMove, Quota,
+    Region, Replica, RingStatus, Role, Secret, StatusResponse as ClusterStatus, Tier, Traffic,
+    UsageResponse as Usage,
 };
 pub use tarn_proto::{Error, ErrorKind, Result};
 
+pub use crate::access::AccessChange;
+pub use crate::accounts::{Accounts, AuditLine, NewAccount, NewToken};
 pub use crate::admin::Admin;
 pub use crate::append::Appender;
 pub use crate::config::Config;
+use crate::credentials::Credentials;
 use crate::gateways::Gateways;
 pub use crate::locate::Located;
 pub use crate::put::{CreateOptions, StagedFile};
@@ -62,12 +72,14 @@ pub struct Client {
     gateways: Arc<Gateways>,
     /// The gateway to use for everything while it works.
     pinned: Option<Arc<str>>,
+    credentials: Credentials,
 }
 
 impl Client {
     /// Connects, and fails at once if no gateway accepts a connection.
     pub async fn connect(config: Config) -> Result<Self> {
         Ok(Self {
+            credentials: Credentials::new(&config)?,
             gateways: Arc::new(Gateways::connect(config).await?),
             pinned: None,
         })
@@ -77,9 +89,22 @@ impl Client {
     pub fn beside(&self, replica: &Replica) -> Self {
         let pinned = (!replica.gateway.is_empty()).then(|| replica.gateway.as_str().into());
         Self {
-            gateways: self.gateways.clone(),
             pinned,
+            ..self.clone()
         }
+    }
+
+    /// A client whose calls are about another account than its token's, as an administrator's may be.
+    pub fn in_account(&self, account: &str) -> Result<Self> {
+        Ok(Self {
+            credentials: self.credentials.in_account(account)?,
+            ..self.clone()
+        })
+    }
+
+    /// Uses another token from now on, also in clones and in open readers and writers.
+    pub fn set_token(&self, token: &str) -> Result<()> {
+        self.credentials.set_token(token)
     }
 }
 

@@ -15,16 +15,22 @@ use crate::{Client, request_id, required};
 impl Client {
     /// Makes a folder whose parent exists.
     pub async fn make_folder(&self, path: &str) -> Result<()> {
-        self.make(path, false).await
+        self.make(path, false, None).await
     }
 
     /// Makes a folder and its missing parents. One that exists is accepted.
     pub async fn make_folders(&self, path: &str) -> Result<()> {
-        self.make(path, true).await
+        self.make(path, true, None).await
     }
 
-    async fn make(&self, path: &str, parents: bool) -> Result<()> {
+    /// Makes a folder that has `mode` from the start, and with `parents` does as [`Self::make_folders`].
+    pub async fn make_folder_with_mode(&self, path: &str, mode: u32, parents: bool) -> Result<()> {
+        self.make(path, parents, Some(mode)).await
+    }
+
+    async fn make(&self, path: &str, parents: bool, mode: Option<u32>) -> Result<()> {
         let request = MakeFolderRequest {
+            mode,
             request_id: request_id(),
             path: path.into(),
             parents,

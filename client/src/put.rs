@@ -37,6 +37,13 @@ impl CreateOptions {
         self
     }
 
+    /// Sets the file's mode, instead of 644 or what its folder's default ACL says.
+    #[must_use]
+    pub fn mode(mut self, mode: u32) -> Self {
+        self.0.mode = Some(mode);
+        self
+    }
+
     /// Requires a file whose [`Entry::version`] is this, and replaces it.
     #[must_use]
     pub fn if_version(mut self, version: impl Into<String>) -> Self {

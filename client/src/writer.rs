@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use bytes::{Bytes, BytesMut};
 use futures::FutureExt;
-use tarn_proto::transport::Backoff;
 use tarn_proto::v1::{
     self, CloseWriterRequest, CreateRequest, OpenWriterRequest, RenewWriterRequest, WriteRequest,
 };
 use tarn_proto::{Error, ErrorKind, Path, Result, limits};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::sync::watch;
 
 use crate::gateways::method;
 use crate::task::Task;
@@ -50,6 +50,8 @@ struct Target {
     /// For messages only: the handle follows the file if it is moved.
     path: Path,
     handle: Bytes,
+    /// How far the file is known to be written.
+    written: watch::Sender<u64>,
 }
 
 impl Client {
@@ -84,6 +86,7 @@ impl Writer {
             client,
             path,
             handle: granted.handle,
+            written: watch::Sender::new(granted.offset),
         };
         Self {
             _renewal: Task::spawn(
@@ -148,26 +151,33 @@ impl Writer {
 
 impl Target {
     async fn write(self, offset: u64, data: Bytes) -> Result<()> {
+        let end = offset + data.len() as u64;
         let request = WriteRequest {
             request_id: request_id(),
             handle: self.handle,
             offset,
             data,
         };
-        let mut backoff = Backoff::new(self.client.gateways.config.patience());
-        loop {
-            match self
-                .client
+        let send = || {
+            self.client
                 .call(&self.path, request.clone(), method!(write))
-                .await
-            {
-                // The block before this one is still being retried.
-                Err(error) if error.length().is_some_and(|length| length < offset) => {
-                    backoff.after(Error::unavailable(error.to_string())).await?;
-                }
-                result => return result.map(drop),
+        };
+        match send().await {
+            // The block before this one is being retried or throttled. If it fails, this is dropped.
+            Err(error) if error.length().is_some_and(|length| length < offset) => {
+                drop(
+                    self.written
+                        .subscribe()
+                        .wait_for(|written| *written >= offset)
+                        .await,
+                );
+                send().await
             }
-        }
+            answer => answer,
+        }?;
+        self.written
+            .send_modify(|written| *written = end.max(*written));
+        Ok(())
     }
 
     async fn renew(self, every: Duration) -> Result<()> {

@@ -166,7 +166,9 @@ impl Datanode {
             .append(
                 &self.peers,
                 received(request.block)?,
-                request.offset,
+                request
+                    .place
+                    .ok_or_else(|| Error::internal("the block has no place"))?,
                 request.pipelined,
             )
             .await?;

@@ -95,7 +95,7 @@ impl Live {
 
     /// Queues a block at the end, and returns the new end.
     pub fn accept(self: &Arc<Self>, state: &mut State, block: Block, time: u64) -> u64 {
-        state.accepted += block.header().length as u64;
+        state.accepted += block.label().length() as u64;
         state.queue.push(block);
         (state.time, state.touched) = (time, Instant::now());
         if !std::mem::replace(&mut state.flushing, true) {

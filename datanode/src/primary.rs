@@ -12,7 +12,9 @@ use std::time::Duration;
 use futures::future::{try_join, try_join_all};
 use tarn_proto::block::Block;
 use tarn_proto::ids::RequestId;
+use tarn_proto::keys::Key;
 use tarn_proto::peer::Peers;
+use tarn_proto::wire::append_block::Place;
 use tarn_proto::wire::block_appended::Outcome;
 use tarn_proto::wire::{Measurement, PrimaryDuties, ReplicateBlock};
 use tarn_proto::{Error, Result, faults};
@@ -39,16 +41,23 @@ impl Live {
         self: Arc<Self>,
         peers: &Arc<Peers>,
         block: Block,
-        offset: Option<u64>,
+        place: Place,
         pipelined: bool,
     ) -> Result<Outcome> {
         let max_length = self.duties()?.max_length;
+        let (offset, placing_key) = match place {
+            Place::Offset(offset) => (Some(offset), None),
+            Place::PlacingKey(key) => (
+                None,
+                Some(Key::from_bytes(&key).ok_or_else(|| Error::internal("that is no key"))?),
+            ),
+        };
         if let Some(offset) = offset.filter(|_| pipelined) {
             let turn = self.until(|state| state.accepted >= offset || state.order.full);
             tokio::time::timeout(TURN, turn).await.ok();
         }
         faults::point("append.at-primary").await?;
-        let (append, length) = (block.header().append, block.header().length as u64);
+        let (append, length) = (block.label().append(), block.label().length() as u64);
         // Whatever the answer, it is given only once the blocks that it depends on are committed.
         let (outcome, depends_on) = self.change(|state| -> Result<_> {
             state.require_open()?;
@@ -69,6 +78,10 @@ impl Live {
                 return Ok((Outcome::Full(true), start));
             }
             order.appends.insert(append, start..start + length);
+            let block = match &placing_key {
+                Some(key) => block.placed(key, start),
+                None => block,
+            };
             let time = tarn_proto::now();
             let copy = ReplicateBlock {
                 extent: self.file.name().id,

@@ -1,7 +1,7 @@
-//! The gateway role: one [`Store`] that orchestrates rings and datanodes, and front doors that only
+//! The gateway role: a [`Gateway`] that admits callers to the one [`Store`], which orchestrates rings and datanodes, and front doors that only
 //! translate. A gateway holds nothing that cannot be lost, and may die at any point.
 
 pub mod grpc;
 mod store;
 
-pub use store::{Options, Store};
+pub use store::{AdmissionOptions, AuditOptions, Gateway, OidcOptions, Options, Store};

@@ -10,6 +10,8 @@ mod intents;
 mod naming;
 mod partial_files;
 mod ring;
+mod secrets;
+mod throttle;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -26,6 +28,7 @@ use tokio::sync::Mutex;
 
 pub use crate::ring::RingOptions;
 use crate::ring::{Host, Restorer};
+pub use crate::secrets::KeyOptions;
 
 /// How a metaserver runs.
 #[derive(Clone, Debug)]
@@ -34,6 +37,8 @@ pub struct Options {
     pub ring: RingOptions,
     /// How long a node may be silent before the map calls it down.
     pub down_after: Duration,
+    /// For the secret service.
+    pub keys: KeyOptions,
 }
 
 /// The members of rings that one node hosts.
@@ -42,6 +47,8 @@ pub struct Metaserver {
     peers: Arc<Peers>,
     rings: Arc<Rings>,
     down_after: Duration,
+    keys: Arc<secrets::KeyService>,
+    throttle: Arc<throttle::Throttle>,
     jobs: Mutex<HashMap<RingId, Jobs>>,
 }
 
@@ -56,6 +63,8 @@ impl Metaserver {
         let host = Host::open(folder, options.ring, peers.clone())?;
         Ok(Self {
             host,
+            keys: secrets::KeyService::new(options.keys, peers.clone(), rings.clone()),
+            throttle: Arc::default(),
             peers,
             rings,
             down_after: options.down_after,
@@ -66,6 +75,13 @@ impl Metaserver {
     /// Adds the calls that this role answers.
     pub fn add_routes(&self, routes: &mut Routes) {
         self.host.add_routes(routes);
+        self.keys.add_routes(routes);
+        routes.add(&self.throttle, throttle::Throttle::report);
+    }
+
+    /// Starts the background work that belongs to no ring.
+    pub fn start_jobs(&self, jobs: &mut Jobs) {
+        jobs.start(secrets::KeyCopier(self.keys.clone()));
     }
 
     /// Runs this node's member of the cluster ring. Given `founders`, it forms the ring with them
@@ -104,6 +120,7 @@ impl Metaserver {
             ServiceKind::Naming => naming::operations(),
             ServiceKind::PartialFiles => partial_files::operations(),
             ServiceKind::Extents => extents::operations(),
+            ServiceKind::Secrets => secrets::operations(),
         };
         let ring = self.host.start(id, operations, founders).await?;
         let (rings, mut jobs) = (self.rings.clone(), Jobs::default());
@@ -113,6 +130,8 @@ impl Metaserver {
             rings.clone(),
         ));
         if service == ServiceKind::Cluster {
+            self.throttle.ring.get_or_init(|| ring.clone());
+            jobs.start(throttle::Meter::new(self.throttle.clone(), rings.clone()));
             jobs.start(cluster::Watchman::new(
                 ring,
                 self.peers.clone(),
@@ -120,7 +139,7 @@ impl Metaserver {
                 heard,
                 self.down_after,
             ));
-        } else {
+        } else if service != ServiceKind::Secrets {
             jobs.start(intents::Courier::new(ring.clone(), rings.clone()));
             jobs.start(intents::Sweeper::new(ring, rings));
         }

@@ -1,5 +1,6 @@
 //! Intervals of names, and which ring holds which.
 
+use crate::Path;
 use crate::ids::{IntentId, RingId};
 use crate::v1::Region;
 use crate::wire::custody::Share;
@@ -25,9 +26,10 @@ impl Interval {
     }
 
     /// These names of `folder`, in `ring`.
-    pub fn region(self, folder: impl Into<String>, ring: RingId) -> Region {
+    pub fn region(self, folder: &Path, ring: RingId) -> Region {
         Region {
-            folder: folder.into(),
+            account: folder.account().into(),
+            folder: folder.as_str().into(),
             from: self.from,
             to: self.to,
             ring: ring.0,
@@ -36,6 +38,11 @@ impl Interval {
 }
 
 impl Region {
+    /// Its folder's qualified path.
+    pub fn qualified(&self) -> String {
+        format!("{}{}", self.account, self.folder)
+    }
+
     /// Its names.
     pub fn names(&self) -> Interval {
         Interval {

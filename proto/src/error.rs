@@ -2,6 +2,7 @@
 
 use std::fmt::Display;
 use std::io;
+use std::time::Duration;
 
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
@@ -12,6 +13,8 @@ pub use crate::wire::fault::Obstacle;
 
 const KIND_TRAILER: &str = "tarn-error";
 const LENGTH_TRAILER: &str = "tarn-length";
+/// gRPC's own, so that clients in other languages obey it if they retry.
+const DELAY_TRAILER: &str = "grpc-retry-pushback-ms";
 
 /// A result whose error is Tarn's.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -27,8 +30,7 @@ impl Error {
         Fault {
             kind: kind.into(),
             message: message.into(),
-            length: None,
-            obstacle: None,
+            ..Fault::default()
         }
         .into()
     }
@@ -59,6 +61,27 @@ impl Error {
     /// Trying again may help.
     pub fn unavailable(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::Unavailable, message)
+    }
+
+    /// The caller may not.
+    pub fn denied(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::PermissionDenied, message)
+    }
+
+    /// The caller has not shown who it is.
+    pub fn unauthenticated(message: impl Into<String>) -> Self {
+        Self::new(ErrorKind::Unauthenticated, message)
+    }
+
+    /// The caller is to try again after `delay`.
+    pub fn throttled(cause: impl Display, delay: Duration) -> Self {
+        let millis = delay.as_millis() as u64 + 1;
+        let mut error = Self::new(
+            ErrorKind::Throttled,
+            format!("{cause}; try again in {millis} ms"),
+        );
+        error.0.retry_after_ms = Some(millis);
+        error
     }
 
     /// Stored bytes are damaged or gone.
@@ -130,9 +153,14 @@ impl Error {
         self.0.length
     }
 
+    /// With [`ErrorKind::Throttled`], how long to wait.
+    pub fn retry_after(&self) -> Option<Duration> {
+        self.0.retry_after_ms.map(Duration::from_millis)
+    }
+
     /// Whether the same request may succeed later.
     pub fn is_transient(&self) -> bool {
-        self.kind() == ErrorKind::Unavailable
+        matches!(self.kind(), ErrorKind::Unavailable | ErrorKind::Throttled)
     }
 
     /// What stands in the way, if the node that called can remove it.
@@ -191,6 +219,10 @@ impl From<Error> for io::Error {
             ErrorKind::AlreadyExists => io::ErrorKind::AlreadyExists,
             ErrorKind::InvalidArgument => io::ErrorKind::InvalidInput,
             ErrorKind::NoSpace => io::ErrorKind::StorageFull,
+            ErrorKind::QuotaExceeded => io::ErrorKind::QuotaExceeded,
+            ErrorKind::PermissionDenied | ErrorKind::Unauthenticated => {
+                io::ErrorKind::PermissionDenied
+            }
             ErrorKind::DataLoss => io::ErrorKind::InvalidData,
             _ => io::ErrorKind::Other,
         };
@@ -205,14 +237,15 @@ impl From<Error> for Status {
             Internal => Code::Internal,
             NotFound => Code::NotFound,
             AlreadyExists => Code::AlreadyExists,
-            NotAFolder | NotAFile | NotEmpty | StaleOffset | Sealed | Leased | ConditionFailed => {
-                Code::FailedPrecondition
-            }
+            NotAFolder | NotAFile | NotEmpty | StaleOffset | Sealed | Leased | ConditionFailed
+            | KeyUnavailable => Code::FailedPrecondition,
             InvalidArgument => Code::InvalidArgument,
             LimitExceeded => Code::OutOfRange,
             LeaseLost | Changed => Code::Aborted,
             Unavailable => Code::Unavailable,
-            NoSpace => Code::ResourceExhausted,
+            NoSpace | Throttled | QuotaExceeded => Code::ResourceExhausted,
+            Unauthenticated => Code::Unauthenticated,
+            PermissionDenied => Code::PermissionDenied,
             DataLoss => Code::DataLoss,
             RetryExpired => Code::DeadlineExceeded,
         };
@@ -224,6 +257,9 @@ impl From<Error> for Status {
         );
         if let Some(length) = error.length() {
             trailers.insert(LENGTH_TRAILER, length.into());
+        }
+        if let Some(millis) = error.0.retry_after_ms {
+            trailers.insert(DELAY_TRAILER, millis.into());
         }
         status
     }
@@ -245,13 +281,19 @@ impl From<Status> for Error {
         };
         let mut error = Self::new(kind, status.message());
         error.0.length = trailer(LENGTH_TRAILER).and_then(|length| length.parse().ok());
+        error.0.retry_after_ms = trailer(DELAY_TRAILER).and_then(|millis| millis.parse().ok());
         error
     }
 }
 
 impl From<tonic::transport::Error> for Error {
     fn from(error: tonic::transport::Error) -> Self {
-        Self::unavailable(deepest(&error).to_string())
+        // A handshake that was refused will be so again.
+        let cause = deepest(&error);
+        cause
+            .downcast_ref::<Self>()
+            .cloned()
+            .unwrap_or_else(|| Self::unavailable(cause.to_string()))
     }
 }
 
@@ -263,7 +305,9 @@ fn root_cause(status: &Status) -> String {
     }
 }
 
-fn deepest<'a>(error: &'a (dyn std::error::Error + 'static)) -> &'a dyn std::error::Error {
+fn deepest<'a>(
+    error: &'a (dyn std::error::Error + 'static),
+) -> &'a (dyn std::error::Error + 'static) {
     error.source().map_or(error, deepest)
 }
 

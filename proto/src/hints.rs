@@ -16,7 +16,7 @@ pub const REGION_HEADER: &str = "tarn-region-bin";
 /// Past this many bytes, all hints are dropped and learnt again.
 const MOST_BYTES: usize = 16 << 20;
 
-/// Regions by the path of their folder.
+/// Regions by the qualified path of their folder.
 #[derive(Default)]
 pub struct Hints(RwLock<Known>);
 
@@ -27,18 +27,18 @@ struct Known {
     bytes: usize,
 }
 
-/// Each folder on the way to `path`, or into it, with the name that is looked up there. Deepest first.
+/// Each folder on the way to `path`, or into it, qualified and with the name that is looked up there. Deepest first.
 pub fn steps<'a>(
     path: &'a Path,
     within: Option<&'a str>,
 ) -> impl Iterator<Item = (&'a str, &'a str)> {
-    let text = path.as_str();
+    let (text, root) = (path.qualified(), path.account().len() + 1);
     let above = text
         .rmatch_indices('/')
         .filter(|_| !path.is_root())
-        .map(|(slash, _)| {
+        .map(move |(slash, _)| {
             let name = text[slash + 1..].split('/').next().unwrap_or_default();
-            (&text[..slash.max(1)], name)
+            (&text[..slash.max(root)], name)
         });
     within.map(|name| (text, name)).into_iter().chain(above)
 }
@@ -70,7 +70,7 @@ impl Hints {
             *known = Known::default();
         }
         known.bytes += 200 + 2 * region.folder.len() + region.from.len() + region.to.len();
-        let regions = known.folders.entry(region.folder.clone()).or_default();
+        let regions = known.folders.entry(region.qualified()).or_default();
         regions.retain(|old| !has(old, &region.from) && !has(&region, &old.from));
         regions.push(region);
     }
@@ -80,7 +80,7 @@ impl Hints {
         let Some(wrong) = self.region(path, within) else {
             return false;
         };
-        if let Some(regions) = self.0.write().folders.get_mut(&wrong.folder) {
+        if let Some(regions) = self.0.write().folders.get_mut(&wrong.qualified()) {
             regions.retain(|region| *region != wrong);
         }
         true
@@ -106,6 +106,7 @@ mod tests {
         for (folder, from, to, ring) in [("/", "a", "b", 5), ("/a", "", "", 6), ("/a", "m", "", 7)]
         {
             hints.learn(Region {
+                account: String::new(),
                 folder: folder.into(),
                 from: from.into(),
                 to: to.into(),

@@ -51,8 +51,10 @@ pub struct RingId(#[prost(uint32, tag = "1")] pub u32);
 impl RingId {
     /// The ring that knows all the others.
     pub const CLUSTER: Self = Self(1);
-    /// The naming ring that holds the root folder.
+    /// The naming ring that holds the accounts' root folders.
     pub const ROOT: Self = Self(2);
+    /// The ring of the secret service.
+    pub const SECRETS: Self = Self(5);
     /// The highest that an id has room for.
     pub const LAST: Self = Self(RING_MASK as u32);
 
@@ -128,6 +130,17 @@ impl RequestId {
             Err(_) if bytes.is_empty() => Ok(Self::random()),
             Err(_) => Err(Error::invalid("a request id has 16 bytes")),
         }
+    }
+
+    /// The id under which the cluster knows a user's request, so that nobody can get at the answer to
+    /// another's by using the same id.
+    #[must_use]
+    pub fn of_user(self, account: &str, user: &str) -> Self {
+        Self::from_bytes(crate::keys::digest(&[
+            account.as_bytes(),
+            user.as_bytes(),
+            &self.to_bytes(),
+        ]))
     }
 
     /// The id under which the request is known in the next ring that it is passed on to.

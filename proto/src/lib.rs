@@ -1,5 +1,6 @@
 //! Tarn's protocols, and the vocabulary that every other crate shares.
 
+pub mod access;
 pub mod block;
 mod custody;
 mod error;
@@ -7,12 +8,15 @@ pub mod faults;
 pub mod hints;
 pub mod ids;
 pub mod jobs;
+pub mod keys;
 pub mod limits;
+pub mod names;
 mod path;
 pub mod peer;
 mod records;
 pub mod settings;
 pub mod text;
+pub mod token;
 pub mod transport;
 
 pub use error::{Error, ErrorKind, Obstacle, Result};

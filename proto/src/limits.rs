@@ -14,6 +14,20 @@ pub const PATH_DEPTH: usize = 1000;
 pub const CONCAT_SOURCES: usize = 100_000;
 /// Bytes in the names and values of one entry's extended attributes.
 pub const ATTRIBUTE_BYTES: usize = 64 << 10;
+/// Entries in an access ACL, and in a default ACL.
+pub const ACL_ENTRIES: usize = 32;
+/// Bytes in the name of a user, a group or a secret.
+pub const LABEL_BYTES: usize = 255;
+/// Groups of one caller.
+pub const GROUPS: usize = 256;
+/// Bytes in a token.
+pub const TOKEN_BYTES: usize = 12 << 10;
+/// Accounts in a cluster.
+pub const ACCOUNTS: usize = 4096;
+/// Bytes in a secret.
+pub const SECRET_BYTES: usize = 64 << 10;
+/// Secrets in an account.
+pub const SECRETS: usize = 10_000;
 /// Regions that one folder's names are cut into.
 pub const FOLDER_REGIONS: usize = 256;
 /// Bytes in a block, the unit of atomic append.

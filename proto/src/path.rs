@@ -7,6 +7,8 @@ use crate::{Error, Result, limits};
 
 /// An absolute path within the limits, with one slash between names and none at the end.
 ///
+/// Within the cluster it also has an account, which only [`Path::qualified`] and `String::from` show.
+///
 /// It displays with control characters escaped and, past a few hundred bytes, shortened, so that a
 /// message stays one line and fits in a gRPC trailer. [`Path::as_str`] gives it as it is.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -21,6 +23,28 @@ impl Path {
     /// Checks `text`, dropping repeated and trailing slashes.
     pub fn parse(text: &str) -> Result<Self> {
         Self::normalize(text).map_err(|error| error.about(Shortened(text)))
+    }
+
+    /// The inverse of [`Self::qualified`].
+    pub fn parse_qualified(text: &str) -> Result<Self> {
+        let (account, path) = split(text);
+        Ok(Self::parse(path)?.in_account(account))
+    }
+
+    /// The same path in `account`.
+    #[must_use]
+    pub fn in_account(&self, account: &str) -> Self {
+        Self([account, self.as_str()].concat())
+    }
+
+    /// Empty for a path as a client has it.
+    pub fn account(&self) -> &str {
+        split(&self.0).0
+    }
+
+    /// The account and the path, as in `default/a/b`.
+    pub fn qualified(&self) -> &str {
+        &self.0
     }
 
     fn normalize(text: &str) -> Result<Self> {
@@ -45,17 +69,17 @@ impl Path {
 
     /// The path as text.
     pub fn as_str(&self) -> &str {
-        &self.0
+        split(&self.0).1
     }
 
     /// Whether this is `/`.
     pub fn is_root(&self) -> bool {
-        self.0.len() == 1
+        self.as_str().len() == 1
     }
 
     /// The names from the root down.
     pub fn names(&self) -> impl Iterator<Item = &str> {
-        self.0.split('/').filter(|name| !name.is_empty())
+        self.as_str().split('/').filter(|name| !name.is_empty())
     }
 
     /// The last name; empty for the root.
@@ -67,7 +91,9 @@ impl Path {
     pub fn prefix(&self, depth: usize) -> Self {
         self.names()
             .take(depth)
-            .fold(Self::root(), |path, name| path.child(name))
+            .fold(Self::root().in_account(self.account()), |path, name| {
+                path.child(name)
+            })
     }
 
     /// The path of an entry that was listed in this folder. It is not checked, since moving a folder
@@ -90,9 +116,13 @@ impl Path {
     }
 }
 
+fn split(qualified: &str) -> (&str, &str) {
+    qualified.split_at(qualified.find('/').unwrap_or(0))
+}
+
 impl fmt::Display for Path {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        Shortened(&self.0).fmt(f)
+        Shortened(self.as_str()).fmt(f)
     }
 }
 

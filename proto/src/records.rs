@@ -3,7 +3,7 @@
 use crate::ids::{NodeId, RingId};
 use crate::v1::{self, Tier};
 use crate::wire::{
-    ClusterMap, Entry, Extent, ExtentName, Found, Node, OpenFile, PartialRange, Reference,
+    Account, ClusterMap, Entry, Extent, ExtentName, Found, Node, OpenFile, PartialRange, Reference,
     RingSpec, ServiceKind, Standing, Tail,
 };
 
@@ -17,6 +17,15 @@ impl ClusterMap {
     /// The ring with this id.
     pub fn ring(&self, id: RingId) -> Option<&RingSpec> {
         self.rings.iter().find(|ring| ring.id == id)
+    }
+
+    /// The account with this name, if it is ready.
+    pub fn account(&self, name: &str) -> Option<&Account> {
+        let index = self
+            .accounts
+            .binary_search_by_key(&name, |account| &account.settings.name)
+            .ok()?;
+        self.accounts.get(index).filter(|account| account.ready)
     }
 
     /// The rings of one service, oldest first.
@@ -103,6 +112,7 @@ impl ServiceKind {
             Self::Naming => "naming",
             Self::PartialFiles => "partial-files",
             Self::Extents => "extents",
+            Self::Secrets => "secrets",
         }
     }
 }
@@ -126,6 +136,81 @@ impl std::str::FromStr for Tier {
             .into_iter()
             .find(|tier| name.eq_ignore_ascii_case(tier.name()));
         tier.ok_or_else(|| crate::Error::invalid(format!("{name:?} is not a tier; use ssd or hdd")))
+    }
+}
+
+impl v1::Role {
+    const ALL: [Self; 4] = [Self::Reader, Self::Member, Self::Owner, Self::Administrator];
+
+    /// What people, and tokens, call the role.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Unspecified => "none",
+            Self::Reader => "reader",
+            Self::Member => "member",
+            Self::Owner => "owner",
+            Self::Administrator => "admin",
+        }
+    }
+}
+
+impl std::str::FromStr for v1::Role {
+    type Err = crate::Error;
+
+    fn from_str(name: &str) -> crate::Result<Self> {
+        let role = Self::ALL.into_iter().find(|role| role.name() == name);
+        role.ok_or_else(|| crate::Error::invalid("a role is reader, member, owner or admin"))
+    }
+}
+
+impl v1::Quota {
+    /// How many rates an account has.
+    pub const RATES: usize = 4;
+
+    /// Bytes read, bytes written, reads and writes in a second. 0 is no limit.
+    pub fn rates(&self) -> [u64; Self::RATES] {
+        [
+            self.read_bytes(),
+            self.write_bytes(),
+            self.reads(),
+            self.writes(),
+        ]
+    }
+
+    /// All limits by name, the rates first.
+    pub fn named(&self) -> [(&'static str, Option<u64>); 6] {
+        [
+            ("read_bytes", self.read_bytes),
+            ("write_bytes", self.write_bytes),
+            ("reads", self.reads),
+            ("writes", self.writes),
+            ("space", self.space),
+            ("entries", self.entries),
+        ]
+    }
+}
+
+impl std::ops::AddAssign for v1::Traffic {
+    fn add_assign(&mut self, more: Self) {
+        self.read_bytes += more.read_bytes;
+        self.write_bytes += more.write_bytes;
+        self.reads += more.reads;
+        self.writes += more.writes;
+        self.throttled += more.throttled;
+    }
+}
+
+impl std::ops::AddAssign for v1::CheckResponse {
+    fn add_assign(&mut self, part: Self) {
+        const FILES_NAMED: usize = 100;
+        self.files += part.files;
+        self.extents += part.extents;
+        self.missing += part.missing;
+        self.corrupt += part.corrupt;
+        self.dangling += part.dangling;
+        self.under_replicated += part.under_replicated;
+        self.damaged_files.extend(part.damaged_files);
+        self.damaged_files.truncate(FILES_NAMED);
     }
 }
 

@@ -91,6 +91,14 @@ pub fn assign<T: Default + Serialize>(mut table: &mut Table, assignment: &str) -
     Ok(())
 }
 
+/// Makes a `path` that the configuration `file` has set independent of the working folder.
+pub fn resolve(path: &mut std::path::PathBuf, file: &std::path::Path) -> Result<()> {
+    if !path.as_os_str().is_empty() {
+        *path = std::path::absolute(file.with_file_name("").join(&path))?;
+    }
+    Ok(())
+}
+
 /// Every dotted key of `T`, with its default.
 pub fn defaults<T: Default + Serialize>() -> Vec<(String, Value)> {
     flatten(&Table::try_from(T::default()).unwrap_or_default())

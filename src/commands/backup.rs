@@ -213,7 +213,7 @@ pub async fn restore(config: &Config, dir: &Path, id: Option<u64>, least_epoch: 
         );
     }
     crate::tell(&format!(
-        "restored backup {} of {}; start the nodes; after `tarn fsck`, run `tarn admin collector resume`",
+        "restored backup {} of {}; start the nodes; after `tarn fsck --all-accounts`, run `tarn admin collector resume`",
         manifest.id,
         time(manifest.created)
     ));

@@ -42,7 +42,7 @@ pub async fn run(client: &Client, out: &mut Output, command: CustodyCommand) -> 
 
 fn region_json(region: &Region) -> Value {
     let end = Some(&region.to).filter(|end| !end.is_empty());
-    json!({"folder": region.folder, "from": region.from, "to": end, "ring": region.ring})
+    json!({"account": region.account, "folder": region.folder, "from": region.from, "to": end, "ring": region.ring})
 }
 
 fn names(Region { from, to, .. }: &Region) -> String {
@@ -102,10 +102,14 @@ pub async fn balancer(client: &Client, out: &mut Output, command: Balancer) -> R
             "from ring {} to ring {}, {what}:",
             planned.source, planned.target
         );
-        let regions = planned
-            .regions
-            .iter()
-            .map(|region| format!("\n{}: {}", Escaped(&region.folder), names(region)));
+        let regions = planned.regions.iter().map(|region| {
+            format!(
+                "\n{} in {}: {}",
+                Escaped(&region.folder),
+                region.account,
+                names(region)
+            )
+        });
         regions.fold(head, |text, line| text + &line)
     };
     let planned = planned.as_ref();

@@ -9,12 +9,17 @@ use tarn_proto::{Path, limits};
 
 use super::{each, globs};
 
-pub async fn mkdir(client: &Client, paths: Vec<String>, parents: bool) -> Result<()> {
+pub async fn mkdir(
+    client: &Client,
+    paths: Vec<String>,
+    parents: bool,
+    mode: Option<u32>,
+) -> Result<()> {
     let make = |path: String| async move {
-        let made = if parents {
-            client.make_folders(&path).await
-        } else {
-            client.make_folder(&path).await
+        let made = match mode {
+            Some(mode) => client.make_folder_with_mode(&path, mode, parents).await,
+            None if parents => client.make_folders(&path).await,
+            None => client.make_folder(&path).await,
         };
         made.map_err(|error| with_remedy(error, ErrorKind::NotFound, "add -p to make it"))
     };

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use tarn_client::{Client, Entry, Extent, Located};
 use tarn_proto::text::Escaped;
 
+use super::access::{access_of, octal};
 use super::globs;
 use super::output::{Output, size, time};
 use crate::cli::{Ls, Units};
@@ -22,6 +23,7 @@ fn id(id: u64) -> String {
 }
 
 fn entry_json(entry: &Entry) -> Value {
+    let access = access_of(entry);
     json!({
         "path": entry.path,
         "name": entry.name(),
@@ -35,6 +37,10 @@ fn entry_json(entry: &Entry) -> Value {
         "sealed": entry.sealed,
         "leased": entry.leased,
         "version": entry.version,
+        "owner": access.owner,
+        "group": access.group,
+        "mode": octal(&access),
+        "has_acl": !access.acl.is_empty(),
     })
 }
 
@@ -58,10 +64,14 @@ pub async fn ls(client: &Client, out: &mut Output, options: Ls) -> Result<()> {
             } else {
                 entry.name()
             });
+            let access = access_of(&entry);
             let line = || match options.long {
                 true => format!(
-                    "{:6} {:>12} {} {name}",
+                    "{:6} {:10} {:8} {:8} {:>12} {} {name}",
                     kind(&entry),
+                    access.mode_text(),
+                    access.owner,
+                    access.group,
                     size(entry.length, options.units),
                     time(entry.modified)
                 ),
@@ -108,6 +118,7 @@ pub async fn stat(client: &Client, out: &mut Output, path: String) -> Result<()>
     let show = async |out: &mut Output, path: String| {
         let entry = client.stat(&path).await?;
         let text = || {
+            let access = access_of(&entry);
             let state = [
                 (entry.sealed, ", sealed"),
                 (entry.leased, ", leased to a writer"),
@@ -122,6 +133,12 @@ pub async fn stat(client: &Client, out: &mut Output, path: String) -> Result<()>
                 ("type", format!("{}{state}", kind(&entry))),
                 ("length", entry.length.to_string()),
                 ("id", id(entry.id)),
+                ("owner", access.owner.clone()),
+                ("group", access.group.clone()),
+                (
+                    "mode",
+                    format!("{} ({})", octal(&access), access.mode_text()),
+                ),
                 ("created", time(entry.created)),
                 ("modified", time(entry.modified)),
                 ("accessed", time(entry.accessed)),

@@ -1,7 +1,11 @@
 //! What each command does.
 
+mod access;
+mod accounts;
 mod admin;
 mod backup;
+mod certs;
+mod credentials;
 mod custody;
 mod download;
 mod edit;
@@ -9,6 +13,7 @@ mod globs;
 mod inspect;
 mod output;
 mod print;
+mod secrets;
 mod status;
 mod up;
 mod upload;
@@ -38,12 +43,18 @@ pub async fn run(cli: Cli) -> Result<()> {
         Command::Restore { dir, id, epoch } => {
             backup::restore(&node_config(cli.config)?, &dir, id, epoch).await
         }
+        Command::Certs(options) => certs::run(&options),
+        Command::Credentials { valid_for } => {
+            credentials::print(&node_config(cli.config)?, valid_for).await
+        }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "tarn", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
         }
-        Command::Client(command) => use_cluster(command, cli.config.as_deref(), cli.json).await,
+        Command::Client(command) => {
+            use_cluster(command, cli.config.as_deref(), cli.account, cli.json).await
+        }
     }
 }
 
@@ -75,16 +86,28 @@ fn node_config(file: Option<PathBuf>) -> Result<Config> {
     Config::load(&file.unwrap_or_else(|| missing().exit()))
 }
 
-async fn use_cluster(command: ClientCommand, config: Option<&Path>, json: bool) -> Result<()> {
+async fn use_cluster(
+    command: ClientCommand,
+    config: Option<&Path>,
+    account: Option<String>,
+    json: bool,
+) -> Result<()> {
     use ClientCommand::*;
     let config = config.map_or_else(tarn_client::Config::discover, tarn_client::Config::load)?;
+    let config = account
+        .into_iter()
+        .fold(config.with_environment(), tarn_client::Config::account);
     let client = &Client::connect(config).await?;
     let mut output = Output::new(json);
     let out = &mut output;
     let result = match command {
         Status => status::status(client, out).await,
         Df { units } => status::df(client, out, units).await,
-        Mkdir { parents, paths } => edit::mkdir(client, paths, parents).await,
+        Mkdir {
+            parents,
+            mode,
+            paths,
+        } => edit::mkdir(client, paths, parents, mode).await,
         Mv {
             force,
             sources,
@@ -135,7 +158,14 @@ async fn use_cluster(command: ClientCommand, config: Option<&Path>, json: bool) 
         } => edit::undelete(client, &path, to).await,
         Undelete { path: None, .. } => inspect::deleted(client, out).await,
         Expire { path, duration } => edit::expire(client, path, duration.0).await,
-        Fsck { path, deep } => status::fsck(client, out, &path, deep).await,
+        Fsck {
+            path,
+            deep,
+            all_accounts,
+        } => status::fsck(client, out, &path, deep, all_accounts).await,
+        Access(command) => access::run(client, out, command).await,
+        Whoami => accounts::whoami(client, out).await,
+        Secret(command) => secrets::run(client, out, command).await,
         Admin(command) => admin::run(client, out, command).await,
         Touch { date, paths } => edit::touch(client, paths, date).await,
         Xattr {

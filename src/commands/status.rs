@@ -2,7 +2,7 @@
 
 use anyhow::{Result, ensure};
 use serde_json::{Value, json};
-use tarn_client::{Client, DiskStatus, NodeState, NodeStatus, RingStatus};
+use tarn_client::{Client, DiskStatus, Health, NodeState, NodeStatus, RingStatus};
 use tarn_proto::text::Escaped;
 
 use super::output::{Output, size, table};
@@ -211,8 +211,35 @@ pub async fn df(client: &Client, out: &mut Output, units: Units) -> Result<()> {
     Ok(out.item(value, || format!("{uses}\n\n{disks}"))?)
 }
 
-pub async fn fsck(client: &Client, out: &mut Output, path: &str, deep: bool) -> Result<()> {
-    let health = client.check(path, deep).await?;
+/// Its paths start with their accounts.
+async fn check_all(client: &Client, path: &str, deep: bool) -> Result<Health> {
+    let mut total = Health::default();
+    for account in client.accounts().list().await? {
+        let mut part = client
+            .in_account(&account.name)?
+            .check(path, deep)
+            .await
+            .map_err(|error| error.about(&account.name))?;
+        part.damaged_files
+            .iter_mut()
+            .for_each(|path| *path = format!("{}:{path}", account.name));
+        total += part;
+    }
+    Ok(total)
+}
+
+pub async fn fsck(
+    client: &Client,
+    out: &mut Output,
+    path: &str,
+    deep: bool,
+    all_accounts: bool,
+) -> Result<()> {
+    let health = if all_accounts {
+        check_all(client, path, deep).await?
+    } else {
+        client.check(path, deep).await?
+    };
     let counts = [
         ("files", health.files),
         ("extents", health.extents),

@@ -2,6 +2,7 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::Write;
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -240,13 +241,17 @@ pub fn lock(folder: &Path) -> Result<File> {
     }
 }
 
-fn create_durably(folder: &Path) -> std::io::Result<()> {
+/// For this user alone, since the names of files are not encrypted.
+pub fn create_durably(folder: &Path) -> std::io::Result<()> {
     let folder = std::path::absolute(folder)?;
     let missing = folder
         .ancestors()
         .take_while(|folder| !folder.exists())
         .count();
-    fs::create_dir_all(&folder)?;
+    fs::DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(&folder)?;
     folder
         .ancestors()
         .skip(1)
@@ -256,9 +261,23 @@ fn create_durably(folder: &Path) -> std::io::Result<()> {
 
 /// Replaces `file` atomically and durably.
 pub fn replace(file: &Path, content: &[u8]) -> Result<()> {
+    replace_with_mode(file, content, 0o666)
+}
+
+/// As [`replace`], for this user's eyes only.
+pub fn replace_private(file: &Path, content: &[u8]) -> Result<()> {
+    replace_with_mode(file, content, 0o600)
+}
+
+fn replace_with_mode(file: &Path, content: &[u8], mode: u32) -> Result<()> {
     let write = || {
         let draft = file.with_added_extension("new");
-        let mut handle = File::create(&draft)?;
+        fs::remove_file(&draft).ok();
+        let mut handle = File::options()
+            .write(true)
+            .create_new(true)
+            .mode(mode)
+            .open(&draft)?;
         handle.write_all(content)?;
         handle.sync_all()?;
         fs::rename(draft, file)?;

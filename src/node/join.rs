@@ -6,9 +6,11 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use futures::future::join_all;
+use tarn_proto::ErrorKind;
 use tarn_proto::peer::{self, ClusterId};
+use tarn_proto::transport::Guard;
 use tarn_proto::wire::Greeting;
 
 use super::folder::{Folders, random_id};
@@ -21,21 +23,33 @@ pub fn seeds(config: &Config) -> Vec<String> {
     }
 }
 
-/// The seeds that answer, in order.
-pub async fn greet(seeds: &[String]) -> Vec<(&str, Greeting)> {
-    let greetings = join_all(seeds.iter().map(|seed| peer::greet(seed))).await;
-    seeds
-        .iter()
-        .zip(greetings)
-        .filter_map(|(seed, greeting)| Some((seed.as_str(), greeting.ok()?)))
-        .collect()
+/// What each seed answers, in order.
+pub async fn greet<'a>(
+    guard: &Guard,
+    seeds: &'a [String],
+) -> Vec<(&'a str, tarn_proto::Result<Greeting>)> {
+    join_all(
+        seeds
+            .iter()
+            .map(async |seed| (seed.as_str(), peer::greet(guard, seed).await)),
+    )
+    .await
 }
 
 /// Learns the cluster's id and epoch, waiting for the seeds if the node has not joined before.
-pub async fn join(config: &Config, folders: &mut Folders) -> Result<ClusterId> {
+pub async fn join(config: &Config, guard: &Guard, folders: &mut Folders) -> Result<ClusterId> {
     let (seeds, dir, mut told) = (seeds(config), config.node.dir.display(), Instant::now());
     loop {
-        let answers = greet(&seeds).await;
+        let (mut answers, mut trouble) = (Vec::new(), String::new());
+        for (seed, greeting) in greet(guard, &seeds).await {
+            match greeting {
+                Ok(greeting) => answers.push((seed, greeting)),
+                Err(error) if error.kind() == ErrorKind::Unauthenticated => bail!(
+                    "{dir}: belongs to another cluster than the seed at {seed}, or lacks its key; check cluster.seeds and cluster.key_file"
+                ),
+                Err(error) => trouble = format!(" ({seed}: {error})"),
+            }
+        }
         let mut is_vouched_for = folders.identity.has_joined;
         for (seed, greeting) in answers
             .iter()
@@ -93,7 +107,7 @@ pub async fn join(config: &Config, folders: &mut Folders) -> Result<ClusterId> {
         }
         if told.elapsed() > Duration::from_secs(5) {
             tracing::info!(
-                "waiting for the seeds: {} of {} answer",
+                "waiting for the seeds: {} of {} answer{trouble}",
                 answers.len(),
                 seeds.len()
             );

@@ -32,7 +32,10 @@ impl Node {
             let map = self.peers.map();
             let misses_one = map.present().any(|node| node.metadata && is_away(node));
             if lost || misses_one && rand::random_ratio(1, 4) {
-                for (address, greeting) in join::greet(&join::seeds(&self.config)).await {
+                for (address, greeting) in
+                    join::greet(&self.guard, &join::seeds(&self.config)).await
+                {
+                    let Ok(greeting) = greeting else { continue };
                     let cluster = self.peers.cluster();
                     let restored = greeting.cluster_id == Some(cluster.id)
                         && greeting.restored > cluster.restored;
@@ -53,7 +56,7 @@ impl Node {
                     self.adopt(map).await?;
                     continue;
                 }
-                Ok(None) => {}
+                Ok(None) => self.peers.confirm_map(),
                 // A wiped node's name is free once its old self has been marked down.
                 Err(error)
                     if error.kind() == ErrorKind::AlreadyExists

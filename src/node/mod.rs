@@ -10,10 +10,12 @@ use std::sync::Arc;
 use anyhow::{Context, Result, anyhow};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tarn_datanode::Datanode;
-use tarn_gateway::Store;
+use tarn_gateway::Gateway;
 use tarn_metaserver::Metaserver;
 use tarn_proto::jobs::Jobs;
+use tarn_proto::keys::Key;
 use tarn_proto::peer::{ClusterId, PeerService, Peers, Rings, Routes};
+use tarn_proto::transport::Guard;
 use tarn_proto::wire::{Count, Greeting, NodeReport, Probe, ReadClock};
 use tokio::net::TcpListener;
 use tokio::sync::Mutex;
@@ -29,6 +31,8 @@ struct Node {
     rings: Arc<Rings>,
     metaserver: Option<Metaserver>,
     datanode: Option<Arc<Datanode>>,
+    gateway: Option<Arc<Gateway>>,
+    guard: Guard,
     jobs: Mutex<Jobs>,
     /// Tells this run of the node from others.
     incarnation: u64,
@@ -43,6 +47,21 @@ pub async fn run(
     allow_many_files();
     tarn_proto::faults::watch(&config.node.dir);
     let mut folders = Folders::claim(&config)?;
+    if !config.cluster.key_file.exists()
+        && join::seeds(&config)
+            .iter()
+            .all(|seed| [&config.node.listen, config.peer_address()].contains(&seed.as_str()))
+    {
+        // Nobody else needs it yet.
+        Key::random()?
+            .write(&config.cluster.key_file)
+            .with_context(|| config.cluster.key_file.display().to_string())?;
+    }
+    let (guard, cluster_key) = (config.guard()?, config.cluster_key()?);
+    let guard = Guard {
+        cluster_key: Some(cluster_key.clone()),
+        ..guard
+    };
     let peer_listener = listen(&config.node.listen).await?;
     let gateway_listener = match config.has(Role::Gateway) {
         true => Some(listen(&config.gateway.listen).await?),
@@ -59,14 +78,14 @@ pub async fn run(
         restored: identity.restored,
         metadata: config.has(Role::Metadata),
     });
-    let mut peer_server = tokio::spawn(service.clone().serve(peer_listener));
+    let mut peer_server = tokio::spawn(service.clone().serve(peer_listener, guard.clone()));
 
     let mut stop = std::pin::pin!(stop);
     let cluster = tokio::select! {
-        cluster = join::join(&config, &mut folders) => cluster?,
+        cluster = join::join(&config, &guard, &mut folders) => cluster?,
         () = &mut stop => return Ok(()),
     };
-    let node = Node::open(config, folders, cluster).await?;
+    let node = Node::open(config, folders, cluster, guard, cluster_key).await?;
     service.joined(node.peers.clone());
 
     let outcome = tokio::select! {
@@ -77,6 +96,11 @@ pub async fn run(
         error = node.ring_failure() => Err(error),
     };
     *node.jobs.lock().await = Jobs::default();
+    if let Some(gateway) = &node.gateway
+        && let Err(error) = gateway.stop().await
+    {
+        tracing::warn!(%error, "the end of the audit log is lost");
+    }
     if let Some(metaserver) = &node.metaserver {
         metaserver.stop().await?;
     }
@@ -86,15 +110,21 @@ pub async fn run(
 }
 
 impl Node {
-    async fn open(config: Config, mut folders: Folders, cluster: ClusterId) -> Result<Arc<Self>> {
-        let peers = Peers::new(folders.identity.node(), cluster, config.connect_from()?);
+    async fn open(
+        config: Config,
+        mut folders: Folders,
+        cluster: ClusterId,
+        guard: Guard,
+        cluster_key: Key,
+    ) -> Result<Arc<Self>> {
+        let peers = Peers::new(folders.identity.node(), cluster, guard.clone());
         let rings = Rings::new(peers.clone());
         let mut routes = Routes::default();
-        let (mut metaserver, mut datanode) = (None, None);
+        let (mut metaserver, mut datanode, mut gateway) = (None, None, None);
         if config.has(Role::Metadata) {
             let opened = Metaserver::open(
                 &folders.rings(),
-                config.metaserver_options(),
+                config.metaserver_options(cluster_key.clone()),
                 peers.clone(),
                 rings.clone(),
             );
@@ -114,7 +144,18 @@ impl Node {
                 ))
                 .add_routes(&mut routes);
         }
+        if config.has(Role::Gateway) {
+            gateway
+                .insert(Gateway::new(
+                    config.gateway_options(cluster_key)?,
+                    peers.clone(),
+                    rings.clone(),
+                )?)
+                .add_routes(&mut routes);
+        }
         let node = Arc::new(Self {
+            gateway,
+            guard,
             config,
             folders,
             peers,
@@ -141,7 +182,7 @@ impl Node {
         Ok(node)
     }
 
-    async fn serve(&self, gateway: Option<TcpListener>, joined: impl FnOnce()) -> Result<()> {
+    async fn serve(&self, listener: Option<TcpListener>, joined: impl FnOnce()) -> Result<()> {
         let me = self.peers.me();
         self.peers
             .watch_map()
@@ -156,16 +197,18 @@ impl Node {
         if let Some(datanode) = &self.datanode {
             datanode.start_jobs(&mut *self.jobs.lock().await);
         }
-        let Some(listener) = gateway else {
+        if let Some(metaserver) = &self.metaserver {
+            metaserver.start_jobs(&mut *self.jobs.lock().await);
+        }
+        let Some((gateway, listener)) = self.gateway.clone().zip(listener) else {
             return pending().await;
         };
-        let store = Store::new(
-            self.config.gateway_options()?,
-            self.peers.clone(),
-            self.rings.clone(),
-        );
-        store.start_jobs(&mut *self.jobs.lock().await);
-        tarn_gateway::grpc::serve(store, listener)
+        gateway.start_jobs(&mut *self.jobs.lock().await);
+        let guard = Guard {
+            cluster_key: None,
+            ..self.guard.clone()
+        };
+        tarn_gateway::grpc::serve(gateway, listener, guard)
             .await
             .context("the gateway")
     }

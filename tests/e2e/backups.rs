@@ -229,11 +229,11 @@ async fn fsck_finds_the_references_that_a_ring_from_another_time_breaks() {
     cluster.feed(&["put", "-", "/older"], "data");
     cluster.run(&["admin", "ring", "add", "extents"]);
     cluster.run(&["admin", "backup", "create", "early"]);
-    cluster.run(&["admin", "custody", "move-extents", "/older", "7"]);
+    cluster.run(&["admin", "custody", "move-extents", "/older", "8"]);
     cluster.feed(&["put", "-", "/file"], "data");
     cluster.run(&["admin", "custody", "move-extents", "/file", "4"]);
     cluster.feed(&["put", "-", "/folder/f"], "");
-    cluster.run(&["admin", "custody", "move", "/folder", "5"]);
+    cluster.run(&["admin", "custody", "move", "/folder", "6"]);
     cluster.run(&["admin", "backup", "create", "backups"]);
     let dir = cluster.dir.path().to_owned();
     for run in files_below(&dir.join("early/runs")) {
@@ -253,11 +253,11 @@ async fn fsck_finds_the_references_that_a_ring_from_another_time_breaks() {
     let ((early, _), (late, file)) = (manifest("early"), manifest("backups"));
 
     for (ring, damaged) in [
-        ("6", vec![]),
+        ("7", vec![]),
         ("3", vec!["/file"]),
         ("4", vec!["/file"]),
-        ("5", vec!["/folder"]),
-        ("7", vec!["/older"]),
+        ("6", vec!["/folder"]),
+        ("8", vec!["/older"]),
     ] {
         let mut mixed = late.clone();
         mixed["rings"][ring] = early["rings"][ring].clone();

@@ -62,7 +62,7 @@ async fn the_balancer_splits_a_hot_folder() {
 #[tokio::test]
 async fn leaders_spread_evenly_and_return_after_a_failure() {
     let mut cluster = Cluster::start(3, &[]);
-    for _ in 0..5 {
+    for _ in 0..4 {
         cluster.run(&["admin", "ring", "add", "extents"]);
     }
     let led = |cluster: &Cluster| {

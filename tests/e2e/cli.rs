@@ -119,7 +119,7 @@ fn reports_have_their_json_keys() {
     );
     assert_eq!(
         column(&status["rings"], "service"),
-        json!(["cluster", "naming", "partial-files", "extents"])
+        json!(["cluster", "naming", "partial-files", "extents", "secrets"])
     );
     assert_eq!(
         column(&cluster.json(&["df"])["disks"], "node"),

@@ -21,6 +21,8 @@ pub fn tarn() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_tarn"));
     command
         .env_remove("TARN_CONFIG")
+        .env_remove("TARN_TOKEN")
+        .env_remove("TARN_ACCOUNT")
         .env("XDG_DATA_HOME", "/nonexistent")
         .stdin(Stdio::null());
     command
@@ -203,9 +205,52 @@ impl Cluster {
 
     /// A client that knows one gateway only.
     pub async fn client_of(&self, node: usize) -> Client {
-        Client::connect(Config::new([self.gateway(node)]))
+        Client::connect(self.config_of([node])).await.unwrap()
+    }
+
+    /// The administrator's.
+    pub fn token(&self) -> String {
+        let settings = tarn_proto::settings::read(&self.dir.path().join("client.toml")).unwrap();
+        settings["token"].as_str().unwrap().into()
+    }
+
+    /// For the administrator, through the gateways of these nodes.
+    pub fn config_of(&self, nodes: impl IntoIterator<Item = usize>) -> Config {
+        Config::new(nodes.into_iter().map(|node| self.gateway(node))).token(self.token())
+    }
+
+    /// A token for `user`. `options` are those of `tarn admin token create`.
+    pub fn token_for(&self, user: &str, options: &str) -> String {
+        let arguments = ["admin", "token", "create", user]
+            .into_iter()
+            .chain(options.split_whitespace());
+        self.run(&Vec::from_iter(arguments)).trim_end().into()
+    }
+
+    pub async fn client_with(&self, token: &str) -> Client {
+        Client::connect(self.config_of(1..=self.nodes).token(token))
             .await
             .unwrap()
+    }
+
+    /// A client with a token as from [`Self::token_for`].
+    pub async fn user(&self, user: &str, options: &str) -> Client {
+        self.client_with(&self.token_for(user, options)).await
+    }
+
+    /// Runs a command whose arguments have no spaces.
+    pub fn sh(&self, line: &str) -> String {
+        self.run(&Vec::from_iter(line.split(' ')))
+    }
+
+    /// The error of such a command, with this token.
+    pub fn refusal(&self, token: &str, line: &str) -> String {
+        failure(
+            self.command(&Vec::from_iter(line.split(' ')))
+                .env("TARN_TOKEN", token)
+                .output()
+                .unwrap(),
+        )
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
@@ -298,6 +343,22 @@ impl Drop for Armed {
         fs::remove_file(&self.0).ok();
         fs::remove_file(self.0.with_added_extension("hit")).ok();
     }
+}
+
+/// Writes an administrator's client.toml into `dir`, once the node that `config` describes is up.
+pub async fn fetch_credentials(config: &Path, dir: &Path) {
+    eventually("credentials", async || {
+        let mut command = tokio::process::Command::from(tarn());
+        let output = command
+            .args(["credentials", "--valid-for", "3650d", "--config"])
+            .arg(config)
+            .output()
+            .await
+            .unwrap();
+        fs::write(dir.join("client.toml"), output.stdout).unwrap();
+        output.status.success()
+    })
+    .await;
 }
 
 pub fn appending(log: &Path) -> File {

@@ -5,18 +5,18 @@ use std::time::{Duration, UNIX_EPOCH};
 use futures::{StreamExt, TryStreamExt, stream};
 use rustix::process::Signal;
 use serde_json::json;
-use tarn_client::{Client, Config, CreateOptions, ErrorKind};
+use tarn_client::{Client, CreateOptions, ErrorKind};
 use tarn_proto::v1::file_system_client::FileSystemClient;
 use tarn_proto::v1::{DeleteRequest, MakeFolderRequest, RenameRequest};
 use tokio::io::AsyncWriteExt;
 
 use crate::cluster::{Cluster, eventually, failure, kind, list, number};
-use crate::grpc::{api, id, refusal};
+use crate::grpc::{Headers, api, id, refusal};
 
-/// A cluster with the naming rings 2, 5 and 6.
+/// A cluster with the naming rings 2, 6 and 7.
 pub async fn three_rings(nodes: usize, settings: &[&str]) -> (Cluster, Client) {
     let cluster = Cluster::start(nodes, settings);
-    for id in [5, 6] {
+    for id in [6, 7] {
         assert_eq!(
             cluster.json(&["admin", "ring", "add", "naming"]),
             json!({"id": id})
@@ -88,17 +88,17 @@ async fn one_folder_is_split_over_rings_and_merged_again() {
     let hand = |more: &[&str]| {
         cluster.json(&[&["admin", "custody", "move", "/d"], more].concat())["moved"].clone()
     };
-    assert_eq!(hand(&["5", "--from", "0600"]), 900 + 703);
-    assert_eq!(hand(&["6", "--from", "1400"]), 100);
+    assert_eq!(hand(&["6", "--from", "0600"]), 900 + 703);
+    assert_eq!(hand(&["7", "--from", "1400"]), 100);
     assert_eq!(sizes(&client, "naming").await, [602, 1503, 100]);
     assert_eq!(
         cluster.run(&["admin", "custody", "show", "/d"]),
-        "ring 2: the entry\nring 2: names before 0600\nring 5: names from 0600 and before 1400\nring 6: names from 1400\n"
+        "ring 2: the entry\nring 2: names before 0600\nring 6: names from 0600 and before 1400\nring 7: names from 1400\n"
     );
     let file = cluster.json(&["admin", "custody", "show", "/d/0700-sub/1/699"]);
     assert_eq!(
         (&file["ring"], &file["layout_ring"]),
-        (&json!(5), &json!(3))
+        (&json!(6), &json!(3))
     );
     let listed = names(&client, "/d").await;
     assert!(listed.len() == 1501 && listed.is_sorted_by(|a, b| a < b));
@@ -116,10 +116,10 @@ async fn a_move_or_a_ring_that_makes_no_sense_is_refused() {
     for (command, cause) in [
         ("custody move /d 3", "ring 3 is for partial-files"),
         ("custody move /d 99", "no ring 99"),
-        ("custody move /none 5", "no such file"),
-        ("custody move /d/f 5", "not a folder"),
-        ("custody move /d 5 --from b --to a", "ends before it starts"),
-        ("custody move-extents /d/f 5", "ring 5 is for naming"),
+        ("custody move /none 6", "no such file"),
+        ("custody move /d/f 6", "not a folder"),
+        ("custody move /d 6 --from b --to a", "ends before it starts"),
+        ("custody move-extents /d/f 6", "ring 6 is for naming"),
         ("ring add naming --members 2", "1, 3, 5 or 7"),
         ("ring add naming --members 3", "needs 3 metadata nodes"),
     ] {
@@ -129,7 +129,7 @@ async fn a_move_or_a_ring_that_makes_no_sense_is_refused() {
     }
     for index in 0..128 {
         let (from, to) = (format!("{index:03}"), format!("{index:03}x"));
-        let outcome = client.admin().move_region("/d", &from..&to, 5).await;
+        let outcome = client.admin().move_region("/d", &from..&to, 6).await;
         assert_eq!(
             outcome.map_err(|error| error.kind()),
             if index < 127 {
@@ -149,7 +149,7 @@ async fn a_listing_has_no_gap_or_repeat_while_its_folder_moves() {
     fill(&client, expected.iter().map(|name| format!("/d/{name}"))).await;
     let mover = client.clone();
     let mover = tokio::spawn(async move {
-        for (from, ring) in [("", 5), ("0999", 6), ("2000", 2), ("", 6), ("0100", 5)] {
+        for (from, ring) in [("", 6), ("0999", 7), ("2000", 2), ("", 7), ("0100", 6)] {
             mover
                 .admin()
                 .move_region("/d", from.."", ring)
@@ -168,7 +168,7 @@ async fn a_listing_has_no_gap_or_repeat_while_its_folder_moves() {
 async fn a_page_sees_a_file_once_while_it_is_renamed_between_rings() {
     let (_cluster, client) = three_rings(1, &[]).await;
     put(&client, "/d/a", "x").await;
-    client.admin().move_region("/d", "m".."", 5).await.unwrap();
+    client.admin().move_region("/d", "m".."", 6).await.unwrap();
     let mover = client.clone();
     let mover = tokio::spawn(async move {
         for [from, to] in [["/d/a", "/d/z"], ["/d/z", "/d/a"]].repeat(50) {
@@ -193,7 +193,7 @@ async fn an_ancestor_that_moves_or_is_deleted_between_two_hops_is_not_passed() {
             ("delete", true),
         ] {
             let top = format!("/{point}-{event}-{writes}");
-            folder_in(&other, "/new/a", 5).await;
+            folder_in(&other, "/new/a", 6).await;
             put(&other, "/new/a/f", "x").await;
             // This leaves the guest without a grant, and both gateways without a hint.
             other.rename("/new", &top).await.unwrap();
@@ -237,11 +237,12 @@ async fn an_ancestor_that_moves_or_is_deleted_between_two_hops_is_not_passed() {
 async fn a_retry_after_its_region_or_its_ancestor_moved_takes_no_second_effect() {
     let (cluster, client) = three_rings(3, &[]).await;
     let (mut first, mut second) = (api(&cluster, 1).await, api(&cluster, 2).await);
-    folder_in(&client, "/d", 5).await;
-    folder_in(&client, "/e", 6).await;
+    folder_in(&client, "/d", 6).await;
+    folder_in(&client, "/e", 7).await;
     put(&client, "/d/deleted", "1").await;
     put(&client, "/d/renamed", "1").await;
     let make = MakeFolderRequest {
+        mode: None,
         request_id: id(),
         path: "/d/made".into(),
         parents: true,
@@ -264,7 +265,7 @@ async fn a_retry_after_its_region_or_its_ancestor_moved_takes_no_second_effect()
 
     for event in ["region", "ancestor"] {
         match event {
-            "region" => drop(client.admin().move_region("/d", "".."", 6).await.unwrap()),
+            "region" => drop(client.admin().move_region("/d", "".."", 7).await.unwrap()),
             _ => client.rename("/d", "/old").await.unwrap(),
         }
         put(&client, "/d/deleted", "2").await;
@@ -287,7 +288,7 @@ async fn two_moves_that_each_stay_within_one_ring_never_form_a_loop() {
     let (one, two) = (cluster.client_of(1).await, cluster.client_of(2).await);
     for point in ["move.departing", "move.arriving", "nowhere"] {
         let at = |path: &str| format!("/{point}/{path}");
-        for (folder, ring) in [("p", 5), ("q", 6), ("p/a/x", 6), ("q/b/y", 5)] {
+        for (folder, ring) in [("p", 6), ("q", 7), ("p/a/x", 7), ("q/b/y", 6)] {
             folder_in(&client, &at(folder), ring).await;
         }
         let pauses = [1, 2].map(|node| cluster.arm(node, point, "pause"));
@@ -311,7 +312,7 @@ async fn two_moves_that_each_stay_within_one_ring_never_form_a_loop() {
 #[tokio::test]
 async fn all_that_belongs_to_an_entry_goes_with_it() {
     let (_cluster, client) = three_rings(1, &["writer.lease_timeout=4s"]).await;
-    folder_in(&client, "/e", 6).await;
+    folder_in(&client, "/e", 7).await;
     let mut writer = client
         .create("/d/leased", CreateOptions::new().parents(true))
         .await
@@ -322,14 +323,14 @@ async fn all_that_belongs_to_an_entry_goes_with_it() {
         .set_attribute("/d/leased", "key", "value")
         .await
         .unwrap();
-    folder_in(&client, "/d/expiring/below", 6).await;
+    folder_in(&client, "/d/expiring/below", 7).await;
     put(&client, "/d/expiring/below/f", "x").await;
     client
         .expire("/d/expiring", Some(Duration::from_secs(6)))
         .await
         .unwrap();
 
-    client.admin().move_region("/d", "".."", 5).await.unwrap();
+    client.admin().move_region("/d", "".."", 6).await.unwrap();
     client.rename("/d/leased", "/e/leased").await.unwrap();
     // By then the lease has been renewed where it went, or is lost.
     eventually("the expiry", async || {
@@ -351,13 +352,13 @@ async fn all_that_belongs_to_an_entry_goes_with_it() {
 #[tokio::test]
 async fn a_split_folder_has_the_time_of_its_latest_change_in_any_ring() {
     let (_cluster, client) = three_rings(1, &[]).await;
-    folder_in(&client, "/d", 5).await;
+    folder_in(&client, "/d", 6).await;
     let modified = async || {
         let time = client.stat("/d").await.unwrap().modified;
         assert_eq!(list(&client, "/").await[0].modified, time);
         time
     };
-    for (name, ring) in [("/d/a", 6), ("/d/b", 2)] {
+    for (name, ring) in [("/d/a", 7), ("/d/b", 2)] {
         client
             .set_times("/d", Some(UNIX_EPOCH + Duration::from_secs(1)), None)
             .await
@@ -381,8 +382,8 @@ async fn a_split_folder_has_the_time_of_its_latest_change_in_any_ring() {
 #[tokio::test]
 async fn a_delete_or_undelete_across_rings_outlasts_its_gateway() {
     let (mut cluster, client) = three_rings(3, &[]).await;
-    folder_in(&client, "/d/a", 5).await;
-    folder_in(&client, "/d/a/b", 6).await;
+    folder_in(&client, "/d/a", 6).await;
+    folder_in(&client, "/d/a/b", 7).await;
     put(&client, "/d/a/b/f", "kept").await;
     assert_eq!(kind(client.delete("/d/a/b").await), ErrorKind::NotEmpty);
     let beside = |cluster: &Cluster, node| {
@@ -431,7 +432,7 @@ async fn a_ring_without_a_quorum_fails_only_the_paths_that_need_it() {
         .unwrap();
 
     let node = number(&client.status().await.unwrap().rings[doomed as usize - 1].voters[0]);
-    let gateway = cluster.gateway(node % 3 + 1);
+
     cluster.kill(node);
     let client = cluster.client_of(node % 3 + 1).await;
     for index in 0..20 {
@@ -441,7 +442,7 @@ async fn a_ring_without_a_quorum_fails_only_the_paths_that_need_it() {
     assert_eq!(names(&client, "/").await, ["fine", "lost"]);
     assert_eq!(client.summarize("/fine").await.unwrap().files, 21);
 
-    let impatient = Client::connect(Config::new([gateway]).retry_for(Duration::ZERO))
+    let impatient = Client::connect(cluster.config_of([node % 3 + 1]).retry_for(Duration::ZERO))
         .await
         .unwrap();
     for outcome in [
@@ -450,7 +451,7 @@ async fn a_ring_without_a_quorum_fails_only_the_paths_that_need_it() {
     ] {
         let error = outcome.unwrap_err();
         assert!(
-            error.is_transient() && error.to_string().contains("ring 5 (naming)"),
+            error.is_transient() && error.to_string().contains("ring 6 (naming)"),
             "{error}"
         );
     }
@@ -459,7 +460,7 @@ async fn a_ring_without_a_quorum_fails_only_the_paths_that_need_it() {
 #[tokio::test]
 async fn a_client_learns_where_to_start_and_spares_the_root_ring() {
     let (_cluster, client) = three_rings(1, &[]).await;
-    folder_in(&client, "/d", 5).await;
+    folder_in(&client, "/d", 6).await;
     put(&client, "/d/first", "").await;
     let commits = async || client.status().await.unwrap().rings[1].members[0].applied;
     let before = commits().await;
@@ -500,7 +501,7 @@ async fn an_undelete_takes_the_latest_deletion_and_makes_folders_only_with_it() 
 #[tokio::test]
 async fn a_rename_that_stalled_does_not_report_what_happened_after_its_rollback() {
     let (cluster, client) = three_rings(4, &[]).await;
-    folder_in(&client, "/e", 5).await;
+    folder_in(&client, "/e", 6).await;
     put(&client, "/f", "x").await;
     let (slow, other) = (cluster.client_of(4).await, cluster.client_of(1).await);
     let pause = cluster.arm(4, "move.departing", "pause");
@@ -513,7 +514,12 @@ async fn a_rename_that_stalled_does_not_report_what_happened_after_its_rollback(
     };
     // A client that does not give up on its gateway meanwhile.
     let channel = format!("http://{}", cluster.gateway(4));
-    let mut api = FileSystemClient::connect(channel).await.unwrap();
+    let channel = tonic::transport::Endpoint::new(channel)
+        .unwrap()
+        .connect()
+        .await
+        .unwrap();
+    let mut api = FileSystemClient::with_interceptor(channel, Headers::bearer(&cluster.token()));
     let request = RenameRequest {
         request_id: id(),
         source: "/f".into(),
@@ -530,7 +536,7 @@ async fn a_rename_that_stalled_does_not_report_what_happened_after_its_rollback(
 #[tokio::test(flavor = "multi_thread")]
 async fn a_folder_is_renamed_amid_concats_that_never_leave_a_gap() {
     let (cluster, client) = three_rings(1, &[]).await;
-    for ring in [2, 5] {
+    for ring in [2, 6] {
         let top = format!("/{ring}");
         folder_in(&client, &format!("{top}/d"), ring).await;
         let mut workers = tokio::task::JoinSet::new();

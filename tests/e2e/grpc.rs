@@ -5,6 +5,8 @@ use futures::{StreamExt, stream};
 use tarn_client::{CreateOptions, Error, ErrorKind};
 use tarn_proto::v1::file_system_client::FileSystemClient;
 use tarn_proto::v1::{self, *};
+use tonic::service::Interceptor;
+use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
@@ -22,8 +24,36 @@ pub async fn channel(cluster: &Cluster, node: usize) -> Channel {
         .unwrap()
 }
 
-pub async fn api(cluster: &Cluster, node: usize) -> FileSystemClient<Channel> {
-    FileSystemClient::new(channel(cluster, node).await)
+/// Adds headers to every call.
+#[derive(Clone)]
+pub struct Headers(pub Vec<(&'static str, String)>);
+
+impl Headers {
+    pub fn bearer(token: &str) -> Self {
+        Self(vec![("authorization", format!("Bearer {token}"))])
+    }
+}
+
+impl Interceptor for Headers {
+    fn call(
+        &mut self,
+        mut request: tonic::Request<()>,
+    ) -> Result<tonic::Request<()>, tonic::Status> {
+        for (name, value) in &self.0 {
+            request.metadata_mut().insert(*name, value.parse().unwrap());
+        }
+        Ok(request)
+    }
+}
+
+pub type Api = FileSystemClient<InterceptedService<Channel, Headers>>;
+
+pub async fn api(cluster: &Cluster, node: usize) -> Api {
+    api_with(cluster, node, &cluster.token()).await
+}
+
+pub async fn api_with(cluster: &Cluster, node: usize, token: &str) -> Api {
+    FileSystemClient::with_interceptor(channel(cluster, node).await, Headers::bearer(token))
 }
 
 pub fn id() -> Bytes {
@@ -35,11 +65,7 @@ pub fn refusal<T: std::fmt::Debug>(result: Result<T, tonic::Status>) -> ErrorKin
 }
 
 /// An append to `path`, which is created, ready to be sent any number of times.
-pub async fn append_request(
-    api: &mut FileSystemClient<Channel>,
-    path: &str,
-    data: &'static str,
-) -> AppendRequest {
+pub async fn append_request(api: &mut Api, path: &str, data: &'static str) -> AppendRequest {
     let opened = api
         .open_append(OpenAppendRequest {
             request_id: id(),
@@ -93,7 +119,12 @@ async fn health_and_reflection_answer() {
         .map(|service| &service.name)
         .filter(|name| name.starts_with("tarn"))
         .collect();
-    assert_eq!(names, ["tarn.v1.FileSystem", "tarn.v1.Cluster"]);
+    assert_eq!(
+        names,
+        ["FileSystem", "Cluster", "Accounts", "Secrets"]
+            .map(|name| format!("tarn.v1.{name}"))
+            .each_ref()
+    );
 }
 
 #[tokio::test]
@@ -222,7 +253,8 @@ async fn every_change_sent_twice_through_two_gateways_happens_once() {
         MakeFolderRequest {
             request_id: id(),
             path: "/d".into(),
-            parents: false
+            parents: false,
+            mode: None
         }
     );
     twice!(

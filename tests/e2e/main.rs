@@ -24,5 +24,6 @@ mod repair;
 mod restarts;
 mod rings;
 mod schedules;
+mod security;
 mod shuffler;
 mod writers;

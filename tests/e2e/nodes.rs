@@ -7,9 +7,11 @@ use std::path::Path;
 use std::process::Command;
 
 use tarn_client::{Client, Config, CreateOptions, NodeState};
+use tarn_proto::keys::Key;
 
 use crate::cluster::{
-    Cluster, Ports, Process, eventually, extents, failure, files_below, noise, tarn,
+    Cluster, Ports, Process, eventually, extents, failure, fetch_credentials, files_below, noise,
+    tarn,
 };
 
 fn serve(dir: &Path, name: &str, config: &str) -> Command {
@@ -54,15 +56,22 @@ async fn nodes_with_one_role_each_make_a_cluster_that_spreads_over_racks_and_dis
     ];
     let start = |(index, (name, config)): (u16, &(&str, String))| {
         let config = format!(
-            "{config}\nnode.listen = {:?}\ncluster.seeds = [{:?}]\nlog.level = 'error'",
+            "{config}\nnode.listen = {:?}\ncluster.seeds = [{:?}]\nlog.level = 'error'\ncluster.key_file = '../cluster.key'",
             address(index),
             address(0)
         );
         Process::spawn(&mut serve(dir.path(), name, &config))
     };
+    Key::random()
+        .unwrap()
+        .write(&dir.path().join("cluster.key"))
+        .unwrap();
     let processes: Vec<_> = (0..).zip(&nodes).map(start).collect();
     let _processes: Vec<_> = processes.into_iter().map(Process::ready).collect();
-    let client = Client::connect(Config::new([address(20)])).await.unwrap();
+    fetch_credentials(&dir.path().join("door/config.toml"), dir.path()).await;
+    let client = Client::connect(Config::load(dir.path().join("client.toml")).unwrap())
+        .await
+        .unwrap();
     eventually("all nodes", async || {
         client
             .status()
@@ -145,7 +154,7 @@ fn a_folder_that_is_locked_foreign_or_newer_is_refused() {
     let config = fs::read(stopped.node_dir(1).join("config.toml")).unwrap();
     let refusal = |name: &str, config: String| {
         let listen = format!(
-            "node.listen = '127.0.0.1:{}'\ngateway.listen = '127.0.0.1:{port}'",
+            "cluster.key_file = '../keys/cluster.key'\nnode.listen = '127.0.0.1:{}'\ngateway.listen = '127.0.0.1:{port}'",
             port + 1
         );
         failure(

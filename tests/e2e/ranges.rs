@@ -33,9 +33,9 @@ async fn ranges_of_one_file_move_and_are_read_repaired_and_collected_where_they_
     let hand = |more: &[&str]| {
         cluster.json(&[&["admin", "custody", "move-extents", "/f"], more].concat())["moved"].clone()
     };
-    assert_eq!(hand(&["5", "--offset", "100K", "--length", "128K"]), 3);
+    assert_eq!(hand(&["6", "--offset", "100K", "--length", "128K"]), 3);
     assert_eq!(
-        hand(&["6", "--offset", "320K"]),
+        hand(&["7", "--offset", "320K"]),
         4,
         "the last extent is open"
     );
@@ -47,7 +47,7 @@ async fn ranges_of_one_file_move_and_are_read_repaired_and_collected_where_they_
 
     fs::remove_file(cluster.replica_file(2, &before[2])).unwrap();
     assert_eq!(
-        hand(&["6", "--offset", "128K", "--length", "1"]),
+        hand(&["7", "--offset", "128K", "--length", "1"]),
         3,
         "a range moves whole"
     );

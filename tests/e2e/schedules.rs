@@ -3,7 +3,7 @@
 use std::fs::File;
 use std::time::Duration;
 
-use tarn_client::{Client, Config, CreateOptions, ErrorKind};
+use tarn_client::{Client, CreateOptions, ErrorKind};
 use tarn_proto::v1::PutRequest;
 
 use crate::cluster::{Cluster, eventually, extents, kind, until_healthy};
@@ -107,7 +107,7 @@ async fn a_seal_waits_rather_than_trust_a_replica_cut_at_a_block_boundary() {
         .unwrap();
     cluster.restart(5);
 
-    let impatient = Client::connect(Config::new([cluster.gateway(5)]).retry_for(Duration::ZERO))
+    let impatient = Client::connect(cluster.config_of([5]).retry_for(Duration::ZERO))
         .await
         .unwrap();
     eventually("a refusal for the right reason", async || {
@@ -226,6 +226,26 @@ async fn a_retry_whose_extent_was_collected_is_refused_and_not_repeated() {
     appender.append("first").await.unwrap();
     api.append(request.clone()).await.unwrap();
     client.truncate("/f", 0).await.unwrap();
+    // Two of the collector's rounds leave what was cut off alone.
+    for _ in 0..2 {
+        client.make_folder("/signal").await.unwrap();
+        client
+            .expire("/signal", Some(Duration::ZERO))
+            .await
+            .unwrap();
+        eventually("a round", async || {
+            client.try_stat("/signal").await.unwrap().is_none()
+        })
+        .await;
+    }
+    assert_eq!(
+        api.append(request.clone())
+            .await
+            .unwrap()
+            .into_inner()
+            .offset,
+        5
+    );
     client.admin().purge().await.unwrap();
 
     assert_eq!(refusal(api.append(request).await), ErrorKind::RetryExpired);

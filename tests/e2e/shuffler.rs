@@ -63,7 +63,7 @@ async fn shuffle(
     moved: &mut Moved,
 ) -> tarn_client::Result<()> {
     if !client.stat(path).await?.is_folder() {
-        let ring = *[4, 7, 10].choose(rng).unwrap();
+        let ring = *[4, 8, 11].choose(rng).unwrap();
         let start = *[0, 70_000].choose(rng).unwrap();
         moved.extents += client
             .admin()
@@ -79,7 +79,7 @@ async fn shuffle(
     bounds.insert(0, String::new());
     let from = rng.random_range(0..bounds.len());
     let to = rng.random_range(from + 1..=bounds.len()) % bounds.len();
-    let ring = *[2, 5, 8].choose(rng).unwrap();
+    let ring = *[2, 6, 9].choose(rng).unwrap();
     moved.entries += client
         .admin()
         .move_region(path, &bounds[from]..&bounds[to], ring)

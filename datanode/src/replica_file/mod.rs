@@ -19,7 +19,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use parking_lot::RwLock;
 use rustix::io::Errno;
-use tarn_proto::block::{self, Block, Header};
+use tarn_proto::block::{self, Block, Header, Label};
 use tarn_proto::ids::RequestId;
 use tarn_proto::wire::frames::Slice;
 use tarn_proto::wire::{ExtentName, FencedReplica, Marks};
@@ -45,21 +45,17 @@ struct Index {
 struct Slot {
     offset: u64,
     position: u64,
-    length: u32,
     stored: u32,
-    append: RequestId,
-    crc: u32,
+    label: Label,
 }
 
 impl Slot {
     fn matches(&self, block: &Block) -> bool {
-        let header = block.header();
-        (header.append, header.crc, header.stored_length())
-            == (self.append, self.crc, self.stored as usize)
+        (block.label(), block.stored().len()) == (&self.label, self.stored as usize)
     }
 
     fn end(&self) -> u64 {
-        self.offset + u64::from(self.length)
+        self.offset + self.label.length() as u64
     }
 }
 
@@ -78,10 +74,8 @@ impl Index {
         self.slots.push(Slot {
             offset: self.length(),
             position: self.file_length(),
-            length: block.length as u32,
             stored: block.stored_length() as u32,
-            append: block.append,
-            crc: block.crc,
+            label: block.label,
         });
     }
 
@@ -176,8 +170,12 @@ impl ReplicaFile {
     pub fn describe(&self) -> FencedReplica {
         let index = self.index.read();
         FencedReplica {
-            lengths: index.slots.iter().map(|slot| slot.length).collect(),
-            crcs: index.slots.iter().map(|slot| slot.crc).collect(),
+            labels: index
+                .slots
+                .iter()
+                .map(|slot| Bytes::copy_from_slice(slot.label.as_bytes()))
+                .collect(),
+            length: index.length(),
             stored: index.file_length() - FileHeader::BYTES as u64,
             modified: index.header.modified,
             marks: Some(index.header.marks),
@@ -193,7 +191,7 @@ impl ReplicaFile {
         for block in blocks {
             self.file.write_all_at(block.stored(), position)?;
             position += block.stored().len() as u64;
-            length += block.header().length as u64;
+            length += block.label().length() as u64;
         }
         header.modified = header.modified.max(time);
         header.marks.high_water = header.marks.high_water.max(length);
@@ -318,7 +316,7 @@ impl ReplicaFile {
         Ok(index
             .overlapping(&(0..length))?
             .iter()
-            .find(|slot| slot.append == append)
+            .find(|slot| slot.label.append() == append)
             .map(|slot| slot.offset))
     }
 

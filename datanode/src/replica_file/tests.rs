@@ -1,10 +1,21 @@
 use std::fs;
 use std::path::PathBuf;
+use std::sync::LazyLock;
 
 use rand::prelude::*;
-use tarn_proto::block::Compression;
+use tarn_proto::block::{Compression, ExtentKey};
+use tarn_proto::keys::Key;
 
 use super::*;
+
+fn key() -> ExtentKey<'static> {
+    static KEY: LazyLock<Key> = LazyLock::new(|| Key::random().unwrap());
+    ExtentKey {
+        id: 1,
+        key: &KEY,
+        extent: Default::default(),
+    }
+}
 
 /// A replica of three blocks of 1,000 bytes, each appended on its own.
 struct Sample {
@@ -27,7 +38,14 @@ impl Sample {
         for piece in sample.data.chunks(1000) {
             replica
                 .append(
-                    &[Block::encode(piece, RequestId::random(), Compression::Lz4).unwrap()],
+                    &[Block::encode(
+                        piece,
+                        RequestId::random(),
+                        Compression::Lz4,
+                        key(),
+                        Some(replica.length()),
+                    )
+                    .unwrap()],
                     1,
                 )
                 .unwrap();
@@ -56,7 +74,13 @@ fn contents(replica: &ReplicaFile) -> Result<Vec<u8>> {
     let mut out = Vec::new();
     for slice in replica.read_frames(0..replica.length())? {
         let header = Header::parse(&slice.header)?;
-        header.decode(0..header.length, &slice.frames, &mut out)?;
+        header.decode(
+            key(),
+            slice.offset,
+            0..header.label.length(),
+            &slice.frames,
+            &mut out,
+        )?;
     }
     Ok(out)
 }

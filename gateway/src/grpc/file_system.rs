@@ -1,26 +1,18 @@
 //! The `FileSystem` service: each call checks its arguments and hands them to the store.
 
-use futures::stream::BoxStream;
-use futures::{StreamExt, TryStreamExt};
+use std::sync::Arc;
+
 use prost::Message;
 use tarn_proto::hints::{REGION_HEADER, RING_HEADER};
-use tarn_proto::ids::{RequestId, RingId};
+use tarn_proto::ids::RingId;
 use tarn_proto::v1::file_system_server::FileSystem;
 use tarn_proto::v1::*;
 use tarn_proto::{Error, Path};
-use tonic::metadata::{MetadataMap, MetadataValue};
+use tonic::metadata::MetadataValue;
 use tonic::{Request, Response, Status};
 
-use super::{FrontDoor, Reply};
-use crate::store::{Source, Ticket};
-
-fn id(bytes: &[u8]) -> Result<RequestId, Error> {
-    RequestId::parse(bytes)
-}
-
-fn path(text: &str) -> Result<Path, Error> {
-    Path::parse(text)
-}
+use super::{FrontDoor, Replies, Reply, admitted, replies, reply};
+use crate::store::{Source, Store, Ticket};
 
 fn no_file() -> Status {
     Error::invalid("the request names no file").into()
@@ -28,6 +20,7 @@ fn no_file() -> Status {
 
 /// A request to change names.
 struct Change {
+    store: Arc<Store>,
     ticket: Ticket,
     path: Path,
 }
@@ -35,14 +28,13 @@ struct Change {
 /// A longer hint might not fit in a client's limit on headers.
 const LONGEST_HINT: usize = 4096;
 
-impl FrontDoor {
-    async fn start(
-        &self,
-        headers: &MetadataMap,
-        request_id: &[u8],
-        text: &str,
-    ) -> Result<Change, Error> {
-        let ring = match headers.get(RING_HEADER) {
+impl Change {
+    /// `subject` picks the request's id and its path.
+    async fn start<T>(
+        request: Request<T>,
+        subject: fn(&T) -> (&[u8], &str),
+    ) -> Result<(Self, T), Error> {
+        let ring = match request.metadata().get(RING_HEADER) {
             Some(value) => value
                 .to_str()
                 .ok()
@@ -52,318 +44,297 @@ impl FrontDoor {
         };
         let ring =
             ring.ok_or_else(|| Error::invalid(format!("{RING_HEADER} must be a ring's number")))?;
-        Ok(Change {
-            path: path(text)?,
-            ticket: self.0.ticket(id(request_id)?, ring).await?,
-        })
+        let (store, message) = admitted(request)?;
+        let (id, path) = subject(&message);
+        let (id, path) = (store.request_id(id)?, store.path(path)?);
+        Ok((
+            Self {
+                ticket: store.ticket(id, ring).await?,
+                path,
+                store,
+            },
+            message,
+        ))
     }
 
-    fn answer<T>(&self, change: &Change, reply: T) -> Response<T> {
-        let mut response = Response::new(reply);
+    fn answer<T>(&self, message: T) -> Reply<T> {
+        let mut response = Response::new(message);
         let hint = self
-            .0
-            .better_start(change.ticket, &change.path)
+            .store
+            .better_start(self.ticket, &self.path)
             .map(|region| region.encode_to_vec());
         if let Some(hint) = hint.filter(|hint| hint.len() <= LONGEST_HINT) {
             response
                 .metadata_mut()
                 .insert_bin(REGION_HEADER, MetadataValue::from_bytes(&hint));
         }
-        response
+        Ok(response)
     }
 }
 
 #[tonic::async_trait]
 impl FileSystem for FrontDoor {
-    type SummarizeStream = BoxStream<'static, Result<ContentSummary, Status>>;
-    type ReadStream = BoxStream<'static, Result<ReadResponse, Status>>;
+    type SummarizeStream = Replies<ContentSummary>;
+    type SetAccessBelowStream = Replies<AccessProgress>;
+    type ReadStream = Replies<ReadResponse>;
 
     async fn make_folder(&self, request: Request<MakeFolderRequest>) -> Reply<MakeFolderResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
-        self.0
-            .make_folder(change.ticket, &change.path, r.parents)
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
+        c.store
+            .make_folder(c.ticket, &c.path, r.parents, r.mode)
             .await?;
-        Ok(self.answer(&change, MakeFolderResponse {}))
+        c.answer(MakeFolderResponse {})
     }
 
     async fn stat(&self, request: Request<StatRequest>) -> Reply<StatResponse> {
-        let r = request.into_inner();
-        Ok(Response::new(StatResponse {
-            entry: Some(self.0.stat(&path(&r.path)?).await?),
-        }))
+        let (store, r) = admitted(request)?;
+        reply(StatResponse {
+            entry: Some(store.stat(&store.path(&r.path)?).await?),
+        })
     }
 
     async fn list(&self, request: Request<ListRequest>) -> Reply<ListResponse> {
-        let r = request.into_inner();
-        Ok(Response::new(
-            self.0.list(&path(&r.path)?, r.after, r.limit).await?,
-        ))
+        let (store, r) = admitted(request)?;
+        reply(store.list(&store.path(&r.path)?, r.after, r.limit).await?)
     }
 
     async fn rename(&self, request: Request<RenameRequest>) -> Reply<RenameResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.source).await?;
-        self.0
-            .rename(
-                change.ticket,
-                &change.path,
-                &path(&r.destination)?,
-                r.overwrite,
-            )
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.source)).await?;
+        let destination = c.store.path(&r.destination)?;
+        c.store
+            .rename(c.ticket, &c.path, &destination, r.overwrite)
             .await?;
-        Ok(self.answer(&change, RenameResponse {}))
+        c.answer(RenameResponse {})
     }
 
     async fn delete(&self, request: Request<DeleteRequest>) -> Reply<DeleteResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
-        self.0
-            .delete(change.ticket, &change.path, r.recursive)
-            .await?;
-        Ok(self.answer(&change, DeleteResponse {}))
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
+        c.store.delete(c.ticket, &c.path, r.recursive).await?;
+        c.answer(DeleteResponse {})
     }
 
     async fn undelete(&self, request: Request<UndeleteRequest>) -> Reply<UndeleteResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
-        let destination = path(if r.destination.is_empty() {
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
+        let destination = c.store.path(if r.destination.is_empty() {
             &r.path
         } else {
             &r.destination
         })?;
-        self.0
-            .undelete(change.ticket, &change.path, &destination)
-            .await?;
-        Ok(self.answer(&change, UndeleteResponse {}))
+        c.store.undelete(c.ticket, &c.path, &destination).await?;
+        c.answer(UndeleteResponse {})
     }
 
     async fn list_deleted(
         &self,
         request: Request<ListDeletedRequest>,
     ) -> Reply<ListDeletedResponse> {
-        Ok(Response::new(
-            self.0.list_deleted(&request.into_inner().after).await?,
-        ))
+        let (store, r) = admitted(request)?;
+        reply(store.list_deleted(&r.after).await?)
     }
 
     async fn expire(&self, request: Request<ExpireRequest>) -> Reply<ExpireResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
-        self.0
-            .expire(change.ticket, &change.path, r.after_ms)
-            .await?;
-        Ok(self.answer(&change, ExpireResponse {}))
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
+        c.store.expire(c.ticket, &c.path, r.after_ms).await?;
+        c.answer(ExpireResponse {})
     }
 
     async fn summarize(&self, request: Request<SummarizeRequest>) -> Reply<Self::SummarizeStream> {
-        let r = request.into_inner();
-        Ok(Response::new(
-            self.0
-                .clone()
-                .summarize(path(&r.path)?)
-                .await?
-                .err_into()
-                .boxed(),
-        ))
+        let (store, r) = admitted(request)?;
+        replies(
+            store.clone(),
+            store.clone().summarize(store.path(&r.path)?).await?,
+        )
     }
 
     async fn set_times(&self, request: Request<SetTimesRequest>) -> Reply<SetTimesResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
-        self.0
-            .set_times(change.ticket, &change.path, r.modified, r.accessed)
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
+        c.store
+            .set_times(c.ticket, &c.path, r.modified, r.accessed)
             .await?;
-        Ok(self.answer(&change, SetTimesResponse {}))
+        c.answer(SetTimesResponse {})
     }
 
     async fn get_attributes(
         &self,
         request: Request<GetAttributesRequest>,
     ) -> Reply<GetAttributesResponse> {
-        let r = request.into_inner();
-        Ok(Response::new(GetAttributesResponse {
-            attributes: self.0.attributes(&path(&r.path)?).await?,
-        }))
+        let (store, r) = admitted(request)?;
+        reply(GetAttributesResponse {
+            attributes: store.attributes(&store.path(&r.path)?).await?,
+        })
     }
 
     async fn set_attribute(
         &self,
         request: Request<SetAttributeRequest>,
     ) -> Reply<SetAttributeResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
-        self.0
-            .set_attribute(change.ticket, &change.path, r.name, r.value)
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
+        c.store
+            .set_attribute(c.ticket, &c.path, r.name, r.value)
             .await?;
-        Ok(self.answer(&change, SetAttributeResponse {}))
+        c.answer(SetAttributeResponse {})
+    }
+
+    async fn set_access(&self, request: Request<SetAccessRequest>) -> Reply<SetAccessResponse> {
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
+        let change = r.change.unwrap_or_default();
+        c.store.set_access(c.ticket, &c.path, &change).await?;
+        c.answer(SetAccessResponse {})
+    }
+
+    async fn set_access_below(
+        &self,
+        request: Request<SetAccessBelowRequest>,
+    ) -> Reply<Self::SetAccessBelowStream> {
+        let (store, r) = admitted(request)?;
+        let top = store.path(&r.path)?;
+        let last = (!r.resume_after.is_empty())
+            .then(|| store.path(&r.resume_after))
+            .transpose()?;
+        replies(
+            store.clone(),
+            store
+                .set_access_below(top, r.change.unwrap_or_default(), last)
+                .await?,
+        )
     }
 
     async fn create(&self, request: Request<CreateRequest>) -> Reply<CreateResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
         let options = r.options.unwrap_or_default();
-        Ok(self.answer(
-            &change,
-            self.0
-                .create(change.ticket, &change.path, options, r.lease)
-                .await?,
-        ))
+        c.answer(c.store.create(c.ticket, &c.path, options, r.lease).await?)
     }
 
     async fn open_writer(&self, request: Request<OpenWriterRequest>) -> Reply<Writer> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
-        Ok(self.answer(
-            &change,
-            self.0.open_writer(change.ticket, &change.path).await?,
-        ))
+        let (c, _) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
+        c.answer(c.store.open_writer(c.ticket, &c.path).await?)
     }
 
     async fn write(&self, request: Request<WriteRequest>) -> Reply<WriteResponse> {
-        let r = request.into_inner();
-        self.0
-            .write(id(&r.request_id)?, &r.handle, r.offset, r.data)
+        let (store, r) = admitted(request)?;
+        store
+            .write(
+                store.request_id(&r.request_id)?,
+                &r.handle,
+                r.offset,
+                r.data,
+            )
             .await?;
-        Ok(Response::new(WriteResponse {}))
+        reply(WriteResponse {})
     }
 
     async fn renew_writer(
         &self,
         request: Request<RenewWriterRequest>,
     ) -> Reply<RenewWriterResponse> {
-        let r = request.into_inner();
-        self.0.renew_writer(&r.handle).await?;
-        Ok(Response::new(RenewWriterResponse {}))
+        let (store, r) = admitted(request)?;
+        store.renew_writer(&r.handle).await?;
+        reply(RenewWriterResponse {})
     }
 
     async fn close_writer(
         &self,
         request: Request<CloseWriterRequest>,
     ) -> Reply<CloseWriterResponse> {
-        let r = request.into_inner();
-        self.0.close_writer(id(&r.request_id)?, &r.handle).await?;
-        Ok(Response::new(CloseWriterResponse {}))
+        let (store, r) = admitted(request)?;
+        store
+            .close_writer(store.request_id(&r.request_id)?, &r.handle)
+            .await?;
+        reply(CloseWriterResponse {})
     }
 
     async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
         let options = r.options.unwrap_or_default();
-        let entry = self
-            .0
-            .put(change.ticket, &change.path, options, r.data)
-            .await?;
-        Ok(self.answer(&change, PutResponse { entry: Some(entry) }))
+        c.answer(PutResponse {
+            entry: Some(c.store.put(c.ticket, &c.path, options, r.data).await?),
+        })
     }
 
-    async fn stage(&self, _: Request<StageRequest>) -> Reply<Writer> {
-        Ok(Response::new(self.0.stage().await?))
+    async fn stage(&self, request: Request<StageRequest>) -> Reply<Writer> {
+        let (store, _) = admitted(request)?;
+        reply(store.stage().await?)
     }
 
     async fn publish(&self, request: Request<PublishRequest>) -> Reply<PublishResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
         let options = r.options.unwrap_or_default();
-        let entry = self
-            .0
-            .publish(change.ticket, &change.path, options, &r.parts)
-            .await?;
-        Ok(self.answer(&change, PublishResponse { entry: Some(entry) }))
+        c.answer(PublishResponse {
+            entry: Some(
+                c.store
+                    .publish(c.ticket, &c.path, options, &r.parts)
+                    .await?,
+            ),
+        })
     }
 
     async fn open_append(&self, request: Request<OpenAppendRequest>) -> Reply<OpenAppendResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
-        let cursor = self
-            .0
-            .open_append(change.ticket, &change.path, r.create)
-            .await?;
-        Ok(self.answer(&change, OpenAppendResponse { cursor }))
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
+        c.answer(OpenAppendResponse {
+            cursor: c.store.open_append(c.ticket, &c.path, r.create).await?,
+        })
     }
 
     async fn append(&self, request: Request<AppendRequest>) -> Reply<AppendResponse> {
-        let r = request.into_inner();
-        Ok(Response::new(
-            self.0
-                .append(
-                    id(&r.request_id)?,
-                    &path(&r.path)?,
-                    r.data,
-                    r.offset,
-                    &r.cursor,
-                )
-                .await?,
-        ))
+        let (store, r) = admitted(request)?;
+        let (id, path) = (store.request_id(&r.request_id)?, store.path(&r.path)?);
+        reply(store.append(id, &path, r.data, r.offset, &r.cursor).await?)
     }
 
     async fn concat(&self, request: Request<ConcatRequest>) -> Reply<ConcatResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.target).await?;
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.target)).await?;
         let sources: Vec<_> = r
             .sources
             .iter()
-            .map(|source| path(source))
+            .map(|source| c.store.path(source))
             .collect::<Result<_, _>>()?;
-        let length = self.0.concat(change.ticket, &change.path, &sources).await?;
-        Ok(self.answer(&change, ConcatResponse { length }))
+        c.answer(ConcatResponse {
+            length: c.store.concat(c.ticket, &c.path, &sources).await?,
+        })
     }
 
     async fn truncate(&self, request: Request<TruncateRequest>) -> Reply<TruncateResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
-        self.0
-            .truncate(change.ticket, &change.path, r.length)
-            .await?;
-        Ok(self.answer(&change, TruncateResponse {}))
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
+        c.store.truncate(c.ticket, &c.path, r.length).await?;
+        c.answer(TruncateResponse {})
     }
 
     async fn seal(&self, request: Request<SealRequest>) -> Reply<SealResponse> {
-        let (headers, _, r) = request.into_parts();
-        let change = self.start(&headers, &r.request_id, &r.path).await?;
-        self.0.seal(change.ticket, &change.path).await?;
-        Ok(self.answer(&change, SealResponse {}))
+        let (c, _) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
+        c.store.seal(c.ticket, &c.path).await?;
+        c.answer(SealResponse {})
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Reply<Self::ReadStream> {
-        let r = request.into_inner();
+        let (store, r) = admitted(request)?;
         let source = match r.file {
-            Some(read_request::File::Path(text)) => Source::Path(path(&text)?),
+            Some(read_request::File::Path(text)) => Source::Path(store.path(&text)?),
             Some(read_request::File::Handle(handle)) => Source::Handle(handle),
             None => return Err(no_file()),
         };
         let end = r.offset.saturating_add(r.length.unwrap_or(u64::MAX));
-        Ok(Response::new(
-            self.0
-                .clone()
-                .read(source, r.offset..end)
-                .await?
-                .err_into()
-                .boxed(),
-        ))
+        replies(store.clone(), store.read(source, r.offset..end).await?)
     }
 
     async fn locate(&self, request: Request<LocateRequest>) -> Reply<LocateResponse> {
-        let r = request.into_inner();
+        let (store, r) = admitted(request)?;
         let source = match r.file {
-            Some(locate_request::File::Path(text)) => Source::Path(path(&text)?),
+            Some(locate_request::File::Path(text)) => Source::Path(store.path(&text)?),
             Some(locate_request::File::Handle(handle)) => Source::Handle(handle),
             None => return Err(no_file()),
         };
-        Ok(Response::new(
-            self.0.locate(&source, r.offset, r.limit).await?,
-        ))
+        reply(store.locate(&source, r.offset, r.limit).await?)
     }
 
     async fn locate_folder(
         &self,
         request: Request<LocateFolderRequest>,
     ) -> Reply<LocateFolderResponse> {
-        let r = request.into_inner();
-        Ok(Response::new(
-            self.0
-                .locate_folder(&path(&r.path)?, r.after, r.limit)
+        let (store, r) = admitted(request)?;
+        reply(
+            store
+                .locate_folder(&store.path(&r.path)?, r.after, r.limit)
                 .await?,
-        ))
+        )
     }
 }

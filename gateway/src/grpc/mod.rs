@@ -1,44 +1,81 @@
 //! The gRPC front door.
 
+mod accounts;
+mod admission;
 mod cluster;
 mod file_system;
 
 use std::sync::Arc;
 
-use tarn_proto::v1;
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt, TryStreamExt};
+use tarn_proto::transport::{self, Guard};
+use tarn_proto::v1::accounts_server::AccountsServer;
 use tarn_proto::v1::cluster_server::ClusterServer;
 use tarn_proto::v1::file_system_server::FileSystemServer;
-use tarn_proto::{Error, Result, limits, transport};
+use tarn_proto::v1::secrets_server::SecretsServer;
+use tarn_proto::{Error, Result, limits, v1};
 use tokio::net::TcpListener;
+use tonic::{Request, Response, Status};
 
-use crate::Store;
+use self::admission::Admitting;
+use crate::store::{Gateway, Store};
 
-struct FrontDoor(Arc<Store>);
+struct FrontDoor;
 
-type Reply<T> = Result<tonic::Response<T>, tonic::Status>;
+type Reply<T> = Result<Response<T>, Status>;
+type Replies<T> = BoxStream<'static, Result<T, Status>>;
 
-/// Serves the public API, with health checks and reflection, until it fails or is dropped.
-pub async fn serve(store: Arc<Store>, listener: TcpListener) -> Result<()> {
+/// A request's message, and the store that it was admitted to.
+fn admitted<T>(request: Request<T>) -> Result<(Arc<Store>, T)> {
+    let (_, mut extensions, message) = request.into_parts();
+    Ok((
+        extensions
+            .remove()
+            .ok_or_else(|| Error::internal("the request was not admitted"))?,
+        message,
+    ))
+}
+
+fn reply<T>(message: T) -> Reply<T> {
+    Ok(Response::new(message))
+}
+
+fn replies<T>(
+    store: Arc<Store>,
+    messages: impl Stream<Item = Result<T>> + Send + 'static,
+) -> Reply<Replies<T>> {
+    reply(
+        messages
+            .inspect_err(move |error| store.end(Some(error.kind())))
+            .err_into()
+            .boxed(),
+    )
+}
+
+/// Serves the public API until it fails or is dropped. Only health checks and reflection need no token.
+pub async fn serve(gateway: Arc<Gateway>, listener: TcpListener, guard: Guard) -> Result<()> {
     let (health, health_service) = tonic_health::server::health_reporter();
     health.set_serving::<FileSystemServer<FrontDoor>>().await;
     health.set_serving::<ClusterServer<FrontDoor>>().await;
+    health.set_serving::<AccountsServer<FrontDoor>>().await;
+    health.set_serving::<SecretsServer<FrontDoor>>().await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(v1::DESCRIPTOR)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let door = Arc::new(FrontDoor(store));
     let server = transport::server()
-        .add_service(
-            FileSystemServer::from_arc(door.clone())
-                .max_decoding_message_size(limits::MESSAGE_BYTES),
-        )
-        .add_service(ClusterServer::from_arc(door))
+        .add_service(Admitting(
+            gateway.clone(),
+            FileSystemServer::new(FrontDoor).max_decoding_message_size(limits::MESSAGE_BYTES),
+        ))
+        .add_service(Admitting(gateway.clone(), ClusterServer::new(FrontDoor)))
+        .add_service(Admitting(gateway.clone(), AccountsServer::new(FrontDoor)))
+        .add_service(Admitting(gateway, SecretsServer::new(FrontDoor)))
         .add_service(health_service)
         .add_service(reflection().build_v1().map_err(Error::internal)?)
         // Many tools still speak only this version.
         .add_service(reflection().build_v1alpha().map_err(Error::internal)?);
-    Ok(server
-        .serve_with_incoming(transport::incoming(listener))
-        .await?)
+    Ok(server.serve_with_incoming(guard.incoming(listener)).await?)
 }

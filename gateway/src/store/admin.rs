@@ -10,7 +10,21 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, limits};
 
 use super::upkeep::Scan;
-use super::{Store, starting};
+use super::{Gateway, Store, starting};
+
+impl Gateway {
+    pub(super) async fn until_map(&self, holds: impl Fn(&ClusterMap) -> bool) -> Result<()> {
+        let seen = async {
+            self.peers
+                .watch_map()
+                .wait_for(|map| holds(map))
+                .await
+                .map(drop)
+                .map_err(|_| starting())
+        };
+        tarn_proto::transport::within(super::PATIENCE, seen).await
+    }
+}
 
 impl Store {
     /// Records a change in the map, and returns when this gateway has seen it.
@@ -20,6 +34,7 @@ impl Store {
             limits::NAME_BYTES,
             "bytes in a change",
         )?;
+        self.detail(format!("{:?}", change.change));
         let request = ChangeCluster {
             change,
             replicas: self.options.replicas as u32,
@@ -51,7 +66,7 @@ impl Store {
             .rings
             .once(
                 RingId::CLUSTER,
-                RequestId::parse(&request.request_id)?,
+                self.request_id(&request.request_id)?,
                 &command,
             )
             .await?
@@ -78,18 +93,6 @@ impl Store {
         self.until_map(|map| map.version >= version).await
     }
 
-    async fn until_map(&self, holds: impl Fn(&ClusterMap) -> bool) -> Result<()> {
-        let seen = async {
-            self.peers
-                .watch_map()
-                .wait_for(|map| holds(map))
-                .await
-                .map(drop)
-                .map_err(|_| starting())
-        };
-        tarn_proto::transport::within(super::PATIENCE, seen).await
-    }
-
     /// Frees everything that was deleted, and every replica that belongs to no extent.
     pub async fn purge(&self) -> Result<()> {
         self.catch_up().await?;
@@ -110,6 +113,7 @@ impl Store {
                 expired: now,
             },
             now,
+            std::time::Duration::ZERO,
             &Progress::default(),
         )
         .await?;

@@ -11,13 +11,14 @@
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
+use tarn_proto::access::WRITE;
 use tarn_proto::ids::RequestId;
 use tarn_proto::transport::Backoff;
 use tarn_proto::v1::{AppendResponse, CreateOptions};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 
-use super::handles::Handle;
+use super::admission::Direction;
 use super::tail::{Landed, Piece, retry_expired};
 use super::{PATIENCE, Store, Ticket};
 
@@ -39,7 +40,7 @@ impl Store {
             }
             found => found?,
         };
-        Ok(self.cursor_at_end(path, &found).await?.pack())
+        Ok(self.pack(&self.cursor_at_end(path, &found).await?, None))
     }
 
     /// Adds `data` to the end of a file, which must be at `offset` if that is given.
@@ -58,9 +59,10 @@ impl Store {
         }
         let mut cursor = match cursor {
             [] => self.cursor_at_end(path, &self.lookup(path).await?).await?,
-            cursor => AppendCursor::unpack(cursor)?,
+            cursor => self.unpack(cursor)?.0,
         };
-        let piece = Piece::new(self.encode(data, request).await?, offset, false);
+        let piece = Piece::new(data, request, offset, false);
+        self.charge(Direction::Write, piece.data.len());
         let landed = match self.append_once(path, &mut cursor, &piece).await {
             // A client takes this, on its first attempt, to mean that nothing has happened.
             Err(error)
@@ -75,11 +77,13 @@ impl Store {
         let gateway = landed
             .primary
             .and_then(|primary| self.peers.map().node(primary)?.gateway.clone());
-        let cursor = AppendCursor {
-            issued: tarn_proto::now(),
-            ..cursor
-        }
-        .pack();
+        let cursor = self.pack(
+            &AppendCursor {
+                issued: tarn_proto::now(),
+                ..cursor
+            },
+            None,
+        );
         Ok(AppendResponse {
             offset: landed.offset,
             cursor,
@@ -90,7 +94,7 @@ impl Store {
     /// An empty append changes nothing, but is refused wherever another would be.
     async fn append_nothing(&self, path: &Path, offset: Option<u64>) -> Result<AppendResponse> {
         let found = self.lookup(path).await?;
-        let cursor = self.cursor_at_end(path, &found).await?.pack();
+        let cursor = self.pack(&self.cursor_at_end(path, &found).await?, None);
         let file = self.observe(path.clone(), found).await?.describe();
         match offset {
             _ if file.sealed => Err(Error::at(path, ErrorKind::Sealed)),
@@ -109,11 +113,17 @@ impl Store {
     async fn cursor_at_end(
         &self,
         path: &Path,
-        Found { entry, route, .. }: &Found,
+        Found {
+            entry,
+            route,
+            access,
+            ..
+        }: &Found,
     ) -> Result<AppendCursor> {
         if entry.folder {
             return Err(Error::at(path, ErrorKind::NotAFile));
         }
+        self.caller.require(path, access, WRITE)?;
         let (generation, offset) = match entry.tail {
             Some(tail) => (entry.generation(), self.sealed_length(tail.partial).await?),
             None => (entry.generation() + 1, 0),
@@ -142,7 +152,7 @@ impl Store {
                 let found = self.find_anywhere(
                     path,
                     cursor,
-                    piece.block.header().append,
+                    piece.append,
                     error.kind() == ErrorKind::Changed,
                 );
                 Ok(Landed {
@@ -159,6 +169,9 @@ impl Store {
         cursor: &mut AppendCursor,
         piece: &Piece,
     ) -> Result<Landed> {
+        self.require_room(piece.data.len(), 0)
+            .await
+            .map_err(|error| error.about(path))?;
         let mut backoff = Backoff::new(PATIENCE);
         loop {
             match self.try_append(path, cursor, piece).await {
@@ -186,7 +199,7 @@ impl Store {
         faults::point("append.resolved").await?;
         if cursor.generation < open.generation {
             let earlier = self
-                .search_past_tails(cursor, open.generation, piece.block.header().append)
+                .search_past_tails(cursor, open.generation, piece.append)
                 .await?;
             if let Some(offset) = earlier {
                 return Ok(Landed {
@@ -218,6 +231,7 @@ impl Store {
         if (found.entry.id, found.route) != (cursor.file, cursor.route) {
             return Err(Error::at(path, ErrorKind::Changed));
         }
+        self.caller.require(path, &found.access, WRITE)?;
         if found.entry.tail.is_none_or(|tail| tail.route != route) {
             let request = OpenTail {
                 path: path.into(),

@@ -15,20 +15,7 @@ use super::layout::Span;
 use super::summary::{Walk, Work, report};
 use super::{FAN_OUT, Store};
 
-const FILES_NAMED: usize = 100;
 const EXTENTS_AT_ONCE: usize = 4;
-
-fn add(mut total: CheckResponse, part: CheckResponse) -> CheckResponse {
-    total.files += part.files;
-    total.extents += part.extents;
-    total.missing += part.missing;
-    total.corrupt += part.corrupt;
-    total.dangling += part.dangling;
-    total.under_replicated += part.under_replicated;
-    total.damaged_files.extend(part.damaged_files);
-    total.damaged_files.truncate(FILES_NAMED);
-    total
-}
 
 struct Check {
     walk: Walk,
@@ -52,11 +39,11 @@ impl Work for Check {
         {
             parts.push(CheckResponse {
                 dangling: 1,
-                damaged_files: vec![(&path).into()],
+                damaged_files: vec![path.as_str().into()],
                 ..CheckResponse::default()
             });
         }
-        self.total = parts.into_iter().fold(std::mem::take(&mut self.total), add);
+        parts.into_iter().for_each(|part| self.total += part);
         Ok(true)
     }
 
@@ -107,11 +94,11 @@ impl Store {
                 let parts = stream::iter(spans)
                     .map(|span| self.check_span(span, deep))
                     .buffer_unordered(EXTENTS_AT_ONCE);
-                total = parts
+                parts
                     .try_collect::<Vec<_>>()
                     .await?
                     .into_iter()
-                    .fold(std::mem::take(&mut total), add);
+                    .for_each(|part| total += part);
             }
             Ok::<_, Error>(())
         };
@@ -129,7 +116,7 @@ impl Store {
         }
         total
             .damaged_files
-            .extend((total.missing + total.dangling > 0).then(|| String::from(&path)));
+            .extend((total.missing + total.dangling > 0).then(|| path.as_str().into()));
         Ok(total)
     }
 

@@ -1,63 +1,80 @@
 //! Handles and cursors: state that the client carries, so that any gateway can go on with its work.
+//!
+//! They name files by id, so they stand for a check of permissions that was passed. A tag keeps anyone
+//! from making one up, changing one, or using another user's.
 
-use bytes::{BufMut, Bytes};
+use bytes::Bytes;
 use prost::Message;
-use tarn_proto::wire::{AppendCursor, ReadHandle, WriteHandle};
-use tarn_proto::{Error, Result};
+use tarn_proto::keys::TAG_BYTES;
+use tarn_proto::wire::{AppendCursor, HandleEnvelope, ReadHandle, WriteHandle};
+use tarn_proto::{Error, Path, Result};
 
-/// A message with a mark of its kind and a checksum, so that one that was mixed up or damaged is
-/// refused instead of naming some other file.
+use super::Store;
+
+const PURPOSE: &str = "handle";
+
 pub trait Handle: Message + Default {
-    const KIND: u8;
+    const KIND: u32;
     const NAME: &str;
-
-    fn pack(&self) -> Bytes {
-        let mut bytes = vec![Self::KIND];
-        bytes.extend(self.encode_to_vec());
-        bytes.put_u32_le(crc32fast::hash(&bytes));
-        bytes.into()
-    }
-
-    fn unpack(bytes: &[u8]) -> Result<Self> {
-        let intact = bytes
-            .split_last_chunk()
-            .filter(|(body, crc)| crc32fast::hash(body) == u32::from_le_bytes(**crc));
-        let body = intact.and_then(|(body, _)| body.strip_prefix(&[Self::KIND]));
-        let handle = body
-            .and_then(|body| Self::decode(body).ok())
-            .filter(Self::is_sound);
-        handle.ok_or_else(|| Error::invalid(format!("that is not {}", Self::NAME)))
-    }
-
-    /// Whether offsets can be added to its own without overflow.
-    fn is_sound(&self) -> bool;
 }
 
-const LONGEST_FILE: u64 = i64::MAX as u64;
-
 impl Handle for ReadHandle {
-    const KIND: u8 = 1;
+    const KIND: u32 = 1;
     const NAME: &str = "a handle from Locate";
-
-    fn is_sound(&self) -> bool {
-        self.tail_offset <= self.length && self.length <= LONGEST_FILE
-    }
 }
 
 impl Handle for WriteHandle {
-    const KIND: u8 = 2;
+    const KIND: u32 = 2;
     const NAME: &str = "a writer's handle";
-
-    fn is_sound(&self) -> bool {
-        self.tail_offset <= LONGEST_FILE
-    }
 }
 
 impl Handle for AppendCursor {
-    const KIND: u8 = 3;
+    const KIND: u32 = 3;
     const NAME: &str = "a cursor from OpenAppend";
+}
 
-    fn is_sound(&self) -> bool {
-        self.generation <= LONGEST_FILE
+impl Store {
+    fn tagged<'a>(&'a self, envelope: &'a [u8]) -> [&'a [u8]; 3] {
+        [
+            self.caller.account.as_bytes(),
+            self.caller.user.as_bytes(),
+            envelope,
+        ]
+    }
+
+    pub(super) fn pack<H: Handle>(&self, handle: &H, path: Option<&Path>) -> Bytes {
+        let path = path.map(Path::as_str).unwrap_or_default().into();
+        let mut bytes = HandleEnvelope {
+            handle: handle.encode_to_vec().into(),
+            kind: H::KIND,
+            path,
+        }
+        .encode_to_vec();
+        bytes.extend(self.options.cluster_key.tag(PURPOSE, &self.tagged(&bytes)));
+        bytes.into()
+    }
+
+    /// With the path that it was packed with.
+    pub(super) fn unpack<H: Handle>(&self, bytes: &[u8]) -> Result<(H, Option<Path>)> {
+        let malformed = || Error::invalid(format!("that is not {}", H::NAME));
+        let (body, tag) = bytes
+            .split_last_chunk::<TAG_BYTES>()
+            .ok_or_else(malformed)?;
+        let envelope = HandleEnvelope::decode(body)
+            .ok()
+            .filter(|envelope| envelope.kind == H::KIND)
+            .ok_or_else(malformed)?;
+        if !self
+            .options
+            .cluster_key
+            .has_tagged(PURPOSE, &self.tagged(body), tag)
+        {
+            return Err(Error::denied(format!(
+                "permission denied: that is not {} that {} was given",
+                H::NAME,
+                self.caller.user
+            )));
+        }
+        Ok((H::decode(envelope.handle)?, self.path(&envelope.path).ok()))
     }
 }

@@ -32,7 +32,10 @@ struct Pending {
 
 impl Handover {
     pub fn new(region: &Region, source: Option<RingId>, to: RingId) -> Result<Self> {
-        let (folder, names) = (Path::parse(&region.folder)?, region.names());
+        let (folder, names) = (
+            Path::parse(&region.folder)?.in_account(&region.account),
+            region.names(),
+        );
         limits::check(
             names.from.len().max(names.to.len()),
             limits::NAME_BYTES,
@@ -131,6 +134,10 @@ impl Store {
         self: Arc<Self>,
         region: Region,
     ) -> Result<impl Stream<Item = Result<MoveResponse>> + use<>> {
+        let region = Region {
+            account: self.path(&region.folder)?.account().into(),
+            ..region
+        };
         let handover = Handover::new(&region, None, RingId(region.ring))?;
         self.require_ring(handover.to, ServiceKind::Naming).await?;
         Ok(report(self, (handover, MoveResponse::default())))

@@ -5,17 +5,20 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use tarn_proto::access::READ;
 use tarn_proto::ids::{PartialId, RingId};
 use tarn_proto::v1::{self, LocateFolderResponse, LocateResponse};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Path, Result, limits};
 
-use super::handles::Handle;
 use super::namespace::Observed;
 use super::{FAN_OUT, Store};
 
 /// How many extents of each file come with a folder's page.
 const EXTENTS_IN_BULK: u32 = 16;
+
+/// After this, a handle counts only while its path leads to the file and the caller may read that.
+const HANDLE_LIFE_MS: u64 = 86_400_000;
 
 /// A file to read or locate.
 pub enum Source {
@@ -36,6 +39,7 @@ pub struct Span {
 
 /// A file at one moment, and the first spans of the range that was asked for.
 pub struct Opened {
+    pub path: Option<Path>,
     pub file: Option<Observed>,
     pub handle: ReadHandle,
     pub spans: Vec<Span>,
@@ -44,7 +48,8 @@ pub struct Opened {
 impl Store {
     /// A page of a file's extents, from the one that holds `offset`.
     pub async fn locate(&self, source: &Source, offset: u64, limit: u32) -> Result<LocateResponse> {
-        Ok(self.describe(self.open(source, offset..u64::MAX, limit).await?))
+        self.describe(self.open(source, offset..u64::MAX, limit).await?)
+            .await
     }
 
     /// A page of a folder's files, each with its first extents.
@@ -61,7 +66,7 @@ impl Store {
                 .map(|file| self.open_observed(file, 0..u64::MAX, EXTENTS_IN_BULK));
             let files = opened
                 .buffered(FAN_OUT)
-                .map_ok(|file| self.describe(file))
+                .and_then(|file| self.describe(file))
                 .try_collect()
                 .await?;
             Ok(LocateFolderResponse { files, next })
@@ -77,8 +82,17 @@ impl Store {
     ) -> Result<Opened> {
         match source {
             Source::Handle(handle) => {
-                let handle = ReadHandle::unpack(handle)?;
+                let (handle, path) = self.unpack::<ReadHandle>(handle)?;
+                if tarn_proto::now().saturating_sub(handle.issued) > HANDLE_LIFE_MS {
+                    self.require_still_readable(
+                        path.as_ref()
+                            .ok_or_else(|| Error::at("the file", ErrorKind::Changed))?,
+                        &handle,
+                    )
+                    .await?;
+                }
                 Ok(Opened {
+                    path,
                     file: None,
                     spans: self.spans(&handle, range, limit).await?,
                     handle,
@@ -94,14 +108,28 @@ impl Store {
         }
     }
 
+    async fn require_still_readable(&self, path: &Path, handle: &ReadHandle) -> Result<()> {
+        match self.lookup(path).await {
+            Ok(found) if found.entry.id == handle.file => {
+                self.caller.require(path, &found.access, READ)
+            }
+            Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotAFolder) => {
+                Err(error)
+            }
+            _ => Err(Error::at(path, ErrorKind::Changed)),
+        }
+    }
+
     /// The error is transient if the file has changed since it was observed.
     async fn open_observed(&self, file: Observed, range: Range<u64>, limit: u32) -> Result<Opened> {
         let (path, handle) = (&file.path, file.handle());
         if file.entry.folder {
             return Err(Error::at(path, ErrorKind::NotAFile));
         }
+        self.caller.require(path, &file.access, READ)?;
         match self.spans(&handle, range, limit).await {
             Ok(spans) => Ok(Opened {
+                path: Some(path.clone()),
                 file: Some(file),
                 handle,
                 spans,
@@ -222,14 +250,19 @@ impl Store {
         Ok(extents)
     }
 
-    fn describe(
+    async fn describe(
         &self,
         Opened {
+            path,
             file,
             handle,
             spans,
         }: Opened,
-    ) -> LocateResponse {
+    ) -> Result<LocateResponse> {
+        let needed = spans.iter().map(|span| span.extent.key).max();
+        let keys = self
+            .keys_with(&self.caller.account, needed.unwrap_or(0))
+            .await?;
         let map = self.peers.map();
         let replica = |replica: &Replica| {
             let node = map
@@ -254,17 +287,18 @@ impl Store {
                 crc: extent
                     .seal
                     .filter(|seal| seal.length == length)
-                    .and_then(|seal| seal.crc),
+                    .and_then(|seal| seal.crc)
+                    .and_then(|crc| Some(keys.for_extent(&extent).ok()?.mask(length, crc))),
                 modified: extent.seal.map_or(handle.modified, |seal| seal.modified),
                 sealed: extent.seal.is_some(),
                 replicas: extent.replicas.iter().filter_map(replica).collect(),
             }
         };
         let extents = spans.into_iter().map(extent).collect();
-        LocateResponse {
+        Ok(LocateResponse {
             entry: file.as_ref().map(Observed::describe),
-            handle: handle.pack(),
+            handle: self.pack(&handle, path.as_ref()),
             extents,
-        }
+        })
     }
 }

@@ -86,7 +86,8 @@ impl Store {
             .1)
     }
 
-    /// A page of one share of a folder that may have no path any more. `None` if no ring has the share.
+    /// A page of one share of a folder that may have no path any more, whatever its permissions.
+    /// `None` if no ring has the share.
     pub(super) async fn share_of(
         &self,
         folder: &Found,
@@ -94,8 +95,9 @@ impl Store {
         limit: usize,
     ) -> Result<Option<Listing>> {
         let known = Found {
-            custody: None,
-            ..*folder
+            entry: folder.entry,
+            route: folder.route,
+            ..Found::default()
         };
         let request = ListFolder {
             folder: Some(Folder::Found(known)),

@@ -1,7 +1,11 @@
 //! Every file operation, as steps on the rings and datanodes.
 
+mod access;
+mod accounts;
 mod admin;
+mod admission;
 mod append;
+mod audit;
 mod backup;
 mod check;
 mod concat;
@@ -9,18 +13,21 @@ mod handles;
 mod handover;
 mod ids;
 mod intent;
+mod keys;
 mod layout;
 mod listing;
 mod moves;
 mod namespace;
 mod placement;
 mod put;
+mod quota;
 mod ranges;
 mod read;
 mod replicas;
 mod requests;
 mod routing;
 mod seal;
+mod secrets;
 mod status;
 mod summary;
 mod tail;
@@ -34,15 +41,19 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
-use tarn_proto::block::{Block, Compression};
+use tarn_proto::block::Compression;
 use tarn_proto::hints::Hints;
-use tarn_proto::ids::{EntryId, ExtentId, RequestId, RingId};
-use tarn_proto::peer::{Peers, Rings};
+use tarn_proto::ids::{EntryId, ExtentId, RingId};
+use tarn_proto::jobs::Jobs;
+use tarn_proto::keys::Key;
+use tarn_proto::peer::{Peers, Rings, Routes};
 use tarn_proto::transport::Backoff;
-use tarn_proto::v1::Tier;
-use tarn_proto::wire::ServiceKind;
+use tarn_proto::v1::{Role, Tier};
+use tarn_proto::wire::{Caller, ServiceKind};
 use tarn_proto::{Error, Obstacle, Result, faults};
 
+pub use self::admission::{AdmissionOptions, Knock, Need, OidcOptions};
+pub use self::audit::AuditOptions;
 pub use self::layout::Source;
 pub use self::requests::Ticket;
 
@@ -51,7 +62,7 @@ const PATIENCE: Duration = Duration::from_secs(10);
 /// How many files one operation works on at once.
 const FAN_OUT: usize = 32;
 
-/// How a gateway writes.
+/// How a gateway runs.
 #[derive(Clone, Debug)]
 pub struct Options {
     /// The cluster's name.
@@ -82,10 +93,18 @@ pub struct Options {
     pub size_gap: u64,
     /// Or their calls in a second.
     pub load_gap: u64,
+    /// What all nodes share. It signs tokens and handles.
+    pub cluster_key: Key,
+    /// How long an account's keys are used without asking its master key again.
+    pub keys_cached_for: Duration,
+    /// Who gets in, and how many.
+    pub admission: AdmissionOptions,
+    /// Where that is recorded.
+    pub audit: AuditOptions,
 }
 
-/// The file system, as every front door sees it.
-pub struct Store {
+/// What the requests of one gateway share. It gives a front door nothing but [`Gateway::admit`].
+pub struct Gateway {
     options: Options,
     peers: Arc<Peers>,
     rings: Arc<Rings>,
@@ -96,12 +115,37 @@ pub struct Store {
     open_extents: tail::OpenExtents,
     /// The extents that the rebalancer is moving, whose extra replica repair must leave alone.
     moving: Mutex<HashSet<ExtentId>>,
+    admission: admission::Admission,
+    audit: Arc<audit::AuditLog>,
+    keys: keys::KeyCache,
+    tallies: quota::Tallies,
 }
 
-impl Store {
-    /// A store for the cluster that `peers` belong to.
-    pub fn new(options: Options, peers: Arc<Peers>, rings: Arc<Rings>) -> Arc<Self> {
-        Arc::new(Self {
+/// The file system, for one request of one caller or for the cluster's own work.
+pub struct Store {
+    gateway: Arc<Gateway>,
+    caller: Arc<Caller>,
+    /// They tell each ring who the caller is.
+    rings: Arc<Rings>,
+    visit: Option<admission::Visit>,
+}
+
+impl std::ops::Deref for Store {
+    type Target = Gateway;
+
+    fn deref(&self) -> &Gateway {
+        &self.gateway
+    }
+}
+
+impl Gateway {
+    /// A gateway of the cluster that `peers` belong to.
+    pub fn new(options: Options, peers: Arc<Peers>, rings: Arc<Rings>) -> Result<Arc<Self>> {
+        Ok(Arc::new(Self {
+            admission: admission::Admission::new(&options)?,
+            audit: Arc::new(audit::AuditLog::new(options.audit.clone())),
+            keys: keys::KeyCache::default(),
+            tallies: quota::Tallies::default(),
             options,
             peers,
             rings,
@@ -110,9 +154,41 @@ impl Store {
             moved_leases: quick_cache::sync::Cache::new(16_384),
             open_extents: tail::OpenExtents::default(),
             moving: Mutex::default(),
-        })
+        }))
     }
 
+    /// Adds the calls that this role answers.
+    pub fn add_routes(self: &Arc<Self>, routes: &mut Routes) {
+        routes.add(&self.audit, audit::AuditLog::page);
+        routes.add(self, Self::refresh);
+    }
+
+    /// Starts this role's background work.
+    pub fn start_jobs(self: &Arc<Self>, jobs: &mut Jobs) {
+        let caller = Arc::new(Caller {
+            role: Role::Administrator.into(),
+            ..Caller::default()
+        });
+        let store = Arc::new(Store {
+            gateway: self.clone(),
+            caller,
+            rings: self.rings.clone(),
+            visit: None,
+        });
+        jobs.start(admission::Reporter::new(self.clone()));
+        jobs.start(audit::Scribe::new(self.audit.clone()));
+        jobs.start(keys::KeyRefresher(self.clone()));
+        jobs.start(accounts::Founder(store.clone()));
+        store.start_upkeep(jobs);
+    }
+
+    /// Writes out what is left of the audit log.
+    pub async fn stop(&self) -> Result<()> {
+        self.audit.clone().flush().await
+    }
+}
+
+impl Store {
     fn rings_of(&self, service: ServiceKind) -> Vec<RingId> {
         self.peers.map().rings_of(service).collect()
     }
@@ -185,18 +261,17 @@ impl Store {
         }
         backoff.after(error).await
     }
+}
 
-    async fn encode(&self, data: bytes::Bytes, append: RequestId) -> Result<Block> {
-        let (compression, small) = (
-            self.options.compression,
-            data.len() <= tarn_proto::block::FRAME_BYTES,
-        );
-        let encode = move || Block::encode(&data, append, compression);
-        if small {
-            encode()
-        } else {
-            tokio::task::spawn_blocking(encode).await?
-        }
+/// Runs `work` on a thread of its own if it is `long`.
+async fn compute<T: Send + 'static>(
+    long: bool,
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<T> {
+    if long {
+        tokio::task::spawn_blocking(work).await?
+    } else {
+        work()
     }
 }
 

@@ -7,7 +7,7 @@ use tarn_proto::{Error, ErrorKind, Obstacle, Path, Result, faults};
 use super::intent::Intent;
 use super::{Store, Ticket};
 
-fn spans_rings(result: &Result<()>) -> bool {
+pub(super) fn spans_rings(result: &Result<()>) -> bool {
     matches!(
         result.as_ref().err().and_then(Error::obstacle),
         Some(Obstacle::SpansRings(_))
@@ -126,6 +126,7 @@ impl Store {
                 };
                 let found = self.prepare_at(&intent, path, &departure).await?.found;
                 self.vacate(path, &found, !recursive).await?;
+                self.require_removable_below(path, found).await?;
                 faults::point("delete.prepared").await?;
                 self.commit(
                     ticket,

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-
-use tarn_proto::v1::{self, EntryType};
+use tarn_proto::access::check_mode;
+use tarn_proto::v1::{self, Access, EntryType};
 
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Path, Result, limits};
@@ -16,15 +16,17 @@ use super::{FAN_OUT, Store, Ticket};
 pub(super) struct Observed {
     pub path: Path,
     pub entry: Entry,
+    pub access: Access,
     pub length: u64,
     pub modified: u64,
 }
 
 impl Observed {
     /// For an entry whose tail, if it has one, is still empty.
-    pub fn idle(path: Path, entry: Entry) -> Self {
+    pub fn idle(path: Path, Found { entry, access, .. }: Found) -> Self {
         Self {
             path,
+            access,
             length: entry.length(),
             modified: entry.modified,
             entry,
@@ -46,13 +48,15 @@ impl Observed {
             tail_offset: entry.length(),
             tail,
             modified,
+            issued: tarn_proto::now(),
         }
     }
 
     pub fn describe(&self) -> v1::Entry {
         let entry = &self.entry;
         v1::Entry {
-            path: (&self.path).into(),
+            path: self.path.as_str().into(),
+            access: Some(self.access.clone()),
             r#type: if entry.folder {
                 EntryType::Folder
             } else {
@@ -78,13 +82,28 @@ impl Observed {
 
 impl Store {
     /// Makes a folder; with `parents`, as `mkdir -p` does.
-    pub async fn make_folder(&self, ticket: Ticket, path: &Path, parents: bool) -> Result<()> {
+    pub async fn make_folder(
+        &self,
+        ticket: Ticket,
+        path: &Path,
+        parents: bool,
+        mode: Option<u32>,
+    ) -> Result<()> {
+        check_mode(mode.unwrap_or(0))?;
+        if let Err(error) = self.require_room(0, 1).await
+            && self.lookup(path).await.is_err()
+        {
+            return self
+                .conclude::<MakeFolder>(ticket, Err(error.about(path)))
+                .await;
+        }
         self.change_name(
             ticket,
             path,
             &MakeFolder {
                 path: path.into(),
                 parents,
+                mode,
             },
         )
         .await
@@ -227,7 +246,7 @@ impl Store {
         if entries.iter().all(|(_, found)| found.entry.tail.is_none()) {
             return Ok(entries
                 .into_iter()
-                .map(|(path, found)| Observed::idle(path, found.entry))
+                .map(|(path, found)| Observed::idle(path, found))
                 .collect());
         }
         stream::iter(entries)
@@ -237,28 +256,21 @@ impl Store {
             .await
     }
 
-    pub(super) async fn observe(
-        &self,
-        path: Path,
-        Found {
-            entry, route, ring, ..
-        }: Found,
-    ) -> Result<Observed> {
-        let Some(open) = entry.open_file(ring) else {
-            return Ok(Observed::idle(path, entry));
+    pub(super) async fn observe(&self, path: Path, found: Found) -> Result<Observed> {
+        let Some(open) = found.open_file() else {
+            return Ok(Observed::idle(path, found));
         };
         // Appends that resolved the file's old path may still be on their way. They count as before
         // the move, so none may land once someone has looked at the file under its new path.
         let tail = match open.tail.route {
-            Some(old) if old != route => self.close_tail(open).await,
+            Some(old) if old != found.route => self.close_tail(open).await,
             _ => self.measure(open.tail.partial).await,
         };
         let tail = tail.map_err(|error| error.about(&path))?;
         Ok(Observed {
-            path,
             length: open.offset + tail.length,
-            modified: entry.modified.max(tail.modified),
-            entry,
+            modified: found.entry.modified.max(tail.modified),
+            ..Observed::idle(path, found)
         })
     }
 }

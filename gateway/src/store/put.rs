@@ -8,12 +8,13 @@ use std::collections::HashSet;
 use bytes::Bytes;
 use futures::future::try_join;
 use futures::{StreamExt, TryStreamExt, stream};
+use tarn_proto::block::Label;
 use tarn_proto::ids::{PartialId, RequestId};
 use tarn_proto::v1::{self, CreateOptions};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Path, Result, faults, limits};
 
-use super::handles::Handle;
+use super::admission::Direction;
 use super::namespace::Observed;
 use super::writer::new_file;
 use super::{FAN_OUT, Store, Ticket};
@@ -32,12 +33,17 @@ impl Store {
         let found = if data.is_empty() {
             self.create_file(ticket, path, options, None).await?
         } else {
-            let result = self
-                .persist(|| self.try_put(ticket, path, options.clone(), &data))
-                .await;
+            self.charge(Direction::Write, data.len());
+            let result = match self.require_room(data.len(), 1).await {
+                Ok(()) => {
+                    self.persist(|| self.try_put(ticket, path, options.clone(), &data))
+                        .await
+                }
+                Err(error) => Err(error.about(path)),
+            };
             self.conclude::<CreateFile>(ticket, result).await?
         };
-        Ok(Observed::idle(path.clone(), found.entry).describe())
+        Ok(Observed::idle(path.clone(), found).describe())
     }
 
     async fn try_put(
@@ -119,19 +125,31 @@ impl Store {
         data: Bytes,
         request: RequestId,
     ) -> Result<Extent> {
-        let block = self.encode(data, request).await?;
-        let store = |extent: &Extent, index: usize| StoreReplica {
-            extent: extent.name(),
-            tier: extent.replicas[index].tier,
-            block: block.stored().clone(),
+        let requests = |extent: Extent| {
+            let data = data.clone();
+            async move {
+                let (block, _) = self.encode(data, request, &extent, Some(0)).await?;
+                let store = |replica: &Replica| StoreReplica {
+                    extent: extent.name(),
+                    tier: replica.tier,
+                    block: block.stored().clone(),
+                };
+                Ok(extent.replicas.iter().map(store).collect())
+            }
         };
-        let extent = self.start_replicas(partial, offset, store).await?;
-        let (header, stored) = (block.header(), block.stored().len() as u64);
+        let (extent, requests) = self.start_replicas(partial, offset, requests).await?;
+        let block = requests
+            .first()
+            .map(|request| request.block.clone())
+            .unwrap_or_default();
+        let crc = self
+            .checksum(&extent, Label::parse(&block).into_iter().collect())
+            .await?;
         let seal = Seal {
-            length: header.length as u64,
-            crc: Some(header.crc),
+            length: data.len() as u64,
+            crc,
             modified: tarn_proto::now(),
-            stored,
+            stored: block.len() as u64,
         };
         Ok(Extent {
             seal: Some(seal),
@@ -151,7 +169,7 @@ impl Store {
             .map_err(|error| error.about(path))?;
         let parts: Vec<_> = parts
             .iter()
-            .map(|part| WriteHandle::unpack(part))
+            .map(|part| Ok(self.unpack::<WriteHandle>(part)?.0))
             .collect::<Result<_>>()?;
         let mut seen = HashSet::new();
         if parts.is_empty()
@@ -163,12 +181,16 @@ impl Store {
                 Error::invalid("the parts must be one or more distinct staged files").about(path),
             );
         }
-        let result = self
-            .persist(|| self.try_publish(ticket, path, options.clone(), parts.clone()))
-            .await;
+        let result = match self.require_room(0, 1).await {
+            Ok(()) => {
+                self.persist(|| self.try_publish(ticket, path, options.clone(), parts.clone()))
+                    .await
+            }
+            Err(error) => Err(error.about(path)),
+        };
         Ok(Observed::idle(
             path.clone(),
-            self.conclude::<CreateFile>(ticket, result).await?.entry,
+            self.conclude::<CreateFile>(ticket, result).await?,
         )
         .describe())
     }

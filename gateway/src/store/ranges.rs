@@ -7,7 +7,7 @@ use futures::Stream;
 use tarn_proto::ids::RingId;
 use tarn_proto::v1::{FileExtents, MoveResponse};
 use tarn_proto::wire::*;
-use tarn_proto::{Path, Result, faults};
+use tarn_proto::{Result, faults};
 
 use super::intent::Intent;
 use super::summary::{Work, report};
@@ -60,7 +60,7 @@ impl Store {
         self: Arc<Self>,
         request: FileExtents,
     ) -> Result<impl Stream<Item = Result<MoveResponse>> + use<>> {
-        let (path, to) = (Path::parse(&request.path)?, RingId(request.ring));
+        let (path, to) = (self.path(&request.path)?, RingId(request.ring));
         self.require_ring(to, ServiceKind::Extents).await?;
         let handle = self.open(&Source::Path(path), 0..0, 1).await?.handle;
         let bytes = request.offset

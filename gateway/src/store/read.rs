@@ -1,4 +1,4 @@
-//! Reading: frames come from the nearest replica, and are checked and unpacked here.
+//! Reading: frames come from the nearest replica, and are checked, decrypted and unpacked here.
 
 use std::cmp::Reverse;
 use std::ops::Range;
@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use futures::stream::FuturesUnordered;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
-use tarn_proto::block::Header;
+use tarn_proto::block::{ExtentKey, Header};
 use tarn_proto::ids::NodeId;
 use tarn_proto::peer::Operation;
 use tarn_proto::v1::ReadResponse;
@@ -16,6 +16,7 @@ use tarn_proto::wire::{Extent, Frames, ReadFrames};
 use tarn_proto::{Error, ErrorKind, Result};
 
 use super::Store;
+use super::admission::Direction;
 use super::layout::{Opened, Source, Span};
 
 const CHUNK_BYTES: u64 = 1 << 20;
@@ -35,7 +36,11 @@ impl Store {
             file,
             handle,
             spans,
+            ..
         } = self.open(&source, range.clone(), SPANS_AT_ONCE).await?;
+        let length = range.end.min(handle.length).saturating_sub(range.start);
+        self.reserve(length.min(CHUNKS_AHEAD as u64 * CHUNK_BYTES) as usize)?;
+        let meter = self.clone();
         let (store, end) = (self.clone(), range.end);
         let later_pages =
             stream::try_unfold(spans.last().map(|last| last.in_file.end), move |next| {
@@ -57,12 +62,31 @@ impl Store {
             .map_ok(move |spans| stream::iter(chunks(spans, range.clone()).map(Ok::<_, Error>)))
             .try_flatten();
         let reads = chunks.map_ok(move |(extent, range)| self.clone().read_chunk(extent, range));
-        Ok(reads
-            .try_buffered(CHUNKS_AHEAD)
+        Ok(meter
+            .pace(reads.try_buffered(CHUNKS_AHEAD))
             .map_err(move |error| match &file {
                 Some(file) => error.about(&file.path),
                 None => error,
             }))
+    }
+
+    /// Counts the bytes of `chunks`, and gives them no faster than the account's rate allows.
+    fn pace(
+        self: Arc<Self>,
+        chunks: impl Stream<Item = Result<ReadResponse>>,
+    ) -> impl Stream<Item = Result<ReadResponse>> {
+        chunks.enumerate().then(move |(index, chunk)| {
+            let store = self.clone();
+            async move {
+                let chunk = chunk?;
+                // Admission was the first one's turn.
+                if index > 0 {
+                    store.until_turn_to_read().await;
+                }
+                store.charge(Direction::Read, chunk.data.len());
+                Ok(chunk)
+            }
+        })
     }
 
     async fn read_chunk(
@@ -75,8 +99,10 @@ impl Store {
             start: range.start,
             end: range.end,
         };
+        let keys = self.keys_with(&self.caller.account, extent.key).await?;
+        let key = keys.for_extent(&extent)?;
         let (data, node) = self
-            .ask_any_replica(&extent, &request, |frames| unpack(frames, &range))
+            .ask_any_replica(&extent, &request, |frames| unpack(frames, &range, key))
             .await?;
         Ok(ReadResponse {
             data: data.into(),
@@ -215,7 +241,7 @@ fn chunks(spans: Vec<Span>, range: Range<u64>) -> impl Iterator<Item = (Arc<Exte
 }
 
 /// Exactly the bytes of `range`, or an error.
-fn unpack(frames: Frames, range: &Range<u64>) -> Result<Vec<u8>> {
+fn unpack(frames: Frames, range: &Range<u64>, key: ExtentKey) -> Result<Vec<u8>> {
     let mut data = Vec::with_capacity((range.end - range.start) as usize);
     let wrong = || Error::data_loss("the replica returned other blocks than were asked for");
     for slice in frames.slices {
@@ -223,8 +249,15 @@ fn unpack(frames: Frames, range: &Range<u64>) -> Result<Vec<u8>> {
         let start = (range.start + data.len() as u64)
             .checked_sub(slice.offset)
             .ok_or_else(wrong)?;
-        let end = (range.end - slice.offset).min(header.length as u64);
-        header.decode(start as usize..end as usize, &slice.frames, &mut data)?;
+        let end = (range.end - slice.offset).min(header.label.length() as u64);
+
+        header.decode(
+            key,
+            slice.offset,
+            start as usize..end as usize,
+            &slice.frames,
+            &mut data,
+        )?;
     }
     if data.len() as u64 == range.end - range.start {
         Ok(data)

@@ -12,14 +12,15 @@ use tarn_proto::{Error, ErrorKind, Result};
 use super::{Store, placement};
 
 impl Store {
-    /// Places an extent and sends each of its replicas what `request` makes of the extent and the
-    /// replica's index. If a node fails, it starts again without that node.
-    pub(super) async fn start_replicas<O: Operation>(
+    /// Places an extent and sends each of its replicas its one of the `requests` for that extent, which it
+    /// returns too. If a node fails, it starts again without that node.
+    pub(super) async fn start_replicas<O: Operation, F: Future<Output = Result<Vec<O>>>>(
         &self,
         partial: PartialId,
         offset: u64,
-        request: impl Fn(&Extent, usize) -> O,
-    ) -> Result<Extent> {
+        requests: impl Fn(Extent) -> F,
+    ) -> Result<(Extent, Vec<O>)> {
+        let key = self.keys(&self.caller.account).await?.latest();
         let mut failed: Vec<(NodeId, Error)> = Vec::new();
         loop {
             let replicas = self.place(&failed)?;
@@ -30,21 +31,28 @@ impl Store {
                 replicas,
                 seal: None,
                 wanted: self.options.replicas as u32,
+                account: self.caller.account.clone(),
+                key,
             };
-            let calls = extent.replicas.iter().enumerate().map(|(index, replica)| {
-                let (node, request) = (replica.node, request(&extent, index));
-                async move {
-                    self.peers
-                        .call(node, &request)
-                        .await
-                        .err()
-                        .map(|error| (node, error))
-                }
-            });
+            let requests = requests(extent.clone()).await?;
+            let calls = extent
+                .replicas
+                .iter()
+                .zip(&requests)
+                .map(|(replica, request)| {
+                    let node = replica.node;
+                    async move {
+                        self.peers
+                            .call(node, request)
+                            .await
+                            .err()
+                            .map(|error| (node, error))
+                    }
+                });
             let before = failed.len();
             failed.extend(join_all(calls).await.into_iter().flatten());
             if failed.len() == before {
-                return Ok(extent);
+                return Ok((extent, requests));
             }
             self.abandon(&extent);
         }

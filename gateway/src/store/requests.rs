@@ -49,6 +49,10 @@ impl Store {
         };
         Some(self.hints.region(path, None).unwrap_or_else(root))
             .filter(|region| region.ring != ticket.ring.0)
+            .map(|region| Region {
+                account: String::new(),
+                ..region
+            })
     }
 
     /// The ring that holds `path`, taken on trust if the client and this gateway agree.

@@ -120,7 +120,7 @@ impl Store {
     /// is explained in `metaserver/src/naming/grants.rs`.
     async fn grant(&self, home: RingId, region: &Region) -> Result<()> {
         let request = IssueGrant {
-            path: region.folder.clone(),
+            path: region.qualified(),
             guest: RingId(region.ring),
         };
         // As a step, since the caller may hold locks that whoever locks this path is waiting for.

@@ -11,10 +11,11 @@
 //! but each covers all that was acknowledged or read, and the first commit stands.
 
 use futures::future::join_all;
+use tarn_proto::block::Label;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, faults};
 
-use super::Store;
+use super::{Store, compute};
 
 impl Store {
     /// Seals `extent` unless that has happened, and returns the state of its partial file after.
@@ -47,7 +48,10 @@ impl Store {
         }
         faults::point("seal.fenced").await?;
         let seal = match choose(&reports) {
-            Ok(seal) => seal,
+            Ok((seal, labels)) => Seal {
+                crc: self.checksum(extent, labels).await?,
+                ..seal
+            },
             // Another gateway may have sealed it meanwhile, and cut or deleted the replicas.
             Err(_) if !self.is_open(extent).await? => return self.partial(partial).await,
             Err(error) => return Err(error.about(format_args!("extent {id}"))),
@@ -57,11 +61,11 @@ impl Store {
             .replicas
             .iter()
             .zip(&reports)
-            .map(|(replica, report)| (replica, report.as_ref().ok().map(length)));
-        let is_whole = |report: &Result<_>| {
+            .map(|(replica, report)| (replica, report.as_ref().ok().map(|report| report.length)));
+        let is_whole = |report: &Result<FencedReplica>| {
             report
                 .as_ref()
-                .is_ok_and(|report| length(report) == seal.length)
+                .is_ok_and(|report| report.length == seal.length)
         };
         let sources: Vec<_> = nodes
             .iter()
@@ -110,6 +114,39 @@ impl Store {
         Ok(state)
     }
 
+    /// The CRC of the blocks with these labels. An extent is sealed without one rather than never, so it
+    /// is `None` if they are forged or the master key is gone.
+    pub(super) async fn checksum(
+        &self,
+        extent: &Extent,
+        labels: Vec<Label>,
+    ) -> Result<Option<u32>> {
+        if labels.is_empty() {
+            return Ok(None);
+        }
+        let combined = async {
+            let (keys, extent) = (
+                self.keys_with(&extent.account, extent.key).await?,
+                extent.clone(),
+            );
+            compute(labels.len() > 100, move || {
+                let (key, mut crc, mut offset) =
+                    (keys.for_extent(&extent)?, crc32fast::Hasher::new(), 0);
+                for label in labels {
+                    let (part, length) = (label.crc(key, offset)?, label.length() as u64);
+                    crc.combine(&crc32fast::Hasher::new_with_initial_len(part, length));
+                    offset += length;
+                }
+                Ok(key.mask(offset, crc.finalize()))
+            })
+            .await
+        };
+        match combined.await {
+            Err(error) if error.is_transient() => Err(error),
+            crc => Ok(crc.ok()),
+        }
+    }
+
     /// Another gateway's seal may have won, so this goes by what the extent manager has.
     async fn announce_seal(&self, extent: &Extent) {
         match self.rings.fate(extent.name()).await.map(|fate| fate.extent) {
@@ -136,19 +173,15 @@ impl Store {
     }
 }
 
-fn length(replica: &FencedReplica) -> u64 {
-    replica.lengths.iter().copied().map(u64::from).sum()
-}
-
-/// Step 2, from what each replica answered to the fence.
-fn choose(reports: &[Result<FencedReplica>]) -> Result<Seal> {
+/// Step 2, from what each replica answered to the fence. With the labels of all blocks, or of none.
+fn choose(reports: &[Result<FencedReplica>]) -> Result<(Seal, Vec<Label>)> {
     let answered = || reports.iter().flatten();
     let marks = || answered().filter_map(|replica| replica.marks);
     let empty = FencedReplica::default();
     let longest = answered()
-        .max_by_key(|replica| length(replica))
+        .max_by_key(|replica| replica.length)
         .unwrap_or(&empty);
-    let held = length(longest);
+    let held = longest.length;
 
     let proven = marks().any(|marks| marks.high_water <= held);
     if let Some(error) = reports
@@ -164,42 +197,60 @@ fn choose(reports: &[Result<FencedReplica>]) -> Result<Seal> {
     // the extent keeps that length, so that a reader gets an error and not a shorter file. If even
     // the length is lost, one unreadable byte marks the place.
     let synced = marks().map(|marks| marks.synced).min().unwrap_or(1);
-    let mut crc = crc32fast::Hasher::new();
-    for (length, block) in longest.lengths.iter().zip(&longest.crcs) {
-        crc.combine(&crc32fast::Hasher::new_with_initial_len(
-            *block,
-            (*length).into(),
-        ));
-    }
-    Ok(Seal {
-        length: held.max(synced),
-        crc: (held >= synced).then(|| crc.finalize()),
-        modified: answered()
-            .map(|replica| replica.modified)
-            .max()
-            .unwrap_or_default(),
-        stored: longest.stored,
-    })
+    let labels: Option<Vec<_>> = longest
+        .labels
+        .iter()
+        .map(|label| Label::parse(label))
+        .collect();
+    Ok((
+        Seal {
+            length: held.max(synced),
+            crc: None,
+            modified: answered()
+                .map(|replica| replica.modified)
+                .max()
+                .unwrap_or_default(),
+            stored: longest.stored,
+        },
+        labels.filter(|_| held >= synced).unwrap_or_default(),
+    ))
 }
 
 #[cfg(test)]
 mod tests {
+    use tarn_proto::block::{Block, Compression, ExtentKey};
+    use tarn_proto::ids::RequestId;
+    use tarn_proto::keys::Key;
+
     use super::*;
 
     const BLOCKS: [&[u8]; 3] = [b"first ", b"second ", b"third"];
+
+    fn block(data: &[u8]) -> bytes::Bytes {
+        let key = ExtentKey {
+            id: 1,
+            key: &Key::random().unwrap(),
+            extent: Default::default(),
+        };
+        Block::encode(data, RequestId::random(), Compression::None, key, None)
+            .unwrap()
+            .stored()
+            .clone()
+    }
+
+    /// The length, and how many blocks the checksum will be of.
+    fn chosen(reports: &[Result<FencedReplica>]) -> (u64, usize) {
+        choose(reports)
+            .map(|(seal, labels)| (seal.length, labels.len()))
+            .unwrap()
+    }
 
     /// A replica that has `holds` of the blocks, once had `synced`, and began to write `began`.
     fn replica(holds: usize, synced: usize, began: usize) -> Result<FencedReplica> {
         let bytes = |blocks: usize| BLOCKS[..blocks].concat().len() as u64;
         Ok(FencedReplica {
-            lengths: BLOCKS[..holds]
-                .iter()
-                .map(|block| block.len() as u32)
-                .collect(),
-            crcs: BLOCKS[..holds]
-                .iter()
-                .map(|block| crc32fast::hash(block))
-                .collect(),
+            labels: BLOCKS[..holds].iter().map(|data| block(data)).collect(),
+            length: bytes(holds),
             marks: Some(Marks {
                 high_water: bytes(began),
                 synced: bytes(synced),
@@ -218,10 +269,9 @@ mod tests {
 
     #[test]
     fn the_longest_replica_gives_the_length_and_checksum() {
-        let seal = choose(&[replica(2, 2, 2), away(), replica(3, 3, 3)]).unwrap();
         assert_eq!(
-            (seal.length, seal.crc),
-            (18, Some(crc32fast::hash(b"first second third")))
+            chosen(&[replica(2, 2, 2), away(), replica(3, 3, 3)]),
+            (18, 3)
         );
     }
 
@@ -234,18 +284,12 @@ mod tests {
 
     #[test]
     fn a_block_torn_on_every_replica_was_never_acknowledged() {
-        let seal = choose(&[replica(2, 2, 3), replica(2, 2, 3)]).unwrap();
-        assert_eq!(
-            (seal.length, seal.crc),
-            (13, Some(crc32fast::hash(b"first second ")))
-        );
+        assert_eq!(chosen(&[replica(2, 2, 3), replica(2, 2, 3)]), (13, 2));
     }
 
     #[test]
     fn bytes_lost_from_every_replica_do_not_shorten_the_file() {
-        let seal = choose(&[replica(1, 3, 3), lost()]).unwrap();
-        assert_eq!((seal.length, seal.crc), (18, None));
-        let seal = choose(&[lost(), lost()]).unwrap();
-        assert_eq!((seal.length, seal.crc), (1, None));
+        assert_eq!(chosen(&[replica(1, 3, 3), lost()]), (18, 0));
+        assert_eq!(chosen(&[lost(), lost()]), (1, 0));
     }
 }

@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::{Stream, stream};
+use tarn_proto::access::{EXECUTE, READ};
 use tarn_proto::v1::ContentSummary;
-use tarn_proto::wire::Found;
+use tarn_proto::wire::{Caller, Found};
 use tarn_proto::{Path, Result};
 
 use super::Store;
@@ -22,6 +23,8 @@ pub(super) struct Walk {
     pending: Vec<(Path, Found, String)>,
     /// The folder of the last page, if no ring had that part of it.
     pub lost: Option<(Path, Found)>,
+    /// Whether the caller has to be allowed to remove it all, rather than to list it.
+    is_removal: bool,
 }
 
 impl Walk {
@@ -30,7 +33,17 @@ impl Walk {
             first: Some(tops),
             pending: Vec::new(),
             lost: None,
+            is_removal: false,
         }
+    }
+
+    fn require(&self, caller: &Caller, path: &Path, folder: &Found, entries: &Page) -> Result<()> {
+        if !self.is_removal {
+            return caller.require(path, &folder.access, READ | EXECUTE);
+        }
+        entries.iter().try_for_each(|(entry_path, entry)| {
+            caller.require_emptiable(path, &folder.access, entry_path, &entry.access)
+        })
     }
 
     pub async fn next(&mut self, store: &Store) -> Result<Option<Page>> {
@@ -51,6 +64,7 @@ impl Walk {
                     .into_iter()
                     .map(|child| (path.child(&child.name), child.found))
                     .collect();
+                self.require(&store.caller, &path, &folder, &page)?;
                 self.pending.extend(next.map(|from| (path, folder, from)));
                 page
             }
@@ -119,6 +133,16 @@ impl Store {
     ) -> Result<impl Stream<Item = Result<ContentSummary>> + use<>> {
         let walk = self.walk(path).await?;
         Ok(report(self, (walk, ContentSummary::default())))
+    }
+
+    /// Requires that the caller could empty every folder at and below `path`.
+    pub(super) async fn require_removable_below(&self, path: &Path, found: Found) -> Result<()> {
+        let mut walk = Walk {
+            is_removal: true,
+            ..Walk::new(vec![(path.clone(), found)])
+        };
+        while !self.caller.is_superuser() && walk.next(self).await?.is_some() {}
+        Ok(())
     }
 
     pub(super) async fn walk(&self, path: Path) -> Result<Walk> {

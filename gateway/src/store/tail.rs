@@ -13,11 +13,12 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use quick_cache::sync::Cache;
-use tarn_proto::block::Block;
 use tarn_proto::ids::{NodeId, PartialId, RequestId, RingId};
 use tarn_proto::transport::Backoff;
+use tarn_proto::wire::append_block::Place;
 use tarn_proto::wire::block_appended::Outcome;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result, faults, limits};
@@ -44,9 +45,10 @@ impl OpenExtents {
     }
 }
 
-/// A block on its way into a file.
+/// Bytes on their way into a file, as one block. They are encrypted for each extent that is tried.
 pub struct Piece {
-    pub block: Block,
+    pub data: Bytes,
+    pub append: RequestId,
     /// Where in the file it must go.
     pub offset: Option<u64>,
     /// The blocks before it may still be on their way.
@@ -56,9 +58,10 @@ pub struct Piece {
 }
 
 impl Piece {
-    pub fn new(block: Block, offset: Option<u64>, pipelined: bool) -> Self {
+    pub fn new(data: Bytes, append: RequestId, offset: Option<u64>, pipelined: bool) -> Self {
         Self {
-            block,
+            data,
+            append,
             offset,
             pipelined,
             in_doubt: AtomicBool::new(false),
@@ -87,11 +90,7 @@ impl Store {
         while let Some(extent) = self.open_extent(partial).await? {
             // This is what stops an attempt that was delayed until after its own retry.
             if let Some(offset) = self
-                .find_append(
-                    partial,
-                    *searched..extent.offset,
-                    piece.block.header().append,
-                )
+                .find_append(partial, *searched..extent.offset, piece.append)
                 .await?
             {
                 return Ok(Some(Landed {
@@ -103,13 +102,19 @@ impl Store {
 
             let (start, primary) = (base + extent.offset, primary(&extent)?);
             let within = piece.offset.map(|offset| offset.checked_sub(start));
-            let request = AppendBlock {
-                extent: extent.id,
-                block: piece.block.stored().clone(),
-                // An offset before this extent is wrong too, and the primary knows the length to report.
-                offset: within.map(|offset| offset.unwrap_or(u64::MAX)),
-                pipelined: piece.pipelined && within != Some(None),
-            };
+            // An offset before this extent is wrong too, and the primary knows the length to report.
+            let offset = within.map(|offset| offset.unwrap_or(u64::MAX));
+            let (block, placing_key) = self
+                .encode(piece.data.clone(), piece.append, &extent, offset)
+                .await?;
+            let request =
+                AppendBlock {
+                    extent: extent.id,
+                    block: block.stored().clone(),
+                    place: offset.map(Place::Offset).or(placing_key
+                        .map(|key| Place::PlacingKey(Bytes::copy_from_slice(key.expose())))),
+                    pipelined: piece.pipelined && within != Some(None),
+                };
             faults::point("append.routed").await?;
             match self
                 .peers
@@ -368,15 +373,18 @@ impl Store {
     }
 
     async fn add_extent(&self, partial: PartialId, file: PartialFile) -> Result<PartialState> {
-        let create = |extent: &Extent, index: usize| CreateReplica {
-            extent: extent.name(),
-            tier: extent.replicas[index].tier,
-            primary: (index == 0).then(|| PrimaryDuties {
-                secondaries: extent.holders().skip(1).collect(),
-                max_length: self.options.extent_bytes,
-            }),
+        let requests = |extent: Extent| {
+            let create = |(index, replica): (usize, &Replica)| CreateReplica {
+                extent: extent.name(),
+                tier: replica.tier,
+                primary: (index == 0).then(|| PrimaryDuties {
+                    secondaries: extent.holders().skip(1).collect(),
+                    max_length: self.options.extent_bytes,
+                }),
+            };
+            std::future::ready(Ok(extent.replicas.iter().enumerate().map(create).collect()))
         };
-        let extent = self.start_replicas(partial, file.length, create).await?;
+        let (extent, _) = self.start_replicas(partial, file.length, requests).await?;
         faults::point("extent.created").await?;
         // With an id, so that the answer is from the moment it took effect and not from a later one,
         // at which the extent could be sealed and would look as if it had lost.

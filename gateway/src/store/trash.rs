@@ -90,9 +90,14 @@ impl Store {
         faults::point("undelete.prepared").await
     }
 
-    /// The last deletion that took something from `path`, and the ring that keeps it.
+    fn may_undelete(&self, item: &Item) -> bool {
+        self.caller.is_superuser() || self.caller.user == item.deleted.by
+    }
+
+    /// The caller's last deletion that took something from `path`, and the ring that keeps it.
     async fn latest_deletion(&self, path: &Path) -> Result<Option<(RingId, Item)>> {
         let mut deletions = self.deletions(&FindDeletions { path: path.into() }).await?;
+        deletions.retain(|(_, item)| self.may_undelete(item));
         deletions.sort_by_key(|(_, item)| Reverse(item.key.time));
         for (ring, item) in deletions {
             if self.within_deletion(ring, &item, path).await?.is_some() {
@@ -110,9 +115,10 @@ impl Store {
         path: &Path,
     ) -> Result<Option<(Found, Place)>> {
         let (mut found, mut place) = (deleted(ring, item), Place::Deletion(item.key));
-        for name in path
+        for (depth, name) in path
             .names()
-            .skip(Path::parse(&item.deleted.path)?.names().count())
+            .enumerate()
+            .skip(Path::parse_qualified(&item.deleted.path)?.names().count())
         {
             let listing = if found.entry.folder {
                 self.share_of(&found, name, 1).await?
@@ -125,6 +131,12 @@ impl Store {
             else {
                 return Ok(None);
             };
+            self.caller.require_emptiable(
+                &path.prefix(depth),
+                &found.access,
+                &path.prefix(depth + 1),
+                &child.found.access,
+            )?;
             place = Place::Row(EntryKey {
                 parent: found.entry.id,
                 name: child.name,
@@ -149,9 +161,13 @@ impl Store {
         Ok(items.collect())
     }
 
-    /// The page of all deletions that follows `after`.
-    async fn deleted_page(&self, after: DeletedKey) -> Result<Vec<(RingId, Item)>> {
-        let mut items = self.deletions(&ListDeleted { after }).await?;
+    /// The page that follows `after` of the deletions in one account, or in all.
+    async fn deleted_page(
+        &self,
+        after: DeletedKey,
+        account: Option<String>,
+    ) -> Result<Vec<(RingId, Item)>> {
+        let mut items = self.deletions(&ListDeleted { after, account }).await?;
         items.sort_by_key(|(_, item)| (item.key.time, item.key.id));
         items.truncate(limits::PAGE);
         Ok(items)
@@ -179,22 +195,44 @@ impl Store {
             time: after.time.max(1),
             ..after
         };
-        let items = self.deleted_page(after).await?;
+        let items = self
+            .deleted_page(after, Some(self.caller.account.clone()))
+            .await?;
         let next = items
             .last()
             .filter(|_| items.len() == limits::PAGE)
             .map(|(_, last)| last.key.encode_to_vec());
-        let describe = |(_, Item { key, deleted })| {
-            let entry = Observed::idle(Path::parse(&deleted.path)?, deleted.entry).describe();
+        let describe = |(ring, item): (RingId, Item)| {
+            let entry = Observed::idle(
+                Path::parse_qualified(&item.deleted.path)?,
+                deleted(ring, &item),
+            )
+            .describe();
             Ok(DeletedEntry {
                 entry: Some(entry),
-                deleted: key.time,
+                deleted: item.key.time,
             })
         };
         Ok(ListDeletedResponse {
-            entries: items.into_iter().map(describe).collect::<Result<_>>()?,
+            entries: items
+                .into_iter()
+                .filter(|(_, item)| self.may_undelete(item))
+                .map(describe)
+                .collect::<Result<_>>()?,
             next: next.unwrap_or_default().into(),
         })
+    }
+
+    /// Puts all that the caller's account has deleted past undeleting.
+    pub async fn empty_trash(&self) -> Result<()> {
+        let command = DoomDeleted {
+            account: self.caller.account.clone(),
+        };
+        self.persist(|| self.arrivals(ServiceKind::Naming)).await?;
+        for ring in self.rings_of(ServiceKind::Naming) {
+            while !self.rings.call(ring, &command).await?.value {}
+        }
+        Ok(())
     }
 
     /// What the stored bytes are for. The parts are read one after another, so changes meanwhile blur it.
@@ -229,7 +267,7 @@ impl Store {
     async fn deleted_bytes(&self) -> Result<(u64, u64)> {
         let (mut bytes, mut after) = ([0, 0], DeletedKey::default());
         loop {
-            let mut items = self.deleted_page(after).await?;
+            let mut items = self.deleted_page(after, None).await?;
             let Some((_, last)) = items.last() else {
                 return Ok(bytes.into());
             };
@@ -254,6 +292,7 @@ impl Store {
 fn deleted(ring: RingId, item: &Item) -> Found {
     Found {
         entry: item.deleted.entry,
+        access: item.access.clone(),
         ring,
         ..Found::default()
     }

@@ -7,12 +7,13 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use tarn_proto::access::check_mode;
 use tarn_proto::ids::{EntryId, PartialId, RequestId, RingId};
 use tarn_proto::v1::{self, CreateOptions, CreateResponse};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
+use tarn_proto::{Error, ErrorKind, Path, Result, block, faults, limits};
 
-use super::handles::Handle;
+use super::admission::Direction;
 use super::namespace::Observed;
 use super::tail::Piece;
 use super::{Store, Ticket};
@@ -32,9 +33,9 @@ impl Store {
             None
         };
         let found = self.create_file(ticket, path, options, tail).await?;
-        let writer = found.open_file().map(|open| self.leased(open));
+        let writer = found.open_file().map(|open| self.leased(path, open));
         Ok(CreateResponse {
-            entry: Some(Observed::idle(path.clone(), found.entry).describe()),
+            entry: Some(Observed::idle(path.clone(), found).describe()),
             writer,
         })
     }
@@ -46,6 +47,11 @@ impl Store {
         options: CreateOptions,
         lease: Option<PartialId>,
     ) -> Result<Found> {
+        if let Err(error) = self.require_room(0, 1).await {
+            return self
+                .conclude::<CreateFile>(ticket, Err(error.about(path)))
+                .await;
+        }
         let file = self.new_id(ServiceKind::PartialFiles).await?;
         self.change_name(
             ticket,
@@ -67,6 +73,7 @@ impl Store {
         };
         let open = self.change_name(ticket, path, &open).await?.open_file();
         Ok(self.leased(
+            path,
             open.ok_or_else(|| Error::invalid("the request id belongs to another request"))?,
         ))
     }
@@ -82,12 +89,15 @@ impl Store {
         self.rings
             .once(file.ring(), RequestId::random(), &stage)
             .await?;
-        Ok(self.writer(WriteHandle {
-            file,
-            tail: stage.tail,
-            staged: true,
-            ..WriteHandle::default()
-        }))
+        Ok(self.writer(
+            None,
+            WriteHandle {
+                file,
+                tail: stage.tail,
+                staged: true,
+                ..WriteHandle::default()
+            },
+        ))
     }
 
     /// Adds a block at `offset`.
@@ -100,23 +110,38 @@ impl Store {
     ) -> Result<()> {
         let WriteHandle {
             tail, tail_offset, ..
-        } = WriteHandle::unpack(handle)?;
+        } = self.unpack(handle)?.0;
         self.require_remembered(tail, handle).await?;
-        let piece = &Piece::new(self.encode(data, request).await?, Some(offset), true);
+        block::check_length(&data)?;
+        let piece = &Piece::new(data, request, Some(offset), true);
+        self.charge(Direction::Write, piece.data.len());
         // An earlier attempt can only be at this very offset.
         let at = offset.saturating_sub(tail_offset);
-        let error = match self
-            .persist(|| async move { self.land(tail, tail_offset, &mut { at }, piece).await })
-            .await
-        {
+        let land = async {
+            self.require_room(piece.data.len(), 0).await?;
+            self.persist(|| async move { self.land(tail, tail_offset, &mut { at }, piece).await })
+                .await
+        };
+        let error = match land.await {
             Ok(Some(_)) => return Ok(()),
             Ok(None) => self
                 .close_partial(tail)
                 .await
                 .map(|_| Error::at("the writer", ErrorKind::LeaseLost))?,
-            Err(error) if error.kind() == ErrorKind::NoSpace => error,
+            Err(error)
+                if matches!(
+                    error.kind(),
+                    ErrorKind::NoSpace | ErrorKind::QuotaExceeded | ErrorKind::KeyUnavailable
+                ) =>
+            {
+                error
+            }
             Err(error) => return Err(error),
         };
+        // Only sealed extents are searched.
+        if let Some(open) = self.partial(tail).await?.open {
+            self.retire(&open).await?;
+        }
         match self
             .find_append(tail, at..at.saturating_add(1), request)
             .await
@@ -142,7 +167,7 @@ impl Store {
 
     /// Keeps a writer alive.
     pub async fn renew_writer(&self, handle: &[u8]) -> Result<()> {
-        match WriteHandle::unpack(handle)? {
+        match self.unpack(handle)?.0 {
             WriteHandle {
                 staged: true, file, ..
             } => {
@@ -197,7 +222,7 @@ impl Store {
             generation,
             staged,
             ring,
-        } = WriteHandle::unpack(handle)?;
+        } = self.unpack(handle)?.0;
         if staged {
             self.rings
                 .once(file.ring(), request, &DiscardStaged { file })
@@ -229,6 +254,7 @@ impl Store {
 
     fn leased(
         &self,
+        path: &Path,
         OpenFile {
             file,
             tail,
@@ -237,24 +263,27 @@ impl Store {
             ring,
         }: OpenFile,
     ) -> v1::Writer {
-        self.writer(WriteHandle {
-            file,
-            tail: tail.partial,
-            tail_offset: offset,
-            generation,
-            staged: false,
-            ring,
-        })
+        self.writer(
+            Some(path),
+            WriteHandle {
+                file,
+                tail: tail.partial,
+                tail_offset: offset,
+                generation,
+                staged: false,
+                ring,
+            },
+        )
     }
 
-    fn writer(&self, handle: WriteHandle) -> v1::Writer {
+    fn writer(&self, path: Option<&Path>, handle: WriteHandle) -> v1::Writer {
         let renew_every = if handle.staged {
             limits::RETRY_WINDOW.min(self.staged_life() / 4)
         } else {
             self.options.lease_timeout / 4
         };
         v1::Writer {
-            handle: handle.pack(),
+            handle: self.pack(&handle, path),
             offset: handle.tail_offset,
             block_size: self.block_bytes() as u32,
             renew_every_ms: renew_every.as_millis() as u64,
@@ -274,6 +303,7 @@ pub(super) fn new_file(path: &Path, options: CreateOptions, file: EntryId) -> Re
         limits::NAME_BYTES,
         "bytes in a version",
     )?;
+    check_mode(options.mode())?;
     Ok(CreateFile {
         path: path.into(),
         options,

@@ -1,8 +1,9 @@
-//! The cluster service: which nodes and rings there are, and what the operator wants of them.
+//! The cluster service: which nodes, rings and accounts there are, and what the operator wants of them.
 //!
 //! A command here only records a wish. Jobs elsewhere compare the map with the facts and close the
 //! gap, which is why they survive any restart.
 
+mod accounts;
 mod changes;
 mod placement;
 mod steward;
@@ -13,7 +14,7 @@ mod watchman;
 use std::sync::Arc;
 
 use tarn_proto::ids::{NodeId, RingId};
-use tarn_proto::v1::BackupStatus;
+use tarn_proto::v1::{BackupStatus, Traffic};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result, limits};
 
@@ -21,9 +22,12 @@ pub use self::steward::Steward;
 pub use self::watchman::{Heard, Watchman};
 use crate::ring::{Operations, Table, Transaction, View};
 
-/// The map but for its nodes.
+/// The map but for its nodes and accounts.
 const MAP: Table<(), ClusterMap> = Table::new(32);
 const NODES: Table<NodeId, Node> = Table::new(33);
+const ACCOUNTS: Table<String, Account> = Table::new(34);
+/// What each account has used, ever.
+const TRAFFIC: Table<String, Traffic> = Table::new(35);
 
 /// How many members a ring grows to unless it was given another number.
 const ENOUGH_MEMBERS: u32 = 3;
@@ -41,6 +45,10 @@ pub fn operations(heard: Arc<Heard>) -> Operations {
         .command(|tx, request: AddRing| edit(tx, |map| placement::add_ring(map, request)))
         .command(report_voters)
         .command(register_backup)
+        .command(accounts::change)
+        .command(accounts::add_signing_key)
+        .command(accounts::add_traffic)
+        .query(|view, GetTraffic { account }| Ok(view.get(TRAFFIC, &account)?.unwrap_or_default()))
         .query(|view, _: GetMap| map(view))
         .query(move |view, heartbeat: Heartbeat| {
             heard.note(heartbeat.node);
@@ -57,8 +65,13 @@ fn map(view: &View) -> Result<ClusterMap> {
         .scan(NODES, ..)
         .map(|row| Ok(row?.1))
         .collect::<Result<_>>()?;
+    let accounts = view
+        .scan(ACCOUNTS, ..)
+        .map(|row| Ok(row?.1))
+        .collect::<Result<_>>()?;
     Ok(ClusterMap {
         nodes,
+        accounts,
         ..view.get(MAP, &())?.unwrap_or_default()
     })
 }
@@ -74,6 +87,12 @@ fn edit<T>(tx: &mut Transaction, change: impl FnOnce(&mut ClusterMap) -> Result<
             .filter(|node| before.node(node.id) != Some(node))
         {
             tx.put(NODES, &node.id, node);
+        }
+        for account in std::mem::take(&mut after.accounts)
+            .iter()
+            .filter(|account| before.account(&account.settings.name) != Some(account))
+        {
+            tx.put(ACCOUNTS, &account.settings.name, account);
         }
         tx.put(
             MAP,
@@ -101,6 +120,7 @@ fn found(map: &mut ClusterMap, members: Vec<NodeId>) -> Result<()> {
             ServiceKind::Naming,
             ServiceKind::PartialFiles,
             ServiceKind::Extents,
+            ServiceKind::Secrets,
         ];
         for (index, service) in services.into_iter().enumerate() {
             // The first member founds the ring, and so leads it.

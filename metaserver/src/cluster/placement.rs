@@ -9,7 +9,11 @@ use tarn_proto::{Error, Result, limits};
 use super::ENOUGH_MEMBERS;
 
 pub fn add_ring(map: &mut ClusterMap, request: AddRing) -> Result<RingSpec> {
-    if request.service() == ServiceKind::Cluster || ![0, 1, 3, 5, 7].contains(&request.members) {
+    if matches!(
+        request.service(),
+        ServiceKind::Cluster | ServiceKind::Secrets
+    ) || ![0, 1, 3, 5, 7].contains(&request.members)
+    {
         return Err(Error::invalid(
             "a new ring is for naming, partial-files or extents, and has 1, 3, 5 or 7 members",
         ));

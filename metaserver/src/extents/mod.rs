@@ -16,7 +16,7 @@ use tarn_proto::{Result, limits};
 
 use crate::ids;
 use crate::intents::{self, Participant};
-use crate::ring::{Operations, Table, Transaction, View};
+use crate::ring::{Key, Operations, Table, Transaction, View, short_key};
 
 const PARTIALS: Table<PartialId, PartialFile> = Table::new(32);
 /// By partial file and offset in it.
@@ -30,6 +30,10 @@ const TOMBSTONES: Table<(u64, PartialId), ()> = Table::new(36);
 const RANGES: Table<(PartialId, u64), ExtentRange> = Table::new(37);
 /// The partial files of which a range is moving.
 const LOCKS: Table<PartialId, IntentId> = Table::new(38);
+/// The length of each account's sealed extents.
+const SEALED_BYTES: Table<String, Count> = Table::new(39);
+/// The keys of the open extents, by the short key of their account.
+const OPEN: Table<(u32, (PartialId, u64)), ()> = Table::new(40);
 
 pub fn operations() -> Operations {
     let mut operations = intents::operations::<ExtentManager>();
@@ -37,6 +41,7 @@ pub fn operations() -> Operations {
         .query(|view, GetPartial { partial }| state(view, partial))
         .query(list)
         .query(fates)
+        .scan(space)
         .query(|view, _: GetExtentTotals| Ok(view.get(TOTALS, &())?.unwrap_or_default()))
         .command(add)
         .command(seal)
@@ -54,9 +59,9 @@ pub fn operations() -> Operations {
 
 /// Replaces the row of an extent, which was `before`, and keeps what is derived from it in step.
 fn store(tx: &mut Transaction, before: Option<&Extent>, after: Option<&Extent>) -> Result<()> {
-    let Some(key) = before
+    let Some((key, account)) = before
         .or(after)
-        .map(|extent| (extent.partial, extent.offset))
+        .map(|extent| ((extent.partial, extent.offset), &extent.account))
     else {
         return Ok(());
     };
@@ -64,14 +69,15 @@ fn store(tx: &mut Transaction, before: Option<&Extent>, after: Option<&Extent>) 
         Some(extent) => tx.put(EXTENTS, &key, extent),
         None => tx.delete(EXTENTS, &key),
     }
-    match (
-        before.is_some_and(Extent::is_flawed),
-        after.is_some_and(Extent::is_flawed),
-    ) {
-        (false, true) => tx.put(FLAWED, &key, &()),
-        (true, false) => tx.delete(FLAWED, &key),
-        _ => {}
-    }
+    let changes =
+        |holds: fn(&Extent) -> bool| (before.is_some_and(holds), after.is_some_and(holds));
+    index(tx, FLAWED, &key, changes(Extent::is_flawed));
+    index(
+        tx,
+        OPEN,
+        &(short_key(account), key),
+        changes(|extent| extent.seal.is_none()),
+    );
     let size = |extent: &Extent| {
         Some((
             extent.seal?.length,
@@ -93,7 +99,33 @@ fn store(tx: &mut Transaction, before: Option<&Extent>, after: Option<&Extent>) 
             },
         );
     }
-    Ok(())
+    tx.adjust(SEALED_BYTES, account, less.0, more.0)
+}
+
+/// Keeps `key` in `table` as long as something holds, given whether it did and whether it does.
+fn index<K: Key>(tx: &mut Transaction, table: Table<K, ()>, key: &K, holds: (bool, bool)) {
+    match holds {
+        (false, true) => tx.put(table, key, &()),
+        (true, false) => tx.delete(table, key),
+        _ => {}
+    }
+}
+
+fn space(view: &View, GetSpace { account }: GetSpace) -> Result<Space> {
+    let mut open = Vec::new();
+    for row in view
+        .scan_under(OPEN, short_key(&account), ..)
+        .take(limits::PAGE)
+    {
+        open.extend(
+            view.get(EXTENTS, &row?.0)?
+                .filter(|extent| extent.account == account),
+        );
+    }
+    Ok(Space {
+        sealed: view.get(SEALED_BYTES, &account)?.unwrap_or_default().value,
+        open,
+    })
 }
 
 fn state(view: &View, partial: PartialId) -> Result<PartialState> {

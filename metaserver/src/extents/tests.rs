@@ -129,6 +129,7 @@ fn a_collected_partial_file_stays_closed() {
     let (ring, [first, second]) = ring_with_ids();
     add(&ring, first, 0).unwrap();
     let dropped = vec![Dropped {
+        cut_at: None,
         partial: PARTIAL,
         from: 0,
         era: 0,

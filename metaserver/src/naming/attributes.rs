@@ -1,20 +1,30 @@
 //! What can be set on an entry: extended attributes, times and the seal.
 
+use tarn_proto::access::{READ, WRITE};
 use tarn_proto::text::Escaped;
 use tarn_proto::wire::{Attributes, GetAttributes, SealFile, SetAttribute, SetTimes};
 use tarn_proto::{Error, ErrorKind, Result, limits};
 
 use super::resolve::Walk;
-use super::{ATTRIBUTES, custody, tails};
+use super::{ATTRIBUTES, access, custody, tails};
 use crate::ring::{Transaction, View};
 
 pub fn get(view: &View, GetAttributes { path }: GetAttributes) -> Result<Attributes> {
-    let id = Walk::to_read(view, &path)?.existing()?.last.entry.id;
-    Ok(view.get(ATTRIBUTES, &id)?.unwrap_or_default())
+    let walk = Walk::to_read(view, &path)?.existing()?;
+    walk.require(view, READ)?;
+    Ok(view
+        .get(ATTRIBUTES, &walk.last.entry.id)?
+        .unwrap_or_default())
 }
 
 pub fn set(tx: &mut Transaction, SetAttribute { path, name, value }: SetAttribute) -> Result<()> {
     let walk = Walk::to_change(tx, &path)?.existing()?;
+    walk.require(tx, WRITE)?;
+    if let Some(caller) = access::checked(tx).filter(|_| walk.last.entry.folder) {
+        // Everyone may write a sticky folder, yet its attributes are its owner's.
+        let own = walk.access_of(tx, &walk.last)?;
+        caller.require_unstuck(&walk.path, &own, &own)?;
+    }
     let id = walk.last.entry.id;
     let mut attributes = tx.get(ATTRIBUTES, &id)?.unwrap_or_default();
     if let Some(value) = value {
@@ -40,7 +50,9 @@ pub fn set(tx: &mut Transaction, SetAttribute { path, name, value }: SetAttribut
 }
 
 pub fn set_times(tx: &mut Transaction, request: SetTimes) -> Result<()> {
-    let mut row = Walk::to_change(tx, &request.path)?.existing()?.last;
+    let walk = Walk::to_change(tx, &request.path)?.existing()?;
+    walk.require(tx, WRITE)?;
+    let mut row = walk.last;
     // Otherwise the time of the tail's last append would win, then and when it closes.
     if request.modified.is_some() && row.entry.tail.is_some_and(|tail| !tail.is_leased()) {
         tails::require_closed(tx, [&row.entry])?;
@@ -60,6 +72,7 @@ pub fn set_times(tx: &mut Transaction, request: SetTimes) -> Result<()> {
 
 pub fn seal(tx: &mut Transaction, SealFile { path }: SealFile) -> Result<()> {
     let mut walk = Walk::to_change(tx, &path)?.file()?;
+    walk.require(tx, WRITE)?;
     tails::require_idle(tx, &walk)?;
     walk.last.entry.sealed = Some(true);
     walk.last.save(tx);

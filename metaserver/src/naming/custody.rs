@@ -5,22 +5,15 @@
 //! the folder's id, so they stand whatever is renamed, and a subfolder's home is wherever its name is.
 
 use tarn_proto::Result;
-use tarn_proto::ids::{EntryId, RingId};
+use tarn_proto::ids::EntryId;
 use tarn_proto::wire::{Custody, GetFolderTimes, Times};
 
 use super::CUSTODY;
 use crate::ring::{Transaction, View};
 
-pub fn root_folder() -> EntryId {
-    EntryId(RingId::ROOT.id(0))
-}
-
 /// This ring's record of a folder, if it is its home or a guest.
 pub fn find(view: &View, folder: EntryId) -> Result<Option<Custody>> {
-    let is_root = folder == root_folder() && view.ring() == RingId::ROOT;
-    Ok(view
-        .get(CUSTODY, &folder)?
-        .or(is_root.then(Custody::default)))
+    view.get(CUSTODY, &folder)
 }
 
 /// Stores a record, or drops that of a guest that has nothing left.

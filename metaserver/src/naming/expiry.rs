@@ -1,17 +1,25 @@
 //! Entries that are deleted at a set time.
 
 use tarn_proto::ids::EntryId;
-use tarn_proto::wire::{Entry, EntryKey, Expiry, Reaped, SetExpiry};
+use tarn_proto::wire::{Deleted, Entry, EntryKey, Expiry, Reaped, SetExpiry};
 use tarn_proto::{Error, Result};
 
 use super::resolve::Walk;
-use super::{ENTRIES, EXPIRING, grants, remove_row, steps, table_key, trash};
+use super::{ENTRIES, EXPIRING, access, grants, remove_row, steps, table_key, trash};
 use crate::ring::{Transaction, View};
 
 pub fn set(tx: &mut Transaction, SetExpiry { path, after_ms }: SetExpiry) -> Result<()> {
     let mut walk = Walk::to_change(tx, &path)?.existing()?;
     if walk.path.is_root() {
         return Err(Error::invalid("/: the root folder cannot expire"));
+    }
+    walk.require_removable(tx)?;
+    // What is in it by then could be anyone's, and nobody is there to be checked.
+    if walk.last.entry.folder && access::checked(tx).is_some() {
+        return Err(Error::denied(format!(
+            "{}: permission denied: only an owner of the account decides when a folder expires",
+            walk.path
+        )));
     }
     unindex(tx, &walk.last.entry);
     walk.last.entry.expires = after_ms.map(|after| tx.now().saturating_add(after));
@@ -72,7 +80,12 @@ pub fn expire(tx: &mut Transaction, before: u64, limit: usize, reaped: &mut Reap
                 continue;
             }
             remove_row(tx, &key)?;
-            trash::add(tx, path, entry)?;
+            let by = if entry.folder {
+                String::new()
+            } else {
+                access::shared(tx, &entry)?.access.owner
+            };
+            trash::add(tx, Deleted { path, entry, by })?;
         }
         tx.delete(EXPIRING, &(time, id));
         reaped.advanced = true;

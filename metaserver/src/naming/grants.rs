@@ -4,7 +4,9 @@
 //! It may know the start of the path by a grant of its own, so grants form chains from the root ring down.
 //! The guest *accepts* it, and from then on answers for paths below the folder alone, reads and writes.
 //!
-//! No folder moves, changes rings or is deleted while a grant is listed under it. Whoever wants that
+//! A grant carries the permissions of the folders on its path, so a guest checks them as the home would.
+//!
+//! No folder moves, changes rings or permissions, or is deleted while a grant is listed under it. Whoever wants that
 //! locks the folder, which stops new grants, and for each grant has the guest *revoke* it, does the same
 //! with the grants that rest on it, and has the home *forget* it. So whenever a ring uses a grant, the whole
 //! path is as it says. That also rules out loops: of two opposed moves, each has to revoke a grant
@@ -15,10 +17,10 @@
 
 use tarn_proto::ids::{EntryId, RingId};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Result, limits};
+use tarn_proto::{Error, Path, Result, limits};
 
 use super::resolve::Walk;
-use super::{GRANTS, ISSUED, ISSUED_BELOW, REVOKED, custody, steps, tails};
+use super::{ENTRIES, GRANTS, ISSUED, ISSUED_BELOW, NO_PARENT, REVOKED, custody, steps, tails};
 use crate::ids;
 use crate::ring::{Transaction, View};
 
@@ -34,8 +36,22 @@ pub fn issue(tx: &mut Transaction, IssueGrant { path, guest }: IssueGrant) -> Re
     if rows().any(|row| tails::is_held(row.entry.held_at, tx.now())) {
         return Err(Error::unavailable("a folder above it is about to expire"));
     }
+    let mut gates = walk
+        .grant
+        .iter()
+        .flat_map(|grant| grant.gates.clone())
+        .collect::<Vec<_>>();
+    for row in &walk.above {
+        let mut gate = walk.access_of(tx, row)?;
+        gate.acl.retain(|entry| !entry.is_default);
+        if !gate.lets_all_pass() && !gates.contains(&gate) {
+            gates.push(gate);
+        }
+    }
     let grant = Grant {
         id: ids::issue(tx, 1)?,
+        gates,
+        access: walk.access_of(tx, &walk.last)?,
         folder,
         guest,
         path,
@@ -134,11 +150,14 @@ pub fn usage(view: &View, _: GetUse) -> Result<Use> {
         .scan(GRANTS, ..)
         .take(limits::PAGE)
         .map(|row| row.map(|(path, grant)| (path, grant.folder)));
-    let root = (here == RingId::ROOT).then(|| Ok(("/".to_owned(), custody::root_folder())));
-    for folder in root.into_iter().chain(granted) {
+    let roots = view
+        .scan_under(ENTRIES, NO_PARENT, ..)
+        .map(|row| row.map(|(account, root)| (account + "/", root.id)));
+    for folder in roots.chain(granted) {
         let (path, folder) = folder?;
         if let Some(custody) = custody::find(view, folder)?.filter(|_| regions.len() < limits::PAGE)
         {
+            let path = Path::parse_qualified(&path)?;
             let own = custody.all(here).filter(|(_, ring)| *ring == here);
             regions.extend(own.map(|(names, _)| names.region(&path, here)));
         }

@@ -2,6 +2,7 @@
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
+use tarn_proto::access::{EXECUTE, READ};
 use tarn_proto::ids::EntryId;
 use tarn_proto::wire::list_folder::Folder;
 use tarn_proto::wire::listing::Child;
@@ -36,18 +37,17 @@ pub fn list(
 ) -> Result<Listing> {
     let (folder, folder_route) = match folder.ok_or_else(|| Error::invalid("no folder to list"))? {
         Folder::Found(found) => (found.entry.id, found.route),
-        Folder::Path(path) => match Walk::to_read_within(view, &path, Some(&from))?
-            .existing()?
-            .last
-        {
-            row if row.entry.folder => (row.entry.id, row.route),
-            row => {
+        Folder::Path(path) => {
+            let walk = Walk::to_read_within(view, &path, Some(&from))?.existing()?;
+            if !walk.last.entry.folder {
                 return Ok(Listing {
-                    file: Some(row.found(view)?),
+                    file: Some(walk.last.found(view)?),
                     ..Listing::default()
                 });
             }
-        },
+            walk.require(view, READ | EXECUTE)?;
+            (walk.last.entry.id, walk.last.route)
+        }
     };
     view.pass_lock(view.get(LEAVING, &folder)?);
     let custody = custody::find(view, folder)?.ok_or_else(Error::elsewhere)?;

@@ -6,6 +6,7 @@
 //! The rows are spread over rings. `custody` says which ring holds a name, `grants` lets a ring answer
 //! for paths whose upper folders it does not hold, and `moves` and `handover` take rows to other rings.
 
+mod access;
 mod attributes;
 mod custody;
 mod expiry;
@@ -38,7 +39,7 @@ const OPEN_FILES: Table<EntryId, EntryKey> = Table::new(34);
 const DELETED: Table<(u64, EntryId), Deleted> = Table::new(35);
 /// The folders above locked entries. An intent names entries by path, so these must stay put.
 const PINS: Table<(EntryId, IntentId), ()> = Table::new(36);
-/// The keys of `DELETED`, by the checksum of the path.
+/// The keys of `DELETED`, by the short key of the path.
 const DELETED_AT: Table<(u32, (u64, EntryId)), ()> = Table::new(37);
 /// By when.
 const EXPIRING: Table<(u64, EntryId), Expiry> = Table::new(38);
@@ -58,8 +59,19 @@ const ISSUED: Table<(EntryId, RingId), IssuedGrant> = Table::new(44);
 const ISSUED_BELOW: Table<(EntryId, (EntryId, RingId)), ()> = Table::new(45);
 /// Folders that take no new pins for a moment from this time.
 const HELD: Table<EntryId, Count> = Table::new(46);
+/// Each owner, group, mode and ACL that some entry has, by its id.
+const ACCESS: Table<u128, SharedAccess> = Table::new(47);
+/// How many entries each account has, those in `DELETED` included.
+const ENTRY_COUNTS: Table<String, Count> = Table::new(48);
+/// The keys of `DELETED` that can be undeleted, by the short key of their account.
+const DELETED_IN: Table<(u32, (u64, EntryId)), ()> = Table::new(49);
+/// The attempt to make each account that its root folder is from.
+const ROOT_ATTEMPTS: Table<String, Count> = Table::new(50);
 
 type Key = (EntryId, String);
+
+/// A root folder is the entry of no parent, under its account's name.
+const NO_PARENT: EntryId = EntryId(0);
 
 pub fn operations() -> Operations {
     let mut operations = intents::operations::<steps::Naming>();
@@ -83,6 +95,13 @@ pub fn operations() -> Operations {
         .command(handover::pack)
         .command(handover::prepare)
         .command(tree::make_folder)
+        .command(tree::make_root)
+        .command(access::set)
+        .command(access::prepare)
+        .command(trash::doom_all)
+        .query(|view, CountEntries { account }| {
+            Ok(view.get(ENTRY_COUNTS, &account)?.unwrap_or_default())
+        })
         .command(tree::create_file)
         .command(tree::rename)
         .command(tree::delete)
@@ -126,15 +145,5 @@ fn remove_row(tx: &mut Transaction, key: &Key) -> Result<()> {
 
 /// Notes that an entry's length has gone from `before` to `after`.
 fn count_bytes(tx: &mut Transaction, before: u64, after: u64) -> Result<()> {
-    if before != after {
-        let total = tx.get(NAMED_BYTES, &())?.unwrap_or_default().value;
-        tx.put(
-            NAMED_BYTES,
-            &(),
-            &Count {
-                value: (total + after).saturating_sub(before),
-            },
-        );
-    }
-    Ok(())
+    tx.adjust(NAMED_BYTES, &(), before, after)
 }

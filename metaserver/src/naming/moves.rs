@@ -12,7 +12,7 @@ use tarn_proto::{Error, ErrorKind, Result};
 use super::resolve::Walk;
 use super::steps::{self, ARRIVAL, DEPARTURE, HOLD};
 use super::{
-    DELETED, ENTRIES, Key, parcels, remove_row, stored_key, table_key, tails, trash, tree,
+    DELETED, ENTRIES, Key, access, parcels, remove_row, stored_key, table_key, tails, trash, tree,
 };
 use crate::intents::{moves, require_unlocked};
 use crate::ring::Transaction;
@@ -25,6 +25,7 @@ pub fn departure(
     if walk.path.is_root() {
         return Err(tree::root_stays());
     }
+    walk.require_removable(tx)?;
     let found = walk.last.found(tx)?;
     let parcel = parcels::pack_alone(tx, walk.last.key.clone(), walk.last.entry)?;
     let action = if to.is_some() {
@@ -45,10 +46,20 @@ pub fn arrival(tx: &mut Transaction, request: PrepareArrival) -> Result<Arrival>
     if !request.parents {
         walk.require_parent()?;
     }
+    walk.require_creatable(tx)?;
     parcels::require_room(tx, intent, &parcel)?;
     let mut replaced = None;
+    let folder_access = match walk.missing() {
+        0 | 1 => None,
+        _ => Some(walk.access_of(tx, &walk.last)?.for_missing_parent(
+            access::user(tx),
+            false,
+            None,
+        )),
+    };
     if walk.missing() == 0 {
         tree::require_replaceable(&walk, &parcel.entry, request.overwrite)?;
+        walk.require_removable(tx)?;
         tails::require_closed(tx, [&walk.last.entry])?;
         steps::require_free(tx, &walk.last.entry)?;
         replaced = Some(walk.last.found(tx)?);
@@ -74,7 +85,11 @@ pub fn arrival(tx: &mut Transaction, request: PrepareArrival) -> Result<Arrival>
         intent,
         &mut walk,
         ARRIVAL,
-        Action::Arrive(Arriving { parcel, below }),
+        Action::Arrive(Arriving {
+            parcel,
+            below,
+            folder_access,
+        }),
     )?;
     moves::begin(tx, intent, tx.ring())?;
     Ok(Arrival { replaced })
@@ -170,10 +185,13 @@ pub fn finish_discard(
     tx: &mut Transaction,
     key: &Key,
     path: String,
+    by: String,
     committed: bool,
 ) -> Result<()> {
     match unlock(tx, key)? {
-        Some(entry) if committed => remove_row(tx, key).and_then(|()| trash::add(tx, path, entry)),
+        Some(entry) if committed => {
+            remove_row(tx, key).and_then(|()| trash::add(tx, Deleted { path, entry, by }))
+        }
         _ => Ok(()),
     }
 }
@@ -195,15 +213,24 @@ pub fn finish_departure(
 pub fn finish_arrival(
     tx: &mut Transaction,
     mut key: Key,
-    Arriving { parcel, below }: Arriving,
+    Arriving {
+        parcel,
+        below,
+        folder_access,
+    }: Arriving,
+    by: String,
     committed: bool,
 ) -> Result<()> {
-    finish_discard(tx, &key, parcel.path().to_owned(), committed)?;
+    finish_discard(tx, &key, parcel.path().to_owned(), by, committed)?;
     if !committed {
         return Ok(());
     }
     for name in below {
-        let folder = tree::new_folder(tx)?;
+        let folder = tree::new_folder(
+            tx,
+            &parcel.access.account,
+            folder_access.clone().unwrap_or_default(),
+        )?;
         tx.put(ENTRIES, &key, &folder);
         key = (folder.id, name);
     }

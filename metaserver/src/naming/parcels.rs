@@ -9,8 +9,8 @@ use tarn_proto::wire::custody::Share;
 use tarn_proto::wire::{Custody, Entry, Parcel};
 
 use super::{
-    ATTRIBUTES, CUSTODY, ENTRIES, EXPIRING, Key, LEAVING, OPEN_FILES, count_bytes, custody, expiry,
-    steps, stored_key, table_key,
+    ATTRIBUTES, CUSTODY, ENTRIES, EXPIRING, Key, LEAVING, OPEN_FILES, access, count_bytes, custody,
+    expiry, steps, stored_key, table_key,
 };
 use crate::intents::{moves, require_unlocked};
 use crate::ring::{Transaction, View};
@@ -29,6 +29,7 @@ pub fn pack(view: &View, key: Key, entry: Entry) -> Result<Parcel> {
         .map(|time| view.get(EXPIRING, &(time, entry.id)));
     Ok(Parcel {
         key: stored_key(key),
+        access: access::shared(view, &entry)?,
         attributes: view.get(ATTRIBUTES, &entry.id)?,
         path: expiry.transpose()?.flatten().map(|expiry| expiry.path),
         custody,
@@ -80,6 +81,7 @@ pub fn release(tx: &mut Transaction, parcel: &Parcel, left: bool) -> Result<()> 
         tx.delete(OPEN_FILES, &entry.id);
     }
     expiry::unindex(tx, entry);
+    access::release(tx, entry)?;
     match &parcel.custody {
         Some(packed) if packed.is_split() => {
             let mut custody = custody::find(tx, entry.id)?.unwrap_or_default();
@@ -119,8 +121,10 @@ pub fn unpack(
         attributes,
         custody,
         path,
+        access,
     }: Parcel,
 ) -> Result<()> {
+    access::acquire(tx, &access.account, access.access)?;
     if let Some(attributes) = attributes {
         tx.put(ATTRIBUTES, &entry.id, &attributes);
     }

@@ -1,5 +1,6 @@
 //! The naming service's part in concat and truncate.
 
+use tarn_proto::access::{READ, WRITE};
 use tarn_proto::ids::IntentId;
 use tarn_proto::wire::naming_step::Action;
 use tarn_proto::wire::*;
@@ -16,7 +17,7 @@ pub fn sources(
     let mut sources = Sources::default();
     for (place, path) in (0..).zip(paths) {
         let walk = Walk::to_prepare(tx, &path, intent).and_then(Walk::file);
-        match walk.and_then(|walk| tails::require_unleased(&walk).map(|()| walk)) {
+        match walk.and_then(|walk| require_consumable(tx, &walk).map(|()| walk)) {
             Ok(walk) => drop(
                 sources
                     .locked
@@ -32,17 +33,25 @@ pub fn sources(
     Ok(sources)
 }
 
+fn require_consumable(tx: &Transaction, walk: &Walk) -> Result<()> {
+    walk.require(tx, READ)?;
+    walk.require_removable(tx)?;
+    tails::require_unleased(walk)
+}
+
 pub fn growth(tx: &mut Transaction, request: PrepareGrowth) -> Result<Entry> {
     let mut walk = Walk::to_prepare(tx, &request.path, request.intent)?;
     walk.require_parent()?;
     if walk.missing() == 1 {
+        walk.require_creatable(tx)?;
         let entry = Entry {
             unborn: Some(true),
-            ..tree::new_entry(request.new_file, tx.now())
+            ..tree::new_file(tx, &walk, request.new_file, None)?
         };
         walk.descend(walk.last.child(walk.path.name(), entry));
+    } else {
+        walk = writable(tx, walk)?;
     }
-    let walk = writable(tx, walk)?;
     let length = walk.last.entry.length() + request.added;
     lock(tx, request.intent, walk, Action::GrowTo(length))
 }
@@ -62,6 +71,7 @@ pub fn truncation(tx: &mut Transaction, request: PrepareTruncation) -> Result<En
 
 fn writable(tx: &Transaction, walk: Walk) -> Result<Walk> {
     let walk = walk.file()?;
+    walk.require(tx, WRITE)?;
     tails::require_unsealed(&walk)?;
     tails::require_idle(tx, &walk)?;
     Ok(walk)
@@ -79,11 +89,12 @@ pub fn finish(tx: &mut Transaction, key: &Key, action: Option<Action>, time: u64
     };
     let (unborn, before) = (entry.unborn.take().is_some(), entry.length());
     (entry.lock, entry.held_at) = (None, None);
+    let remove = |tx: &mut Transaction, entry: &Entry| {
+        remove_row(tx, key).and_then(|()| trash::forget(tx, entry))
+    };
     match action {
-        Some(Action::Consume(_)) => {
-            return remove_row(tx, key).and_then(|()| trash::forget(tx, &entry));
-        }
-        None if unborn => return remove_row(tx, key),
+        Some(Action::Consume(_)) => return remove(tx, &entry),
+        None if unborn => return remove(tx, &entry),
         Some(Action::GrowTo(length)) => (entry.length, entry.modified) = (Some(length), time),
         Some(Action::CutTo(length)) if length < entry.length() => {
             (entry.length, entry.modified) = (Some(length), time);

@@ -1,15 +1,13 @@
 //! From paths to rows.
 
-use tarn_proto::ids::{EntryId, IntentId, RingId};
-use tarn_proto::wire::{Custody, Entry, EntryKey, Found, Lookup, Resolve};
+use tarn_proto::access::EXECUTE;
+use tarn_proto::ids::{IntentId, RingId};
+use tarn_proto::wire::{Custody, Entry, EntryKey, Found, Grant, Lookup, Resolve};
 use tarn_proto::{Error, ErrorKind, Obstacle, Path, Result, hints};
 
-use super::{ENTRIES, GRANTS, Key, custody, stored_key};
+use super::{ENTRIES, GRANTS, Key, NO_PARENT, access, custody, stored_key};
 use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View};
-
-/// A root folder is the entry of no parent, under its account's name.
-const ROOT_NAME: &str = "default";
 
 /// An entry, and where it is.
 #[derive(Clone)]
@@ -22,17 +20,19 @@ pub struct Row {
 }
 
 impl Row {
-    fn root(view: &View) -> Result<Self> {
-        let key = (EntryId(0), ROOT_NAME.to_owned());
-        let unwritten = || Entry {
-            id: custody::root_folder(),
-            folder: true,
-            ..Entry::default()
+    fn root(view: &View, account: &str) -> Result<Self> {
+        let key = (NO_PARENT, account.to_owned());
+        let missing = || {
+            Error::new(
+                ErrorKind::NotFound,
+                format!("there is no account {account}"),
+            )
         };
+        let entry = view.get(ENTRIES, &key)?.ok_or_else(missing)?;
         Ok(Self {
-            entry: view.get(ENTRIES, &key)?.unwrap_or_else(unwritten),
+            entry,
             key,
-            route: 0,
+            route: route(0, &entry),
             is_granted: false,
         })
     }
@@ -70,6 +70,7 @@ pub fn found(view: &View, mut entry: Entry, route: u64) -> Result<Found> {
         .modified
         .max(custody.as_ref().map_or(0, Custody::modified));
     Ok(Found {
+        access: access::shared(view, &entry)?.access,
         entry,
         route,
         ring: view.ring(),
@@ -107,14 +108,17 @@ impl AtLock {
     }
 }
 
-/// As much of a path as exists. It fails with a referral if that is for another ring to say.
+/// As much of a path as exists. It fails with a referral if that is for another ring to say, and at a
+/// folder that the caller may not pass.
 pub struct Walk {
     pub path: Path,
     /// The rows above `last`, from the root or a granted folder down.
     pub above: Vec<Row>,
     /// The deepest row on the path.
     pub last: Row,
-    /// How many names a grant has covered.
+    /// By which the walk has started below the root.
+    pub grant: Option<Grant>,
+    /// How many names that has covered.
     skipped: usize,
     depth: usize,
 }
@@ -141,12 +145,33 @@ impl Walk {
     }
 
     fn new(view: &View, path: &str, within: Option<&str>, at_lock: AtLock) -> Result<Self> {
-        let path = Path::parse(path)?;
-        let (last, skipped) = start(view, &path, within)?;
+        let path = Path::parse_qualified(path)?;
+        let (last, grant) = start(view, &path, within)?;
+        at_lock.meet(view, last.entry.lock)?;
+        let skipped = grant.as_ref().map_or(0, |grant| {
+            grant
+                .path
+                .split('/')
+                .skip(1)
+                .filter(|name| !name.is_empty())
+                .count()
+        });
+        if let Some((caller, grant)) = access::checked(view).zip(grant.as_ref())
+            && !grant.gates.iter().all(|gate| caller.may(gate, EXECUTE))
+        {
+            return Err(caller
+                .lacks(
+                    EXECUTE,
+                    format_args!("the folders above {}", path.prefix(skipped)),
+                )
+                .about(&path));
+        }
+
         let mut walk = Self {
             path: path.clone(),
             above: Vec::new(),
             last,
+            grant,
             skipped,
             depth: path.names().count(),
         };
@@ -157,6 +182,7 @@ impl Walk {
                     ErrorKind::NotAFolder,
                 ));
             }
+            walk.require(view, EXECUTE)?;
             walk.require_held(view, name, at_lock)?;
             let Some(entry) = view.get(ENTRIES, &(walk.last.entry.id, name.to_owned()))? else {
                 break;
@@ -170,7 +196,7 @@ impl Walk {
         if let Some(name) = within.filter(|_| walk.missing() == 0 && walk.last.entry.folder) {
             walk.require_held(view, name, at_lock)?;
         }
-        view.load().sample(path.as_str());
+        view.load().sample(path.qualified());
         Ok(walk)
     }
 
@@ -187,7 +213,7 @@ impl Walk {
     }
 
     /// How many names of the path exist.
-    fn reached(&self) -> usize {
+    pub fn reached(&self) -> usize {
         self.skipped + self.above.len()
     }
 
@@ -240,8 +266,8 @@ impl Walk {
     }
 }
 
-/// The deepest folder on the way from which this ring can go on, and its depth.
-fn start(view: &View, path: &Path, within: Option<&str>) -> Result<(Row, usize)> {
+/// The deepest folder on the way from which this ring can go on, and the grant for it.
+fn start(view: &View, path: &Path, within: Option<&str>) -> Result<(Row, Option<Grant>)> {
     let here = view.ring();
     for (folder, name) in hints::steps(path, within) {
         let Some(grant) = view.get(GRANTS, &folder.to_owned())? else {
@@ -262,12 +288,12 @@ fn start(view: &View, path: &Path, within: Option<&str>) -> Result<(Row, usize)>
                 route: grant.route,
                 is_granted: true,
             };
-            return Ok((row, Path::parse(folder)?.names().count()));
+            return Ok((row, Some(grant)));
         }
         view.pass_lock(custody.lock_on(name));
     }
     match here {
-        RingId::ROOT => Ok((Row::root(view)?, 0)),
+        RingId::ROOT => Ok((Row::root(view, path.account())?, None)),
         _ => Err(Error::elsewhere()),
     }
 }

@@ -7,7 +7,7 @@ use tarn_proto::{Error, Obstacle, Result};
 
 use super::resolve::{Row, Walk};
 use super::{
-    ENTRIES, HELD, Key, LEAVING, PINS, custody, handover, moves, prepare, table_key, tails,
+    ENTRIES, HELD, Key, LEAVING, PINS, access, custody, handover, moves, prepare, table_key, tails,
 };
 use crate::intents::{Participant, require_unlocked};
 use crate::ring::{Transaction, View};
@@ -28,6 +28,7 @@ pub fn add(
     let step = NamingStep {
         key,
         time: tx.now(),
+        user: access::user(tx).into(),
         action: Some(action),
     };
     tx.put(Naming::STEPS, &(intent, subject), &step);
@@ -41,8 +42,11 @@ pub fn lock(
     subject: u64,
     action: Action,
 ) -> Result<()> {
-    let only_content =
-        !walk.last.entry.unborn() && matches!(action, Action::GrowTo(_) | Action::CutTo(_));
+    let only_content = !walk.last.entry.unborn()
+        && matches!(
+            action,
+            Action::GrowTo(_) | Action::CutTo(_) | Action::Protect(_)
+        );
     pin(tx, intent, walk.above.iter(), !only_content)?;
     walk.last.entry.lock = Some(intent);
     walk.last.save(tx);
@@ -109,20 +113,16 @@ fn touch(tx: &mut Transaction, folder: EntryId, key: Option<Key>, time: u64) -> 
             custody.modified = Some(time.max(custody.modified()))
         });
     };
-    // Only the root can be without a row, until something is first added to it.
-    let entry = tx.get(ENTRIES, &key)?.unwrap_or(Entry {
-        id: folder,
-        folder: true,
-        ..Entry::default()
-    });
-    tx.put(
-        ENTRIES,
-        &key,
-        &Entry {
-            modified: entry.modified.max(time),
-            ..entry
-        },
-    );
+    if let Some(entry) = tx.get(ENTRIES, &key)? {
+        tx.put(
+            ENTRIES,
+            &key,
+            &Entry {
+                modified: entry.modified.max(time),
+                ..entry
+            },
+        );
+    }
     Ok(())
 }
 
@@ -146,13 +146,13 @@ impl Participant for Naming {
                 }
             }
             (Some(Action::Discard(path)), Some(key)) => {
-                moves::finish_discard(tx, &key, path, committed)?
+                moves::finish_discard(tx, &key, path, step.user, committed)?
             }
             (Some(Action::Depart(parcel)), Some(key)) => {
                 moves::finish_departure(tx, &key, &parcel, committed)?
             }
             (Some(Action::Arrive(arriving)), Some(key)) => {
-                moves::finish_arrival(tx, key, arriving, committed)?
+                moves::finish_arrival(tx, key, arriving, step.user, committed)?
             }
             (Some(Action::Revive(revival)), Some(key)) => {
                 moves::finish_departure(tx, &key, &revival.parcel, committed)?
@@ -161,6 +161,9 @@ impl Participant for Naming {
             (Some(Action::Hold(key)), _) => moves::finish_hold(tx, intent, key)?,
             (Some(Action::HandOver(shipment)), _) => handover::finish(tx, shipment, committed)?,
             (Some(Action::Unlock(folder)), _) => handover::unlock(tx, folder)?,
+            (Some(Action::Protect(after)), Some(key)) => {
+                access::finish(tx, &key, committed.then_some(after))?
+            }
             (Some(action), Some(key)) => {
                 prepare::finish(tx, &key, committed.then_some(action), step.time)?
             }

@@ -5,6 +5,7 @@
 
 use std::ops::Bound::{Excluded, Unbounded};
 
+use tarn_proto::access::WRITE;
 use tarn_proto::ids::{EntryId, PartialId};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Obstacle, Result, limits};
@@ -27,6 +28,7 @@ pub fn open(tx: &mut Transaction, request: OpenTail) -> Result<Found> {
     if request.route.is_some_and(|route| route != walk.last.route) {
         return Err(Error::at(&walk.path, ErrorKind::Changed));
     }
+    walk.require(tx, WRITE)?;
     require_unsealed(&walk)?;
     if request.route.is_some() && entry.tail.is_some_and(|tail| tail.route == request.route) {
         return walk.last.found(tx);

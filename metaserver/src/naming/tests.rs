@@ -1,5 +1,5 @@
 use tarn_proto::ids::{EntryId, IntentId, PartialId, RingId};
-use tarn_proto::v1::CreateOptions;
+use tarn_proto::v1::{Access, AccessChange, CreateOptions, Role, access_change};
 use tarn_proto::wire::*;
 use tarn_proto::{ErrorKind, Obstacle, Result};
 
@@ -10,6 +10,12 @@ const INTENT: IntentId = IntentId(99);
 /// A ring with the files /a/b/x and /a/b/y, of 10 bytes each.
 fn ring() -> TestRing {
     let ring = TestRing::new(super::operations());
+    ring.call(MakeRoot {
+        account: String::new(),
+        attempt: 1,
+        access: Access::new("ann", "staff", 0o755),
+    })
+    .unwrap();
     for (id, path) in [(1, "/a/b/x"), (2, "/a/b/y")] {
         let options = CreateOptions {
             parents: true,
@@ -266,4 +272,81 @@ fn a_shipment_holds_up_only_its_own_names() {
         rename(&ring, "/a/b/w", "/a/b/z").unwrap_err().obstacle(),
         Some(&Obstacle::Locked(INTENT))
     );
+}
+
+#[test]
+fn equal_acls_are_stored_once_and_dropped_with_their_last_entry() {
+    let mut ring = ring();
+    ring.caller = Some(Caller {
+        role: Role::Owner.into(),
+        ..Caller::default()
+    });
+    // Those of the root, the folders and the files.
+    let stored = |ring: &TestRing| {
+        (
+            ring.rows(super::ACCESS),
+            ring.call(CountEntries::default()).unwrap().value,
+        )
+    };
+    assert_eq!(stored(&ring), (3, 5));
+    for (path, records) in [("/a/b/x", 4), ("/a/b/y", 3)] {
+        let change = AccessChange {
+            change: Some(access_change::Change::Modify("u:bob:rw".parse().unwrap())),
+        };
+        ring.call(SetAccess {
+            path: path.into(),
+            change,
+            intent: None,
+        })
+        .unwrap();
+        assert_eq!(stored(&ring), (records, 5));
+    }
+
+    prepare_concat(&ring);
+    ring.call(FinishIntents {
+        committed: vec![],
+        aborted: vec![INTENT],
+    })
+    .unwrap();
+    ring.call(Delete {
+        path: "/a".into(),
+        recursive: true,
+        intent: None,
+    })
+    .unwrap();
+    assert_eq!(stored(&ring), (3, 5));
+    let (cutoffs, mut dropped) = (
+        Cutoffs {
+            deleted: u64::MAX,
+            expired: 0,
+        },
+        Vec::new(),
+    );
+    while ring.call(ReapDue { cutoffs }).unwrap().value {
+        dropped = ring.call(Reap { cutoffs, dropped }).unwrap().files;
+    }
+    assert_eq!(stored(&ring), (1, 1));
+}
+
+#[test]
+fn a_root_folder_is_as_the_latest_attempt_to_make_its_account_wants_it() {
+    let ring = TestRing::new(super::operations());
+    for (attempt, asked, owner) in [(1, "ann", "ann"), (3, "bob", "bob"), (2, "cy", "bob")] {
+        ring.call(MakeRoot {
+            account: "acme".into(),
+            access: Access::new(asked, asked, 0o755),
+            attempt,
+        })
+        .unwrap();
+        assert_eq!(
+            ring.call(Lookup {
+                path: "acme/".into()
+            })
+            .unwrap()
+            .access
+            .owner,
+            owner
+        );
+    }
+    assert_eq!(ring.rows(super::ACCESS), 1);
 }

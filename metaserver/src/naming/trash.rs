@@ -6,17 +6,18 @@
 //! stays until its guests have listed their shares of it here.
 
 use std::ops::Bound::{Excluded, Unbounded};
+use std::ops::RangeBounds;
 
 use tarn_proto::ids::EntryId;
 use tarn_proto::wire::*;
 use tarn_proto::{Path, Result, limits};
 
 use super::{
-    ATTRIBUTES, CUSTODY, DELETED, DELETED_AT, ENTRIES, HELD, LEAVING, count_bytes, custody, expiry,
-    resolve, steps,
+    ATTRIBUTES, CUSTODY, DELETED, DELETED_AT, DELETED_IN, ENTRIES, HELD, LEAVING, access,
+    count_bytes, custody, expiry, resolve, steps,
 };
 use crate::intents::require_unlocked;
-use crate::ring::{Transaction, View};
+use crate::ring::{Transaction, View, short_key};
 
 const DOOMED: u64 = 0;
 const CHUNK: usize = 400;
@@ -25,28 +26,31 @@ const SPLIT_FOLDERS: usize = 32;
 
 type Key = (u64, EntryId);
 
-fn path_key(path: &str) -> u32 {
-    crc32fast::hash(path.as_bytes())
+fn account_of(path: &str) -> &str {
+    path.split('/').next().unwrap_or_default()
 }
 
 /// Keeps an entry that has just lost its name.
-pub fn add(tx: &mut Transaction, path: String, entry: Entry) -> Result<()> {
-    expiry::unindex(tx, &entry);
-    let last = tx.last_under(DELETED_AT, path_key(&path), ..)?;
+pub fn add(tx: &mut Transaction, deleted: Deleted) -> Result<()> {
+    let Deleted { path, entry, .. } = &deleted;
+    expiry::unindex(tx, entry);
+    let last = tx.last_under(DELETED_AT, short_key(path), ..)?;
     // After any earlier deletion at this path, whatever the clock says.
     let key = (
         tx.now()
             .max(last.map_or(DOOMED, |((time, _), ())| time) + 1),
         entry.id,
     );
-    tx.put(DELETED_AT, &(path_key(&path), key), &());
-    tx.put(DELETED, &key, &Deleted { path, entry });
+    tx.put(DELETED_AT, &(short_key(path), key), &());
+    tx.put(DELETED_IN, &(short_key(account_of(path)), key), &());
+    tx.put(DELETED, &key, &deleted);
     Ok(())
 }
 
 pub fn remove(tx: &mut Transaction, key: Key, deleted: &Deleted) {
     tx.delete(DELETED, &key);
-    tx.delete(DELETED_AT, &(path_key(&deleted.path), key));
+    tx.delete(DELETED_AT, &(short_key(&deleted.path), key));
+    tx.delete(DELETED_IN, &(short_key(account_of(&deleted.path)), key));
 }
 
 /// Removes what is kept about an entry that is gone for good.
@@ -57,41 +61,86 @@ pub fn forget(tx: &mut Transaction, entry: &Entry) -> Result<()> {
         tx.delete(HELD, &entry.id);
     }
     expiry::unindex(tx, entry);
+    access::release(tx, entry)?;
     count_bytes(tx, entry.length(), 0)
 }
 
-fn item((time, id): Key, deleted: Deleted) -> deleted_page::Item {
-    deleted_page::Item {
+fn item(view: &View, (time, id): Key, deleted: Deleted) -> Result<deleted_page::Item> {
+    Ok(deleted_page::Item {
         key: DeletedKey { time, id },
+        access: access::shared(view, &deleted.entry)?.access,
         deleted,
-    }
+    })
 }
 
-pub fn list(view: &View, ListDeleted { after }: ListDeleted) -> Result<DeletedPage> {
-    let rows = view
-        .scan(DELETED, (Excluded((after.time, after.id)), Unbounded))
-        .take(limits::PAGE);
-    let items = rows.map(|row| row.map(|(key, deleted)| item(key, deleted)));
+pub fn list(view: &View, ListDeleted { after, account }: ListDeleted) -> Result<DeletedPage> {
+    let range = (Excluded((after.time, after.id)), Unbounded);
+    let rows = match account {
+        Some(account) => of_account(view, &account, range, limits::PAGE)?,
+        None => view
+            .scan(DELETED, range)
+            .take(limits::PAGE)
+            .collect::<Result<_>>()?,
+    };
     Ok(DeletedPage {
-        items: items.collect::<Result<_>>()?,
+        items: rows
+            .into_iter()
+            .map(|(key, deleted)| item(view, key, deleted))
+            .collect::<Result<_>>()?,
+    })
+}
+
+fn of_account(
+    view: &View,
+    account: &str,
+    range: impl RangeBounds<Key>,
+    limit: usize,
+) -> Result<Vec<(Key, Deleted)>> {
+    let fetch = |row: Result<(Key, ())>| {
+        let (key, ()) = row?;
+        Ok(view
+            .get(DELETED, &key)?
+            .filter(|deleted| account_of(&deleted.path) == account)
+            .map(|deleted| (key, deleted)))
+    };
+    view.scan_under(DELETED_IN, short_key(account), range)
+        .filter_map(|row| fetch(row).transpose())
+        .take(limit)
+        .collect()
+}
+
+pub fn doom_all(tx: &mut Transaction, DoomDeleted { account }: DoomDeleted) -> Result<Flag> {
+    let rows = of_account(tx, &account, .., CHUNK)?;
+    for (key, deleted) in &rows {
+        steps::require_free(tx, &deleted.entry)?;
+        remove(tx, *key, deleted);
+        doom(tx, deleted.entry);
+    }
+    Ok(Flag {
+        value: rows.len() < CHUNK,
     })
 }
 
 /// A page of the latest.
 pub fn find(view: &View, FindDeletions { path }: FindDeletions) -> Result<DeletedPage> {
-    let (path, mut items) = (Path::parse(&path)?, Vec::new());
+    let (path, mut items) = (Path::parse_qualified(&path)?, Vec::new());
     for top in (1..=path.names().count()).map(|depth| path.prefix(depth)) {
         let mut before = (u64::MAX, EntryId(0));
         for _ in 0..limits::PAGE {
-            let Some((key, ())) = view.last_under(DELETED_AT, path_key(top.as_str()), ..before)?
+            let Some((key, ())) =
+                view.last_under(DELETED_AT, short_key(top.qualified()), ..before)?
             else {
                 break;
             };
             before = key;
             let deleted = view
                 .get(DELETED, &key)?
-                .filter(|deleted| deleted.path == top.as_str());
-            items.extend(deleted.map(|deleted| item(key, deleted)));
+                .filter(|deleted| deleted.path == top.qualified());
+            items.extend(
+                deleted
+                    .map(|deleted| item(view, key, deleted))
+                    .transpose()?,
+            );
         }
         items.sort_by_key(|item| std::cmp::Reverse(item.key.time));
         items.truncate(limits::PAGE);
@@ -197,8 +246,8 @@ fn doom(tx: &mut Transaction, entry: Entry) {
         DELETED,
         &(DOOMED, entry.id),
         &Deleted {
-            path: String::new(),
             entry,
+            ..Deleted::default()
         },
     );
 }

@@ -1,17 +1,47 @@
 //! Adding, moving and removing names, where one ring can do that alone.
 
+use tarn_proto::access::WRITE;
 use tarn_proto::ids::EntryId;
-use tarn_proto::wire::{CreateFile, Custody, Delete, Entry, Found, MakeFolder, Nothing, Rename};
+use tarn_proto::v1::Access;
+use tarn_proto::wire::{
+    Count, CreateFile, Custody, Delete, Deleted, Entry, Found, MakeFolder, MakeRoot, Nothing,
+    Rename,
+};
 use tarn_proto::{Error, ErrorKind, Obstacle, Result};
 
 use super::resolve::Walk;
 use super::{
-    CUSTODY, ENTRIES, OPEN_FILES, count_bytes, custody, expiry, grants, remove_row, steps, tails,
-    trash,
+    CUSTODY, ENTRIES, NO_PARENT, OPEN_FILES, ROOT_ATTEMPTS, access, count_bytes, custody, expiry,
+    grants, remove_row, steps, tails, trash,
 };
 use crate::ids;
 use crate::intents::{self, require_unlocked};
 use crate::ring::{Transaction, View};
+
+pub fn make_root(
+    tx: &mut Transaction,
+    MakeRoot {
+        account,
+        access,
+        attempt,
+    }: MakeRoot,
+) -> Result<()> {
+    if tx
+        .get(ROOT_ATTEMPTS, &account)?
+        .is_some_and(|latest| latest.value >= attempt)
+    {
+        return Ok(());
+    }
+    tx.put(ROOT_ATTEMPTS, &account, &Count { value: attempt });
+    let key = (NO_PARENT, account);
+    // An earlier attempt's is empty, as the account was never ready.
+    if let Some(earlier) = tx.get(ENTRIES, &key)? {
+        trash::forget(tx, &earlier)?;
+    }
+    let root = new_folder(tx, &key.1, access)?;
+    tx.put(ENTRIES, &key, &root);
+    Ok(())
+}
 
 pub fn make_folder(tx: &mut Transaction, request: MakeFolder) -> Result<()> {
     let mut walk = Walk::to_change(tx, &request.path)?;
@@ -21,7 +51,16 @@ pub fn make_folder(tx: &mut Transaction, request: MakeFolder) -> Result<()> {
     if !request.parents {
         walk.require_parent()?;
     }
-    make_folders(tx, &mut walk, 0)
+    if walk.missing() == 0 {
+        return Ok(());
+    }
+    walk.require_creatable(tx)?;
+    make_parents(tx, &mut walk, true, request.mode)?;
+    let access = walk
+        .access_of(tx, &walk.last)?
+        .for_child(access::user(tx), true, request.mode);
+    let folder = new_folder(tx, walk.path.account(), access)?;
+    link(tx, &mut walk, folder)
 }
 
 pub fn create_file(tx: &mut Transaction, request: CreateFile) -> Result<Found> {
@@ -36,6 +75,8 @@ pub fn create_file(tx: &mut Transaction, request: CreateFile) -> Result<Found> {
         if !options.overwrite && !conditional {
             return Err(Error::at(&walk.path, ErrorKind::AlreadyExists));
         }
+        walk.require_creatable(tx)?;
+        walk.require(tx, WRITE)?;
         // The version is known only once the tail is closed, and a refusal must not break a lease.
         if conditional {
             tails::require_idle(tx, &walk)?;
@@ -46,19 +87,23 @@ pub fn create_file(tx: &mut Transaction, request: CreateFile) -> Result<Found> {
         discard(tx, &mut walk)?;
     } else if conditional {
         return Err(Error::at(&walk.path, ErrorKind::ConditionFailed));
-    } else if options.parents {
-        make_folders(tx, &mut walk, 1)?;
+    } else {
+        if !options.parents {
+            walk.require_parent()?;
+        }
+        walk.require_creatable(tx)?;
+        make_parents(tx, &mut walk, false, options.mode)?;
     }
-    walk.require_parent()?;
     if let Some(intent) = &request.intent {
         intents::commit(tx, intent)?;
     }
+    let file = new_file(tx, &walk, request.file, options.mode)?;
     link(
         tx,
         &mut walk,
         Entry {
             length: Some(request.length),
-            ..new_entry(request.file, tx.now())
+            ..file
         },
     )?;
     count_bytes(tx, 0, request.length)?;
@@ -84,8 +129,11 @@ pub fn rename(tx: &mut Transaction, request: Rename) -> Result<()> {
         return Err(source.path.cannot_move_to(&destination.path));
     }
     destination.require_parent()?;
+    source.require_removable(tx)?;
+    destination.require_creatable(tx)?;
     if destination.missing() == 0 {
         require_replaceable(&destination, &source.last.entry, request.overwrite)?;
+        destination.require_removable(tx)?;
         require_empty(tx, &destination)?;
         discard(tx, &mut destination)?;
     }
@@ -121,8 +169,15 @@ pub fn delete(tx: &mut Transaction, request: Delete) -> Result<()> {
         return intents::commit(tx, intent);
     }
     let mut walk = Walk::to_change(tx, &request.path)?.existing()?;
-    if !walk.path.is_root() && !request.recursive {
+    if walk.path.is_root() {
+        return Err(root_stays());
+    }
+    walk.require_removable(tx)?;
+    if !request.recursive {
         require_empty(tx, &walk)?;
+    } else if access::checked(tx).is_some() && require_empty(tx, &walk).is_err() {
+        // The folders below have a say, and are walked while this one is locked.
+        return Err(spans_rings());
     }
     discard(tx, &mut walk)
 }
@@ -131,33 +186,56 @@ pub fn root_stays() -> Error {
     Error::invalid("/: the root folder cannot be removed")
 }
 
-fn spans_rings() -> Error {
+pub fn spans_rings() -> Error {
     Error::blocked(Obstacle::SpansRings(Nothing {}))
 }
 
-pub fn new_entry(id: EntryId, now: u64) -> Entry {
-    Entry {
+fn new_entry(tx: &mut Transaction, id: EntryId, account: &str, access: Access) -> Result<Entry> {
+    let now = tx.now();
+    Ok(Entry {
         id,
         created: now,
         modified: now,
         accessed: now,
+        access: access::acquire(tx, account, access)?,
         ..Entry::default()
-    }
+    })
 }
 
-pub fn new_folder(tx: &mut Transaction) -> Result<Entry> {
+/// A file for the folder at the end of `walk`.
+pub fn new_file(
+    tx: &mut Transaction,
+    walk: &Walk,
+    id: EntryId,
+    mode: Option<u32>,
+) -> Result<Entry> {
+    let access = walk
+        .access_of(tx, &walk.last)?
+        .for_child(access::user(tx), false, mode);
+    new_entry(tx, id, walk.path.account(), access)
+}
+
+pub fn new_folder(tx: &mut Transaction, account: &str, access: Access) -> Result<Entry> {
     let id = EntryId(ids::issue(tx, 1)?);
     tx.put(CUSTODY, &id, &Custody::default());
     Ok(Entry {
         folder: true,
-        ..new_entry(id, tx.now())
+        ..new_entry(tx, id, account, access)?
     })
 }
 
-/// Makes the missing folders of a path, but for its last `spare` names.
-fn make_folders(tx: &mut Transaction, walk: &mut Walk, spare: usize) -> Result<()> {
-    while walk.missing() > spare {
-        let folder = new_folder(tx)?;
+/// Makes the missing folders above the last name of a path.
+fn make_parents(
+    tx: &mut Transaction,
+    walk: &mut Walk,
+    of_folder: bool,
+    mode: Option<u32>,
+) -> Result<()> {
+    while walk.missing() > 1 {
+        let access =
+            walk.access_of(tx, &walk.last)?
+                .for_missing_parent(access::user(tx), of_folder, mode);
+        let folder = new_folder(tx, walk.path.account(), access)?;
         link(tx, walk, folder)?;
     }
     Ok(())
@@ -188,7 +266,14 @@ fn unlink(tx: &mut Transaction, walk: &mut Walk) -> Result<Entry> {
 fn discard(tx: &mut Transaction, walk: &mut Walk) -> Result<()> {
     tails::require_closed(tx, [&walk.last.entry])?;
     let entry = unlink(tx, walk)?;
-    trash::add(tx, (&walk.path).into(), entry)
+    trash::add(
+        tx,
+        Deleted {
+            path: (&walk.path).into(),
+            entry,
+            by: access::user(tx).into(),
+        },
+    )
 }
 
 fn touch(tx: &mut Transaction, walk: &mut Walk) -> Result<()> {

@@ -8,15 +8,29 @@ use tarn_proto::ids::{EntryId, PartialId};
 use tarn_proto::wire::*;
 use tarn_proto::{Result, limits};
 
-use super::prepare::remove_references;
+use super::prepare::{Fate, remove_references};
 use super::{DROPPED, ERA, FILES, PAST_TAILS, STAGED, TAIL_AGES, layout, staging};
 use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View};
 
 /// Drops what `partial` has from offset `from` on.
-pub fn drop_partial(tx: &mut Transaction, partial: PartialId, from: u64) -> Result<()> {
+pub fn drop_partial(
+    tx: &mut Transaction,
+    partial: PartialId,
+    from: u64,
+    cut_at: Option<u64>,
+) -> Result<()> {
     let era = tx.get(ERA, &())?.unwrap_or_default().value;
-    tx.put(DROPPED, &(era, partial), &Dropped { partial, from, era });
+    tx.put(
+        DROPPED,
+        &(era, partial),
+        &Dropped {
+            partial,
+            from,
+            era,
+            cut_at,
+        },
+    );
     Ok(())
 }
 
@@ -26,13 +40,13 @@ pub fn drop_files(tx: &mut Transaction, DropFiles { files }: DropFiles) -> Resul
             continue;
         };
         require_unlocked(layout.lock)?;
-        if tx.is_full() || !remove_references(tx, file, 0, true)? {
+        if tx.is_full() || !remove_references(tx, file, 0, Fate::Deleted)? {
             return Ok(Flag { value: false });
         }
         if let Some(staging) = layout.staging {
             staging
                 .tail
-                .map_or(Ok(()), |tail| drop_partial(tx, tail, 0))?;
+                .map_or(Ok(()), |tail| drop_partial(tx, tail, 0, None))?;
             tx.delete(STAGED, &file);
         }
         tx.delete(FILES, &file);
@@ -103,12 +117,17 @@ pub fn start_era(tx: &mut Transaction, StartEra { era }: StartEra) -> Result<()>
     Ok(())
 }
 
-pub fn list(view: &View, ListDropped { before_era }: ListDropped) -> Result<DroppedPage> {
-    let rows = view
-        .scan(DROPPED, ..(before_era, PartialId(0)))
-        .take(limits::PAGE);
+pub fn list(view: &View, request: ListDropped) -> Result<DroppedPage> {
+    let is_spared = |item: &Dropped| {
+        item.cut_at
+            .is_some_and(|time| (request.spared_from..request.spared_until).contains(&time))
+    };
+    let items = view
+        .scan(DROPPED, ..(request.before_era, PartialId(0)))
+        .map(|row| Ok(row?.1));
+    let due = items.filter(|item| !item.as_ref().is_ok_and(is_spared));
     Ok(DroppedPage {
-        items: rows.map(|row| Ok(row?.1)).collect::<Result<_>>()?,
+        items: due.take(limits::PAGE).collect::<Result<_>>()?,
     })
 }
 

@@ -144,7 +144,7 @@ fn add_partial(
     length: u64,
 ) -> Result<()> {
     if length == 0 {
-        return collect::drop_partial(tx, partial, 0);
+        return collect::drop_partial(tx, partial, 0, None);
     }
     let offset = layout.length;
     tx.put(

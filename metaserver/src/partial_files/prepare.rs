@@ -101,7 +101,7 @@ impl Participant for PartialFiles {
         };
         match (step.action, committed) {
             (Some(Action::Consume(_)), true) => {
-                if !remove_references(tx, file, 0, false)? {
+                if !remove_references(tx, file, 0, Fate::Joined)? {
                     return Ok(false);
                 }
                 if std::mem::take(&mut layout).staging.is_some() {
@@ -110,18 +110,19 @@ impl Participant for PartialFiles {
             }
             (Some(Action::ExtendTo(length)), true) => layout.length = length,
             (Some(Action::ExtendTo(_)), false)
-                if !remove_references(tx, file, layout.length, false)? =>
+                if !remove_references(tx, file, layout.length, Fate::Joined)? =>
             {
                 return Ok(false);
             }
             (Some(Action::CutTo(length)), true) if length < layout.length => {
-                if !remove_references(tx, file, length, true)? {
+                if !remove_references(tx, file, length, Fate::Cut)? {
                     return Ok(false);
                 }
                 if let Some((offset, last)) = tx.last_under(REFERENCES, file, ..length)?
                     && offset + last.length > length
                 {
-                    collect::drop_partial(tx, last.partial, last.partial_offset + length - offset)?;
+                    let (from, now) = (last.partial_offset + length - offset, tx.now());
+                    collect::drop_partial(tx, last.partial, from, Some(now))?;
                     tx.put(
                         REFERENCES,
                         &(file, offset),
@@ -143,13 +144,21 @@ impl Participant for PartialFiles {
     }
 }
 
+/// What becomes of the partial files that a file stops referring to.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Fate {
+    /// They belong to another file.
+    Joined,
+    Deleted,
+    Cut,
+}
+
 /// Removes a page of the references that start at `from` or later, and tells whether that was all.
-/// Their partial files are either `dropped` or belong to another file.
 pub fn remove_references(
     tx: &mut Transaction,
     file: EntryId,
     from: u64,
-    dropped: bool,
+    fate: Fate,
 ) -> Result<bool> {
     let rows: Vec<_> = tx
         .scan_under(REFERENCES, file, from..)
@@ -157,8 +166,9 @@ pub fn remove_references(
         .collect::<Result<_>>()?;
     for (offset, reference) in &rows {
         tx.delete(REFERENCES, &(file, *offset));
-        if dropped {
-            collect::drop_partial(tx, reference.partial, 0)?;
+        if fate != Fate::Joined {
+            let cut_at = (fate == Fate::Cut).then(|| tx.now());
+            collect::drop_partial(tx, reference.partial, 0, cut_at)?;
         }
     }
     Ok(rows.len() < limits::PAGE)

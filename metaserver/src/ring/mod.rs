@@ -45,7 +45,7 @@ pub use self::operations::Operations;
 use self::raft_types::{Proposal, Raft};
 pub use self::restore::Restorer;
 use self::state::State;
-pub use self::table::{Key, Table};
+pub use self::table::{Key, Table, short_key};
 pub use self::view::{Transaction, View};
 
 /// How rings are timed and sized.
@@ -116,6 +116,7 @@ impl Ring {
             body,
             request,
             single,
+            caller,
             ..
         } = call;
         self.state.load().count_call();
@@ -134,6 +135,7 @@ impl Ring {
                     body,
                     request,
                     single,
+                    caller,
                     time: tarn_proto::now(),
                 })
                 .await
@@ -143,7 +145,7 @@ impl Ring {
                     self.barrier.pass().await.inspect_err(|_| self.wake())?;
                 }
                 let (state, run) = (self.state.clone(), run.clone());
-                let query = move || state.query(&run, body);
+                let query = move || state.query(&run, body, caller);
                 if *slow {
                     Ok(tokio::task::spawn_blocking(query).await?)
                 } else {

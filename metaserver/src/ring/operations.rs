@@ -101,7 +101,9 @@ impl Operations {
             request,
             time,
             single,
+            caller,
         } = command;
+        tx.set_caller(caller);
         let Some(Handler::Command(run)) = self.get(operation) else {
             return Err(io::Error::other(format!(
                 "the log holds operation {operation}, which only a newer Tarn knows"

@@ -19,7 +19,7 @@ use rocksdb::{
 use tarn_proto::ids::RingId;
 use tarn_proto::wire::log_entry::Payload;
 use tarn_proto::wire::rows::Row;
-use tarn_proto::wire::{Applied, LogEntry, RingAnswer, RingHead, Rows};
+use tarn_proto::wire::{Applied, Caller, LogEntry, RingAnswer, RingHead, Rows};
 
 use super::load::Load;
 use super::operations::{Query, answer};
@@ -160,8 +160,9 @@ impl State {
         &self.load
     }
 
-    pub fn query(&self, run: &Query, body: Bytes) -> RingAnswer {
-        let view = self.view();
+    pub fn query(&self, run: &Query, body: Bytes, caller: Option<Caller>) -> RingAnswer {
+        let mut view = self.view();
+        view.caller = caller;
         let answer = answer(run(&view, body));
         RingAnswer {
             locks: view.into_locks(),

@@ -99,6 +99,7 @@ fixed_width_keys! {
     u32: u32::to_be_bytes, u32::from_be_bytes;
     u64: u64::to_be_bytes, u64::from_be_bytes;
     RequestId: RequestId::to_bytes, RequestId::from_bytes;
+    u128: u128::to_be_bytes, u128::from_be_bytes;
 }
 
 macro_rules! id_keys {
@@ -116,3 +117,8 @@ macro_rules! id_keys {
 }
 
 id_keys!(NodeId, RingId, EntryId, PartialId, ExtentId, IntentId);
+
+/// Stands for text that cannot come last in a key. Rows that are found by it may be for other text.
+pub fn short_key(text: &str) -> u32 {
+    crc32fast::hash(text.as_bytes())
+}

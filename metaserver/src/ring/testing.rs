@@ -7,7 +7,7 @@ use tarn_proto::Result;
 use tarn_proto::ids::{RequestId, RingId};
 use tarn_proto::peer::RingOperation;
 use tarn_proto::wire::log_entry::Payload;
-use tarn_proto::wire::{Command, LogEntry, RingAnswer};
+use tarn_proto::wire::{Caller, Command, LogEntry, RingAnswer};
 
 use super::Operations;
 use super::operations::Handler;
@@ -15,6 +15,7 @@ use super::state::{State, StateStore};
 
 pub struct TestRing {
     pub now: u64,
+    pub caller: Option<Caller>,
     pub(super) state: Arc<State>,
     _folder: tempfile::TempDir,
 }
@@ -27,6 +28,7 @@ impl TestRing {
         let store = StateStore::open(folder.path(), 1 << 20).unwrap();
         Self {
             now: 1_000_000,
+            caller: None,
             state: State::open(store, Self::ID, operations).unwrap(),
             _folder: folder,
         }
@@ -39,13 +41,14 @@ impl TestRing {
     ) -> RingAnswer {
         let body = operation.encode_to_vec().into();
         match self.state.operations().get(O::NUMBER).unwrap() {
-            Handler::Query { run, .. } => self.state.query(run, body),
+            Handler::Query { run, .. } => self.state.query(run, body, self.caller.clone()),
             Handler::Command(_) => {
                 let command = Command {
                     operation: O::NUMBER,
                     body,
                     request,
                     single: None,
+                    caller: self.caller.clone(),
                     time: self.now,
                 };
                 let entry = LogEntry {
@@ -67,6 +70,10 @@ impl TestRing {
             || Ok(O::Reply::decode(answer.body).unwrap()),
             |fault| Err(fault.into()),
         )
+    }
+
+    pub fn rows<K: super::Key, V: Message + Default>(&self, table: super::Table<K, V>) -> usize {
+        self.state.view().scan(table, ..).count()
     }
 
     pub fn call<O: RingOperation>(&self, operation: O) -> Result<O::Reply> {

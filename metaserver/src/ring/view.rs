@@ -8,7 +8,7 @@ use std::ops::{Bound, Deref, Range, RangeBounds};
 use prost::Message;
 use rocksdb::{DB, IteratorMode, ReadOptions, Snapshot, WriteBatch};
 use tarn_proto::ids::{IntentId, RingId};
-use tarn_proto::wire::Count;
+use tarn_proto::wire::{Caller, Count};
 use tarn_proto::{Error, Result};
 
 use super::load::Load;
@@ -23,6 +23,7 @@ pub struct View<'a> {
     snapshot: Snapshot<'a>,
     space: Space,
     load: &'a Load,
+    pub(super) caller: Option<Caller>,
     /// Writes that have not reached the store. `None` deletes.
     unwritten: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     locks: RefCell<BTreeSet<IntentId>>,
@@ -35,6 +36,7 @@ impl<'a> View<'a> {
         Self {
             snapshot: db.snapshot(),
             load,
+            caller: None,
             space,
             unwritten: BTreeMap::new(),
             locks: RefCell::default(),
@@ -45,6 +47,11 @@ impl<'a> View<'a> {
     /// The ring that these tables belong to.
     pub fn ring(&self) -> RingId {
         self.space.ring
+    }
+
+    /// For whom the operation is. `None`: for the cluster itself.
+    pub fn caller(&self) -> Option<&Caller> {
+        self.caller.as_ref()
     }
 
     /// How many rows the counted tables have.
@@ -266,6 +273,23 @@ impl<'a> Transaction<'a> {
         self.change(table, key, Some(value.encode_to_vec()));
     }
 
+    /// Adds `more` to a count and takes `less` from it. One that is 0 has no row.
+    pub fn adjust<K: Key>(
+        &mut self,
+        table: Table<K, Count>,
+        key: &K,
+        less: u64,
+        more: u64,
+    ) -> Result<()> {
+        if less != more {
+            match (self.get(table, key)?.unwrap_or_default().value + more).saturating_sub(less) {
+                0 => self.delete(table, key),
+                value => self.put(table, key, &Count { value }),
+            }
+        }
+        Ok(())
+    }
+
     /// Removes a row, if there is one.
     pub fn delete<K: Key, V>(&mut self, table: Table<K, V>, key: &K) {
         self.change(table, key, None);
@@ -295,6 +319,10 @@ impl<'a> Transaction<'a> {
     pub(super) fn discard<K: Key, V>(&mut self, table: Table<K, V>, range: impl RangeBounds<K>) {
         self.discarded
             .push(byte_range(self.key(table, &()), &range));
+    }
+
+    pub(super) fn set_caller(&mut self, caller: Option<Caller>) {
+        self.view.caller = caller;
     }
 
     /// Runs one command at time `now`.

@@ -19,6 +19,7 @@ use tonic::transport::Endpoint;
 
 use super::server::{CLUSTER_HEADER, NODE_HEADER};
 use crate::ids::NodeId;
+use crate::transport::Guard;
 use crate::wire::peer_client::PeerClient;
 use crate::wire::{Answer, Call};
 use crate::{Error, Result, limits, transport};
@@ -44,16 +45,12 @@ type Reply = oneshot::Sender<Result<Bytes>>;
 type Connection = (mpsc::Sender<Call>, Streaming<Answer>);
 
 impl Link {
-    pub(super) fn open(
-        address: &str,
-        from: Option<std::net::IpAddr>,
-        cluster: u64,
-        node: NodeId,
-    ) -> Result<Self> {
+    pub(super) fn open(address: &str, guard: Guard, cluster: u64, node: NodeId) -> Result<Self> {
         let (queue, calls) = mpsc::channel(QUEUE);
         let down = Arc::new(AtomicBool::new(false));
         let target = Target {
-            endpoint: transport::endpoint(address)?.local_address(from),
+            endpoint: transport::endpoint(address)?,
+            guard,
             address: address.to_owned(),
             cluster,
             node,
@@ -87,6 +84,7 @@ impl Link {
 
 struct Target {
     endpoint: Endpoint,
+    guard: Guard,
     address: String,
     cluster: u64,
     node: NodeId,
@@ -95,7 +93,7 @@ struct Target {
 impl Target {
     async fn connect(&self) -> Result<Connection> {
         let connect = transport::within(transport::SILENCE, async {
-            let mut client = PeerClient::new(self.endpoint.connect().await?)
+            let mut client = PeerClient::new(self.guard.connect(&self.endpoint).await?)
                 .max_decoding_message_size(limits::MESSAGE_BYTES);
             let (calls, outgoing) = mpsc::channel(QUEUE);
             let mut request = tonic::Request::new(ReceiverStream::new(outgoing));

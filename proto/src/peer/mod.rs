@@ -12,7 +12,7 @@ mod routes;
 mod server;
 
 use std::collections::HashMap;
-use std::net::IpAddr;
+
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -26,6 +26,7 @@ pub use self::rings::Rings;
 pub use self::routes::Routes;
 pub use self::server::{PeerService, greet};
 use crate::ids::NodeId;
+use crate::transport::Guard;
 use crate::wire::ClusterMap;
 use crate::{Error, Result, limits, transport};
 
@@ -50,24 +51,26 @@ impl ClusterId {
 pub struct Peers {
     me: NodeId,
     cluster: ClusterId,
-    connect_from: Option<IpAddr>,
+    guard: Guard,
     awake: Mutex<Instant>,
     routes: OnceLock<Routes>,
     map: watch::Sender<Arc<ClusterMap>>,
+    confirmed: Mutex<Option<Instant>>,
     addresses: Mutex<HashMap<NodeId, String>>,
     links: Mutex<HashMap<(NodeId, Lane), Link>>,
 }
 
 impl Peers {
-    /// For node `me` of `cluster`, whose connections start at `connect_from` if that is given.
-    pub fn new(me: NodeId, cluster: ClusterId, connect_from: Option<IpAddr>) -> Arc<Self> {
+    /// For node `me` of `cluster`, whose connections `guard` makes.
+    pub fn new(me: NodeId, cluster: ClusterId, guard: Guard) -> Arc<Self> {
         Arc::new(Self {
             me,
             cluster,
-            connect_from,
+            guard,
             awake: Mutex::new(Instant::now()),
             routes: OnceLock::new(),
             map: watch::Sender::default(),
+            confirmed: Mutex::default(),
             addresses: Mutex::default(),
             links: Mutex::default(),
         })
@@ -111,6 +114,16 @@ impl Peers {
             }
         }
         self.map.send_replace(Arc::new(map));
+    }
+
+    /// Notes that the cluster ring has no newer map.
+    pub fn confirm_map(&self) {
+        *self.confirmed.lock() = Some(Instant::now());
+    }
+
+    /// When that last happened, if it has since the node started.
+    pub fn map_confirmed(&self) -> Option<Instant> {
+        *self.confirmed.lock()
     }
 
     /// Notes where a node listens.
@@ -168,7 +181,7 @@ impl Peers {
         let address = self.addresses.lock().get(&node).cloned();
         let address = address
             .ok_or_else(|| Error::unavailable(format!("node {node} has no known address")))?;
-        let link = Link::open(&address, self.connect_from, self.cluster.header(), node)?;
+        let link = Link::open(&address, self.guard.clone(), self.cluster.header(), node)?;
         links.insert((node, lane), link.clone());
         Ok(link)
     }

@@ -47,6 +47,8 @@ pub trait Operation: Message + Default + 'static {
 pub trait RingOperation: Message + Default + 'static {
     /// What stands for it on the wire and in the log.
     const NUMBER: u32;
+    /// Whether the ring is told for whom it is, and checks their permissions.
+    const CHECKED: bool = false;
     /// What it answers.
     type Reply: Message + Default + 'static;
 }
@@ -62,9 +64,10 @@ macro_rules! operations {
 }
 
 macro_rules! ring_operations {
-    ($($number:literal $request:ident -> $reply:ty;)*) => {$(
+    ($($number:literal $request:ident -> $reply:ty $(, $checked:ident)?;)*) => {$(
         impl RingOperation for $request {
             const NUMBER: u32 = $number;
+            $(const $checked: bool = true;)?
             type Reply = $reply;
         }
     )*};
@@ -101,6 +104,16 @@ operations! {
     43 Bulk ReleaseReplica -> ();
     44 Upkeep CheckReplica -> ReplicaChecked;
     45 Upkeep AuditReplicas -> Audited;
+
+    50 Bulk OpenKeyring -> DataKeys;
+    51 Upkeep CreateKeyring -> ();
+    52 Upkeep ChangeKeyring -> ();
+    53 Control StoreMasterKey -> ();
+    54 Control FetchMasterKey -> FetchedKey;
+
+    60 Control ReportTraffic -> Allowances;
+    61 Bulk ReadAuditPage -> AuditPage;
+    62 Control Refresh -> ();
 }
 
 ring_operations! {
@@ -129,29 +142,33 @@ ring_operations! {
     107 ReportVoters -> ();
     108 RegisterBackup -> crate::v1::BackupStatus;
     109 AddRing -> RingSpec;
+    110 ChangeAccount -> Count;
+    111 AddSigningKey -> ();
+    112 AddTraffic -> ();
+    113 GetTraffic -> crate::v1::Traffic;
 
-    200 Lookup -> Found;
-    201 ListFolder -> Listing;
-    202 GetAttributes -> Attributes;
+    200 Lookup -> Found, CHECKED;
+    201 ListFolder -> Listing, CHECKED;
+    202 GetAttributes -> Attributes, CHECKED;
     203 FindOpenFile -> OpenFile;
     204 ListOpenFiles -> OpenFiles;
-    205 MakeFolder -> ();
-    206 CreateFile -> Found;
-    207 Rename -> ();
-    208 Delete -> ();
-    209 SealFile -> ();
-    210 SetTimes -> ();
-    211 SetAttribute -> ();
-    212 OpenTail -> Found;
+    205 MakeFolder -> (), CHECKED;
+    206 CreateFile -> Found, CHECKED;
+    207 Rename -> (), CHECKED;
+    208 Delete -> (), CHECKED;
+    209 SealFile -> (), CHECKED;
+    210 SetTimes -> (), CHECKED;
+    211 SetAttribute -> (), CHECKED;
+    212 OpenTail -> Found, CHECKED;
     213 CloseTail -> ();
     214 HoldFiles -> ();
     215 RenewLease -> ();
-    216 PrepareSources -> Sources;
-    217 PrepareGrowth -> Entry;
-    218 PrepareTruncation -> Entry;
+    216 PrepareSources -> Sources, CHECKED;
+    217 PrepareGrowth -> Entry, CHECKED;
+    218 PrepareTruncation -> Entry, CHECKED;
     219 FindDeletions -> DeletedPage;
     220 ListDeleted -> DeletedPage;
-    221 SetExpiry -> ();
+    221 SetExpiry -> (), CHECKED;
     222 ReapDue -> Flag;
     223 Reap -> Reaped;
     224 GetNamedBytes -> Count;
@@ -165,14 +182,19 @@ ring_operations! {
     232 ListGrants -> Grants;
     233 RevokeGrant -> ();
     234 ForgetGrant -> ();
-    235 PrepareDeparture -> Departure;
-    236 PrepareArrival -> Arrival;
+    235 PrepareDeparture -> Departure, CHECKED;
+    236 PrepareArrival -> Arrival, CHECKED;
     237 HoldDeletion -> ();
     238 PrepareRevival -> Parcel;
     239 LockCustody -> Found;
     240 PackShipment -> Packed;
     241 PrepareShipment -> ();
     242 HoldFolder -> ();
+    243 MakeRoot -> ();
+    244 SetAccess -> (), CHECKED;
+    245 PrepareAccess -> Found, CHECKED;
+    246 DoomDeleted -> Flag;
+    247 CountEntries -> Count;
 
     300 ListReferences -> References;
     301 ListPastTails -> PastTails;
@@ -206,4 +228,13 @@ ring_operations! {
     412 GetExtentTotals -> ExtentTotals;
     413 ClaimRange -> Claim;
     414 PrepareRange -> Extents;
+    415 GetSpace -> Space;
+
+    500 GetKeyring -> Keyring;
+    501 PutKeyring -> ();
+    502 ListMasterKeys -> MasterKeys;
+    503 StoreSecret -> (), CHECKED;
+    504 FetchSecret -> SealedSecret, CHECKED;
+    505 RemoveSecret -> (), CHECKED;
+    506 ScanSecrets -> crate::v1::ListSecretsResponse, CHECKED;
 }

@@ -13,8 +13,8 @@ use super::{Peers, RingOperation};
 use crate::ids::{EntryId, IntentId, NodeId, RequestId, RingId};
 use crate::transport::Backoff;
 use crate::wire::{
-    AbortIntent, FinishIntents, GetDecision, GetMoves, HoldFolder, Moves, NotLeader, Nothing,
-    Pinned, Refuse, RingAnswer, RingCall, Verdict,
+    AbortIntent, Caller, FinishIntents, GetDecision, GetMoves, HoldFolder, Moves, NotLeader,
+    Nothing, Pinned, Refuse, RingAnswer, RingCall, Verdict,
 };
 use crate::{Error, Obstacle, Result};
 
@@ -24,7 +24,8 @@ const PATIENCE: Duration = Duration::from_secs(8);
 /// The way to every ring.
 pub struct Rings {
     peers: Arc<Peers>,
-    leaders: Mutex<HashMap<RingId, NodeId>>,
+    leaders: Arc<Mutex<HashMap<RingId, NodeId>>>,
+    caller: Option<Arc<Caller>>,
 }
 
 impl Rings {
@@ -37,13 +38,23 @@ impl Rings {
     pub fn new(peers: Arc<Peers>) -> Arc<Self> {
         Arc::new(Self {
             peers,
-            leaders: Mutex::default(),
+            leaders: Arc::default(),
+            caller: None,
+        })
+    }
+
+    /// The same way, for calls that `caller`'s permissions apply to.
+    pub fn on_behalf_of(&self, caller: Arc<Caller>) -> Arc<Self> {
+        Arc::new(Self {
+            peers: self.peers.clone(),
+            leaders: self.leaders.clone(),
+            caller: Some(caller),
         })
     }
 
     /// Runs a query, or a command that can safely take effect twice.
     pub async fn call<O: RingOperation>(&self, ring: RingId, operation: &O) -> Result<O::Reply> {
-        self.past_locks::<O>(envelope(ring, operation, None), true)
+        self.past_locks::<O>(self.envelope(ring, operation, None), true)
             .await
     }
 
@@ -54,14 +65,14 @@ impl Rings {
         request: RequestId,
         operation: &O,
     ) -> Result<O::Reply> {
-        self.past_locks::<O>(envelope(ring, operation, Some(request)), true)
+        self.past_locks::<O>(self.envelope(ring, operation, Some(request)), true)
             .await
     }
 
     /// Runs a step of an intent. It does not wait for another live intent, which could be waiting
     /// for this one's locks.
     pub async fn prepare<O: RingOperation>(&self, ring: RingId, operation: &O) -> Result<O::Reply> {
-        let call = envelope(ring, operation, Some(RequestId::random()));
+        let call = self.envelope(ring, operation, Some(RequestId::random()));
         self.past_locks::<O>(
             RingCall {
                 single: Some(true),
@@ -85,7 +96,7 @@ impl Rings {
             fault: error.into(),
         };
         reply::<O>(
-            self.to_leader(&envelope(ring, &refusal, Some(request)))
+            self.to_leader(&self.envelope(ring, &refusal, Some(request)))
                 .await?,
         )
     }
@@ -230,9 +241,28 @@ impl Rings {
             .contains(&false))
     }
 
+    fn envelope<O: RingOperation>(
+        &self,
+        ring: RingId,
+        operation: &O,
+        request: Option<RequestId>,
+    ) -> RingCall {
+        RingCall {
+            ring,
+            operation: O::NUMBER,
+            body: operation.encode_to_vec().into(),
+            request,
+            single: None,
+            caller: self.caller.as_deref().filter(|_| O::CHECKED).cloned(),
+        }
+    }
+
     /// For operations that meet no locks.
     async fn plainly<O: RingOperation>(&self, ring: RingId, operation: &O) -> Result<O::Reply> {
-        reply::<O>(self.to_leader(&envelope(ring, operation, None)).await?)
+        reply::<O>(
+            self.to_leader(&self.envelope(ring, operation, None))
+                .await?,
+        )
     }
 
     async fn to_leader(&self, call: &RingCall) -> Result<RingAnswer> {
@@ -334,16 +364,6 @@ impl Rings {
             Some(spec) => format!("{ring} ({})", spec.service().name()),
             None => ring.to_string(),
         }
-    }
-}
-
-fn envelope<O: RingOperation>(ring: RingId, operation: &O, request: Option<RequestId>) -> RingCall {
-    RingCall {
-        ring,
-        operation: O::NUMBER,
-        body: operation.encode_to_vec().into(),
-        request,
-        single: None,
     }
 }
 

@@ -10,6 +10,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{ClusterId, Peers};
+use crate::transport::Guard;
 use crate::wire::peer_client::PeerClient;
 use crate::wire::peer_server::{Peer, PeerServer};
 use crate::wire::{Answer, Call, Greeting, Nothing};
@@ -44,11 +45,11 @@ impl PeerService {
     }
 
     /// Serves until it fails or is dropped.
-    pub async fn serve(self: Arc<Self>, listener: TcpListener) -> Result<()> {
+    pub async fn serve(self: Arc<Self>, listener: TcpListener, guard: Guard) -> Result<()> {
         let service = PeerServer::from_arc(self).max_decoding_message_size(limits::MESSAGE_BYTES);
         Ok(transport::server()
             .add_service(service)
-            .serve_with_incoming(transport::incoming(listener))
+            .serve_with_incoming(guard.incoming(listener))
             .await?)
     }
 }
@@ -139,10 +140,10 @@ async fn answer_calls(
 }
 
 /// Asks whoever listens at `address` who it is.
-pub async fn greet(address: &str) -> Result<Greeting> {
+pub async fn greet(guard: &Guard, address: &str) -> Result<Greeting> {
     let endpoint = transport::endpoint(address)?;
     transport::within(transport::SILENCE, async {
-        Ok(PeerClient::new(endpoint.connect().await?)
+        Ok(PeerClient::new(guard.connect(&endpoint).await?)
             .greet(Nothing {})
             .await?
             .into_inner())

@@ -12,10 +12,11 @@ use anyhow::{Context, Result, ensure};
 use futures::future::{join_all, select_all};
 use rustix::process::{Pid, Signal, kill_process};
 use tarn_client::{Client, Error, NodeState};
-use tarn_proto::transport;
+use tarn_proto::{ErrorKind, token, transport};
 use tokio::process::{Child, Command};
 
 use self::plan::{Plan, PlannedNode};
+use super::credentials;
 use crate::cli::Up;
 use crate::config::Config;
 use crate::node::{self, folder};
@@ -107,14 +108,16 @@ async fn next_to_end(nodes: &mut Vec<Process>) -> Process {
 
 /// Waits until every gateway sees every node and a leader for every ring, and says so.
 async fn announce(plan: &Plan, running: Vec<&PlannedNode>) -> Result<()> {
-    for gateway in running
+    let gateways = running
         .iter()
-        .filter_map(|node| node.config.gateway_address())
-    {
+        .filter(|node| node.config.gateway_address().is_some());
+    let gateways: Vec<_> = gateways
+        .map(|node| Config::load(&node.file))
+        .collect::<Result<_>>()?;
+    for gateway in &gateways {
+        let founder = credentials::founder(gateway)?.retry_for(Duration::ZERO);
         let check = || async {
-            let client =
-                Client::connect(tarn_client::Config::new([gateway]).retry_for(Duration::ZERO))
-                    .await?;
+            let client = Client::connect(founder.clone()).await?;
             let status = client.status().await?;
             let up = status
                 .nodes
@@ -139,6 +142,9 @@ async fn announce(plan: &Plan, running: Vec<&PlannedNode>) -> Result<()> {
             .await
             .context("the cluster did not become ready")?;
     }
+    if let Some(gateway) = gateways.first() {
+        provide_token(plan, gateway).await?;
+    }
     let nodes = if running.len() == 1 {
         "1 node".to_owned()
     } else {
@@ -156,6 +162,20 @@ async fn announce(plan: &Plan, running: Vec<&PlannedNode>) -> Result<()> {
             "to use this cluster, set TARN_CONFIG to {}",
             plan.client_file().display()
         ));
+    }
+    Ok(())
+}
+
+/// Gives the client's file an administrator's token, unless the one that it has is good.
+async fn provide_token(plan: &Plan, gateway: &Config) -> Result<()> {
+    let client = Client::connect(tarn_client::Config::load(plan.client_file())?).await?;
+    if client
+        .stat("/")
+        .await
+        .is_err_and(|error| error.kind() == ErrorKind::Unauthenticated)
+    {
+        let token = credentials::issue(gateway, token::LONGEST_LIFE).await?;
+        plan.update_client([("token".into(), token.into())])?;
     }
     Ok(())
 }

@@ -3,10 +3,12 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use tarn_proto::keys::Key;
 use tarn_proto::settings;
 use toml::Table;
 
 use crate::cli::Up;
+use crate::commands::{certs, credentials};
 use crate::config::{Config, Role};
 use crate::node::{self, folder};
 
@@ -18,6 +20,7 @@ const RING_MEMBERS: u16 = 3;
 pub struct Plan {
     pub dir: PathBuf,
     pub nodes: Vec<PlannedNode>,
+    tls: bool,
 }
 
 pub struct PlannedNode {
@@ -76,6 +79,16 @@ impl Plan {
                     options.port.or(old_port).unwrap_or(FIRST_PORT),
                 ));
             }
+            if options.tls {
+                assignments.extend(
+                    [
+                        "ca_file=../tls/ca.pem",
+                        "cert_file=../tls/nodes/node.pem",
+                        "key_file=../tls/nodes/node.key",
+                    ]
+                    .map(|key| format!("tls.{key}")),
+                );
+            }
             for assignment in assignments.iter().chain(&options.set) {
                 settings::assign::<Config>(&mut table, assignment)?;
             }
@@ -94,6 +107,7 @@ impl Plan {
         Ok(Self {
             nodes: (1..=count).map(plan_node).collect::<Result<_>>()?,
             dir,
+            tls: options.tls,
         })
     }
 
@@ -124,8 +138,31 @@ impl Plan {
             let _unused = folder::lock(&file.with_file_name(""))?;
             write_if_changed(file, table)?;
         }
+        let first = Config::load(&self.nodes[0].file)?;
+        let (key_file, tls) = (&first.cluster.key_file, self.dir.join("tls"));
+        if !key_file.exists() {
+            Key::random()?
+                .write(key_file)
+                .with_context(|| key_file.display().to_string())?;
+        }
+        if self.tls && !first.tls.cert_file.exists() {
+            folder::create_durably(&tls)?;
+            certs::issue(
+                &tls,
+                &tls.join("nodes"),
+                vec!["127.0.0.1".into(), "localhost".into()],
+                certs::LONGEST_LIFE,
+            )?;
+        }
+        self.update_client(credentials::client_settings(&first, self.gateways()))
+    }
+
+    pub fn update_client(
+        &self,
+        settings: impl IntoIterator<Item = (String, toml::Value)>,
+    ) -> Result<()> {
         let mut client = settings::read(&self.client_file()).unwrap_or_default();
-        client.insert("gateways".into(), self.gateways().into());
+        client.extend(settings);
         write_if_changed(&self.client_file(), &client)
     }
 }
@@ -134,7 +171,7 @@ impl Plan {
 fn write_if_changed(file: &Path, table: &Table) -> Result<()> {
     match settings::read(file) {
         Ok(current) if current == *table => Ok(()),
-        _ => folder::replace(file, table.to_string().as_bytes()),
+        _ => folder::replace_private(file, table.to_string().as_bytes()),
     }
 }
 
@@ -148,6 +185,9 @@ fn identity(number: u16) -> Vec<String> {
         format!("node.name=node-{number}"),
         format!("node.roles={roles}"),
         "node.host=localhost".into(),
+        // Outside every node's folder.
+        "cluster.key_file=../keys/cluster.key".into(),
+        "keys.dir=../keys/accounts".into(),
     ]
 }
 

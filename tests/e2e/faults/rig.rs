@@ -4,11 +4,12 @@ use std::fs;
 use std::time::Duration;
 
 use rustix::process::Signal;
-use tarn_client::{Client, Config, NodeState};
+use tarn_client::{Client, NodeState};
+use tarn_proto::keys::Key;
 
 use super::image::Image;
 use super::network::{Network, source_address};
-use crate::cluster::{Cluster, Process, appending, eventually, tarn};
+use crate::cluster::{Cluster, Process, appending, eventually, fetch_credentials, tarn};
 
 pub const RESERVE: u64 = 128 << 20;
 
@@ -60,11 +61,18 @@ impl Rig {
                     address(node, 1),
                     address(node, 2)
                 ),
+                format!("keys.dir = 'keys-{node}'"),
                 format!("node.connect_from = {:?}\n{settings}", source_address(node)),
             ];
             fs::write(dir.with_extension("toml"), config.join("\n")).unwrap();
         }
+        let dir = rig.cluster.dir.path().to_owned();
+        Key::random()
+            .unwrap()
+            .write(&dir.join("cluster.key"))
+            .unwrap();
         rig.revive();
+        fetch_credentials(&dir.join("node-1.toml"), &dir).await;
         rig.until_up().await;
         rig
     }
@@ -75,11 +83,9 @@ impl Rig {
 
     /// A client that starts with the gateway of `node`, and fails over to the others.
     pub async fn client(&self, node: usize) -> Client {
-        let gateways = self
-            .all()
-            .into_iter()
-            .map(|node| self.cluster.gateway(node));
-        let client = Client::connect(Config::new(gateways)).await.unwrap();
+        let client = Client::connect(self.cluster.config_of(self.all()))
+            .await
+            .unwrap();
         client.beside(&tarn_client::Replica {
             gateway: self.cluster.gateway(node),
             ..Default::default()
@@ -170,7 +176,7 @@ impl Rig {
         for node in self.all() {
             eventually("all nodes", async || {
                 self.revive();
-                let config = Config::new([self.cluster.gateway(node)]).retry_for(Duration::ZERO);
+                let config = self.cluster.config_of([node]).retry_for(Duration::ZERO);
                 let Ok(client) = Client::connect(config).await else {
                     return false;
                 };

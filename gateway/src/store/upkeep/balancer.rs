@@ -37,12 +37,15 @@ fn plan(rings: &[(RingId, Use)], size_gap: u64, load_gap: u64) -> Option<Planned
         let paths: Vec<_> = used
             .paths
             .iter()
-            .filter_map(|path| Path::parse(path).ok())
+            .filter_map(|path| Path::parse_qualified(path).ok())
             .collect();
-        let wanted = paths.len() * calls as usize / used.load as usize;
-        let region = cut(Path::root(), paths.iter().collect(), wanted, *source)?;
+        let regions = cut_accounts(
+            &paths,
+            paths.len() * calls as usize / used.load as usize,
+            *source,
+        );
         Some(PlannedMove {
-            regions: vec![region],
+            regions,
             source: source.0,
             target: target.0,
             entries: None,
@@ -60,6 +63,23 @@ fn plan(rings: &[(RingId, Use)], size_gap: u64, load_gap: u64) -> Option<Planned
     for_load()
         .or_else(for_size)
         .filter(|planned| !planned.regions.is_empty())
+}
+
+/// Regions that together have about the `wanted` number of `paths`, from the busiest accounts.
+fn cut_accounts(paths: &[Path], mut wanted: usize, ring: RingId) -> Vec<Region> {
+    let mut by_account = BTreeMap::<&str, Vec<&Path>>::new();
+    paths
+        .iter()
+        .for_each(|path| by_account.entry(path.account()).or_default().push(path));
+    let mut accounts = Vec::from_iter(by_account);
+    accounts.sort_by_key(|(_, paths)| std::cmp::Reverse(paths.len()));
+    let take = |(account, paths): (&str, Vec<&Path>)| {
+        let share = Some(wanted.min(paths.len())).filter(|share| *share > 0)?;
+        let region = cut(Path::root().in_account(account), paths, share, ring)?;
+        wanted -= share;
+        Some(region)
+    };
+    accounts.into_iter().filter_map(take).collect()
 }
 
 /// A region that has between half and one and a half times the `wanted` number of `paths`, all of which
@@ -86,7 +106,13 @@ fn cut(mut folder: Path, mut paths: Vec<&Path>, wanted: usize, ring: RingId) -> 
         });
         let (sum, from, to) = runs.min_by_key(|(sum, ..)| sum.abs_diff(wanted))?;
 
-        if 2 * sum.abs_diff(wanted) <= wanted {
+        // The ring may hold nothing of a folder that all the load only passes through.
+        let passes_through = by_name.len() == 1
+            && by_name
+                .values()
+                .flatten()
+                .all(|path| path.names().count() > depth + 1);
+        if 2 * sum.abs_diff(wanted) <= wanted && !passes_through {
             return Some(
                 Interval {
                     from: from.into(),
@@ -191,7 +217,7 @@ mod tests {
     use super::*;
 
     fn rings(measures: [(u64, u64); 2], paths: Vec<String>) -> Vec<(RingId, Use)> {
-        let regions = vec![Interval::default().region("/", RingId::ROOT)];
+        let regions = vec![Interval::default().region(&Path::root(), RingId::ROOT)];
         let used = |(size, load)| Use {
             size,
             load,
@@ -227,7 +253,24 @@ mod tests {
         };
         assert_eq!(
             (planned.regions, planned.target),
-            (vec![half.region("/a/b", RingId::ROOT)], 5)
+            (
+                vec![half.region(&Path::parse("/a/b").unwrap(), RingId::ROOT)],
+                5
+            )
+        );
+    }
+
+    #[test]
+    fn the_load_of_many_small_accounts_moves_account_by_account() {
+        let paths = (0..100)
+            .map(|index| format!("a{}/d/{index}", index % 10))
+            .collect();
+        let regions = plan(&rings([(0, 1000), (0, 0)], paths), 100, 100)
+            .unwrap()
+            .regions;
+        assert_eq!(
+            Vec::from_iter(regions.iter().map(Region::qualified)),
+            ["a0/d", "a1/d", "a2/d", "a3/d", "a4/d"]
         );
     }
 

@@ -92,11 +92,12 @@ impl Store {
         Ok(())
     }
 
-    /// Frees all that is due. A ring that fails does not stop the others.
+    /// Frees all that is due, and what was cut off longer ago than `grace`. A ring that fails does not stop the others.
     pub(in crate::store) async fn collect(
         &self,
         cutoffs: Cutoffs,
         now: u64,
+        grace: Duration,
         progress: &Progress,
     ) -> Result<()> {
         let mut outcome = Ok(());
@@ -115,7 +116,7 @@ impl Store {
         }
         for ring in self.rings_of(ServiceKind::PartialFiles) {
             outcome = outcome.and(
-                self.if_available(ring, self.collect_layouts(ring, now))
+                self.if_available(ring, self.collect_layouts(ring, now, grace))
                     .await,
             );
         }
@@ -137,7 +138,7 @@ impl Store {
         work.await
     }
 
-    async fn collect_layouts(&self, ring: RingId, now: u64) -> Result<()> {
+    async fn collect_layouts(&self, ring: RingId, now: u64, grace: Duration) -> Result<()> {
         let sweep = SweepLayouts {
             now,
             staged_life_ms: self.staged_life().as_millis() as u64,
@@ -158,13 +159,16 @@ impl Store {
             .map(|backup| backup.id)
             .min()
             .unwrap_or(map.version + 1);
+        // A later time is from a clock that is a little ahead, or else from one that is wrong.
+        let grace = grace.as_millis() as u64;
+        let list = ListDropped {
+            before_era,
+            spared_from: now.saturating_sub(grace),
+            spared_until: now + grace,
+        };
         // A ring is told of no backup that is older than itself, yet concat can bring it that backup's data.
         while map.ring(ring).is_some_and(|ring| ring.since < before_era)
-            && let items = self
-                .rings
-                .call(ring, &ListDropped { before_era })
-                .await?
-                .items
+            && let items = self.rings.call(ring, &list).await?.items
             && !items.is_empty()
         {
             faults::point("collect.dropped").await?;
@@ -268,6 +272,7 @@ impl Job for Collector {
                     expired: now,
                 },
                 now,
+                store.options.retention.min(limits::RETRY_WINDOW),
                 progress,
             )
             .await

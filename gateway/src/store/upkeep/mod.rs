@@ -20,8 +20,7 @@ use tarn_proto::{Result, limits};
 use super::Store;
 
 impl Store {
-    /// Starts this role's background work.
-    pub fn start_jobs(self: &Arc<Self>, jobs: &mut Jobs) {
+    pub(super) fn start_upkeep(self: &Arc<Self>, jobs: &mut Jobs) {
         jobs.start(keeper::TailKeeper::new(self.clone()));
         jobs.start(collector::Collector(self.clone()));
         jobs.start(census::Census::new(self.clone()));
@@ -46,7 +45,7 @@ impl Store {
         rings
     }
 
-    fn is_on_duty(&self) -> bool {
+    pub(super) fn is_on_duty(&self) -> bool {
         let map = self.peers.map();
         map.present()
             .find(|node| node.up && node.gateway.is_some())

@@ -1,14 +1,18 @@
 //! How every gRPC connection is set up, and how callers pace their retries.
 
+mod guard;
+mod tls;
+
 use std::time::Duration;
 
-use tokio::net::TcpListener;
 use tokio::time::Instant;
-use tonic::transport::server::TcpIncoming;
+
 use tonic::transport::{Endpoint, Server};
 
+pub use self::guard::{Guard, is_loopback};
+pub use self::tls::{Tls, TlsFiles};
 use crate::text::Escaped;
-use crate::{Error, Result};
+use crate::{Error, Result, limits};
 
 // HTTP/2's default windows and frames halve the throughput of large messages.
 const STREAM_WINDOW: u32 = 8 << 20;
@@ -21,7 +25,7 @@ const STREAMS_PER_CONNECTION: u32 = 1024;
 pub const SILENCE: Duration = Duration::from_millis(1000);
 const PING_EVERY: Duration = Duration::from_millis(400);
 
-/// The client side of a connection to `address`, which is `host:port`.
+/// The client side of a connection to `address`, which is `host:port`. A [`Guard`] makes it.
 pub fn endpoint(address: &str) -> Result<Endpoint> {
     let invalid = || {
         Error::invalid(format!(
@@ -54,11 +58,6 @@ pub fn server() -> Server {
         .max_frame_size(FRAME)
 }
 
-/// The connections that arrive at `listener`.
-pub fn incoming(listener: TcpListener) -> TcpIncoming {
-    TcpIncoming::from(listener).with_nodelay(Some(true))
-}
-
 /// Gives up on `call` after `limit`.
 pub async fn within<T>(limit: Duration, call: impl Future<Output = Result<T>>) -> Result<T> {
     let late = |_| Err(Error::unavailable(format!("no answer within {limit:?}")));
@@ -68,16 +67,24 @@ pub async fn within<T>(limit: Duration, call: impl Future<Output = Result<T>>) -
 /// Growing, jittered pauses between attempts, up to a deadline.
 pub struct Backoff {
     deadline: Instant,
+    /// How far being throttled can put the deadline off.
+    latest: Instant,
     pause: Duration,
 }
 
 impl Backoff {
     const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
-    /// Allows retries for `patience` from now.
+    /// Allows retries for `patience` from now. Time spent throttled is extra, unless there is no patience.
     pub fn new(patience: Duration) -> Self {
         Self {
             deadline: Instant::now() + patience,
+            latest: Instant::now()
+                + if patience.is_zero() {
+                    patience
+                } else {
+                    patience.max(limits::RETRY_WINDOW / 2)
+                },
             pause: Duration::from_millis(2),
         }
     }
@@ -88,6 +95,14 @@ impl Backoff {
             return Err(error);
         }
         tracing::debug!(%error, "retrying");
+        if let Some(delay) = error.retry_after() {
+            if delay > self.latest.saturating_duration_since(Instant::now()) {
+                return Err(error);
+            }
+            self.deadline = self.latest.min(self.deadline + delay);
+            tokio::time::sleep(delay).await;
+            return Ok(());
+        }
         tokio::time::sleep(self.pause.mul_f64(rand::random_range(0.5..1.0))).await;
         self.pause = (self.pause * 2).min(Self::LONGEST_PAUSE);
         Ok(())

@@ -1,10 +1,14 @@
 //! The command line's grammar.
 
+mod security;
+
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
 use tarn_proto::text::{parse_duration, parse_size};
+
+pub use self::security::*;
 
 /// A distributed file system for analytics.
 ///
@@ -13,11 +17,14 @@ use tarn_proto::text::{parse_duration, parse_size};
 #[derive(Parser)]
 #[command(name = "tarn", version)]
 pub struct Cli {
-    /// The cluster's client.toml, or for `serve` and `restore` the node's file [default: $TARN_CONFIG, else the one
+    /// The cluster's client.toml, or for `serve`, `restore` and `credentials` the node's file [default: $TARN_CONFIG, else the one
     /// that a plain `tarn up` wrote]
     #[arg(long, global = true, value_name = "FILE")]
     pub config: Option<PathBuf>,
 
+    /// The account that the command is about [default: $TARN_ACCOUNT, else the token's, else default]
+    #[arg(long, global = true, value_name = "NAME")]
+    pub account: Option<String>,
     /// Print one JSON value instead of text
     #[arg(long, global = true)]
     pub json: bool,
@@ -44,6 +51,14 @@ pub enum Command {
         #[arg(long, default_value_t = 1)]
         epoch: u32,
     },
+    /// Make a certificate authority, a cluster key, and a folder of what it needs for each node
+    Certs(Certs),
+    /// Print a client.toml with an administrator's token, from the gateway that --config describes
+    Credentials {
+        /// How long the token lasts
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "365d")]
+        valid_for: Duration,
+    },
     #[command(flatten)]
     Client(ClientCommand),
     /// Print a shell's completion script
@@ -61,6 +76,9 @@ pub struct Up {
     /// The first of the 200 ports that it may use [default: 7700, or the folder's]
     #[arg(long, value_name = "P", value_parser = clap::value_parser!(u16).range(1..=65336))]
     pub port: Option<u16>,
+    /// Use TLS, with certificates that it makes; it stays on
+    #[arg(long)]
+    pub tls: bool,
     /// Set a key of every node's configuration; it stays set
     #[arg(long, value_name = "KEY=VALUE")]
     pub set: Vec<String>,
@@ -81,6 +99,9 @@ pub enum ClientCommand {
         /// Make missing parents, and accept folders that exist
         #[arg(short, long)]
         parents: bool,
+        /// In octal [default: 755, or what the parent's default ACL says]
+        #[arg(short, long, value_parser = parse_mode)]
+        mode: Option<u32>,
         #[arg(required = true, value_name = "PATH")]
         paths: Vec<String>,
     },
@@ -207,8 +228,18 @@ pub enum ClientCommand {
         /// Read every replica
         #[arg(long)]
         deep: bool,
+        /// In every account, one after another
+        #[arg(long)]
+        all_accounts: bool,
     },
-    /// Look after the cluster
+    #[command(flatten)]
+    Access(AccessCommand),
+    /// Show your user, groups, role and account
+    Whoami,
+    /// Keep passwords and the like, for those whom you name
+    #[command(subcommand)]
+    Secret(SecretCommand),
+    /// Look after the cluster, or an account
     #[command(subcommand)]
     Admin(Admin),
     /// Set the times of files and folders, creating files that are missing
@@ -275,6 +306,8 @@ pub enum Admin {
     /// Back the metadata up
     #[command(subcommand)]
     Backup(BackupCommand),
+    #[command(flatten)]
+    Tenancy(TenancyCommand),
 }
 
 #[derive(Subcommand)]
@@ -427,7 +460,7 @@ pub struct Tail {
 
 #[derive(Args)]
 pub struct Ls {
-    /// Show type, length and time
+    /// Show type, mode, owner, group, length and time
     #[arg(short)]
     pub long: bool,
     /// List everything below, by full path

@@ -1,11 +1,13 @@
 //! A node's configuration file. docs/configuration.md explains every key.
 
+mod roles;
+
+use std::net::ToSocketAddrs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
-use tarn_datanode::DiskOptions;
 use tarn_proto::block::Compression;
 use tarn_proto::settings::{self, Size, Span};
 use tarn_proto::transport;
@@ -39,6 +41,7 @@ sections! {
         name: String = "tarn".into(),
         seeds: Vec<String> = Vec::new(),
         down_after: Span = seconds(3),
+        key_file: PathBuf = "cluster.key".into(),
     }
     node: NodeSection {
         name: String = host_name(),
@@ -53,6 +56,31 @@ sections! {
     gateway: GatewaySection {
         listen: String = "127.0.0.1:7700".into(),
         advertise: String = String::new(),
+        max_calls: u64 = 0,
+        max_bytes: Size = Size(0),
+        max_memory: Size = Size(2 << 30),
+    }
+    tls: TlsSection {
+        ca_file: PathBuf = PathBuf::new(),
+        cert_file: PathBuf = PathBuf::new(),
+        key_file: PathBuf = PathBuf::new(),
+        allow_plaintext: bool = false,
+    }
+    oidc: OidcSection {
+        issuer: String = String::new(),
+        audience: String = String::new(),
+        user_claim: String = "sub".into(),
+        groups_claim: String = "groups".into(),
+        ca_file: PathBuf = PathBuf::new(),
+    }
+    keys: KeysSection {
+        dir: PathBuf = "master-keys".into(),
+        vault_command: Vec<String> = Vec::new(),
+        cache_for: Span = seconds(5 * 60),
+    }
+    audit: AuditSection {
+        retention: Span = seconds(90 * 86_400),
+        max_size: Size = Size(256 << 20),
     }
     storage: StorageSection {
         disks: Vec<String> = vec!["ssd:data".into()],
@@ -107,6 +135,10 @@ fn seconds(seconds: u64) -> Span {
     Span(Duration::from_secs(seconds))
 }
 
+fn is_set(path: &Path) -> bool {
+    !path.as_os_str().is_empty()
+}
+
 fn host_name() -> String {
     rustix::system::uname()
         .nodename()
@@ -115,11 +147,28 @@ fn host_name() -> String {
 }
 
 impl Config {
-    /// Reads and checks `file`. A relative `node.dir` starts at the file's folder.
+    /// Reads and checks `file`. Relative paths start at the file's folder.
     pub fn load(file: &Path) -> Result<Self> {
         let mut config =
             Self::from_table(&settings::read(file)?).with_context(|| file.display().to_string())?;
         config.node.dir = std::path::absolute(file.with_file_name("").join(&config.node.dir))?;
+        let Self {
+            cluster,
+            tls,
+            oidc,
+            keys,
+            ..
+        } = &mut config;
+        for path in [
+            &mut cluster.key_file,
+            &mut tls.ca_file,
+            &mut tls.cert_file,
+            &mut tls.key_file,
+            &mut oidc.ca_file,
+            &mut keys.dir,
+        ] {
+            settings::resolve(path, file)?;
+        }
         Ok(config)
     }
 
@@ -187,8 +236,9 @@ impl Config {
             (1..=16).contains(&extent.replicas) && extent.min_replicas > 0,
             "an extent must have from 1 to 16 replicas"
         );
-        self.gateway_options()?;
+        self.tier()?;
         self.connect_from()?;
+        self.check_security()?;
         ensure!(
             self.scrub.rate.0 >= 1024 && self.scrub.every.0.as_secs() > 0,
             "scrub.rate must be at least 1KiB, and scrub.every at least 1s"
@@ -211,6 +261,7 @@ impl Config {
             ("writer.lease_timeout", writer.lease_timeout),
             ("writer.tail_idle", writer.tail_idle),
             ("balancer.every", self.balancer.every),
+            ("keys.cache_for", self.keys.cache_for),
         ];
         for (key, Span(time)) in times {
             ensure!(
@@ -238,6 +289,61 @@ impl Config {
         Ok(())
     }
 
+    fn check_security(&self) -> Result<()> {
+        let Self {
+            cluster,
+            tls,
+            oidc,
+            keys,
+            ..
+        } = self;
+        let files = [&tls.ca_file, &tls.cert_file, &tls.key_file];
+        ensure!(
+            files.iter().all(|file| is_set(file) == self.has_tls()),
+            "tls.ca_file, tls.cert_file and tls.key_file go together"
+        );
+        let gateway = self
+            .has(Role::Gateway)
+            .then_some(("gateway.listen", &self.gateway.listen));
+        for (key, address) in [("node.listen", &self.node.listen)]
+            .into_iter()
+            .chain(gateway)
+        {
+            let is_local = || {
+                address
+                    .to_socket_addrs()
+                    .into_iter()
+                    .flatten()
+                    .all(transport::is_loopback)
+            };
+            ensure!(
+                self.has_tls() || tls.allow_plaintext || is_local(),
+                "{key}: {address} is beyond loopback; set up TLS with `tarn certs`, or set tls.allow_plaintext"
+            );
+        }
+        ensure!(
+            is_set(&cluster.key_file) && is_set(&keys.dir),
+            "cluster.key_file and keys.dir cannot be empty"
+        );
+        ensure!(
+            oidc.issuer.is_empty() == oidc.audience.is_empty(),
+            "oidc.issuer and oidc.audience go together"
+        );
+        ensure!(
+            self.gateway.max_memory.0 >= 80 << 20,
+            "gateway.max_memory must be at least 80MiB"
+        );
+        ensure!(
+            self.audit.max_size.0 >= 1 << 20,
+            "audit.max_size must be at least 1MiB"
+        );
+        Ok(())
+    }
+
+    pub fn has_tls(&self) -> bool {
+        is_set(&self.tls.cert_file)
+    }
+
     pub fn has(&self, role: Role) -> bool {
         self.node.roles.contains(&role)
     }
@@ -253,81 +359,13 @@ impl Config {
 
     /// Where clients call this node, if they can.
     pub fn gateway_address(&self) -> Option<&str> {
-        let GatewaySection { listen, advertise } = &self.gateway;
+        let GatewaySection {
+            listen, advertise, ..
+        } = &self.gateway;
         self.has(Role::Gateway).then_some(if advertise.is_empty() {
             listen
         } else {
             advertise
-        })
-    }
-
-    pub fn disks(&self) -> Result<Vec<DiskOptions>> {
-        let disk = |text: &String| {
-            let (tier, folder) = text
-                .split_once(':')
-                .with_context(|| format!("{text:?} is not TIER:FOLDER, such as ssd:/mnt/a"))?;
-            Ok(DiskOptions {
-                folder: self.node.dir.join(folder),
-                tier: tier.parse()?,
-                reserve: self.storage.reserve.0,
-            })
-        };
-        let disks = self
-            .storage
-            .disks
-            .iter()
-            .filter(|_| self.has(Role::Storage));
-        disks
-            .map(disk)
-            .collect::<Result<_>>()
-            .context("storage.disks")
-    }
-
-    pub fn connect_from(&self) -> Result<Option<std::net::IpAddr>> {
-        let text = Some(&self.node.connect_from).filter(|text| !text.is_empty());
-        text.map(|text| text.parse())
-            .transpose()
-            .context("node.connect_from")
-    }
-
-    pub fn datanode_options(&self) -> Result<tarn_datanode::Options> {
-        Ok(tarn_datanode::Options {
-            disks: self.disks()?,
-            scrub_rate: self.scrub.rate.0,
-            scrub_every: self.scrub.every.0,
-            retention: self.gc.retention.0,
-        })
-    }
-
-    pub fn metaserver_options(&self) -> tarn_metaserver::Options {
-        let ring = tarn_metaserver::RingOptions {
-            heartbeat: self.ring.heartbeat.0,
-            election_timeout: self.ring.election_timeout.0,
-            snapshot_every: self.ring.snapshot_every,
-            cache_bytes: self.ring.cache_size.0 as usize,
-        };
-        tarn_metaserver::Options {
-            ring,
-            down_after: self.cluster.down_after.0,
-        }
-    }
-
-    pub fn gateway_options(&self) -> Result<tarn_gateway::Options> {
-        Ok(tarn_gateway::Options {
-            cluster: self.cluster.name.clone(),
-            extent_bytes: self.extent.max_size.0,
-            replicas: self.extent.replicas,
-            min_replicas: self.extent.min_replicas.min(self.extent.replicas),
-            tier: self.extent.tier.parse().context("extent.tier")?,
-            compression: self.extent.compression,
-            lease_timeout: self.writer.lease_timeout.0,
-            tail_idle: self.writer.tail_idle.0,
-            dead_after: self.repair.dead_after.0,
-            census_every: self.scrub.every.0.min(Duration::from_secs(6 * 3600)),
-            balance_every: self.balancer.every.0,
-            size_gap: self.balancer.size_gap,
-            load_gap: self.balancer.load_gap,
-            retention: self.gc.retention.0,
         })
     }
 }
@@ -371,6 +409,10 @@ mod tests {
             ("node.roles=cook", "node.roles"),
             ("storage.disks=tape:/t", "storage.disks"),
             ("node.listen=0.0.0.0:1", "advertise"),
+            ("node.listen=192.0.2.1:1", "tls.allow_plaintext"),
+            ("gateway.listen=192.0.2.1:1", "tls.allow_plaintext"),
+            ("tls.cert_file=node.pem", "tls.key_file"),
+            ("oidc.issuer=https://id.example", "oidc.audience"),
         ];
         for (assignment, expected) in mistakes {
             let message = format!("{:#}", with(assignment).unwrap_err());
@@ -383,7 +425,7 @@ mod tests {
 
     #[test]
     fn the_manual_has_every_key() {
-        let manual = include_str!("../docs/configuration.md");
+        let manual = include_str!("../../docs/configuration.md");
         let keys = settings::defaults::<Config>()
             .into_iter()
             .chain(settings::defaults::<tarn_client::Config>());

@@ -1,0 +1,84 @@
+//! An account's secrets, which only those whom their maker names can read.
+
+use bytes::Bytes;
+use futures::stream::{self, BoxStream};
+use futures::{StreamExt, TryStreamExt};
+use tarn_proto::v1::secrets_client::SecretsClient;
+use tarn_proto::v1::{
+    DeleteSecretRequest, GetSecretRequest, ListSecretsRequest, PutSecretRequest, SecretName,
+};
+use tarn_proto::{Error, Result, limits};
+
+use crate::gateways::service_call;
+use crate::{Client, Secret, request_id};
+
+fn named(scope: &str, name: &str) -> Option<SecretName> {
+    Some(SecretName {
+        scope: scope.into(),
+        name: name.into(),
+    })
+}
+
+impl Client {
+    /// Makes or replaces a secret of up to 64 KiB. `readers` are `user:NAME` or `group:NAME`.
+    pub async fn put_secret(
+        &self,
+        scope: &str,
+        name: &str,
+        value: impl Into<Bytes>,
+        readers: &[String],
+    ) -> Result<()> {
+        let request = PutSecretRequest {
+            request_id: request_id(),
+            name: named(scope, name),
+            value: value.into(),
+            readers: readers.into(),
+        };
+        limits::check(
+            request.value.len(),
+            limits::SECRET_BYTES,
+            "bytes in a secret",
+        )?;
+        service_call!(self, SecretsClient, put_secret, request).map(drop)
+    }
+
+    /// A secret's value.
+    pub async fn secret(&self, scope: &str, name: &str) -> Result<Bytes> {
+        let request = GetSecretRequest {
+            name: named(scope, name),
+        };
+        Ok(service_call!(self, SecretsClient, get_secret, request)?.value)
+    }
+
+    /// Removes a secret.
+    pub async fn delete_secret(&self, scope: &str, name: &str) -> Result<()> {
+        let request = DeleteSecretRequest {
+            request_id: request_id(),
+            name: named(scope, name),
+        };
+        service_call!(self, SecretsClient, delete_secret, request).map(drop)
+    }
+
+    /// The secrets that the caller can read or delete, in order.
+    pub fn list_secrets(&self) -> BoxStream<'static, Result<Secret>> {
+        let pages = stream::try_unfold(
+            (self.clone(), named("", "")),
+            |(client, after)| async move {
+                if after.is_none() {
+                    return Ok::<_, Error>(None);
+                }
+                let page = service_call!(
+                    client,
+                    SecretsClient,
+                    list_secrets,
+                    ListSecretsRequest { after }
+                )?;
+                Ok(Some((
+                    stream::iter(page.secrets).map(Ok),
+                    (client, page.next),
+                )))
+            },
+        );
+        pages.try_flatten().boxed()
+    }
+}

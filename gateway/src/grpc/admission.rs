@@ -1,0 +1,188 @@
+//! Has every call admitted before its message is read, and tells the audit log how it has ended.
+
+use std::convert::Infallible;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Poll, ready};
+
+use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::BoxFuture;
+use http::request::Parts;
+use http::{Request, Response};
+use http_body::{Body as _, Frame};
+use tarn_proto::{Error, Result, limits, names};
+use tonic::Status;
+use tonic::body::Body;
+use tonic::server::NamedService;
+use tower::{Service, ServiceExt};
+
+use crate::store::{Gateway, Knock, Need, Store};
+
+/// Each service's methods, by what they need. One that is missing here cannot be called.
+const METHODS: [(&str, Need, &str); 11] = [
+    (
+        "FileSystem",
+        Need::Look,
+        "Stat List ListDeleted Summarize GetAttributes Locate LocateFolder",
+    ),
+    ("FileSystem", Need::Read, "Read"),
+    (
+        "FileSystem",
+        Need::Change,
+        "MakeFolder Rename Delete Undelete Expire SetTimes SetAttribute SetAccess SetAccessBelow \
+      Create OpenWriter CloseWriter Stage Publish OpenAppend Concat Truncate Seal",
+    ),
+    ("FileSystem", Need::Write, "Write Put Append"),
+    ("FileSystem", Need::Renew, "RenewWriter"),
+    ("Secrets", Need::Look, "GetSecret ListSecrets"),
+    ("Secrets", Need::Change, "PutSecret DeleteSecret"),
+    ("Accounts", Need::Describe, "GetAccount"),
+    (
+        "Accounts",
+        Need::Manage,
+        "SetRole CreateToken RevokeTokens ChangeKeys EmptyTrash ReadAudit",
+    ),
+    (
+        "Accounts",
+        Need::Administer,
+        "CreateAccount ListAccounts SetQuota RotateSigningKey",
+    ),
+    (
+        "Cluster",
+        Need::Administer,
+        "Status Usage Check Purge Change Backup AddRing Custody Move PlanBalance",
+    ),
+];
+
+fn knock(request: &Parts) -> Option<Knock<'_>> {
+    let (service, method) = request
+        .uri
+        .path()
+        .strip_prefix("/tarn.v1.")?
+        .split_once('/')?;
+    let mut groups = METHODS.iter().filter(|(known, ..)| *known == service);
+    let (need, operation) = groups.find_map(|(_, need, methods)| {
+        Some((*need, methods.split(' ').find(|known| *known == method)?))
+    })?;
+    let header = |name| {
+        request
+            .headers
+            .get(name)
+            .map(|value| value.to_str().unwrap_or_default())
+    };
+    let credentials = header("authorization").and_then(|value| value.split_once(' '));
+    let token = credentials
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+        .map(|(_, token)| token.trim());
+    Some(Knock {
+        token,
+        account: header(names::ACCOUNT_HEADER),
+        operation,
+        need,
+    })
+}
+
+/// A service whose calls each find their [`Store`] among their extensions.
+#[derive(Clone)]
+pub struct Admitting<S>(pub Arc<Gateway>, pub S);
+
+impl<S: NamedService> NamedService for Admitting<S> {
+    const NAME: &'static str = S::NAME;
+}
+
+impl<S> Service<Request<Body>> for Admitting<S>
+where
+    S: Service<Request<Body>, Response = Response<Body>, Error = Infallible, Future: Send>
+        + Clone
+        + Send
+        + 'static,
+{
+    type Response = Response<Body>;
+    type Error = Infallible;
+    type Future = BoxFuture<'static, Result<Response<Body>, Infallible>>;
+
+    fn poll_ready(&mut self, _: &mut Context<'_>) -> Poll<Result<(), Infallible>> {
+        Poll::Ready(Ok(()))
+    }
+
+    fn call(&mut self, request: Request<Body>) -> Self::Future {
+        let Self(gateway, service) = self.clone();
+        async move {
+            let (head, body) = request.into_parts();
+            let Some(knock) = knock(&head) else {
+                return Ok(Status::unimplemented("there is no such method").into_http());
+            };
+            let store = match gateway.admit(knock).await {
+                Ok(store) => store,
+                Err(error) => return Ok(refuse(body, error).await),
+            };
+            let mut request = Request::from_parts(
+                head,
+                Body::new(Budgeted {
+                    body,
+                    store: store.clone(),
+                    received: 0,
+                }),
+            );
+            request.extensions_mut().insert(store.clone());
+            let response = service.oneshot(request).await?;
+            let failure = Status::from_header_map(response.headers())
+                .filter(|status| status.code() != tonic::Code::Ok);
+            store.end(failure.map(|status| Error::from(status).kind()));
+            Ok(response)
+        }
+        .boxed()
+    }
+}
+
+async fn refuse(mut body: Body, error: Error) -> Response<Body> {
+    // A connection on which many uploads are cut off is closed, with the calls that were let in.
+    let mut left = if error.is_transient() {
+        limits::MESSAGE_BYTES
+    } else {
+        0
+    };
+    while left > 0
+        && let Some(Ok(frame)) =
+            std::future::poll_fn(|context| Pin::new(&mut body).poll_frame(context)).await
+    {
+        left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len));
+    }
+    Status::from(error).into_http()
+}
+
+/// A request's message, which is read only as far as the gateway has memory for it.
+struct Budgeted {
+    body: Body,
+    store: Arc<Store>,
+    received: usize,
+}
+
+impl http_body::Body for Budgeted {
+    type Data = Bytes;
+    type Error = Status;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
+        if let Some(data) = frame
+            .as_ref()
+            .and_then(|frame| frame.as_ref().ok()?.data_ref())
+        {
+            // All at once if its length is known, so that no upload is shed halfway.
+            let announced = match data[..] {
+                [_, a, b, c, d, ..] if self.received == 0 => {
+                    5 + u32::from_be_bytes([a, b, c, d]) as usize
+                }
+                _ => 0,
+            };
+            self.received += data.len();
+            self.store
+                .reserve(self.received.max(announced).min(limits::MESSAGE_BYTES))?;
+        }
+        Poll::Ready(frame)
+    }
+}

@@ -1,0 +1,256 @@
+//! The way in. A request gets a [`Store`] only with a valid token, a role that allows it, a share of its
+//! account's rates and room in memory. Permissions come after, in the rings.
+
+mod budget;
+mod oidc;
+mod throttle;
+mod tokens;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tarn_proto::ids::RequestId;
+use tarn_proto::v1::Role;
+use tarn_proto::wire::Caller;
+use tarn_proto::{Error, ErrorKind, Path, Result, names};
+
+use self::budget::{Budget, Claim};
+pub use self::oidc::OidcOptions;
+use self::throttle::Throttle;
+pub use self::throttle::{Direction, Reporter};
+use self::tokens::{Identity, Tokens};
+use super::audit::{Record, UNATTRIBUTED};
+use super::{Gateway, Options, Store};
+
+/// Who gets into a gateway, and how many.
+#[derive(Clone, Debug)]
+pub struct AdmissionOptions {
+    /// A provider whose tokens count beside the cluster's own.
+    pub oidc: Option<OidcOptions>,
+    /// For all accounts together, in a second. 0 is no limit.
+    pub max_calls: u64,
+    /// The same for bytes, read and written.
+    pub max_bytes: u64,
+    /// For the requests that are under way.
+    pub max_memory: usize,
+}
+
+/// What kind of operation a request is.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Need {
+    /// It looks at names or secrets.
+    Look,
+    /// It reads bytes of files.
+    Read,
+    /// It changes names or secrets.
+    Change,
+    /// It writes bytes of files.
+    Write,
+    /// It keeps a writer alive, so it is never held back.
+    Renew,
+    /// It looks at the account.
+    Describe,
+    /// It manages the account.
+    Manage,
+    /// It runs the cluster.
+    Administer,
+}
+
+impl Need {
+    fn role(self) -> Role {
+        match self {
+            Self::Look | Self::Read | Self::Describe => Role::Reader,
+            Self::Change | Self::Write | Self::Renew => Role::Member,
+            Self::Manage => Role::Owner,
+            Self::Administer => Role::Administrator,
+        }
+    }
+
+    /// Whether it is about what is in an account, rather than about the account or the cluster.
+    fn is_inside(self) -> bool {
+        !matches!(self, Self::Describe | Self::Manage | Self::Administer)
+    }
+}
+
+/// What a front door knows of a request before it reads any more of it.
+pub struct Knock<'a> {
+    /// The bearer token.
+    pub token: Option<&'a str>,
+    /// The account that it names.
+    pub account: Option<&'a str>,
+    /// For the audit log.
+    pub operation: &'static str,
+    /// What that takes.
+    pub need: Need,
+}
+
+pub(super) struct Admission {
+    tokens: Tokens,
+    throttle: Throttle,
+    budget: Arc<Budget>,
+}
+
+impl Admission {
+    pub fn new(options: &Options) -> Result<Self> {
+        let AdmissionOptions {
+            max_calls,
+            max_bytes,
+            max_memory,
+            ..
+        } = options.admission;
+        Ok(Self {
+            tokens: Tokens::new(options)?,
+            throttle: Throttle::new(max_calls, max_bytes),
+            budget: Budget::new(max_memory),
+        })
+    }
+}
+
+/// A request that was let in. It is in the audit log once its store is dropped.
+pub(super) struct Visit {
+    record: Mutex<Record>,
+    claim: Claim,
+}
+
+impl Gateway {
+    /// The store for one request, which acts as its caller.
+    pub async fn admit(self: &Arc<Self>, knock: Knock<'_>) -> Result<Arc<Store>> {
+        let mut record = Record::new(knock.operation);
+        let caller = match self.recognize(&knock, &mut record).await {
+            Ok(caller) => Arc::new(caller),
+            Err(error) => {
+                record.end(Some(error.kind()));
+                self.audit.add(UNATTRIBUTED, &record);
+                return Err(error);
+            }
+        };
+        // No account's load may keep an administrator from doing something about it.
+        let is_exempt = caller.role() == Role::Administrator && !knock.need.is_inside();
+        let claim = self
+            .admission
+            .budget
+            .claim(&caller.account, is_exempt || knock.need == Need::Renew)?;
+        if !is_exempt {
+            self.admission
+                .throttle
+                .admit(&self.peers.map(), &caller.account, knock.need)?;
+        }
+        let visit = Some(Visit {
+            record: Mutex::new(record),
+            claim,
+        });
+        let store = Store {
+            gateway: self.clone(),
+            rings: self.rings.on_behalf_of(caller.clone()),
+            caller,
+            visit,
+        };
+        if store.caller.role() < knock.need.role() {
+            store.end(Some(ErrorKind::PermissionDenied));
+            let (user, role) = (&store.caller.user, store.caller.role().name());
+            return Err(Error::denied(format!(
+                "permission denied: {} needs the role {}, and {user} has the role {role}",
+                knock.operation,
+                knock.need.role().name()
+            )));
+        }
+        Ok(Arc::new(store))
+    }
+
+    /// The caller, if they have any role in the account that they ask for.
+    async fn recognize(&self, knock: &Knock<'_>, record: &mut Record) -> Result<Caller> {
+        let token = knock
+            .token
+            .ok_or_else(|| Error::unauthenticated("the request has no token"))?;
+        let identity = self.admission.tokens.verify(token, &self.peers).await?;
+        let Identity { user, groups, .. } = &*identity;
+        record.identify(user, identity.token_id());
+
+        let (map, account) = (self.peers.map(), knock.account.unwrap_or(identity.home()));
+        names::check_account(account)?;
+        let role = match identity.role_in(&map, names::DEFAULT_ACCOUNT) {
+            Ok(Role::Administrator) if !knock.need.is_inside() => Role::Administrator,
+            Err(revoked) if identity.token_id().is_some() => return Err(revoked),
+            _ => identity.role_in(&map, account)?,
+        };
+        if role == Role::Unspecified {
+            return Err(Error::denied(format!(
+                "permission denied: {user} has no role in the account {account}"
+            )));
+        }
+        match map.account(account) {
+            Some(_) => Ok(Caller {
+                account: account.into(),
+                user: user.clone(),
+                groups: groups.clone(),
+                role: role.into(),
+            }),
+            None if account == names::DEFAULT_ACCOUNT => Err(super::starting()),
+            None => Err(Error::new(
+                ErrorKind::NotFound,
+                format!("there is no account {account}"),
+            )),
+        }
+    }
+}
+
+impl Store {
+    /// A path of the request, in the caller's account.
+    pub fn path(&self, text: &str) -> Result<Path> {
+        let path = Path::parse(text)?.in_account(&self.caller.account);
+        self.note(|record| record.add_path(&path));
+        Ok(path)
+    }
+
+    /// The id by which the cluster knows the request.
+    pub fn request_id(&self, bytes: &[u8]) -> Result<RequestId> {
+        Ok(RequestId::parse(bytes)?.of_user(&self.caller.account, &self.caller.user))
+    }
+
+    /// Notes that the request needs so much memory, unless there is not that much.
+    pub fn reserve(&self, bytes: usize) -> Result<()> {
+        self.visit
+            .as_ref()
+            .map_or(Ok(()), |visit| visit.claim.grow_to(bytes))
+    }
+
+    /// Notes how the request has ended, as far as is known: with an error of this kind, or well.
+    pub fn end(&self, failure: Option<ErrorKind>) {
+        self.note(|record| record.end(failure));
+    }
+
+    /// Tells the audit log what the request is about besides paths. It must hold no secret.
+    pub(super) fn detail(&self, detail: String) {
+        self.note(|record| record.set_detail(detail));
+    }
+
+    fn note(&self, change: impl FnOnce(&mut Record)) {
+        if let Some(visit) = &self.visit {
+            change(&mut visit.record.lock());
+        }
+    }
+
+    /// Counts bytes of files against the caller's account.
+    pub(super) fn charge(&self, direction: Direction, bytes: usize) {
+        self.admission
+            .throttle
+            .charge(&self.caller.account, direction, bytes);
+    }
+
+    /// For a stream, which waits in the same line as the calls that were refused.
+    pub(super) async fn until_turn_to_read(&self) {
+        while let Some(delay) = self
+            .admission
+            .throttle
+            .delay_of_stream(&self.caller.account)
+        {
+            tokio::time::sleep(delay).await;
+        }
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.note(|record| self.audit.add(&self.caller.account, record));
+    }
+}

@@ -1,0 +1,160 @@
+//! Quotas of space and entries.
+//!
+//! The rings count what each account has. A gateway asks them once a second while the account writes, and
+//! in between adds what it has itself let through. So a quota can be passed by what the other gateways
+//! let through in a second, and no write waits for a count that all must agree on.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::future::{try_join, try_join_all};
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+use tarn_proto::peer::RingOperation;
+use tarn_proto::v1::{Holdings, Quota};
+use tarn_proto::wire::{CountEntries, Extent, GetSpace, MeasureExtent, ServiceKind};
+use tarn_proto::{Error, ErrorKind, Result, transport};
+
+use super::{FAN_OUT, Store};
+
+const FRESH: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub struct Tallies(Mutex<HashMap<String, Arc<tokio::sync::Mutex<Tally>>>>);
+
+#[derive(Default)]
+struct Tally {
+    holdings: Holdings,
+    asked: Option<Instant>,
+    /// Whether it includes requests that may have failed.
+    is_estimate: bool,
+}
+
+fn excess(quota: &Quota, has: Holdings, more: Holdings) -> Option<(u64, &'static str)> {
+    let both = [
+        (quota.space(), has.space, more.space, "bytes"),
+        (
+            quota.entries(),
+            has.entries,
+            more.entries,
+            "files and folders",
+        ),
+    ];
+    both.into_iter()
+        .find(|(limit, has, more, _)| *limit > 0 && *more > 0 && has.saturating_add(*more) > *limit)
+        .map(|(limit, _, _, what)| (limit, what))
+}
+
+impl Store {
+    /// Requires that the caller's account may have so many more bytes and entries.
+    pub(super) async fn require_room(&self, space: usize, entries: u64) -> Result<()> {
+        let (account, more) = (
+            &self.caller.account,
+            Holdings {
+                space: space as u64,
+                entries,
+            },
+        );
+        let quota = self
+            .peers
+            .map()
+            .account(account)
+            .and_then(|account| account.settings.quota)
+            .unwrap_or_default();
+        if excess(
+            &quota,
+            Holdings {
+                space: u64::MAX,
+                entries: u64::MAX,
+            },
+            more,
+        )
+        .is_none()
+        {
+            return Ok(());
+        }
+        let tally = self
+            .tallies
+            .0
+            .lock()
+            .entry(account.clone())
+            .or_default()
+            .clone();
+        let mut tally = tally.lock().await;
+        if tally.asked.is_none_or(|when| when.elapsed() > FRESH)
+            || tally.is_estimate && excess(&quota, tally.holdings, more).is_some()
+        {
+            // A ring that is away stops no write to the others.
+            let holdings = transport::within(transport::SILENCE, self.holdings())
+                .await
+                .unwrap_or(tally.holdings);
+            *tally = Tally {
+                holdings,
+                asked: Some(Instant::now()),
+                is_estimate: false,
+            };
+        }
+        if let Some((limit, what)) = excess(&quota, tally.holdings, more) {
+            let message = format!(
+                "the account {account} would be over its quota of {limit} {what}, in which what was deleted counts until it is freed"
+            );
+            return Err(Error::new(ErrorKind::QuotaExceeded, message));
+        }
+        tally.holdings = Holdings {
+            space: tally.holdings.space + more.space,
+            entries: tally.holdings.entries + entries,
+        };
+        tally.is_estimate = true;
+        Ok(())
+    }
+
+    /// What the caller's account has now.
+    pub(super) async fn holdings(&self) -> Result<Holdings> {
+        let account = || self.caller.account.clone();
+        let (count, measure) = (
+            CountEntries { account: account() },
+            GetSpace { account: account() },
+        );
+        let (counts, spaces) = try_join(
+            self.ask_each(ServiceKind::Naming, &count),
+            self.ask_each(ServiceKind::Extents, &measure),
+        )
+        .await?;
+        let sealed: u64 = spaces.iter().map(|space| space.sealed).sum();
+        let open = Vec::from_iter(spaces.into_iter().flat_map(|space| space.open));
+        let lengths: Vec<_> = stream::iter(open)
+            .map(|extent| self.open_length(extent))
+            .buffer_unordered(FAN_OUT)
+            .collect()
+            .await;
+        Ok(Holdings {
+            space: sealed + lengths.into_iter().flatten().sum::<u64>(),
+            entries: counts.iter().map(|count| count.value).sum(),
+        })
+    }
+
+    async fn ask_each<O: RingOperation>(
+        &self,
+        service: ServiceKind,
+        query: &O,
+    ) -> Result<Vec<O::Reply>> {
+        let ask = |ring| async move {
+            self.require_available(ring)?;
+            self.rings.call(ring, query).await
+        };
+        try_join_all(self.rings_of(service).into_iter().map(ask)).await
+    }
+
+    /// An extent whose primary does not answer is about to be sealed, and counts from then on.
+    async fn open_length(&self, extent: Extent) -> Option<u64> {
+        let measured = self
+            .peers
+            .call(
+                extent.replicas.first()?.node,
+                &MeasureExtent { extent: extent.id },
+            )
+            .await;
+        Some(measured.ok()?.length)
+    }
+}

@@ -1,0 +1,156 @@
+//! Accounts, and which tokens count. Both are in the map, so a gateway admits a caller without a call.
+
+use prost::Message;
+use tarn_proto::v1::{self, Quota, Role, SetRoleRequest};
+use tarn_proto::wire::change_account::Change;
+use tarn_proto::wire::*;
+use tarn_proto::{Error, ErrorKind, Result, limits, names};
+
+use super::{TRAFFIC, edit};
+use crate::ring::Transaction;
+
+// Every node is sent the whole map.
+const ACCOUNT_BYTES: usize = 64 << 10;
+const MAP_BYTES: usize = limits::MESSAGE_BYTES / 2;
+const SIGNING_KEYS: usize = 64;
+/// The longest that a provider's token is taken to last.
+const PROVIDER_TOKEN_MS: u64 = 30 * 86_400_000;
+
+pub fn change(tx: &mut Transaction, request: ChangeAccount) -> Result<Count> {
+    let (now, by, name) = (tx.now(), request.by(), &request.account);
+    edit(tx, |map| {
+        let moment = Moment {
+            epoch: request.epoch,
+            version: map.version + 1,
+        };
+        let change = request
+            .change
+            .ok_or_else(|| Error::invalid("the request names no change"))?;
+        let index = match (
+            map.accounts
+                .binary_search_by_key(&name, |account| &account.settings.name),
+            &change,
+        ) {
+            (Ok(index), _) => index,
+            (Err(index), Change::Reserve(_)) => {
+                limits::check(map.accounts.len() + 1, limits::ACCOUNTS, "accounts")?;
+                let settings = v1::Account {
+                    name: name.clone(),
+                    ..v1::Account::default()
+                };
+                map.accounts.insert(
+                    index,
+                    Account {
+                        settings,
+                        ..Account::default()
+                    },
+                );
+                index
+            }
+            (Err(_), _) => {
+                return Err(Error::new(
+                    ErrorKind::NotFound,
+                    format!("there is no account {name}"),
+                ));
+            }
+        };
+        let account = &mut map.accounts[index];
+        match change {
+            Change::Reserve(_) if account.ready => {
+                return Err(Error::at(
+                    format_args!("account {name}"),
+                    ErrorKind::AlreadyExists,
+                ));
+            }
+            Change::Reserve(_) => account.attempt = moment.version,
+            Change::MarkReady(attempt) if attempt == account.attempt => account.ready = true,
+            Change::MarkReady(_) => {
+                return Err(Error::new(
+                    ErrorKind::AlreadyExists,
+                    format!("account {name}: someone else is making it"),
+                ));
+            }
+            Change::Quota(quota) => {
+                let merged: &mut Quota = account.settings.quota.get_or_insert_default();
+                merged.merge(&quota.encode_to_vec()[..])?;
+            }
+            Change::Role(request) => set_role(&mut account.settings, request, by)?,
+            Change::RevokeToken(RevokedToken { id, expires }) => {
+                // Only under pressure, so that one wrong clock seldom brings a token back.
+                if account.encoded_len() > ACCOUNT_BYTES / 2 {
+                    account.revoked_tokens.retain(|_, expires| *expires > now);
+                }
+                account.revoked_tokens.insert(id, expires);
+            }
+            // Which has the administrators.
+            Change::RevokeUser(_) if name == names::DEFAULT_ACCOUNT && by < Role::Administrator => {
+                return Err(Error::denied(
+                    "permission denied: in this account, only an administrator revokes all of a user's tokens",
+                ));
+            }
+            Change::RevokeUser(user) => {
+                let time = account
+                    .revoked_users
+                    .get(&user)
+                    .map_or(now, |earlier| earlier.time.max(now));
+                account
+                    .revoked_users
+                    .insert(user, UserRevocation { moment, time });
+            }
+        }
+        limits::check(
+            account.encoded_len(),
+            ACCOUNT_BYTES,
+            "bytes of roles and revocations in one account",
+        )?;
+        let value = account.attempt;
+        limits::check(map.encoded_len(), MAP_BYTES, "bytes in the cluster's map")
+            .map(|()| Count { value })
+    })
+}
+
+fn set_role(account: &mut v1::Account, request: SetRoleRequest, by: Role) -> Result<()> {
+    let before = account.get_roles(&request.principal).unwrap_or_default();
+    match request.role() {
+        role if role.max(before) > by => {
+            return Err(Error::denied(
+                "only an administrator can give or take that role",
+            ));
+        }
+        Role::Unspecified => account.roles.remove(&request.principal),
+        _ => account.roles.insert(request.principal, request.role),
+    };
+    Ok(())
+}
+
+pub fn add_signing_key(
+    tx: &mut Transaction,
+    AddSigningKey { key, retire_old }: AddSigningKey,
+) -> Result<()> {
+    let now = tx.now();
+    edit(tx, |map| {
+        if retire_old {
+            map.signing_keys.clear();
+            for account in &mut map.accounts {
+                account.revoked_tokens.clear();
+                account.revoked_users.retain(|_, revocation| {
+                    now.saturating_sub(revocation.time) < PROVIDER_TOKEN_MS
+                });
+            }
+        }
+        map.signing_keys.push(key);
+        limits::check(
+            map.signing_keys.len(),
+            SIGNING_KEYS,
+            "signing keys that are not retired",
+        )
+    })
+}
+
+pub fn add_traffic(tx: &mut Transaction, AddTraffic { accounts }: AddTraffic) -> Result<()> {
+    for (account, mut traffic) in accounts {
+        traffic += tx.get(TRAFFIC, &account)?.unwrap_or_default();
+        tx.put(TRAFFIC, &account, &traffic);
+    }
+    Ok(())
+}

@@ -1,0 +1,307 @@
+//! Blocks: the unit of atomic append, in the form in which they are sent and stored.
+//!
+//! A block is a header, then frames of 64 KiB of the user's bytes each. Frames are compressed,
+//! encrypted and checksummed one by one, so a small read costs one frame, and every checksum that a
+//! datanode needs is over stored bytes. docs/formats.md has the layout.
+
+mod label;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+
+use bytes::{Buf, BufMut, Bytes};
+
+pub use self::label::{ExtentKey, Label};
+use crate::ids::RequestId;
+use crate::keys::{Key, TAG_BYTES};
+use crate::{Error, Result, faults, limits};
+
+/// The user's bytes in each frame of a block but the last.
+pub const FRAME_BYTES: usize = 64 << 10;
+/// No header is longer than this.
+pub const MAX_HEADER_BYTES: usize = header_length(limits::BLOCK_BYTES / FRAME_BYTES);
+
+/// Marks a frame that is stored compressed. One that would not shrink is stored as it is.
+const COMPRESSED: u32 = 1 << 31;
+/// The fault by which tests and benchmarks find out what encryption does.
+const NO_ENCRYPTION: &str = "skip-encryption";
+
+const fn header_length(frames: usize) -> usize {
+    Label::BYTES + 8 * frames + 4
+}
+
+/// How frames are compressed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Compression {
+    /// Not at all.
+    None = 0,
+    /// In LZ4's block format.
+    Lz4 = 1,
+}
+
+/// A block's header, checked against its own checksum.
+#[derive(Clone, Debug)]
+pub struct Header {
+    /// What it says of the whole block.
+    pub label: Label,
+    frames: Vec<Frame>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Frame {
+    /// With its tag.
+    stored: usize,
+    compressed: bool,
+    crc: u32,
+}
+
+/// A whole block whose checksums hold.
+#[derive(Clone, Debug)]
+pub struct Block {
+    header: Header,
+    stored: Bytes,
+}
+
+/// Refuses `data` that is too short or too long for a block.
+pub fn check_length(data: &[u8]) -> Result<()> {
+    match data {
+        [] => Err(Error::invalid("a block cannot be empty")),
+        _ => limits::check(data.len(), limits::BLOCK_BYTES, "bytes in one piece"),
+    }
+}
+
+impl Block {
+    /// Turns 1 byte to 4 MiB into a block of the key's extent. Without an `offset` in that, it cannot
+    /// be read until it is [placed](Self::placed).
+    pub fn encode(
+        data: &[u8],
+        append: RequestId,
+        compression: Compression,
+        key: ExtentKey,
+        offset: Option<u64>,
+    ) -> Result<Self> {
+        check_length(data)?;
+        let (mut label, cipher) = Label::new(data, append, compression, key)?;
+        if let Some(offset) = offset {
+            label.place(&key.placing_key(), offset);
+        }
+        let (count, encrypts) = (
+            data.len().div_ceil(FRAME_BYTES),
+            !faults::is_on(NO_ENCRYPTION),
+        );
+        let mut stored = Vec::with_capacity(header_length(count) + data.len() + count * TAG_BYTES);
+        stored.resize(header_length(count), 0);
+        let mut scratch = match compression {
+            Compression::None => Vec::new(),
+            Compression::Lz4 => {
+                vec![0; lz4_flex::block::get_maximum_output_size(data.len().min(FRAME_BYTES))]
+            }
+        };
+        let mut header = Header {
+            label,
+            frames: Vec::with_capacity(count),
+        };
+        for (number, plain) in (0..).zip(data.chunks(FRAME_BYTES)) {
+            let packed = match compression {
+                Compression::None => None,
+                Compression::Lz4 => lz4_flex::compress_into(plain, &mut scratch).ok(),
+            };
+            let (packed, start) = (packed.filter(|length| *length < plain.len()), stored.len());
+            let compressed = packed.is_some();
+            stored.extend_from_slice(packed.map_or(plain, |length| &scratch[..length]));
+            let tag = match encrypts {
+                true => cipher.encrypt(number, &[compressed.into()], &mut stored[start..])?,
+                false => [0; TAG_BYTES],
+            };
+            stored.extend_from_slice(&tag);
+            header.frames.push(Frame {
+                stored: stored.len() - start,
+                compressed,
+                crc: crc32fast::hash(&stored[start..]),
+            });
+        }
+        Ok(Self::assemble(header, stored))
+    }
+
+    /// Writes `header` over the start of `stored`.
+    fn assemble(header: Header, mut stored: Vec<u8>) -> Self {
+        stored[..header.header_length()].copy_from_slice(&header.encode());
+        Self {
+            header,
+            stored: stored.into(),
+        }
+    }
+
+    /// The block as it is stored at `offset` in its extent.
+    #[must_use]
+    pub fn placed(mut self, placing_key: &Key, offset: u64) -> Self {
+        self.header.label.place(placing_key, offset);
+        Self::assemble(self.header, self.stored.into())
+    }
+
+    /// Checks that `stored` is exactly one intact block. That takes no key.
+    pub fn verify(stored: Bytes) -> Result<Self> {
+        let header = Header::parse(&stored)?;
+        let frames = stored.get(header.header_length()..).unwrap_or_default();
+        header.check_frames(0..header.frames.len(), frames)?;
+        Ok(Self { header, stored })
+    }
+
+    /// The block's header.
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    /// What the header says of the whole block.
+    pub fn label(&self) -> &Label {
+        &self.header.label
+    }
+
+    /// The block as it is sent and stored.
+    pub fn stored(&self) -> &Bytes {
+        &self.stored
+    }
+}
+
+impl Header {
+    fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::with_capacity(self.header_length());
+        out.put_slice(self.label.as_bytes());
+        for frame in &self.frames {
+            out.put_u32_le(frame.stored as u32 | if frame.compressed { COMPRESSED } else { 0 });
+            out.put_u32_le(frame.crc);
+        }
+        out.put_u32_le(crc32fast::hash(&out));
+        out
+    }
+
+    /// Reads the header at the start of `bytes`.
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        let damaged = || Error::data_loss("a block's header is damaged");
+        let label = Label::parse(bytes).ok_or_else(damaged)?;
+        let count = label.length().div_ceil(FRAME_BYTES);
+        let whole = bytes
+            .get(..header_length(count))
+            .and_then(<[u8]>::split_last_chunk);
+        let (covered, checksum) = whole.ok_or_else(damaged)?;
+        if crc32fast::hash(covered) != u32::from_le_bytes(*checksum) {
+            return Err(damaged());
+        }
+        if !label.is_known_format() {
+            return Err(Error::internal(
+                "a block is in a format that only a newer Tarn reads",
+            ));
+        }
+        let mut table = &covered[Label::BYTES..];
+        let frames = (0..count).map(|_| {
+            let (word, crc) = (table.get_u32_le(), table.get_u32_le());
+            Frame {
+                stored: (word & !COMPRESSED) as usize,
+                compressed: word & COMPRESSED != 0,
+                crc,
+            }
+        });
+        let frames: Vec<_> = frames.collect();
+        if frames
+            .iter()
+            .any(|frame| !(TAG_BYTES..=FRAME_BYTES + TAG_BYTES).contains(&frame.stored))
+        {
+            return Err(damaged());
+        }
+        Ok(Self { label, frames })
+    }
+
+    /// The header's own length.
+    pub fn header_length(&self) -> usize {
+        header_length(self.frames.len())
+    }
+
+    /// The length of the header and all frames.
+    pub fn stored_length(&self) -> usize {
+        self.position(self.frames.len())
+    }
+
+    /// Where, within the stored block, the frames lie that cover `range` of the user's bytes.
+    pub fn stored_range(&self, range: &Range<usize>) -> Range<usize> {
+        let frames = self.frames_of(range);
+        self.position(frames.start)..self.position(frames.end)
+    }
+
+    /// Checks the frames at [`Self::stored_range`], and that the block belongs at `offset` in the key's
+    /// extent, and adds `range` of the user's bytes to `out`.
+    pub fn decode(
+        &self,
+        key: ExtentKey,
+        offset: u64,
+        range: Range<usize>,
+        mut stored: &[u8],
+        out: &mut Vec<u8>,
+    ) -> Result<()> {
+        if range.start >= range.end || range.end > self.label.length() {
+            return Err(Error::data_loss(
+                "a block does not hold the bytes asked for",
+            ));
+        }
+        let indexes = self.frames_of(&range);
+        self.check_frames(indexes.clone(), stored)?;
+        let (cipher, decrypts) = (
+            self.label.cipher_at(key, offset)?,
+            !faults::is_on(NO_ENCRYPTION),
+        );
+        let (mut text, mut scratch) = (Vec::new(), Vec::new());
+        for index in indexes {
+            let (frame, start) = (self.frames[index], index * FRAME_BYTES);
+            let length = FRAME_BYTES.min(self.label.length() - start);
+            let sealed;
+            (sealed, stored) = stored.split_at(frame.stored);
+            let mut plain = &sealed[..frame.stored - TAG_BYTES];
+            if decrypts {
+                sealed.clone_into(&mut text);
+                plain = cipher
+                    .decrypt(index as u32, &[frame.compressed.into()], &mut text)
+                    .ok_or_else(label::forged)?;
+            }
+            if frame.compressed {
+                scratch.resize(length, 0);
+                let unpacked = lz4_flex::decompress_into(plain, &mut scratch).unwrap_or(0);
+                plain = &scratch[..unpacked];
+            }
+            if plain.len() != length {
+                return Err(Error::data_loss("a frame has the wrong length"));
+            }
+            out.extend_from_slice(
+                &plain[range.start.saturating_sub(start)..length.min(range.end - start)],
+            );
+        }
+        Ok(())
+    }
+
+    fn frames_of(&self, range: &Range<usize>) -> Range<usize> {
+        range.start / FRAME_BYTES..range.end.div_ceil(FRAME_BYTES)
+    }
+
+    fn position(&self, frame: usize) -> usize {
+        self.header_length()
+            + self
+                .frames
+                .iter()
+                .take(frame)
+                .map(|frame| frame.stored)
+                .sum::<usize>()
+    }
+
+    fn check_frames(&self, indexes: Range<usize>, mut stored: &[u8]) -> Result<()> {
+        for frame in &self.frames[indexes] {
+            match stored.split_at_checked(frame.stored) {
+                Some((bytes, rest)) if crc32fast::hash(bytes) == frame.crc => stored = rest,
+                _ => return Err(Error::data_loss("a frame does not match its checksum")),
+            }
+        }
+        match stored {
+            [] => Ok(()),
+            _ => Err(Error::data_loss("a block is longer than its header says")),
+        }
+    }
+}

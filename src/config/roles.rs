@@ -1,0 +1,145 @@
+//! What the configuration means for each part of a node.
+
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use tarn_datanode::DiskOptions;
+use tarn_gateway::{AdmissionOptions, AuditOptions, OidcOptions};
+use tarn_metaserver::KeyOptions;
+use tarn_proto::keys::Key;
+use tarn_proto::transport::{Guard, Tls, TlsFiles};
+use tarn_proto::v1::Tier;
+
+use super::{Config, Role, is_set};
+
+impl Config {
+    pub fn cluster_key(&self) -> Result<Key> {
+        let file = &self.cluster.key_file;
+        Key::read(file).with_context(|| {
+            format!(
+                "{}: every node needs the same cluster.key_file, which `tarn certs` makes",
+                file.display()
+            )
+        })
+    }
+
+    /// Without the cluster key, which only connections between nodes need.
+    pub fn guard(&self) -> Result<Guard> {
+        let tls = self.tls.clone();
+        let files = self.has_tls().then_some(TlsFiles {
+            ca: tls.ca_file,
+            identity: Some((tls.cert_file, tls.key_file)),
+        });
+        Ok(Guard {
+            tls: files.map(Tls::load).transpose()?,
+            cluster_key: None,
+            from: self.connect_from()?,
+            allow_plaintext: tls.allow_plaintext,
+        })
+    }
+
+    pub fn tier(&self) -> Result<Tier> {
+        self.extent.tier.parse().context("extent.tier")
+    }
+
+    fn admission_options(&self) -> AdmissionOptions {
+        let (oidc, gateway) = (self.oidc.clone(), &self.gateway);
+        let oidc = OidcOptions {
+            issuer: oidc.issuer,
+            audience: oidc.audience,
+            user_claim: oidc.user_claim,
+            groups_claim: oidc.groups_claim,
+            ca_file: Some(oidc.ca_file).filter(|file| is_set(file)),
+        };
+        AdmissionOptions {
+            oidc: Some(oidc).filter(|oidc| !oidc.issuer.is_empty()),
+            max_calls: gateway.max_calls,
+            max_bytes: gateway.max_bytes.0,
+            max_memory: gateway.max_memory.0 as usize,
+        }
+    }
+
+    pub fn disks(&self) -> Result<Vec<DiskOptions>> {
+        let disk = |text: &String| {
+            let (tier, folder) = text
+                .split_once(':')
+                .with_context(|| format!("{text:?} is not TIER:FOLDER, such as ssd:/mnt/a"))?;
+            Ok(DiskOptions {
+                folder: self.node.dir.join(folder),
+                tier: tier.parse()?,
+                reserve: self.storage.reserve.0,
+            })
+        };
+        let disks = self
+            .storage
+            .disks
+            .iter()
+            .filter(|_| self.has(Role::Storage));
+        disks
+            .map(disk)
+            .collect::<Result<_>>()
+            .context("storage.disks")
+    }
+
+    pub fn connect_from(&self) -> Result<Option<std::net::IpAddr>> {
+        let text = Some(&self.node.connect_from).filter(|text| !text.is_empty());
+        text.map(|text| text.parse())
+            .transpose()
+            .context("node.connect_from")
+    }
+
+    pub fn datanode_options(&self) -> Result<tarn_datanode::Options> {
+        Ok(tarn_datanode::Options {
+            disks: self.disks()?,
+            scrub_rate: self.scrub.rate.0,
+            scrub_every: self.scrub.every.0,
+            retention: self.gc.retention.0,
+        })
+    }
+
+    pub fn metaserver_options(&self, cluster_key: Key) -> tarn_metaserver::Options {
+        let ring = tarn_metaserver::RingOptions {
+            heartbeat: self.ring.heartbeat.0,
+            election_timeout: self.ring.election_timeout.0,
+            snapshot_every: self.ring.snapshot_every,
+            cache_bytes: self.ring.cache_size.0 as usize,
+        };
+        tarn_metaserver::Options {
+            ring,
+            down_after: self.cluster.down_after.0,
+            keys: KeyOptions {
+                folder: self.keys.dir.clone(),
+                vault_command: self.keys.vault_command.clone(),
+                cluster_key,
+            },
+        }
+    }
+
+    pub fn gateway_options(&self, cluster_key: Key) -> Result<tarn_gateway::Options> {
+        Ok(tarn_gateway::Options {
+            cluster: self.cluster.name.clone(),
+            extent_bytes: self.extent.max_size.0,
+            replicas: self.extent.replicas,
+            min_replicas: self.extent.min_replicas.min(self.extent.replicas),
+            tier: self.tier()?,
+            compression: self.extent.compression,
+            lease_timeout: self.writer.lease_timeout.0,
+            tail_idle: self.writer.tail_idle.0,
+            dead_after: self.repair.dead_after.0,
+            census_every: self.scrub.every.0.min(Duration::from_secs(6 * 3600)),
+            balance_every: self.balancer.every.0,
+            size_gap: self.balancer.size_gap,
+            load_gap: self.balancer.load_gap,
+            cluster_key,
+            keys_cached_for: self.keys.cache_for.0,
+            admission: self.admission_options(),
+            audit: AuditOptions {
+                gateway: self.node.name.clone(),
+                folder: self.node.dir.join("audit"),
+                retention: self.audit.retention.0,
+                max_bytes: self.audit.max_size.0,
+            },
+            retention: self.gc.retention.0,
+        })
+    }
+}
