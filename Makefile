@@ -4,7 +4,7 @@
 CARGO := scripts/cargo
 TARN := $(or $(CARGO_TARGET_DIR),target)/release/tarn
 
-.PHONY: build demo test soak lint scale metadata failover tenants
+.PHONY: build demo test interop soak lint scale metadata failover tenants tiers
 
 build:
 	$(CARGO) build --locked --release
@@ -16,6 +16,10 @@ test:
 	scripts/require mount mkfs.ext4 setfacl openssl
 	$(CARGO) test --locked --workspace
 
+# Against other projects' servers, on loopback.
+interop:
+	peers=$$(scripts/peers) && PATH=$$peers:$$PATH $(CARGO) test --locked --workspace --test interop
+
 # Random faults for this long, from a random seed unless TARN_SEED is set.
 MINUTES ?= 30
 soak:
@@ -25,7 +29,7 @@ soak:
 
 lint:
 	$(CARGO) fmt --all --check
-	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
+	$(CARGO) clippy --locked --workspace --all-targets --test interop -- -D warnings
 	scripts/require shellcheck
 	shellcheck scripts/* .ci/run
 
@@ -44,3 +48,7 @@ failover:
 # The figures on quotas and encryption in docs/performance.md.
 tenants:
 	$(CARGO) bench --locked --bench tenants
+
+# The figures on packs and transient data in docs/performance.md.
+tiers:
+	$(CARGO) bench --locked --bench tiers

@@ -5,11 +5,12 @@ use std::{env, fs};
 
 use prost::Message;
 
-const PUBLIC: [&str; 4] = [
+const PUBLIC: [&str; 5] = [
     "tarn/v1/tarn.proto",
     "tarn/v1/cluster.proto",
     "tarn/v1/accounts.proto",
     "tarn/v1/secrets.proto",
+    "tarn/v1/jobs.proto",
 ];
 const IDS: [&str; 7] = [
     "NodeId",

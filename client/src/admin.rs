@@ -61,7 +61,7 @@ impl Client {
 
 /// Changes to a cluster. Those that take time return when they have begun; [`Client::status`] shows
 /// how far they are.
-pub struct Admin<'a>(&'a Client);
+pub struct Admin<'a>(pub(crate) &'a Client);
 
 impl Admin<'_> {
     /// Has a node give away its replicas and its places in rings.
@@ -217,7 +217,7 @@ impl Admin<'_> {
         self.change(Change::ReleaseBackup(id)).await
     }
 
-    async fn change(&self, change: Change) -> Result<()> {
+    pub(crate) async fn change(&self, change: Change) -> Result<()> {
         let request = &ChangeRequest {
             change: Some(change),
         };

@@ -23,8 +23,7 @@ pub struct Credentials {
 
 impl Credentials {
     pub fn new(config: &Config) -> Result<Self> {
-        let credentials = Self::default();
-        credentials.set_token(&config.token.0)?;
+        let credentials = Self::of_token(&config.token.0)?;
         match config.account.as_str() {
             "" => Ok(credentials),
             account => credentials.in_account(account),
@@ -37,6 +36,11 @@ impl Credentials {
             account: account.parse().ok(),
             ..self.clone()
         })
+    }
+
+    pub fn of_token(token: &str) -> Result<Self> {
+        let other = Self::default();
+        other.set_token(token).map(|()| other)
     }
 
     pub fn set_token(&self, token: &str) -> Result<()> {

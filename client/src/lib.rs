@@ -32,12 +32,14 @@ mod append;
 mod config;
 mod credentials;
 mod gateways;
+mod jobs;
 mod locate;
 mod namespace;
 mod put;
 mod reader;
 mod secrets;
 mod task;
+mod tiers;
 mod trash;
 mod writer;
 
@@ -48,9 +50,11 @@ pub use tarn_proto::v1::{
     Access, AccessProgress, Account, Acl, AclEntry, AclKind, BackupHeader, BackupRows,
     BackupStatus, CheckResponse as Health, ContentSummary, CustodyResponse as Custody,
     DeletedEntry, DiskStatus, Entry, EntryType, Extent, GetAccountResponse as AccountStatus,
-    Holdings, JobStatus, KeyStatus, MemberStatus, NodeState, NodeStatus, PlannedMove, Quota,
-    Region, Replica, RingStatus, Role, Secret, StatusResponse as ClusterStatus, Tier, Traffic,
-    UsageResponse as Usage,
+    GetTierResponse as TierOfPath, Holdings, Job, JobState, JobStatus, KeyStatus, MemberStatus,
+    NodeState, NodeStatus, PlannedMove, Prices, Quota, Region, Remote, RemoteState, RemoteStatus,
+    RemoteUse, Replica, RingStatus, Role, Secret, StatusResponse as ClusterStatus,
+    SweepRemotesResponse as Swept, Tier, TierPolicy, TierProgress, TierSummary, Traffic,
+    TransientFile, UsageResponse as Usage,
 };
 pub use tarn_proto::{Error, ErrorKind, Result};
 
@@ -61,6 +65,7 @@ pub use crate::append::Appender;
 pub use crate::config::Config;
 use crate::credentials::Credentials;
 use crate::gateways::Gateways;
+pub use crate::jobs::JobClient;
 pub use crate::locate::Located;
 pub use crate::put::{CreateOptions, StagedFile};
 pub use crate::reader::{ReadStats, Reader};

@@ -143,10 +143,18 @@ impl Client {
         self.publish(path, vec![staged], options).await
     }
 
-    /// Starts a file without a name. `path` is the one it is meant for, and is used in errors only.
+    /// Starts a file without a name. `path` is the one it is meant for, whose tier it starts in.
     pub async fn stage(&self, path: &str) -> Result<StagedFile> {
         let path = Path::parse(path)?;
-        let granted = self.call(&path, StageRequest {}, method!(stage)).await?;
+        let granted = self
+            .call(
+                &path,
+                StageRequest {
+                    path: (&path).into(),
+                },
+                method!(stage),
+            )
+            .await?;
         Ok(StagedFile(Writer::new(self.clone(), path, granted)))
     }
 

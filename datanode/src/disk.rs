@@ -113,6 +113,11 @@ impl Disk {
         self.folder(Some(extent.0 as u8)).join(extent.to_string())
     }
 
+    /// It has a folder for each job that has transient files here.
+    pub fn transient_folder(&self) -> PathBuf {
+        self.options.folder.join("transient")
+    }
+
     /// Where the bytes go that were cut from a replica at `position`.
     pub fn quarantine_path(&self, extent: ExtentId, position: u64) -> PathBuf {
         self.options

@@ -36,6 +36,7 @@ impl Datanode {
             let blocks = self
                 .fetch_from(
                     &request.sources,
+                    request.remote.as_ref(),
                     FetchBlocks {
                         extent: name.id,
                         start,
@@ -55,15 +56,32 @@ impl Datanode {
         Ok(())
     }
 
-    /// One or more good blocks from the first of `sources` that has any.
+    /// One or more good blocks from the first of `sources` that has any, or else from the `remote` copy.
     pub(crate) async fn fetch_from(
         &self,
         sources: &[NodeId],
+        remote: Option<&Extent>,
         request: FetchBlocks,
     ) -> Result<Vec<Block>> {
         let mut failure = Error::unavailable("no replica to copy from has the block intact");
-        for source in sources {
-            match self.peers.call(*source, &request).await {
+        let gateway = remote
+            .and_then(|extent| Some((self.peers.map().gateway_for(extent.id.0)?.id, Some(extent))));
+        for (source, remote) in sources.iter().map(|source| (*source, None)).chain(gateway) {
+            let reply = match remote {
+                None => self.peers.call(source, &request).await,
+                Some(extent) => {
+                    self.peers
+                        .call(
+                            source,
+                            &FetchRemoteBlocks {
+                                extent: extent.clone(),
+                                start: request.start,
+                            },
+                        )
+                        .await
+                }
+            };
+            match reply {
                 Ok(reply) => {
                     let good: Vec<_> = reply
                         .blocks

@@ -14,6 +14,7 @@ mod repair;
 mod replica_file;
 mod scrub;
 mod store;
+mod transient;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -46,6 +47,8 @@ pub struct Options {
     pub scrub_every: Duration,
     /// How long bytes stay in quarantine.
     pub retention: Duration,
+    /// The pause between two looks for the files of jobs that have expired.
+    pub clean_every: Duration,
 }
 
 /// One node's replicas.
@@ -91,6 +94,9 @@ impl Datanode {
         routes.add(self, Self::restore);
         routes.add(self, Self::release);
         routes.add(self, Self::audit_now);
+        routes.add(self, Self::migrate);
+        routes.add(self, Self::store_transient);
+        routes.add(self, Self::fetch_transient);
     }
 
     /// Starts this role's background work.
@@ -98,6 +104,7 @@ impl Datanode {
         jobs.start(audit::Auditor::new(self.clone()));
         jobs.start(scrub::Scrubber::new(self.clone()));
         jobs.start(scrub::DiskProber(self.clone()));
+        jobs.start(transient::Cleaner(self.clone()));
     }
 
     /// The size and free space of each disk.

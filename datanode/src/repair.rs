@@ -113,6 +113,7 @@ impl Datanode {
             .collect();
         sources.sort_by_key(|replica| (replica.behind(), self.peers.is_unreachable(replica.node)));
         let sources: Vec<_> = sources.iter().map(|replica| replica.node).collect();
+        let remote = extent.remote.is_some().then_some(&extent);
 
         self.clone()
             .fill(FillReplica {
@@ -120,6 +121,7 @@ impl Datanode {
                 tier: mine.tier,
                 length,
                 sources: sources.clone(),
+                remote: remote.cloned(),
             })
             .await?;
         let mut outcome = Ok(());
@@ -127,6 +129,7 @@ impl Datanode {
             match self
                 .fetch_from(
                     &sources,
+                    remote,
                     FetchBlocks {
                         extent: id,
                         start,
@@ -161,6 +164,20 @@ impl Datanode {
             )
             .await?;
         self.seal(SealReplica { extent: id, length }).await
+    }
+
+    pub(crate) async fn migrate(self: Arc<Self>, request: MigrateReplica) -> Result<()> {
+        let (node, name, tier) = (self.clone(), request.extent, request.tier());
+        let migrate = async move {
+            node.on_disk(move |store| store.migrate(name.id, tier, request.length))
+                .await?;
+            faults::point("tier.migrated").await?;
+            node.rings
+                .change_replica(name, node.peers.me(), Change::Confirm(request.tier))
+                .await
+                .map(drop)
+        };
+        self.alone(name.id, migrate).await
     }
 
     /// For a replica that was taken off its extent's list, or whose extent will never be registered.

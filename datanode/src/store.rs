@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 use std::fs::{self, File};
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::SystemTime;
 
@@ -174,6 +174,34 @@ impl Store {
         Ok(fs::rename(path, disk.sealed_path(extent))?)
     }
 
+    /// Moves a replica of `length` bytes to a disk of `tier`, if all of it reads well there.
+    pub fn migrate(&self, extent: ExtentId, tier: Tier, length: u64) -> Result<()> {
+        let (from, source) = self.find(extent)?.ok_or_else(|| self.missing())?;
+        let to = if from.tier() == tier {
+            from
+        } else {
+            self.disk_with_room(extent, tier)?
+        };
+        // If the node dies, this is emptied with the rest of the quarantine.
+        let draft = to.quarantine_path(extent, u64::MAX);
+        let outcome = copy_verified(&source, &draft, length).and_then(|()| {
+            let _lock = self.lock(extent);
+            self.find(extent)?.ok_or_else(|| self.missing())?;
+            let target = to.sealed_path(extent);
+            fs::rename(&draft, &target).and_then(|()| disk::sync_name(&target))?;
+            self.cache.remove(&extent);
+            let copies = self
+                .disks
+                .iter()
+                .filter(|disk| !disk.has_failed())
+                .flat_map(|disk| [disk.sealed_path(extent), disk.open_path(extent)]);
+            Ok(copies
+                .filter(|copy| *copy != target && copy.exists())
+                .try_for_each(fs::remove_file)?)
+        });
+        outcome.inspect_err(|_| drop(fs::remove_file(draft)))
+    }
+
     pub fn delete(&self, extent: ExtentId) -> Result<()> {
         let _lock = self.lock(extent);
         self.forget(extent);
@@ -234,6 +262,10 @@ impl Store {
                 "the node has a replica of the extent already",
             ));
         }
+        self.disk_with_room(extent, tier)
+    }
+
+    fn disk_with_room(&self, extent: ExtentId, tier: Tier) -> Result<&Arc<Disk>> {
         let disks: Vec<_> = self
             .disks
             .iter()
@@ -251,4 +283,18 @@ impl Store {
             false => Error::data_loss("the replica is missing"),
         }
     }
+}
+
+fn copy_verified(source: &Path, target: &Path, length: u64) -> Result<()> {
+    fs::copy(source, target)?;
+    let copy = ReplicaFile::load(File::open(target)?)?;
+    copy.make_durable()?;
+    let mut start = 0;
+    while start < length {
+        match copy.verify(start..length)? {
+            (end, damaged) if damaged.is_empty() => start = end,
+            _ => return Err(Error::data_loss("a block does not match its checksums")),
+        }
+    }
+    Ok(())
 }

@@ -4,4 +4,7 @@
 pub mod grpc;
 mod store;
 
-pub use store::{AdmissionOptions, AuditOptions, Gateway, OidcOptions, Options, Store};
+pub use store::{
+    AdmissionOptions, AuditOptions, Gateway, Grouping, OidcOptions, Options, RemoteOptions, Store,
+    TransientOptions,
+};

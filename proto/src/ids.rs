@@ -34,6 +34,13 @@ pub fn counter_of(id: u64) -> u64 {
     id & !(RING_MASK << COUNTER_BITS)
 }
 
+/// Scatters ids: the finalizer of SplitMix64. Results are stored, so this must never change.
+pub fn mix(mut x: u64) -> u64 {
+    x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    x ^ (x >> 31)
+}
+
 /// Names a node for the life of its folder. Random, so a wiped node never returns as its old self.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Message)]
 pub struct NodeId(#[prost(uint64, tag = "1")] pub u64);
@@ -53,6 +60,8 @@ impl RingId {
     pub const CLUSTER: Self = Self(1);
     /// The naming ring that holds the accounts' root folders.
     pub const ROOT: Self = Self(2);
+    /// The extent ring that also keeps the table of packs.
+    pub const PACKS: Self = Self(4);
     /// The ring of the secret service.
     pub const SECRETS: Self = Self(5);
     /// The highest that an id has room for.

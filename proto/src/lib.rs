@@ -16,6 +16,7 @@ pub mod peer;
 mod records;
 pub mod settings;
 pub mod text;
+mod tiers;
 pub mod token;
 pub mod transport;
 

@@ -28,6 +28,10 @@ pub const ACCOUNTS: usize = 4096;
 pub const SECRET_BYTES: usize = 64 << 10;
 /// Secrets in an account.
 pub const SECRETS: usize = 10_000;
+/// Replicas of an extent.
+pub const REPLICAS: usize = 16;
+/// Storage accounts that have one pack.
+pub const REMOTE_COPIES: usize = 4;
 /// Regions that one folder's names are cut into.
 pub const FOLDER_REGIONS: usize = 256;
 /// Bytes in a block, the unit of atomic append.

@@ -4,6 +4,8 @@ use crate::{Error, Result, limits};
 
 /// The account that every cluster starts with.
 pub const DEFAULT_ACCOUNT: &str = "default";
+/// Stands for the cluster where the secret service needs an account. Nobody can make it.
+pub const SYSTEM_ACCOUNT: &str = "tarn-system";
 /// The header in which a client names an account.
 pub const ACCOUNT_HEADER: &str = "tarn-account";
 

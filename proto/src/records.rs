@@ -1,10 +1,10 @@
 //! What several crates need to know about the generated messages.
 
 use crate::ids::{NodeId, RingId};
-use crate::v1::{self, Tier};
+use crate::v1;
 use crate::wire::{
     Account, ClusterMap, Entry, Extent, ExtentName, Found, Node, OpenFile, PartialRange, Reference,
-    RingSpec, ServiceKind, Standing, Tail,
+    RemoteSpec, RingSpec, ServiceKind, Standing, Tail,
 };
 
 impl ClusterMap {
@@ -26,6 +26,19 @@ impl ClusterMap {
             .binary_search_by_key(&name, |account| &account.settings.name)
             .ok()?;
         self.accounts.get(index).filter(|account| account.ready)
+    }
+
+    /// The storage account with this id.
+    pub fn remote(&self, id: u32) -> Option<&RemoteSpec> {
+        self.remotes.iter().find(|spec| spec.remote.id == id)
+    }
+
+    /// The gateway that is up and whose turn `subject` is. Few subjects change hands when another comes or goes.
+    pub fn gateway_for(&self, subject: u64) -> Option<&Node> {
+        let gateways = self
+            .present()
+            .filter(|node| node.up && node.gateway.is_some());
+        gateways.max_by_key(|node| crate::ids::mix(node.id.0 ^ subject))
     }
 
     /// The rings of one service, oldest first.
@@ -117,28 +130,6 @@ impl ServiceKind {
     }
 }
 
-impl Tier {
-    /// What people call the tier.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Unspecified => "unknown",
-            Self::Ssd => "ssd",
-            Self::Hdd => "hdd",
-        }
-    }
-}
-
-impl std::str::FromStr for Tier {
-    type Err = crate::Error;
-
-    fn from_str(name: &str) -> crate::Result<Self> {
-        let tier = [Self::Ssd, Self::Hdd]
-            .into_iter()
-            .find(|tier| name.eq_ignore_ascii_case(tier.name()));
-        tier.ok_or_else(|| crate::Error::invalid(format!("{name:?} is not a tier; use ssd or hdd")))
-    }
-}
-
 impl v1::Role {
     const ALL: [Self; 4] = [Self::Reader, Self::Member, Self::Owner, Self::Administrator];
 
@@ -214,6 +205,58 @@ impl std::ops::AddAssign for v1::CheckResponse {
     }
 }
 
+impl std::ops::AddAssign for v1::RemoteUse {
+    fn add_assign(&mut self, more: Self) {
+        self.writes += more.writes;
+        self.reads += more.reads;
+        self.lists += more.lists;
+        self.deletes += more.deletes;
+        self.failures += more.failures;
+        self.written_bytes += more.written_bytes;
+        self.read_bytes += more.read_bytes;
+    }
+}
+
+impl v1::TierProgress {
+    /// For one extent.
+    pub fn of(extent: &Extent, outcome: crate::Result<()>) -> Self {
+        match outcome {
+            Ok(()) => Self {
+                extents: 1,
+                bytes: extent.seal.unwrap_or_default().length,
+                ..Self::default()
+            },
+            Err(error) => Self {
+                failed: 1,
+                failure: error.to_string(),
+                ..Self::default()
+            },
+        }
+    }
+
+    /// The first failure, if there was any.
+    pub fn outcome(&self) -> crate::Result<()> {
+        match self.failed {
+            0 => Ok(()),
+            failed => Err(crate::Error::unavailable(format!(
+                "{failed} extents have failed: {}",
+                self.failure
+            ))),
+        }
+    }
+}
+
+impl std::ops::AddAssign for v1::TierProgress {
+    fn add_assign(&mut self, more: Self) {
+        self.extents += more.extents;
+        self.bytes += more.bytes;
+        self.failed += more.failed;
+        if self.failure.is_empty() {
+            self.failure = more.failure;
+        }
+    }
+}
+
 impl v1::Entry {
     /// The last name of the path; empty for the root.
     pub fn name(&self) -> &str {
@@ -285,6 +328,11 @@ impl Extent {
     /// Whether its row alone shows that it has a bad replica, or too few or too many.
     pub fn is_flawed(&self) -> bool {
         self.replicas.len() != self.wanted as usize || self.holders().count() != self.replicas.len()
+    }
+
+    /// The id of the pack that it is in.
+    pub fn pack(&self) -> Option<u64> {
+        self.remote.as_ref().map(|copy| copy.pack.id)
     }
 
     /// The nodes that hold all of the extent.

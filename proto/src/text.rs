@@ -59,6 +59,24 @@ pub fn parse_duration(text: &str) -> Result<Duration> {
         })
 }
 
+/// A duration as [`parse_duration`] reads it, in the largest unit that is exact.
+pub fn show_duration(duration: Duration) -> String {
+    let (millis, units) = (
+        duration.as_millis(),
+        [
+            (86_400_000, "d"),
+            (3_600_000, "h"),
+            (60_000, "m"),
+            (1000, "s"),
+        ],
+    );
+    let (scale, unit) = units
+        .into_iter()
+        .find(|(scale, _)| millis.is_multiple_of(*scale))
+        .unwrap_or((1, "ms"));
+    format!("{}{unit}", millis / scale)
+}
+
 /// A decimal number times the scale of its unit, in integers so that large sizes stay exact.
 fn quantity(text: &str, scale: impl Fn(&str) -> Option<u64>) -> Option<u64> {
     let text = text.trim().to_lowercase();

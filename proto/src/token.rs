@@ -48,6 +48,9 @@ pub struct Claims {
     pub role: String,
     /// The cluster's epoch and its map's version when it was issued, which revocations go by.
     pub moment: (u32, u64),
+    /// For a job's token, which reaches nothing but its transient data: the job's id, in hexadecimal.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub job: Option<String>,
 }
 
 impl Claims {
@@ -65,6 +68,7 @@ impl Claims {
             account: caller.account,
             groups: caller.groups,
             moment,
+            job: None,
         }
     }
 

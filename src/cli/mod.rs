@@ -1,6 +1,7 @@
 //! The command line's grammar.
 
 mod security;
+mod tiers;
 
 use std::path::PathBuf;
 use std::time::Duration;
@@ -9,6 +10,7 @@ use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
 use tarn_proto::text::{parse_duration, parse_size};
 
 pub use self::security::*;
+pub use self::tiers::*;
 
 /// A distributed file system for analytics.
 ///
@@ -234,6 +236,12 @@ pub enum ClientCommand {
     },
     #[command(flatten)]
     Access(AccessCommand),
+    /// Say where bytes are kept: on SSD, on HDD or in object storage
+    #[command(subcommand)]
+    Tier(TierCommand),
+    /// Pass transient data between the tasks of a job
+    #[command(subcommand)]
+    Job(JobCommand),
     /// Show your user, groups, role and account
     Whoami,
     /// Keep passwords and the like, for those whom you name
@@ -303,6 +311,9 @@ pub enum Admin {
     /// Steer the moving of regions by size and load
     #[command(subcommand)]
     Balancer(Balancer),
+    /// Add, list and retire the storage accounts of the remote tier
+    #[command(subcommand)]
+    Remote(RemoteCommand),
     /// Back the metadata up
     #[command(subcommand)]
     Backup(BackupCommand),

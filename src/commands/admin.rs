@@ -10,13 +10,14 @@ use tarn_client::{Client, ClusterStatus};
 use tarn_proto::text::Escaped;
 
 use super::output::{Output, table};
-use super::{accounts, backup, custody, status};
+use super::{accounts, backup, custody, status, tiers};
 use crate::cli::{Admin, BackupCommand, Collector, NodeCommand, RingCommand, Wait};
 
 pub async fn run(client: &Client, out: &mut Output, command: Admin) -> Result<()> {
     let admin = client.admin();
     match command {
         Admin::Tenancy(command) => accounts::run(client, out, command).await?,
+        Admin::Remote(command) => tiers::remotes(client, out, command).await?,
         Admin::Jobs => jobs(client, out).await?,
         Admin::Purge => admin.purge().await?,
         Admin::Collector(switch) => {

@@ -11,10 +11,12 @@ mod download;
 mod edit;
 mod globs;
 mod inspect;
+mod jobs;
 mod output;
 mod print;
 mod secrets;
 mod status;
+mod tiers;
 mod up;
 mod upload;
 
@@ -164,6 +166,8 @@ async fn use_cluster(
             all_accounts,
         } => status::fsck(client, out, &path, deep, all_accounts).await,
         Access(command) => access::run(client, out, command).await,
+        Tier(command) => tiers::run(client, out, command).await,
+        Job(command) => jobs::run(client, out, command).await,
         Whoami => accounts::whoami(client, out).await,
         Secret(command) => secrets::run(client, out, command).await,
         Admin(command) => admin::run(client, out, command).await,

@@ -214,7 +214,7 @@ fn split(length: u64) -> impl Iterator<Item = Range<u64>> {
     (0..length.div_ceil(size)).map(move |index| index * size..length.min((index + 1) * size))
 }
 
-async fn open(local: &Path) -> Result<Box<dyn AsyncRead + Unpin>> {
+pub async fn open(local: &Path) -> Result<Box<dyn AsyncRead + Unpin>> {
     if is_stdin(local) {
         return Ok(Box::new(tokio::io::stdin()));
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
+use tarn_gateway::Grouping;
 use tarn_proto::block::Compression;
 use tarn_proto::settings::{self, Size, Span};
 use tarn_proto::transport;
@@ -48,6 +49,7 @@ sections! {
         dir: PathBuf = ".".into(),
         host: String = host_name(),
         rack: String = "default".into(),
+        region: String = String::new(),
         roles: Vec<Role> = vec![Role::Metadata, Role::Storage, Role::Gateway],
         listen: String = "127.0.0.1:7701".into(),
         advertise: String = String::new(),
@@ -92,6 +94,25 @@ sections! {
         min_replicas: usize = 2,
         tier: String = "ssd".into(),
         compression: Compression = Compression::Lz4,
+    }
+    tier: TierSection {
+        every: Span = seconds(60),
+    }
+    remote: RemoteSection {
+        urls: Vec<String> = Vec::new(),
+        timeout: Span = seconds(60),
+        cache_dir: PathBuf = "cache".into(),
+        cache_size: Size = Size(1 << 30),
+        delete_after: Span = seconds(3600),
+    }
+    pack: PackSection {
+        max_size: Size = Size(1 << 30),
+        max_wait: Span = seconds(10 * 60),
+        group_by: Grouping = Grouping::Folder,
+    }
+    transient: TransientSection {
+        keep_succeeded: Span = seconds(3 * 3600),
+        keep_failed: Span = seconds(3 * 86_400),
     }
     writer: WriterSection {
         lease_timeout: Span = seconds(20),
@@ -233,9 +254,36 @@ impl Config {
             "extent.max_size must be from 64KiB to 4GiB"
         );
         ensure!(
-            (1..=16).contains(&extent.replicas) && extent.min_replicas > 0,
+            (1..=tarn_proto::limits::REPLICAS).contains(&extent.replicas)
+                && extent.min_replicas > 0,
             "an extent must have from 1 to 16 replicas"
         );
+        ensure!(
+            (1..=1 << 30).contains(&self.pack.max_size.0),
+            "pack.max_size must be from 1 to 1GiB"
+        );
+        ensure!(
+            self.remote
+                .urls
+                .iter()
+                .all(|url| url.starts_with("file:///")),
+            "remote.urls takes file:///FOLDER; add others with their credentials by `tarn admin remote add`"
+        );
+        ensure!(
+            self.remote.cache_size.0 <= 1 << 46,
+            "remote.cache_size must be at most 64TiB"
+        );
+        let kept = [
+            ("remote.delete_after", self.remote.delete_after),
+            ("transient.keep_succeeded", self.transient.keep_succeeded),
+            ("transient.keep_failed", self.transient.keep_failed),
+        ];
+        for (key, Span(time)) in kept {
+            ensure!(
+                (1..=365 * 86_400).contains(&time.as_secs()),
+                "{key} must be from 1s to 365d"
+            );
+        }
         self.tier()?;
         self.connect_from()?;
         self.check_security()?;
@@ -262,6 +310,8 @@ impl Config {
             ("writer.tail_idle", writer.tail_idle),
             ("balancer.every", self.balancer.every),
             ("keys.cache_for", self.keys.cache_for),
+            ("tier.every", self.tier.every),
+            ("remote.timeout", self.remote.timeout),
         ];
         for (key, Span(time)) in times {
             ensure!(
@@ -408,6 +458,9 @@ mod tests {
             ("extent.replicas=three", "extent.replicas"),
             ("node.roles=cook", "node.roles"),
             ("storage.disks=tape:/t", "storage.disks"),
+            ("storage.disks=remote:/t", "storage.disks"),
+            ("remote.urls=s3://keyless", "tarn admin remote add"),
+            ("pack.group_by=size", "pack.group_by"),
             ("node.listen=0.0.0.0:1", "advertise"),
             ("node.listen=192.0.2.1:1", "tls.allow_plaintext"),
             ("gateway.listen=192.0.2.1:1", "tls.allow_plaintext"),

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tarn_datanode::DiskOptions;
-use tarn_gateway::{AdmissionOptions, AuditOptions, OidcOptions};
+use tarn_gateway::{AdmissionOptions, AuditOptions, OidcOptions, RemoteOptions, TransientOptions};
 use tarn_metaserver::KeyOptions;
 use tarn_proto::keys::Key;
 use tarn_proto::transport::{Guard, Tls, TlsFiles};
@@ -39,7 +39,24 @@ impl Config {
     }
 
     pub fn tier(&self) -> Result<Tier> {
-        self.extent.tier.parse().context("extent.tier")
+        Tier::of_disk(&self.extent.tier).context("extent.tier")
+    }
+
+    fn remote_options(&self) -> RemoteOptions {
+        let Self {
+            node, remote, pack, ..
+        } = self;
+        RemoteOptions {
+            urls: remote.urls.clone(),
+            region: node.region.clone(),
+            timeout: remote.timeout.0,
+            cache_folder: node.dir.join(&remote.cache_dir),
+            cache_bytes: remote.cache_size.0,
+            delete_after: remote.delete_after.0,
+            pack_bytes: pack.max_size.0,
+            pack_wait: pack.max_wait.0,
+            grouping: pack.group_by,
+        }
     }
 
     fn admission_options(&self) -> AdmissionOptions {
@@ -66,7 +83,7 @@ impl Config {
                 .with_context(|| format!("{text:?} is not TIER:FOLDER, such as ssd:/mnt/a"))?;
             Ok(DiskOptions {
                 folder: self.node.dir.join(folder),
-                tier: tier.parse()?,
+                tier: Tier::of_disk(tier)?,
                 reserve: self.storage.reserve.0,
             })
         };
@@ -93,6 +110,7 @@ impl Config {
             disks: self.disks()?,
             scrub_rate: self.scrub.rate.0,
             scrub_every: self.scrub.every.0,
+            clean_every: self.transient.keep_succeeded.0.min(Duration::from_secs(60)),
             retention: self.gc.retention.0,
         })
     }
@@ -133,6 +151,12 @@ impl Config {
             cluster_key,
             keys_cached_for: self.keys.cache_for.0,
             admission: self.admission_options(),
+            tier_every: self.tier.every.0,
+            remote: self.remote_options(),
+            transient: TransientOptions {
+                keep_succeeded: self.transient.keep_succeeded.0,
+                keep_failed: self.transient.keep_failed.0,
+            },
             audit: AuditOptions {
                 gateway: self.node.name.clone(),
                 folder: self.node.dir.join("audit"),

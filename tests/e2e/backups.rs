@@ -9,7 +9,7 @@ use crate::cluster::{Cluster, eventually, failure, files_below, list, noise, unt
 
 const RESTORE: [&str; 4] = ["restore", "backups", "--config", "node-1/config.toml"];
 
-fn restore(cluster: &mut Cluster) {
+pub fn restore(cluster: &mut Cluster) {
     cluster.stop();
     let output = cluster.run_with_input(&RESTORE, b"");
     assert!(

@@ -297,7 +297,7 @@ impl Cluster {
     /// The files of a node's replicas.
     pub fn replica_files(&self, node: usize) -> Vec<PathBuf> {
         let data = self.node_dir(node).join("data");
-        ["open", "sealed"]
+        ["open", "sealed", "hdd/open", "hdd/sealed"]
             .iter()
             .flat_map(|folder| files_below(&data.join(folder)))
             .collect()
@@ -453,4 +453,12 @@ pub async fn until_healthy(client: &Client) {
 /// The K of `node-K`.
 pub fn number(name: &str) -> usize {
     name.strip_prefix("node-").unwrap().parse().unwrap()
+}
+
+/// The files below `folder` that have `needle` in them.
+pub fn files_with(folder: &Path, needle: &[u8]) -> Vec<PathBuf> {
+    let has = |file: &PathBuf| {
+        fs::read(file).is_ok_and(|bytes| bytes.windows(needle.len()).any(|window| window == needle))
+    };
+    files_below(folder).into_iter().filter(has).collect()
 }

@@ -121,7 +121,7 @@ async fn health_and_reflection_answer() {
         .collect();
     assert_eq!(
         names,
-        ["FileSystem", "Cluster", "Accounts", "Secrets"]
+        ["FileSystem", "Cluster", "Accounts", "Secrets", "Jobs"]
             .map(|name| format!("tarn.v1.{name}"))
             .each_ref()
     );
@@ -277,7 +277,7 @@ async fn every_change_sent_twice_through_two_gateways_happens_once() {
     );
 
     let staged = first
-        .stage(StageRequest {})
+        .stage(StageRequest::default())
         .await
         .unwrap()
         .into_inner()

@@ -26,4 +26,5 @@ mod rings;
 mod schedules;
 mod security;
 mod shuffler;
+mod tiers;
 mod writers;

@@ -11,7 +11,7 @@ use tarn_client::{Client, CreateOptions};
 use tokio::io::AsyncWriteExt;
 
 use crate::cluster::{Cluster, eventually, extents, list, noise};
-use crate::shuffler::Shuffler;
+use crate::shuffler;
 
 #[derive(Debug)]
 enum Operation {
@@ -532,7 +532,7 @@ async fn they_agree_while_custody_moves_between_three_rings_a_service() {
     );
     let known = paths.clone();
     let pick = move |rng: &mut StdRng| absolute(known.lock().choose(rng).unwrap()).to_owned();
-    let shuffler = Shuffler::start(client.clone(), 0, pick).await;
+    let shuffler = shuffler::start(client.clone(), 0, pick).await;
     run_sequences(&cluster, &paths).await;
     let moved = shuffler.finish().await;
     assert!(moved.entries > 0 && moved.extents > 0, "{moved:?}");

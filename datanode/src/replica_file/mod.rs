@@ -324,22 +324,13 @@ impl ReplicaFile {
     pub fn read_frames(&self, range: Range<u64>) -> Result<Vec<Slice>> {
         let slots = self.index.read().overlapping(&range)?.to_vec();
         let slice = |slot: Slot| {
-            let start = self.read(
-                slot.position,
-                block::MAX_HEADER_BYTES.min(slot.stored as usize),
-            )?;
-            let header = Header::parse(&start)?;
-            let wanted = range.start.saturating_sub(slot.offset) as usize
-                ..(range.end.min(slot.end()) - slot.offset) as usize;
-            let stored = header.stored_range(&wanted);
-            let frames = self.read(slot.position + stored.start as u64, stored.len())?;
-            Ok(Slice {
-                offset: slot.offset,
-                header: start.slice(..header.header_length()),
-                frames,
-            })
+            let read = |at, length| self.read(slot.position + at, length);
+            Ok(block::slice(read, slot.stored.into(), slot.offset, &range)?.1)
         };
-        slots.into_iter().map(slice).collect()
+        slots
+            .into_iter()
+            .filter_map(|slot| slice(slot).transpose())
+            .collect()
     }
 
     /// Whole blocks from the start of `range`: about 4 MiB of them.
@@ -394,7 +385,7 @@ fn next_block(file: &File, size: u64, index: &Index) -> Result<Header> {
     Ok(header)
 }
 
-fn read(file: &File, position: u64, length: usize) -> Result<Bytes> {
+pub fn read(file: &File, position: u64, length: usize) -> Result<Bytes> {
     let mut bytes = vec![0; length];
     read_into(file, position, &mut bytes)?;
     Ok(bytes.into())

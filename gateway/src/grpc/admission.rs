@@ -20,23 +20,27 @@ use tower::{Service, ServiceExt};
 use crate::store::{Gateway, Knock, Need, Store};
 
 /// Each service's methods, by what they need. One that is missing here cannot be called.
-const METHODS: [(&str, Need, &str); 11] = [
+const METHODS: [(&str, Need, &str); 15] = [
     (
         "FileSystem",
         Need::Look,
-        "Stat List ListDeleted Summarize GetAttributes Locate LocateFolder",
+        "Stat List ListDeleted Summarize GetAttributes Locate LocateFolder GetTier SummarizeTiers",
     ),
-    ("FileSystem", Need::Read, "Read"),
+    ("FileSystem", Need::Read, "Read Prefetch"),
     (
         "FileSystem",
         Need::Change,
         "MakeFolder Rename Delete Undelete Expire SetTimes SetAttribute SetAccess SetAccessBelow \
-      Create OpenWriter CloseWriter Stage Publish OpenAppend Concat Truncate Seal",
+      Create OpenWriter CloseWriter Stage Publish OpenAppend Concat Truncate Seal SetTier ApplyTiers",
     ),
     ("FileSystem", Need::Write, "Write Put Append"),
     ("FileSystem", Need::Renew, "RenewWriter"),
     ("Secrets", Need::Look, "GetSecret ListSecrets"),
     ("Secrets", Need::Change, "PutSecret DeleteSecret"),
+    ("Jobs", Need::Change, "StartJob FinishJob"),
+    ("Jobs", Need::Look, "GetJob"),
+    ("Jobs", Need::Read, "ReadTransient"),
+    ("Jobs", Need::Write, "WriteTransient"),
     ("Accounts", Need::Describe, "GetAccount"),
     (
         "Accounts",
@@ -51,7 +55,8 @@ const METHODS: [(&str, Need, &str); 11] = [
     (
         "Cluster",
         Need::Administer,
-        "Status Usage Check Purge Change Backup AddRing Custody Move PlanBalance",
+        "Status Usage Check Purge Change Backup AddRing Custody Move PlanBalance \
+         AddRemote ListRemotes SweepRemotes",
     ),
 ];
 
@@ -80,6 +85,7 @@ fn knock(request: &Parts) -> Option<Knock<'_>> {
         account: header(names::ACCOUNT_HEADER),
         operation,
         need,
+        is_for_job: service == "Jobs" && operation != "StartJob",
     })
 }
 

@@ -81,4 +81,29 @@ impl Cluster for FrontDoor {
         let (store, r) = admitted(request)?;
         replies(store.clone(), store.backup(r.keep_ms).await?)
     }
+
+    async fn add_remote(&self, request: Request<AddRemoteRequest>) -> Reply<AddRemoteResponse> {
+        let (store, r) = admitted(request)?;
+        reply(AddRemoteResponse {
+            id: store.add_remote(r).await?,
+        })
+    }
+
+    async fn list_remotes(
+        &self,
+        request: Request<ListRemotesRequest>,
+    ) -> Reply<ListRemotesResponse> {
+        let (store, _) = admitted(request)?;
+        reply(ListRemotesResponse {
+            remotes: store.list_remotes().await?,
+        })
+    }
+
+    async fn sweep_remotes(
+        &self,
+        request: Request<SweepRemotesRequest>,
+    ) -> Reply<SweepRemotesResponse> {
+        let (store, _) = admitted(request)?;
+        reply(store.sweep_remotes(true).await?)
+    }
 }

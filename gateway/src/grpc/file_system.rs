@@ -77,6 +77,9 @@ impl FileSystem for FrontDoor {
     type SummarizeStream = Replies<ContentSummary>;
     type SetAccessBelowStream = Replies<AccessProgress>;
     type ReadStream = Replies<ReadResponse>;
+    type SummarizeTiersStream = Replies<TierSummary>;
+    type ApplyTiersStream = Replies<TierProgress>;
+    type PrefetchStream = Replies<TierProgress>;
 
     async fn make_folder(&self, request: Request<MakeFolderRequest>) -> Reply<MakeFolderResponse> {
         let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
@@ -252,8 +255,11 @@ impl FileSystem for FrontDoor {
     }
 
     async fn stage(&self, request: Request<StageRequest>) -> Reply<Writer> {
-        let (store, _) = admitted(request)?;
-        reply(store.stage().await?)
+        let (store, r) = admitted(request)?;
+        let meant_for = (!r.path.is_empty())
+            .then(|| store.path(&r.path))
+            .transpose()?;
+        reply(store.stage(meant_for).await?)
     }
 
     async fn publish(&self, request: Request<PublishRequest>) -> Reply<PublishResponse> {
@@ -335,6 +341,47 @@ impl FileSystem for FrontDoor {
             store
                 .locate_folder(&store.path(&r.path)?, r.after, r.limit)
                 .await?,
+        )
+    }
+
+    async fn set_tier(&self, request: Request<SetTierRequest>) -> Reply<SetTierResponse> {
+        let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
+        c.store.set_tier(c.ticket, &c.path, r.policy).await?;
+        c.answer(SetTierResponse {})
+    }
+
+    async fn get_tier(&self, request: Request<GetTierRequest>) -> Reply<GetTierResponse> {
+        let (store, r) = admitted(request)?;
+        reply(store.tier(&store.path(&r.path)?).await?)
+    }
+
+    async fn summarize_tiers(
+        &self,
+        request: Request<SummarizeTiersRequest>,
+    ) -> Reply<Self::SummarizeTiersStream> {
+        let (store, r) = admitted(request)?;
+        replies(
+            store.clone(),
+            store.clone().summarize_tiers(store.path(&r.path)?).await?,
+        )
+    }
+
+    async fn apply_tiers(
+        &self,
+        request: Request<ApplyTiersRequest>,
+    ) -> Reply<Self::ApplyTiersStream> {
+        let (store, r) = admitted(request)?;
+        replies(
+            store.clone(),
+            store.clone().apply_tiers(store.path(&r.path)?).await?,
+        )
+    }
+
+    async fn prefetch(&self, request: Request<PrefetchRequest>) -> Reply<Self::PrefetchStream> {
+        let (store, r) = admitted(request)?;
+        replies(
+            store.clone(),
+            store.clone().prefetch(store.path(&r.path)?).await?,
         )
     }
 }

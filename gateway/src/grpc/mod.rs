@@ -4,6 +4,7 @@ mod accounts;
 mod admission;
 mod cluster;
 mod file_system;
+mod jobs;
 
 use std::sync::Arc;
 
@@ -13,6 +14,7 @@ use tarn_proto::transport::{self, Guard};
 use tarn_proto::v1::accounts_server::AccountsServer;
 use tarn_proto::v1::cluster_server::ClusterServer;
 use tarn_proto::v1::file_system_server::FileSystemServer;
+use tarn_proto::v1::jobs_server::JobsServer;
 use tarn_proto::v1::secrets_server::SecretsServer;
 use tarn_proto::{Error, Result, limits, v1};
 use tokio::net::TcpListener;
@@ -60,6 +62,7 @@ pub async fn serve(gateway: Arc<Gateway>, listener: TcpListener, guard: Guard) -
     health.set_serving::<ClusterServer<FrontDoor>>().await;
     health.set_serving::<AccountsServer<FrontDoor>>().await;
     health.set_serving::<SecretsServer<FrontDoor>>().await;
+    health.set_serving::<JobsServer<FrontDoor>>().await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(v1::DESCRIPTOR)
@@ -72,6 +75,10 @@ pub async fn serve(gateway: Arc<Gateway>, listener: TcpListener, guard: Guard) -
         ))
         .add_service(Admitting(gateway.clone(), ClusterServer::new(FrontDoor)))
         .add_service(Admitting(gateway.clone(), AccountsServer::new(FrontDoor)))
+        .add_service(Admitting(
+            gateway.clone(),
+            JobsServer::new(FrontDoor).max_decoding_message_size(limits::MESSAGE_BYTES),
+        ))
         .add_service(Admitting(gateway, SecretsServer::new(FrontDoor)))
         .add_service(health_service)
         .add_service(reflection().build_v1().map_err(Error::internal)?)

@@ -10,7 +10,6 @@ use tarn_proto::v1::{AccessChange, AccessProgress, Acl};
 use tarn_proto::wire::{Found, PrepareAccess, SetAccess};
 use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 
-use super::moves::spans_rings;
 use super::summary::{Page, Work, report};
 use super::{FAN_OUT, Store, Ticket};
 
@@ -51,46 +50,17 @@ impl Store {
     }
 
     async fn apply_access(&self, ticket: Ticket, path: &Path, change: &AccessChange) -> Result<()> {
-        let result = self
-            .change_name(
-                ticket,
-                path,
-                &SetAccess {
-                    path: path.into(),
-                    change: change.clone(),
-                    intent: None,
-                },
-            )
-            .await;
-        if !spans_rings(&result) {
-            return result;
-        }
-        // Other rings check paths below the folder by their grants, which have to go first.
-        let attempt = || async {
-            let intent = self.intent_at(ticket, path).await?;
-            let work = async {
-                let step = PrepareAccess {
-                    intent: intent.id,
-                    path: path.into(),
-                    change: change.clone(),
-                };
-                let found = self.prepare_at(&intent, path, &step).await?;
-                self.revoke_below(found.ring, found.entry.id).await?;
-                faults::point("access.prepared").await?;
-                self.commit(
-                    ticket,
-                    &intent,
-                    &SetAccess {
-                        intent: Some(intent.record()),
-                        ..SetAccess::default()
-                    },
-                )
-                .await
-            };
-            intent.run(work).await
+        let command = |intent| SetAccess {
+            path: path.into(),
+            change: change.clone(),
+            intent,
         };
-        self.conclude::<SetAccess>(ticket, self.persist(attempt).await)
-            .await
+        self.change_inherited(ticket, path, command, |intent| PrepareAccess {
+            intent,
+            path: path.into(),
+            change: change.clone(),
+        })
+        .await
     }
 
     /// Makes `change` to all that is at and below `top` and comes after `resume_after`, and reports how

@@ -60,14 +60,14 @@ impl Store {
     }
 
     /// Changes the caller's account, and returns when the gateways in reach know.
-    async fn change_own(&self, request: RequestId, change: Change) -> Result<()> {
+    pub(super) async fn change_own(&self, request: RequestId, change: Change) -> Result<()> {
         self.change_account(request, &self.caller.account, change)
             .await?;
         self.spread(None).await
     }
 
     /// Waits for every gateway in reach to have the present map, and to forget the `keys_of` an account.
-    async fn spread(&self, keys_of: Option<String>) -> Result<()> {
+    pub(super) async fn spread(&self, keys_of: Option<String>) -> Result<()> {
         let map = self.rings.call(RingId::CLUSTER, &GetMap {}).await?;
         let request = Refresh {
             version: map.version,
@@ -92,6 +92,9 @@ impl Store {
             ..
         } = &request;
         names::check_account(name)?;
+        if name == names::SYSTEM_ACCOUNT {
+            return Err(Error::invalid("that name is the cluster's own"));
+        }
         check_vault_key(vault_key)?;
         let (owner, mode) = if owner.is_empty() {
             (&self.caller.user, STICKY | 0o777)
@@ -250,6 +253,24 @@ impl Store {
             ));
         }
 
+        let caller = Caller {
+            account: self.caller.account.clone(),
+            user,
+            groups,
+            role: role.into(),
+        };
+        let (id, token) = self.issue_token(caller, life, None).await?;
+        self.detail(format!("{id} {subject}"));
+        Ok(token)
+    }
+
+    /// Returns its id too.
+    pub(super) async fn issue_token(
+        &self,
+        caller: Caller,
+        life: Duration,
+        job: Option<u64>,
+    ) -> Result<(String, String)> {
         let (mut map, cluster_key) = (
             self.rings.call(RingId::CLUSTER, &GetMap {}).await?,
             &self.options.cluster_key,
@@ -270,20 +291,18 @@ impl Store {
         }
         let salt = latest_own(&map)
             .ok_or_else(|| Error::unavailable("the signing key has changed meanwhile"))?;
-        let caller = Caller {
-            account: self.caller.account.clone(),
-            user,
-            groups,
-            role: role.into(),
+        let claims = Claims {
+            job: job.map(|id| format!("{id:016x}")),
+            ..Claims::new(
+                &self.options.cluster,
+                caller,
+                life,
+                (self.peers.cluster().epoch, map.version),
+            )
         };
-        let claims = Claims::new(
-            &self.options.cluster,
-            caller,
-            life,
-            (self.peers.cluster().epoch, map.version),
-        );
-        self.detail(format!("{} {subject}", claims.jti));
-        claims.sign(cluster_key, &salt)
+        claims
+            .sign(cluster_key, &salt)
+            .map(|token| (claims.jti, token))
     }
 
     /// Has one token refused, or all that a user has so far.

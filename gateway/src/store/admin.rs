@@ -5,6 +5,7 @@ use std::collections::HashSet;
 use futures::future::join_all;
 use tarn_proto::ids::{NodeId, RequestId, RingId};
 use tarn_proto::jobs::Progress;
+use tarn_proto::v1::change_request::Change;
 use tarn_proto::v1::{AddRingRequest, ChangeRequest};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, limits};
@@ -42,7 +43,10 @@ impl Store {
         self.rings
             .once(RingId::CLUSTER, RequestId::random(), &request)
             .await?;
-        self.catch_up().await
+        match request.change.change {
+            Some(Change::Remote(_)) => self.spread(None).await,
+            _ => self.catch_up().await,
+        }
     }
 
     /// Starts a ring, and returns its id when it has formed.
@@ -125,6 +129,10 @@ impl Store {
                         all_leases: Some(true),
                     },
                 )
+                .await?;
+        }
+        if !map.remotes.is_empty() {
+            self.tidy_packs(std::time::Duration::ZERO, &Progress::default())
                 .await?;
         }
         let nodes = map.present().filter(|node| node.storage && node.up);

@@ -14,7 +14,7 @@ use bytes::Bytes;
 use tarn_proto::access::WRITE;
 use tarn_proto::ids::RequestId;
 use tarn_proto::transport::Backoff;
-use tarn_proto::v1::{AppendResponse, CreateOptions};
+use tarn_proto::v1::{AppendResponse, CreateOptions, TierPolicy};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 
@@ -187,15 +187,15 @@ impl Store {
         cursor: &mut AppendCursor,
         piece: &Piece,
     ) -> Result<Landed> {
-        let open = self
-            .appenders_tail(path, cursor)
-            .await
-            .map_err(|error| match error.kind() {
-                ErrorKind::NotFound | ErrorKind::NotAFolder | ErrorKind::NotAFile => {
-                    Error::at(path, ErrorKind::Changed)
-                }
-                _ => error,
-            })?;
+        let (open, policy) =
+            self.appenders_tail(path, cursor)
+                .await
+                .map_err(|error| match error.kind() {
+                    ErrorKind::NotFound | ErrorKind::NotAFolder | ErrorKind::NotAFile => {
+                        Error::at(path, ErrorKind::Changed)
+                    }
+                    _ => error,
+                })?;
         faults::point("append.resolved").await?;
         if cursor.generation < open.generation {
             let earlier = self
@@ -212,7 +212,13 @@ impl Store {
             return Err(retry_expired());
         }
         match self
-            .land(open.tail.partial, open.offset, &mut cursor.offset, piece)
+            .land(
+                open.tail.partial,
+                open.offset,
+                &mut cursor.offset,
+                piece,
+                policy,
+            )
             .await?
         {
             Some(landed) => Ok(landed),
@@ -225,7 +231,11 @@ impl Store {
 
     /// The tail that appenders share, opened if need be. The path is resolved for every append, since
     /// nothing tells a tail that a folder above it was moved or deleted.
-    async fn appenders_tail(&self, path: &Path, cursor: &AppendCursor) -> Result<OpenFile> {
+    async fn appenders_tail(
+        &self,
+        path: &Path,
+        cursor: &AppendCursor,
+    ) -> Result<(OpenFile, Option<TierPolicy>)> {
         let route = Some(cursor.route);
         let mut found = self.lookup(path).await?;
         if (found.entry.id, found.route) != (cursor.file, cursor.route) {
@@ -245,9 +255,12 @@ impl Store {
             };
             found = self.change_name(ticket, path, &request).await?;
         }
-        found
-            .open_file()
-            .ok_or_else(|| Error::internal("the file has no tail"))
+        Ok((
+            found
+                .open_file()
+                .ok_or_else(|| Error::internal("the file has no tail"))?,
+            found.policy,
+        ))
     }
 
     /// Looks for `append` in the tails from the cursor's up to generation `end`, and moves the cursor

@@ -166,7 +166,10 @@ impl Store {
                 .replicas
                 .iter()
                 .map(|replica| self.check_replica(&extent, replica.node, length, deep));
-            let conditions: Vec<_> = join_all(checks).await.into_iter().flatten().collect();
+            let mut conditions: Vec<_> = join_all(checks).await.into_iter().flatten().collect();
+            conditions.extend(self.check_remote(&extent, deep).await);
+            let target =
+                self.target(&extent) + extent.remote.as_ref().map_or(0, |copy| copy.remotes.len());
             let intact = conditions
                 .iter()
                 .filter(|condition| **condition == Condition::Intact)
@@ -175,16 +178,17 @@ impl Store {
                 extents: 1,
                 ..CheckResponse::default()
             };
-            if intact < self.target(&extent) || conditions.contains(&Condition::Damaged) {
+            if intact < target || conditions.contains(&Condition::Damaged) {
                 match self.rings.fate(extent.name()).await?.extent {
                     None => return Ok(CheckResponse::default()),
-                    // Repair has moved it meanwhile.
+                    // It has moved meanwhile.
                     Some(now)
-                        if !now
-                            .replicas
-                            .iter()
-                            .map(|replica| replica.node)
-                            .eq(extent.replicas.iter().map(|replica| replica.node)) =>
+                        if now.pack() != extent.pack()
+                            || !now
+                                .replicas
+                                .iter()
+                                .map(|replica| replica.node)
+                                .eq(extent.replicas.iter().map(|replica| replica.node)) =>
                     {
                         extent = now;
                         continue;
@@ -193,7 +197,7 @@ impl Store {
                 }
                 part.missing = (intact == 0).into();
                 part.corrupt = conditions.contains(&Condition::Damaged).into();
-                part.under_replicated = (1..self.target(&extent)).contains(&intact).into();
+                part.under_replicated = (1..target).contains(&intact).into();
             }
             return Ok(part);
         }
@@ -231,6 +235,9 @@ impl Store {
 
     /// How many replicas `extent` should have.
     pub(super) fn target(&self, extent: &Extent) -> usize {
-        self.options.replicas.max(extent.wanted as usize)
+        match extent.exact() {
+            true => extent.wanted as usize,
+            false => self.options.replicas.max(extent.wanted as usize),
+        }
     }
 }

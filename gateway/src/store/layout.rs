@@ -276,6 +276,22 @@ impl Store {
                 gateway: node.gateway.clone().filter(|_| node.up).unwrap_or_default(),
             })
         };
+        let remote = |extent: &Extent| {
+            let node = map.gateway_for(extent.remote.as_ref().map(|_| extent.id.0)?)?;
+            // Readers go there only if no disk has it.
+            let gateway = node
+                .gateway
+                .clone()
+                .filter(|_| extent.holders().next().is_none())
+                .unwrap_or_default();
+            Some(v1::Replica {
+                node: node.name.clone(),
+                host: node.host.clone(),
+                rack: node.rack.clone(),
+                tier: v1::Tier::Remote.into(),
+                gateway,
+            })
+        };
         let extent = |Span {
                           in_file, extent, ..
                       }: Span| {
@@ -291,7 +307,12 @@ impl Store {
                     .and_then(|crc| Some(keys.for_extent(&extent).ok()?.mask(length, crc))),
                 modified: extent.seal.map_or(handle.modified, |seal| seal.modified),
                 sealed: extent.seal.is_some(),
-                replicas: extent.replicas.iter().filter_map(replica).collect(),
+                replicas: extent
+                    .replicas
+                    .iter()
+                    .filter_map(replica)
+                    .chain(remote(&extent))
+                    .collect(),
             }
         };
         let extents = spans.into_iter().map(extent).collect();

@@ -97,6 +97,7 @@ impl Store {
         let known = Found {
             entry: folder.entry,
             route: folder.route,
+            policy: folder.policy,
             ..Found::default()
         };
         let request = ListFolder {

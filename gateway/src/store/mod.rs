@@ -23,6 +23,7 @@ mod put;
 mod quota;
 mod ranges;
 mod read;
+mod remote;
 mod replicas;
 mod requests;
 mod routing;
@@ -31,13 +32,15 @@ mod secrets;
 mod status;
 mod summary;
 mod tail;
+mod tiers;
+mod transient;
 mod trash;
 mod upkeep;
 mod writer;
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rand::seq::IteratorRandom;
@@ -49,13 +52,15 @@ use tarn_proto::keys::Key;
 use tarn_proto::peer::{Peers, Rings, Routes};
 use tarn_proto::transport::Backoff;
 use tarn_proto::v1::{Role, Tier};
-use tarn_proto::wire::{Caller, ServiceKind};
+use tarn_proto::wire::{Caller, JobRecord, ServiceKind};
 use tarn_proto::{Error, Obstacle, Result, faults};
 
 pub use self::admission::{AdmissionOptions, Knock, Need, OidcOptions};
 pub use self::audit::AuditOptions;
 pub use self::layout::Source;
+pub use self::remote::{Grouping, RemoteOptions};
 pub use self::requests::Ticket;
+pub use self::transient::TransientOptions;
 
 /// How long an operation is tried before the client is told to try again.
 const PATIENCE: Duration = Duration::from_secs(10);
@@ -101,6 +106,12 @@ pub struct Options {
     pub admission: AdmissionOptions,
     /// Where that is recorded.
     pub audit: AuditOptions,
+    /// The least pause between two looks at what has a tier policy.
+    pub tier_every: Duration,
+    /// For object storage.
+    pub remote: RemoteOptions,
+    /// For jobs.
+    pub transient: TransientOptions,
 }
 
 /// What the requests of one gateway share. It gives a front door nothing but [`Gateway::admit`].
@@ -119,6 +130,9 @@ pub struct Gateway {
     audit: Arc<audit::AuditLog>,
     keys: keys::KeyCache,
     tallies: quota::Tallies,
+    remotes: remote::Remotes,
+    /// With when each was read.
+    job_records: quick_cache::sync::Cache<u64, (JobRecord, Instant)>,
 }
 
 /// The file system, for one request of one caller or for the cluster's own work.
@@ -146,6 +160,8 @@ impl Gateway {
             audit: Arc::new(audit::AuditLog::new(options.audit.clone())),
             keys: keys::KeyCache::default(),
             tallies: quota::Tallies::default(),
+            remotes: remote::Remotes::new(&options.remote),
+            job_records: quick_cache::sync::Cache::new(4096),
             options,
             peers,
             rings,
@@ -161,25 +177,37 @@ impl Gateway {
     pub fn add_routes(self: &Arc<Self>, routes: &mut Routes) {
         routes.add(&self.audit, audit::AuditLog::page);
         routes.add(self, Self::refresh);
+        routes.add(self, Self::fetch_remote_blocks);
+        routes.add(self, Self::cache_extent);
     }
 
     /// Starts this role's background work.
     pub fn start_jobs(self: &Arc<Self>, jobs: &mut Jobs) {
-        let caller = Arc::new(Caller {
-            role: Role::Administrator.into(),
-            ..Caller::default()
-        });
-        let store = Arc::new(Store {
-            gateway: self.clone(),
-            caller,
-            rings: self.rings.clone(),
-            visit: None,
-        });
+        let store = Arc::new(self.acting_in(""));
         jobs.start(admission::Reporter::new(self.clone()));
         jobs.start(audit::Scribe::new(self.audit.clone()));
         jobs.start(keys::KeyRefresher(self.clone()));
         jobs.start(accounts::Founder(store.clone()));
+        jobs.start(tiers::Mover::new(store.clone()));
+        jobs.start(remote::PackKeeper::new(store.clone()));
+        jobs.start(remote::UseReporter::new(self.clone()));
+        jobs.start(transient::JobSweeper(store.clone()));
         store.start_upkeep(jobs);
+    }
+
+    /// For the cluster's own work, with the keys of `account`.
+    fn acting_in(self: &Arc<Self>, account: &str) -> Store {
+        let caller = Arc::new(Caller {
+            account: account.into(),
+            role: Role::Administrator.into(),
+            ..Caller::default()
+        });
+        Store {
+            gateway: self.clone(),
+            rings: self.rings.on_behalf_of(caller.clone()),
+            caller,
+            visit: None,
+        }
     }
 
     /// Writes out what is left of the audit log.

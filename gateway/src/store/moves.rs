@@ -1,13 +1,15 @@
-//! Rename and delete. One ring does them in one command if it can, and otherwise they are intents:
+//! Rename, delete, and changes to what a folder passes down. One ring does them in one command if it can, and otherwise they are intents:
 //! lock the entry, lock its new name, revoke the grants below both, and commit.
 
+use tarn_proto::ids::IntentId;
+use tarn_proto::peer::RingOperation;
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Obstacle, Path, Result, faults};
+use tarn_proto::{Error, ErrorKind, Obstacle, Path, Result, faults, wire};
 
 use super::intent::Intent;
 use super::{Store, Ticket};
 
-pub(super) fn spans_rings(result: &Result<()>) -> bool {
+fn spans_rings(result: &Result<()>) -> bool {
     matches!(
         result.as_ref().err().and_then(Error::obstacle),
         Some(Obstacle::SpansRings(_))
@@ -141,6 +143,37 @@ impl Store {
             intent.run(work).await
         };
         self.conclude::<Delete>(ticket, self.persist(attempt).await)
+            .await
+    }
+
+    /// Changes something of an entry that grants carry to other rings: by `command` alone if there are
+    /// none, and otherwise by `step`, their revocation, and `command` as the commit.
+    pub(super) async fn change_inherited<
+        C: RingOperation<Reply = ()>,
+        S: RingOperation<Reply = Found>,
+    >(
+        &self,
+        ticket: Ticket,
+        path: &Path,
+        command: impl Fn(Option<wire::Intent>) -> C,
+        step: impl Fn(IntentId) -> S,
+    ) -> Result<()> {
+        let result = self.change_name(ticket, path, &command(None)).await;
+        if !spans_rings(&result) {
+            return result;
+        }
+        let attempt = || async {
+            let intent = self.intent_at(ticket, path).await?;
+            let work = async {
+                let found = self.prepare_at(&intent, path, &step(intent.id)).await?;
+                self.revoke_below(found.ring, found.entry.id).await?;
+                faults::point("access.prepared").await?;
+                self.commit(ticket, &intent, &command(Some(intent.record())))
+                    .await
+            };
+            intent.run(work).await
+        };
+        self.conclude::<C>(ticket, self.persist(attempt).await)
             .await
     }
 

@@ -60,6 +60,7 @@ impl Store {
             create.file,
             data.len() as u64,
         );
+        let policy = self.policy_for(path).await;
         let mut register = PreparePartial {
             intent: intent.id,
             partial,
@@ -72,6 +73,7 @@ impl Store {
                     (index * self.block_bytes()) as u64,
                     data.slice_ref(piece),
                     ticket.id,
+                    policy,
                 );
                 register
                     .extents
@@ -124,6 +126,7 @@ impl Store {
         offset: u64,
         data: Bytes,
         request: RequestId,
+        policy: Option<v1::TierPolicy>,
     ) -> Result<Extent> {
         let requests = |extent: Extent| {
             let data = data.clone();
@@ -137,7 +140,9 @@ impl Store {
                 Ok(extent.replicas.iter().map(store).collect())
             }
         };
-        let (extent, requests) = self.start_replicas(partial, offset, requests).await?;
+        let (extent, requests) = self
+            .start_replicas(partial, offset, policy, requests)
+            .await?;
         let block = requests
             .first()
             .map(|request| request.block.clone())

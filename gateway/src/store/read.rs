@@ -7,23 +7,24 @@ use std::time::Duration;
 
 use futures::stream::FuturesUnordered;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
-use tarn_proto::block::{ExtentKey, Header};
 use tarn_proto::ids::NodeId;
 use tarn_proto::peer::Operation;
 use tarn_proto::v1::ReadResponse;
 use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::{Extent, Frames, ReadFrames};
-use tarn_proto::{Error, ErrorKind, Result};
+use tarn_proto::{Error, ErrorKind, Result, block};
 
 use super::Store;
 use super::admission::Direction;
 use super::layout::{Opened, Source, Span};
+use super::remote::or_remote;
 
 const CHUNK_BYTES: u64 = 1 << 20;
 const CHUNKS_AHEAD: usize = 4;
 /// After this long, the next replica is asked as well.
 const SLOW: Duration = Duration::from_millis(250);
 const SPANS_AT_ONCE: u32 = 256;
+const MOVES_FOLLOWED: usize = 8;
 
 impl Store {
     /// The bytes of `range` that the file has, in order.
@@ -94,50 +95,67 @@ impl Store {
         extent: Arc<Extent>,
         range: Range<u64>,
     ) -> Result<ReadResponse> {
-        let request = ReadFrames {
+        let request = &ReadFrames {
             extent: extent.id,
             start: range.start,
             end: range.end,
         };
         let keys = self.keys_with(&self.caller.account, extent.key).await?;
-        let key = keys.for_extent(&extent)?;
-        let (data, node) = self
-            .ask_any_replica(&extent, &request, |frames| unpack(frames, &range, key))
-            .await?;
+        let (key, range, store) = (keys.for_extent(&extent)?, &range, &*self);
+        let read = |extent: Arc<Extent>| async move {
+            let unpack = |frames: Frames| block::unpack(frames.slices, range, key);
+            let from_disks = store
+                .ask_listed_replicas(&extent, request, &unpack)
+                .await
+                .map(|(data, node)| (data, node == store.peers.me()));
+            or_remote(&extent, from_disks, || {
+                store.read_remote(&extent, range, key)
+            })
+            .await
+        };
+        let (data, local) = self.wherever(extent, read).await?;
         Ok(ReadResponse {
             data: data.into(),
-            local: node == self.peers.me(),
+            local,
         })
     }
 
-    /// Asks the replicas of `extent` until one gives an answer that `accept` takes.
-    pub(super) async fn ask_any_replica<O: Operation, T>(
+    /// Runs `attempt` again for as long as it fails and the extent has moved meanwhile, as it does by
+    /// repair and between tiers.
+    pub(super) async fn wherever<T, F: Future<Output = Result<T>>>(
         &self,
-        extent: &Extent,
-        request: &O,
-        accept: impl Fn(O::Reply) -> Result<T>,
-    ) -> Result<(T, NodeId)> {
-        let error = match self.ask_listed_replicas(extent, request, &accept).await {
-            Ok(answer) => return Ok(answer),
-            Err(error) => error,
-        };
-        // The list may be old: repair moves replicas, and the collector removes them.
-        match self.rings.fate(extent.name()).await?.extent {
-            None => Err(Error::at("the file", ErrorKind::Changed)),
-            Some(now)
-                if now
-                    .replicas
-                    .iter()
-                    .any(|replica| extent.replica_on(replica.node).is_none()) =>
+        mut extent: Arc<Extent>,
+        attempt: impl Fn(Arc<Extent>) -> F,
+    ) -> Result<T> {
+        for _ in 0..MOVES_FOLLOWED {
+            let error = match attempt(extent.clone()).await {
+                Ok(value) => return Ok(value),
+                Err(error) => error,
+            };
+            let now = self
+                .rings
+                .fate(extent.name())
+                .await?
+                .extent
+                .ok_or_else(|| Error::at("the file", ErrorKind::Changed))?;
+            let is_listed = |node| extent.replica_on(node).is_some();
+            if now.pack() == extent.pack()
+                && now.replicas.iter().all(|replica| is_listed(replica.node))
+                && now.tier == extent.tier
             {
-                self.ask_listed_replicas(&now, request, &accept).await
+                return Err(error);
             }
-            Some(_) => Err(error),
+            extent = Arc::new(now);
         }
+        Err(Error::unavailable(format!(
+            "extent {} keeps moving",
+            extent.id
+        )))
     }
 
-    /// Nearest first. The next is asked as soon as one fails or is slow, and a bad one is reported.
-    async fn ask_listed_replicas<O: Operation, T>(
+    /// The fastest tier first, and in that the nearest.
+    /// The next is asked as soon as one fails or is slow, and a bad one is reported.
+    pub(super) async fn ask_listed_replicas<O: Operation, T>(
         &self,
         extent: &Extent,
         request: &O,
@@ -153,6 +171,7 @@ impl Store {
             (
                 extent.holders().all(|holder| holder != *node),
                 self.peers.is_unreachable(*node),
+                extent.replica_on(*node).map(|replica| replica.tier),
                 near.unwrap_or((true, true, true)),
             )
         };
@@ -238,30 +257,4 @@ fn chunks(spans: Vec<Span>, range: Range<u64>) -> impl Iterator<Item = (Arc<Exte
             })
         },
     )
-}
-
-/// Exactly the bytes of `range`, or an error.
-fn unpack(frames: Frames, range: &Range<u64>, key: ExtentKey) -> Result<Vec<u8>> {
-    let mut data = Vec::with_capacity((range.end - range.start) as usize);
-    let wrong = || Error::data_loss("the replica returned other blocks than were asked for");
-    for slice in frames.slices {
-        let header = Header::parse(&slice.header)?;
-        let start = (range.start + data.len() as u64)
-            .checked_sub(slice.offset)
-            .ok_or_else(wrong)?;
-        let end = (range.end - slice.offset).min(header.label.length() as u64);
-
-        header.decode(
-            key,
-            slice.offset,
-            start as usize..end as usize,
-            &slice.frames,
-            &mut data,
-        )?;
-    }
-    if data.len() as u64 == range.end - range.start {
-        Ok(data)
-    } else {
-        Err(wrong())
-    }
 }

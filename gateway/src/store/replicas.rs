@@ -6,6 +6,7 @@
 use futures::future::join_all;
 use tarn_proto::ids::{NodeId, PartialId};
 use tarn_proto::peer::Operation;
+use tarn_proto::v1::{Tier, TierPolicy};
 use tarn_proto::wire::{Extent, Node, ReleaseReplica, Replica};
 use tarn_proto::{Error, ErrorKind, Result};
 
@@ -18,19 +19,32 @@ impl Store {
         &self,
         partial: PartialId,
         offset: u64,
+        policy: Option<TierPolicy>,
         requests: impl Fn(Extent) -> F,
     ) -> Result<(Extent, Vec<O>)> {
         let key = self.keys(&self.caller.account).await?.latest();
+        // Bytes for the remote tier start wherever any others would.
+        let tier = policy
+            .map(|policy| policy.tier())
+            .filter(|tier| *tier != Tier::Remote);
+        let exact = policy
+            .map(|policy| policy.replicas)
+            .filter(|replicas| *replicas > 0);
+        let wanted = exact.unwrap_or(self.options.replicas as u32);
         let mut failed: Vec<(NodeId, Error)> = Vec::new();
         loop {
-            let replicas = self.place(&failed)?;
+            let replicas = self.place(tier, wanted as usize, &failed)?;
             let extent = Extent {
                 id: self.id_from(partial.ring()).await?,
                 partial,
                 offset,
                 replicas,
                 seal: None,
-                wanted: self.options.replicas as u32,
+                wanted,
+                tier: tier.map(Into::into),
+                exact: exact.map(|_| true),
+                remote: None,
+                open: None,
                 account: self.caller.account.clone(),
                 key,
             };
@@ -77,38 +91,39 @@ impl Store {
         tokio::spawn(async move { peers.call(node, &request).await.ok() });
     }
 
-    fn place(&self, failed: &[(NodeId, Error)]) -> Result<Vec<Replica>> {
-        let (map, options) = (self.peers.map(), &self.options);
+    fn place(
+        &self,
+        wish: Option<Tier>,
+        wanted: usize,
+        failed: &[(NodeId, Error)],
+    ) -> Result<Vec<Replica>> {
+        let (map, tier, least) = (
+            self.peers.map(),
+            wish.unwrap_or(self.options.tier),
+            self.options.min_replicas.min(wanted),
+        );
         let untried = map.nodes.iter().filter(|node| {
             node.storage && node.is_active() && failed.iter().all(|(other, _)| *other != node.id)
         });
         let (full, candidates): (Vec<&Node>, _) =
             untried.partition(|node| node.writable.is_empty());
-        let (healthy, doubtful) = candidates
+        let (healthy, doubtful): (Vec<&Node>, _) = candidates
             .into_iter()
             .partition(|node| node.up && !self.peers.is_unreachable(node.id));
 
         let (mut chosen, me, rng) = (Vec::new(), self.peers.me(), &mut rand::rng());
-        placement::choose(
-            &mut chosen,
-            healthy,
-            options.replicas,
-            me,
-            options.tier,
-            rng,
-        );
-        placement::choose(
-            &mut chosen,
-            doubtful,
-            options.min_replicas,
-            me,
-            options.tier,
-            rng,
-        );
-        if chosen.len() >= options.min_replicas {
+        // A policy's tier counts for more than where the writer is.
+        let (suited, others) = healthy
+            .into_iter()
+            .partition(|node| wish.is_none_or(|tier| node.writable.contains(&tier.into())));
+        for candidates in [suited, others] {
+            placement::choose(&mut chosen, candidates, wanted, me, tier, rng);
+        }
+        placement::choose(&mut chosen, doubtful, least, me, tier, rng);
+        if chosen.len() >= least {
             return Ok(chosen
                 .iter()
-                .map(|node| placement::replica_on(node, options.tier))
+                .map(|node| placement::replica_on(node, tier))
                 .collect());
         }
 
@@ -119,11 +134,11 @@ impl Store {
                 .count();
         let shortfall = format!(
             "a write needs {} storage nodes and {} can take it",
-            options.min_replicas,
+            least,
             chosen.len()
         );
         Err(match failed.last() {
-            _ if chosen.len() + out_of_space >= options.min_replicas => {
+            _ if chosen.len() + out_of_space >= least => {
                 Error::new(ErrorKind::NoSpace, format!("{shortfall}: disks are full"))
             }
             Some((node, error)) => {

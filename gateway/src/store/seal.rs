@@ -81,6 +81,7 @@ impl Store {
                     tier: replica.tier,
                     length: seal.length,
                     sources: sources.clone(),
+                    remote: None,
                 };
                 let node = replica.node;
                 async move {

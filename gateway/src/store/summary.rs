@@ -1,5 +1,6 @@
 //! Walks of a subtree, a page at a time, and the content summary that is one.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -35,6 +36,16 @@ impl Walk {
             lost: None,
             is_removal: false,
         }
+    }
+
+    /// Takes some entries out of the last `page`, and all below them out of the walk.
+    pub fn leave_out(&mut self, page: &mut Page, is_left_out: impl Fn(&Found) -> bool) {
+        let ids = HashSet::<_>::from_iter(
+            page.extract_if(.., |(_, found)| is_left_out(found))
+                .map(|(_, found)| found.entry.id),
+        );
+        self.pending
+            .retain(|(_, folder, _)| !ids.contains(&folder.entry.id));
     }
 
     fn require(&self, caller: &Caller, path: &Path, folder: &Found, entries: &Page) -> Result<()> {

@@ -18,12 +18,14 @@ use futures::{StreamExt, TryStreamExt, stream};
 use quick_cache::sync::Cache;
 use tarn_proto::ids::{NodeId, PartialId, RequestId, RingId};
 use tarn_proto::transport::Backoff;
+use tarn_proto::v1::TierPolicy;
 use tarn_proto::wire::append_block::Place;
 use tarn_proto::wire::block_appended::Outcome;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result, faults, limits};
 use tokio::sync::Mutex;
 
+use super::remote::or_remote;
 use super::{FAN_OUT, PATIENCE, Store};
 
 /// The extent that each tail had open when this gateway last looked. Its lock lets one of the
@@ -85,9 +87,10 @@ impl Store {
         base: u64,
         searched: &mut u64,
         piece: &Piece,
+        policy: Option<TierPolicy>,
     ) -> Result<Option<Landed>> {
         let mut backoff = Backoff::new(PATIENCE);
-        while let Some(extent) = self.open_extent(partial).await? {
+        while let Some(extent) = self.open_extent(partial, policy).await? {
             // This is what stops an attempt that was delayed until after its own retry.
             if let Some(offset) = self
                 .find_append(partial, *searched..extent.offset, piece.append)
@@ -190,13 +193,27 @@ impl Store {
                         error
                     }
                 };
-                let (found, _) = self
-                    .ask_any_replica(extent, &request, Ok)
+                let request = &request;
+                let search = |extent: Arc<Extent>| async move {
+                    let from_disks = self
+                        .ask_listed_replicas(&extent, request, &Ok)
+                        .await
+                        .map(|(found, _)| found.offset);
+                    or_remote(&extent, from_disks, || {
+                        self.find_remote_append(&extent, append)
+                    })
+                    .await
+                };
+                let found = self
+                    .wherever(Arc::new(extent.clone()), search)
                     .await
                     .map_err(collected_meanwhile)?;
-                let Some(offset) = found.offset else { continue };
+                let Some(offset) = found else { continue };
                 // The seal may have kept a block that was never acknowledged, on one replica only.
-                if extent.holders().count() < self.options.min_replicas.min(extent.replicas.len()) {
+                if extent.remote.is_none()
+                    && extent.holders().count()
+                        < self.options.min_replicas.min(extent.replicas.len())
+                {
                     return Err(Error::unavailable("the data is not on enough replicas yet"));
                 }
                 return Ok(Some(extent.offset + offset));
@@ -359,20 +376,29 @@ impl Store {
     }
 
     /// The extent to append to, started if need be. It may have been sealed since it was cached.
-    async fn open_extent(&self, partial: PartialId) -> Result<Option<Arc<Extent>>> {
+    async fn open_extent(
+        &self,
+        partial: PartialId,
+        policy: Option<TierPolicy>,
+    ) -> Result<Option<Arc<Extent>>> {
         let slot = self.open_extents.slot(partial);
         let mut known = slot.lock().await;
         if known.is_none() {
             let mut state = self.partial(partial).await?;
             while state.open.is_none() && !state.file.closed {
-                state = self.add_extent(partial, state.file).await?;
+                state = self.add_extent(partial, state.file, policy).await?;
             }
             *known = state.open.filter(|_| !state.file.closed).map(Arc::new);
         }
         Ok(known.clone())
     }
 
-    async fn add_extent(&self, partial: PartialId, file: PartialFile) -> Result<PartialState> {
+    async fn add_extent(
+        &self,
+        partial: PartialId,
+        file: PartialFile,
+        policy: Option<TierPolicy>,
+    ) -> Result<PartialState> {
         let requests = |extent: Extent| {
             let create = |(index, replica): (usize, &Replica)| CreateReplica {
                 extent: extent.name(),
@@ -384,7 +410,9 @@ impl Store {
             };
             std::future::ready(Ok(extent.replicas.iter().enumerate().map(create).collect()))
         };
-        let (extent, _) = self.start_replicas(partial, file.length, requests).await?;
+        let (extent, _) = self
+            .start_replicas(partial, file.length, policy, requests)
+            .await?;
         faults::point("extent.created").await?;
         // With an id, so that the answer is from the moment it took effect and not from a later one,
         // at which the extent could be sealed and would look as if it had lost.

@@ -33,7 +33,9 @@ impl Store {
             None
         };
         let found = self.create_file(ticket, path, options, tail).await?;
-        let writer = found.open_file().map(|open| self.leased(path, open));
+        let writer = found
+            .open_file()
+            .map(|open| self.leased(path, open, found.policy));
         Ok(CreateResponse {
             entry: Some(Observed::idle(path.clone(), found).describe()),
             writer,
@@ -71,15 +73,19 @@ impl Store {
             partial: self.new_id(ServiceKind::Extents).await?,
             route: None,
         };
-        let open = self.change_name(ticket, path, &open).await?.open_file();
-        Ok(self.leased(
-            path,
-            open.ok_or_else(|| Error::invalid("the request id belongs to another request"))?,
-        ))
+        let found = self.change_name(ticket, path, &open).await?;
+        let open = found
+            .open_file()
+            .ok_or_else(|| Error::invalid("the request id belongs to another request"))?;
+        Ok(self.leased(path, open, found.policy))
     }
 
-    /// Starts a file without a name.
-    pub async fn stage(&self) -> Result<v1::Writer> {
+    /// Starts a file without a name, which may be `meant_for` one.
+    pub async fn stage(&self, meant_for: Option<Path>) -> Result<v1::Writer> {
+        let policy = match &meant_for {
+            Some(path) => self.policy_for(path).await,
+            None => None,
+        };
         let file = self.new_id(ServiceKind::PartialFiles).await?;
         let stage = StageFile {
             file,
@@ -95,6 +101,7 @@ impl Store {
                 file,
                 tail: stage.tail,
                 staged: true,
+                policy,
                 ..WriteHandle::default()
             },
         ))
@@ -109,7 +116,10 @@ impl Store {
         data: Bytes,
     ) -> Result<()> {
         let WriteHandle {
-            tail, tail_offset, ..
+            tail,
+            tail_offset,
+            policy,
+            ..
         } = self.unpack(handle)?.0;
         self.require_remembered(tail, handle).await?;
         block::check_length(&data)?;
@@ -119,8 +129,11 @@ impl Store {
         let at = offset.saturating_sub(tail_offset);
         let land = async {
             self.require_room(piece.data.len(), 0).await?;
-            self.persist(|| async move { self.land(tail, tail_offset, &mut { at }, piece).await })
-                .await
+            self.persist(|| async move {
+                self.land(tail, tail_offset, &mut { at }, piece, policy)
+                    .await
+            })
+            .await
         };
         let error = match land.await {
             Ok(Some(_)) => return Ok(()),
@@ -222,6 +235,7 @@ impl Store {
             generation,
             staged,
             ring,
+            ..
         } = self.unpack(handle)?.0;
         if staged {
             self.rings
@@ -262,6 +276,7 @@ impl Store {
             offset,
             ring,
         }: OpenFile,
+        policy: Option<v1::TierPolicy>,
     ) -> v1::Writer {
         self.writer(
             Some(path),
@@ -272,6 +287,7 @@ impl Store {
                 generation,
                 staged: false,
                 ring,
+                policy,
             },
         )
     }

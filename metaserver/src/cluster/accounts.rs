@@ -70,6 +70,7 @@ pub fn change(tx: &mut Transaction, request: ChangeAccount) -> Result<Count> {
                     format!("account {name}: someone else is making it"),
                 ));
             }
+            Change::NotePolicies(_) => account.has_policies = true,
             Change::Quota(quota) => {
                 let merged: &mut Quota = account.settings.quota.get_or_insert_default();
                 merged.merge(&quota.encode_to_vec()[..])?;

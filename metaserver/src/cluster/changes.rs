@@ -47,6 +47,7 @@ pub fn apply(map: &mut ClusterMap, request: ChangeCluster) -> Result<()> {
             let (node, before) = (named(map, &member.node)?, map.clone());
             rings(map, &member)?.try_for_each(|ring| leave(&before, ring, node.id, None))?;
         }
+        Change::Remote(change) => super::remotes::set_state(map, change)?,
         Change::Rebalance(on) => map.rebalancing = on,
         Change::PauseCollector(paused) => map.collector_paused = paused,
         Change::PauseBalancer(paused) => map.balancer_paused = paused,

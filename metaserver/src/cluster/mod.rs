@@ -5,7 +5,9 @@
 
 mod accounts;
 mod changes;
+mod jobs;
 mod placement;
+mod remotes;
 mod steward;
 #[cfg(test)]
 mod tests;
@@ -14,7 +16,7 @@ mod watchman;
 use std::sync::Arc;
 
 use tarn_proto::ids::{NodeId, RingId};
-use tarn_proto::v1::{BackupStatus, Traffic};
+use tarn_proto::v1::{BackupStatus, RemoteUse, Traffic};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result, limits};
 
@@ -28,6 +30,11 @@ const NODES: Table<NodeId, Node> = Table::new(33);
 const ACCOUNTS: Table<String, Account> = Table::new(34);
 /// What each account has used, ever.
 const TRAFFIC: Table<String, Traffic> = Table::new(35);
+/// And each storage account.
+const REMOTE_USES: Table<u32, RemoteUse> = Table::new(36);
+const JOBS: Table<u64, JobRecord> = Table::new(37);
+/// The keys of `JOBS`, by when they expire.
+const JOB_EXPIRIES: Table<(u64, u64), ()> = Table::new(38);
 
 /// How many members a ring grows to unless it was given another number.
 const ENOUGH_MEMBERS: u32 = 3;
@@ -48,6 +55,14 @@ pub fn operations(heard: Arc<Heard>) -> Operations {
         .command(accounts::change)
         .command(accounts::add_signing_key)
         .command(accounts::add_traffic)
+        .command(remotes::put)
+        .command(remotes::add_use)
+        .query(remotes::uses)
+        .command(jobs::begin)
+        .command(jobs::end)
+        .query(jobs::find)
+        .scan(jobs::sweep_due)
+        .command(jobs::sweep)
         .query(|view, GetTraffic { account }| Ok(view.get(TRAFFIC, &account)?.unwrap_or_default()))
         .query(|view, _: GetMap| map(view))
         .query(move |view, heartbeat: Heartbeat| {

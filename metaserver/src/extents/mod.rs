@@ -5,10 +5,12 @@
 //! extent when it starts and when it is sealed.
 
 mod collect;
+mod packs;
 mod ranges;
 mod replicas;
 #[cfg(test)]
 mod tests;
+mod tiers;
 
 use tarn_proto::ids::{IntentId, PartialId};
 use tarn_proto::wire::*;
@@ -34,6 +36,14 @@ const LOCKS: Table<PartialId, IntentId> = Table::new(38);
 const SEALED_BYTES: Table<String, Count> = Table::new(39);
 /// The keys of the open extents, by the short key of their account.
 const OPEN: Table<(u32, (PartialId, u64)), ()> = Table::new(40);
+/// The keys of the extents that have a remote copy, by its pack.
+const PACKED: Table<(u64, (PartialId, u64)), ()> = Table::new(41);
+/// Their stored bytes, for each pack.
+const PACK_WEIGHTS: Table<u64, Count> = Table::new(42);
+/// The packs that take no more extents.
+const CLOSED_PACKS: Table<u64, ()> = Table::new(43);
+/// In the first ring only: all packs.
+const PACKS: Table<u64, Pack> = Table::new(44);
 
 pub fn operations() -> Operations {
     let mut operations = intents::operations::<ExtentManager>();
@@ -42,6 +52,15 @@ pub fn operations() -> Operations {
         .query(list)
         .query(fates)
         .scan(space)
+        .command(tiers::change)
+        .scan(packs::weigh)
+        .command(packs::close)
+        .scan(packs::extents)
+        .command(packs::put)
+        .command(packs::doubt)
+        .command(packs::forget)
+        .scan(packs::list)
+        .scan(packs::get)
         .query(|view, _: GetExtentTotals| Ok(view.get(TOTALS, &())?.unwrap_or_default()))
         .command(add)
         .command(seal)
@@ -78,6 +97,7 @@ fn store(tx: &mut Transaction, before: Option<&Extent>, after: Option<&Extent>) 
         &(short_key(account), key),
         changes(|extent| extent.seal.is_none()),
     );
+    packs::follow(tx, key, before, after)?;
     let size = |extent: &Extent| {
         Some((
             extent.seal?.length,
@@ -237,10 +257,20 @@ fn fates(view: &View, request: GetExtentFates) -> Result<ExtentFates> {
     })
 }
 
-fn add(tx: &mut Transaction, AddExtent { extent, sequence }: AddExtent) -> Result<PartialState> {
+fn add(
+    tx: &mut Transaction,
+    AddExtent {
+        mut extent,
+        sequence,
+    }: AddExtent,
+) -> Result<PartialState> {
     let PartialState { file, open, .. } = state(tx, extent.partial)?;
     if open.is_none() && !file.closed && (file.sequence, file.length) == (sequence, extent.offset) {
         ids::require_leased(tx, extent.id.0)?;
+        extent.open = Some(Period {
+            from: tx.now(),
+            until: 0,
+        });
         store(tx, None, Some(&extent))?;
         tx.put(
             PARTIALS,
@@ -270,6 +300,10 @@ fn seal(
         Some(before) => {
             let mut open = Extent {
                 seal: Some(seal),
+                open: before.open.map(|open| Period {
+                    until: tx.now(),
+                    ..open
+                }),
                 ..before.clone()
             };
             for replica in open

@@ -49,7 +49,9 @@ pub fn change(
         });
     };
     let mut extent = Extent {
-        wanted: before.wanted.max(wanted.unwrap_or(0)),
+        wanted: before
+            .wanted
+            .max(wanted.filter(|_| !before.exact()).unwrap_or(0)),
         ..before.clone()
     };
     let sealed = extent.seal.is_some();
@@ -71,7 +73,8 @@ pub fn change(
         (Some(Change::Doubt(_)), Some(replica)) => replica.behind = Some(true),
         (Some(Change::RemoveKeeping(Nodes { nodes })), Some(_)) if sealed => {
             // Two repairers that each rely on the replica that the other removes cannot both succeed.
-            if nodes.is_empty()
+            let is_needed = before.wanted > 0 || before.remote.is_none();
+            if nodes.is_empty() && is_needed
                 || !nodes
                     .iter()
                     .all(|kept| *kept != node && before.holders().any(|holder| holder == *kept))

@@ -94,6 +94,17 @@ impl Walk {
         }
     }
 
+    /// Requires the right to set the entry's attributes or its policy.
+    pub fn require_settable(&self, view: &View) -> Result<()> {
+        self.require(view, WRITE)?;
+        let Some(caller) = checked(view).filter(|_| self.last.entry.folder) else {
+            return Ok(());
+        };
+        // Everyone may write a sticky folder, yet these are its owner's.
+        let own = self.access_of(view, &self.last)?;
+        caller.require_unstuck(&self.path, &own, &own)
+    }
+
     /// Requires the right to add the path's name, or to put another entry under it.
     pub fn require_creatable(&self, view: &View) -> Result<()> {
         match self.above.last().filter(|_| self.missing() == 0) {

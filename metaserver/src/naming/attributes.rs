@@ -6,7 +6,7 @@ use tarn_proto::wire::{Attributes, GetAttributes, SealFile, SetAttribute, SetTim
 use tarn_proto::{Error, ErrorKind, Result, limits};
 
 use super::resolve::Walk;
-use super::{ATTRIBUTES, access, custody, tails};
+use super::{ATTRIBUTES, custody, tails};
 use crate::ring::{Transaction, View};
 
 pub fn get(view: &View, GetAttributes { path }: GetAttributes) -> Result<Attributes> {
@@ -19,12 +19,7 @@ pub fn get(view: &View, GetAttributes { path }: GetAttributes) -> Result<Attribu
 
 pub fn set(tx: &mut Transaction, SetAttribute { path, name, value }: SetAttribute) -> Result<()> {
     let walk = Walk::to_change(tx, &path)?.existing()?;
-    walk.require(tx, WRITE)?;
-    if let Some(caller) = access::checked(tx).filter(|_| walk.last.entry.folder) {
-        // Everyone may write a sticky folder, yet its attributes are its owner's.
-        let own = walk.access_of(tx, &walk.last)?;
-        caller.require_unstuck(&walk.path, &own, &own)?;
-    }
+    walk.require_settable(tx)?;
     let id = walk.last.entry.id;
     let mut attributes = tx.get(ATTRIBUTES, &id)?.unwrap_or_default();
     if let Some(value) = value {

@@ -56,6 +56,7 @@ pub fn issue(tx: &mut Transaction, IssueGrant { path, guest }: IssueGrant) -> Re
         guest,
         path,
         route: walk.last.route,
+        policy: walk.last.policy,
     };
     let folders: Vec<_> = rows().map(|row| row.entry.id).collect();
     unlist(tx, (folder, guest))?;

@@ -35,20 +35,21 @@ pub fn list(
         limit,
     }: ListFolder,
 ) -> Result<Listing> {
-    let (folder, folder_route) = match folder.ok_or_else(|| Error::invalid("no folder to list"))? {
-        Folder::Found(found) => (found.entry.id, found.route),
-        Folder::Path(path) => {
-            let walk = Walk::to_read_within(view, &path, Some(&from))?.existing()?;
-            if !walk.last.entry.folder {
-                return Ok(Listing {
-                    file: Some(walk.last.found(view)?),
-                    ..Listing::default()
-                });
+    let (folder, folder_route, policy) =
+        match folder.ok_or_else(|| Error::invalid("no folder to list"))? {
+            Folder::Found(found) => (found.entry.id, found.route, found.policy),
+            Folder::Path(path) => {
+                let walk = Walk::to_read_within(view, &path, Some(&from))?.existing()?;
+                if !walk.last.entry.folder {
+                    return Ok(Listing {
+                        file: Some(walk.last.found(view)?),
+                        ..Listing::default()
+                    });
+                }
+                walk.require(view, READ | EXECUTE)?;
+                (walk.last.entry.id, walk.last.route, walk.last.policy)
             }
-            walk.require(view, READ | EXECUTE)?;
-            (walk.last.entry.id, walk.last.route)
-        }
-    };
+        };
     view.pass_lock(view.get(LEAVING, &folder)?);
     let custody = custody::find(view, folder)?.ok_or_else(Error::elsewhere)?;
     view.pass_lock(custody.lock_on(&from));
@@ -78,7 +79,7 @@ pub fn list(
             listing.next = Some(name);
             break;
         }
-        let found = found(view, entry, route(folder_route, &entry))?;
+        let found = found(view, entry, route(folder_route, &entry), policy)?;
         bytes += prost::Message::encoded_len(&found);
         listing.children.push(Child { name, found });
     }

@@ -15,6 +15,7 @@ mod handover;
 mod listing;
 mod moves;
 mod parcels;
+mod policies;
 mod prepare;
 mod resolve;
 mod steps;
@@ -67,6 +68,8 @@ const ENTRY_COUNTS: Table<String, Count> = Table::new(48);
 const DELETED_IN: Table<(u32, (u64, EntryId)), ()> = Table::new(49);
 /// The attempt to make each account that its root folder is from.
 const ROOT_ATTEMPTS: Table<String, Count> = Table::new(50);
+/// Where the entries are that have a tier policy of their own, by the short key of their account.
+const POLICIES: Table<(u32, EntryId), EntryKey> = Table::new(51);
 
 type Key = (EntryId, String);
 
@@ -98,6 +101,10 @@ pub fn operations() -> Operations {
         .command(tree::make_root)
         .command(access::set)
         .command(access::prepare)
+        .command(policies::set)
+        .command(policies::prepare)
+        .query(policies::find)
+        .scan(policies::list)
         .command(trash::doom_all)
         .query(|view, CountEntries { account }| {
             Ok(view.get(ENTRY_COUNTS, &account)?.unwrap_or_default())

@@ -10,7 +10,7 @@ use tarn_proto::wire::{Custody, Entry, Parcel};
 
 use super::{
     ATTRIBUTES, CUSTODY, ENTRIES, EXPIRING, Key, LEAVING, OPEN_FILES, access, count_bytes, custody,
-    expiry, steps, stored_key, table_key,
+    expiry, policies, steps, stored_key, table_key,
 };
 use crate::intents::{moves, require_unlocked};
 use crate::ring::{Transaction, View};
@@ -81,6 +81,7 @@ pub fn release(tx: &mut Transaction, parcel: &Parcel, left: bool) -> Result<()> 
         tx.delete(OPEN_FILES, &entry.id);
     }
     expiry::unindex(tx, entry);
+    policies::unindex(tx, entry)?;
     access::release(tx, entry)?;
     match &parcel.custody {
         Some(packed) if packed.is_split() => {
@@ -134,6 +135,7 @@ pub fn unpack(
     if entry.folder || entry.tail.is_some() {
         moves::count_arrival(tx)?;
     }
+    policies::index(tx, &entry, &key)?;
     expiry::index_at(tx, &entry, key.clone(), path.unwrap_or_default());
     if let Some(mut home) = custody {
         if let Some(guest) = custody::find(tx, entry.id)? {

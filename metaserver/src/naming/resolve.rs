@@ -1,7 +1,8 @@
 //! From paths to rows.
 
 use tarn_proto::access::EXECUTE;
-use tarn_proto::ids::{IntentId, RingId};
+use tarn_proto::ids::{IntentId, RingId, mix};
+use tarn_proto::v1::TierPolicy;
 use tarn_proto::wire::{Custody, Entry, EntryKey, Found, Grant, Lookup, Resolve};
 use tarn_proto::{Error, ErrorKind, Obstacle, Path, Result, hints};
 
@@ -15,6 +16,8 @@ pub struct Row {
     pub key: Key,
     pub entry: Entry,
     pub route: u64,
+    /// Its own, or what it inherits.
+    pub policy: Option<TierPolicy>,
     /// It only stands for a folder whose entry is in another ring.
     pub is_granted: bool,
 }
@@ -33,6 +36,7 @@ impl Row {
             entry,
             key,
             route: route(0, &entry),
+            policy: entry.policy,
             is_granted: false,
         })
     }
@@ -42,6 +46,7 @@ impl Row {
         Self {
             key: (self.entry.id, name.to_owned()),
             route: route(self.route, &entry),
+            policy: entry.policy.or(self.policy),
             is_granted: false,
             entry,
         }
@@ -56,11 +61,16 @@ impl Row {
     }
 
     pub fn found(&self, view: &View) -> Result<Found> {
-        found(view, self.entry, self.route)
+        found(view, self.entry, self.route, self.policy)
     }
 }
 
-pub fn found(view: &View, mut entry: Entry, route: u64) -> Result<Found> {
+pub fn found(
+    view: &View,
+    mut entry: Entry,
+    route: u64,
+    inherited: Option<TierPolicy>,
+) -> Result<Found> {
     let custody = if entry.folder {
         custody::find(view, entry.id)?
     } else {
@@ -70,6 +80,7 @@ pub fn found(view: &View, mut entry: Entry, route: u64) -> Result<Found> {
         .modified
         .max(custody.as_ref().map_or(0, Custody::modified));
     Ok(Found {
+        policy: entry.policy.or(inherited),
         access: access::shared(view, &entry)?.access,
         entry,
         route,
@@ -81,12 +92,6 @@ pub fn found(view: &View, mut entry: Entry, route: u64) -> Result<Found> {
 /// Extends a route by one entry. A path's route changes for good when anything on it moves, even if
 /// it moves back, so it tells whether two requests that name the same file came the same way.
 pub fn route(parent: u64, entry: &Entry) -> u64 {
-    // The finalizer of SplitMix64. Routes are stored, so this must never change.
-    let mix = |mut x: u64| {
-        x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
-        x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
-        x ^ (x >> 31)
-    };
     mix(mix(parent ^ entry.id.0) ^ entry.moves())
 }
 
@@ -286,6 +291,7 @@ fn start(view: &View, path: &Path, within: Option<&str>) -> Result<(Row, Option<
                 key: Key::default(),
                 entry,
                 route: grant.route,
+                policy: grant.policy,
                 is_granted: true,
             };
             return Ok((row, Some(grant)));

@@ -7,7 +7,8 @@ use tarn_proto::{Error, Obstacle, Result};
 
 use super::resolve::{Row, Walk};
 use super::{
-    ENTRIES, HELD, Key, LEAVING, PINS, access, custody, handover, moves, prepare, table_key, tails,
+    ENTRIES, HELD, Key, LEAVING, PINS, access, custody, handover, moves, policies, prepare,
+    table_key, tails,
 };
 use crate::intents::{Participant, require_unlocked};
 use crate::ring::{Transaction, View};
@@ -45,7 +46,7 @@ pub fn lock(
     let only_content = !walk.last.entry.unborn()
         && matches!(
             action,
-            Action::GrowTo(_) | Action::CutTo(_) | Action::Protect(_)
+            Action::GrowTo(_) | Action::CutTo(_) | Action::Protect(_) | Action::Govern(_)
         );
     pin(tx, intent, walk.above.iter(), !only_content)?;
     walk.last.entry.lock = Some(intent);
@@ -163,6 +164,9 @@ impl Participant for Naming {
             (Some(Action::Unlock(folder)), _) => handover::unlock(tx, folder)?,
             (Some(Action::Protect(after)), Some(key)) => {
                 access::finish(tx, &key, committed.then_some(after))?
+            }
+            (Some(Action::Govern(change)), Some(key)) => {
+                policies::finish(tx, key, committed.then_some(change))?
             }
             (Some(action), Some(key)) => {
                 prepare::finish(tx, &key, committed.then_some(action), step.time)?

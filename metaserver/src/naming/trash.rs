@@ -14,7 +14,7 @@ use tarn_proto::{Path, Result, limits};
 
 use super::{
     ATTRIBUTES, CUSTODY, DELETED, DELETED_AT, DELETED_IN, ENTRIES, HELD, LEAVING, access,
-    count_bytes, custody, expiry, resolve, steps,
+    count_bytes, custody, expiry, policies, resolve, steps,
 };
 use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View, short_key};
@@ -34,6 +34,7 @@ fn account_of(path: &str) -> &str {
 pub fn add(tx: &mut Transaction, deleted: Deleted) -> Result<()> {
     let Deleted { path, entry, .. } = &deleted;
     expiry::unindex(tx, entry);
+    policies::unindex(tx, entry)?;
     let last = tx.last_under(DELETED_AT, short_key(path), ..)?;
     // After any earlier deletion at this path, whatever the clock says.
     let key = (
@@ -61,6 +62,7 @@ pub fn forget(tx: &mut Transaction, entry: &Entry) -> Result<()> {
         tx.delete(HELD, &entry.id);
     }
     expiry::unindex(tx, entry);
+    policies::unindex(tx, entry)?;
     access::release(tx, entry)?;
     count_bytes(tx, entry.length(), 0)
 }
@@ -193,7 +195,7 @@ pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Rea
         require_unlocked(custody.lock)?;
         let has_guests = custody.is_split() && !custody.guest();
         if has_guests && reaped.folders.len() < SPLIT_FOLDERS {
-            reaped.folders.push(resolve::found(tx, entry, 0)?);
+            reaped.folders.push(resolve::found(tx, entry, 0, None)?);
         }
         let children: Vec<_> = tx
             .scan_under(ENTRIES, entry.id, ..)

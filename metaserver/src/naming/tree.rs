@@ -12,7 +12,7 @@ use tarn_proto::{Error, ErrorKind, Obstacle, Result};
 use super::resolve::Walk;
 use super::{
     CUSTODY, ENTRIES, NO_PARENT, OPEN_FILES, ROOT_ATTEMPTS, access, count_bytes, custody, expiry,
-    grants, remove_row, steps, tails, trash,
+    grants, policies, remove_row, steps, tails, trash,
 };
 use crate::ids;
 use crate::intents::{self, require_unlocked};
@@ -150,6 +150,7 @@ pub fn rename(tx: &mut Transaction, request: Rename) -> Result<()> {
         tx.put(OPEN_FILES, &entry.id, &destination.last.stored_key());
     }
     expiry::index(tx, &destination);
+    policies::index(tx, &entry, &destination.last.stored_key())?;
     Ok(())
 }
 

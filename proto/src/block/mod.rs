@@ -15,6 +15,7 @@ use bytes::{Buf, BufMut, Bytes};
 pub use self::label::{ExtentKey, Label};
 use crate::ids::RequestId;
 use crate::keys::{Key, TAG_BYTES};
+use crate::wire::frames::Slice;
 use crate::{Error, Result, faults, limits};
 
 /// The user's bytes in each frame of a block but the last.
@@ -62,6 +63,69 @@ struct Frame {
 pub struct Block {
     header: Header,
     stored: Bytes,
+}
+
+/// No block is longer than this as it is stored.
+pub const MAX_STORED_BYTES: usize =
+    MAX_HEADER_BYTES + limits::BLOCK_BYTES / FRAME_BYTES * (FRAME_BYTES + TAG_BYTES);
+
+/// Reads the header of a stored block, which has at most `room` bytes and is at `offset` in its extent, and
+/// its frames in `range` of that extent. `read` takes a position in the block and a length.
+pub fn slice(
+    read: impl Fn(u64, usize) -> Result<Bytes>,
+    room: u64,
+    offset: u64,
+    range: &Range<u64>,
+) -> Result<(Header, Option<Slice>)> {
+    let start = read(0, room.min(MAX_HEADER_BYTES as u64) as usize)?;
+    let header = Header::parse(&start)?;
+    let within = |at: u64| at.saturating_sub(offset).min(header.label.length() as u64) as usize;
+    let wanted = within(range.start)..within(range.end);
+    if wanted.is_empty() {
+        return Ok((header, None));
+    }
+    let stored = header.stored_range(&wanted);
+    let slice = Slice {
+        offset,
+        header: start.slice(..header.header_length()),
+        frames: read(stored.start as u64, stored.len())?,
+    };
+    Ok((header, Some(slice)))
+}
+
+/// Checks that `stored` is a run of intact blocks.
+pub fn split(mut stored: Bytes) -> Result<Vec<Block>> {
+    let mut blocks = Vec::new();
+    while !stored.is_empty() {
+        let length = Header::parse(&stored)?.stored_length().min(stored.len());
+        blocks.push(Block::verify(stored.split_to(length))?);
+    }
+    Ok(blocks)
+}
+
+/// Exactly the bytes of `range` in the key's extent, from the `slices` that cover it, or an error.
+pub fn unpack(slices: Vec<Slice>, range: &Range<u64>, key: ExtentKey) -> Result<Vec<u8>> {
+    let mut data = Vec::with_capacity((range.end - range.start) as usize);
+    let wrong = || Error::data_loss("the replica returned other blocks than were asked for");
+    for slice in slices {
+        let header = Header::parse(&slice.header)?;
+        let start = (range.start + data.len() as u64)
+            .checked_sub(slice.offset)
+            .ok_or_else(wrong)?;
+        let end = (range.end - slice.offset).min(header.label.length() as u64);
+        header.decode(
+            key,
+            slice.offset,
+            start as usize..end as usize,
+            &slice.frames,
+            &mut data,
+        )?;
+    }
+    if data.len() as u64 == range.end - range.start {
+        Ok(data)
+    } else {
+        Err(wrong())
+    }
 }
 
 /// Refuses `data` that is too short or too long for a block.
@@ -147,6 +211,17 @@ impl Block {
         let frames = stored.get(header.header_length()..).unwrap_or_default();
         header.check_frames(0..header.frames.len(), frames)?;
         Ok(Self { header, stored })
+    }
+
+    /// Checks that it is the block that was written at `offset` in the key's extent.
+    pub fn authenticate(&self, key: ExtentKey, offset: u64) -> Result<()> {
+        self.header.decode(
+            key,
+            offset,
+            0..self.label().length(),
+            &self.stored[self.header.header_length()..],
+            &mut Vec::new(),
+        )
     }
 
     /// The block's header.

@@ -10,7 +10,8 @@ use super::Rings;
 use crate::ids::{NodeId, RequestId, RingId};
 use crate::wire::change_replica::Change;
 use crate::wire::{
-    ChangeReplica, Extent, ExtentFate, ExtentName, Extents, GetExtentFates, ListExtents,
+    ChangeReplica, ChangeTiers, Extent, ExtentFate, ExtentName, Extents, GetExtentFates,
+    ListExtents, TierChange,
 };
 use crate::{Error, Result, transport};
 
@@ -86,6 +87,51 @@ impl Rings {
             wanted: None,
         })
         .await
+    }
+
+    /// Makes up to a page of changes to extents' tiers, and returns each extent unless it is gone.
+    pub async fn change_tiers(&self, changes: &[TierChange]) -> Result<Vec<Option<Extent>>> {
+        let send = |ring, changes| async move {
+            Ok::<_, Error>(
+                self.once(ring, RequestId::random(), &ChangeTiers { changes })
+                    .await?
+                    .fates,
+            )
+        };
+        let (mut extents, mut by_root) = (
+            vec![None; changes.len()],
+            BTreeMap::<RingId, Vec<usize>>::new(),
+        );
+        for (index, change) in changes.iter().enumerate() {
+            by_root
+                .entry(change.extent.partial.ring())
+                .or_default()
+                .push(index);
+        }
+        for (root, indexes) in by_root {
+            let fates = send(
+                root,
+                indexes
+                    .iter()
+                    .map(|index| changes[*index].clone())
+                    .collect(),
+            )
+            .await?;
+            for (index, mut fate) in indexes.into_iter().zip(fates) {
+                if fate.elsewhere.is_some() {
+                    let change = &changes[index];
+                    fate = follow(change.extent, |ring| async move {
+                        Ok(send(ring, vec![change.clone()])
+                            .await?
+                            .pop()
+                            .unwrap_or_default())
+                    })
+                    .await?;
+                }
+                extents[index] = fate.extent;
+            }
+        }
+        Ok(extents)
     }
 
     /// As [`Self::change_replica`], with the whole request.

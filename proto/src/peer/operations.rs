@@ -104,6 +104,9 @@ operations! {
     43 Bulk ReleaseReplica -> ();
     44 Upkeep CheckReplica -> ReplicaChecked;
     45 Upkeep AuditReplicas -> Audited;
+    46 Upkeep MigrateReplica -> ();
+    47 Bulk StoreTransient -> ();
+    48 Bulk FetchTransient -> TransientFrames;
 
     50 Bulk OpenKeyring -> DataKeys;
     51 Upkeep CreateKeyring -> ();
@@ -114,6 +117,8 @@ operations! {
     60 Control ReportTraffic -> Allowances;
     61 Bulk ReadAuditPage -> AuditPage;
     62 Control Refresh -> ();
+    63 Upkeep FetchRemoteBlocks -> Blocks;
+    64 Upkeep CacheExtent -> ();
 }
 
 ring_operations! {
@@ -146,6 +151,14 @@ ring_operations! {
     111 AddSigningKey -> ();
     112 AddTraffic -> ();
     113 GetTraffic -> crate::v1::Traffic;
+    114 PutRemote -> Count;
+    115 AddRemoteUse -> ();
+    116 GetRemoteUses -> RemoteUses;
+    117 BeginJob -> ();
+    118 EndJob -> FoundJob;
+    119 FindJob -> FoundJob;
+    120 SweepJobsDue -> Flag;
+    121 SweepJobs -> ();
 
     200 Lookup -> Found, CHECKED;
     201 ListFolder -> Listing, CHECKED;
@@ -195,6 +208,10 @@ ring_operations! {
     245 PrepareAccess -> Found, CHECKED;
     246 DoomDeleted -> Flag;
     247 CountEntries -> Count;
+    248 SetPolicy -> (), CHECKED;
+    249 PreparePolicy -> Found, CHECKED;
+    250 FindPolicy -> PolicyChange;
+    251 ListPolicies -> Policies;
 
     300 ListReferences -> References;
     301 ListPastTails -> PastTails;
@@ -229,6 +246,15 @@ ring_operations! {
     413 ClaimRange -> Claim;
     414 PrepareRange -> Extents;
     415 GetSpace -> Space;
+    416 ChangeTiers -> ExtentFates;
+    417 WeighPacks -> Weights;
+    418 ClosePacks -> Weights;
+    419 ListPacked -> Extents;
+    420 PutPack -> ();
+    421 DoubtPack -> ();
+    422 ForgetPack -> ();
+    423 ListPacks -> Packs;
+    424 GetPacks -> Packs;
 
     500 GetKeyring -> Keyring;
     501 PutKeyring -> ();

@@ -185,6 +185,8 @@ fn identity(number: u16) -> Vec<String> {
         format!("node.name=node-{number}"),
         format!("node.roles={roles}"),
         "node.host=localhost".into(),
+        // One disk plays both parts, so that tiers can be tried.
+        "storage.disks=ssd:data,hdd:data/hdd".into(),
         // Outside every node's folder.
         "cluster.key_file=../keys/cluster.key".into(),
         "keys.dir=../keys/accounts".into(),

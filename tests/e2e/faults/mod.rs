@@ -9,30 +9,35 @@ pub mod image;
 mod nemesis;
 pub mod network;
 pub mod rig;
+mod tiering;
 mod traffic;
 
 use std::fs;
 use std::io::Write;
 use std::time::{Duration, Instant};
 
+use futures::future::OptionFuture;
 use rand::prelude::*;
 use tarn_client::Usage;
 use tokio::time::sleep;
 
 use self::nemesis::{Fault, lift};
 use self::rig::Rig;
+use self::tiering::Tiering;
 use self::traffic::Traffic;
 use crate::cluster::{eventually, list, number, ring, until_healthy};
-use crate::shuffler::Shuffler;
+use crate::shuffler::{self, Shuffler};
 
 /// Small and short, so that extents fill, logs are purged, and repair and collection run all the time.
 const SETTINGS: &str = "extent.max_size = '64KiB'\nring.snapshot_every = 300\nrepair.dead_after = '2s'\n\
-    gc.retention = '2s'\nwriter.tail_idle = '2s'\nwriter.lease_timeout = '8s'\nscrub.every = '60s'";
+    gc.retention = '2s'\nwriter.tail_idle = '2s'\nwriter.lease_timeout = '8s'\nscrub.every = '60s'\n\
+    storage.disks = ['ssd:data', 'hdd:data/hdd']\ntier.every = '2s'\npack.max_wait = '2s'\nremote.delete_after = '2s'";
 
 struct Run {
     seed: u64,
     traffic: Traffic,
     shuffler: Option<Shuffler>,
+    tiering: Option<Tiering>,
     rig: Rig,
     diary: String,
 }
@@ -46,6 +51,7 @@ impl Run {
             seed,
             traffic,
             shuffler: None,
+            tiering: None,
             rig,
             diary: String::new(),
         }
@@ -54,7 +60,14 @@ impl Run {
     /// Goes on with three rings a service, and with custody moving until the verdict.
     async fn shuffled(mut self) -> Self {
         let client = self.rig.client(2).await;
-        self.shuffler = Some(Shuffler::start(client, self.seed, self.traffic.picker()).await);
+        self.shuffler = Some(shuffler::start(client, self.seed, self.traffic.picker()).await);
+        self
+    }
+
+    /// Goes on with data moving between tiers, and packs being written again, until the verdict.
+    async fn tiered(mut self) -> Self {
+        let (client, folder) = (self.rig.client(3).await, self.rig.cluster.dir.path());
+        self.tiering = Some(Tiering::start(client, folder, self.seed, self.traffic.picker()).await);
         self
     }
 
@@ -102,7 +115,10 @@ impl Run {
     /// Returns how many calls there were, and how many of them have no known end.
     async fn pass(mut self) -> (usize, usize) {
         assert_eq!(self.verdict().await, Ok(()));
-        let client = self.rig.client(1).await;
+        let (client, remote) = (
+            self.rig.client(1).await,
+            OptionFuture::from(self.tiering.take().map(Tiering::finish)).await,
+        );
         until_healthy(&client).await;
         for entry in list(&client, "/").await {
             client.delete_all(&entry.path).await.unwrap();
@@ -114,6 +130,9 @@ impl Run {
                 && self.rig.all().into_iter().all(is_empty)
         })
         .await;
+        if let Some(folder) = remote {
+            tiering::until_empty(&client, &folder).await;
+        }
         self.rig.assert_no_panic();
         self.traffic.history().counts()
     }
@@ -135,11 +154,14 @@ impl Drop for Run {
 }
 
 /// Every kind of fault once, in an order and on nodes that `seed` decides; some come in pairs.
-/// One seed in five keeps to one ring a service.
+/// One seed in five keeps to one ring a service, and one in three to one tier.
 /// Returns the numbers of faults, of calls, and of calls with no known end.
 async fn random_run(seed: u64, on_images: bool, longest_ms: u64) -> (usize, usize, usize) {
     let mut rng = StdRng::seed_from_u64(seed);
     let mut run = Run::start(seed, 3 + seed as usize % 2, on_images).await;
+    if !seed.is_multiple_of(3) {
+        run = run.tiered().await;
+    }
     if !seed.is_multiple_of(5) {
         run = run.shuffled().await;
     }
@@ -193,6 +215,9 @@ async fn the_promises_hold_under_every_kind_of_fault() {
 async fn the_promises_hold_when_a_node_dies_between_any_two_steps() {
     let mut run = Run::start(2, 3, false).await.shuffled().await;
     for point in Fault::points() {
+        if point == nemesis::TIER_POINTS[0] {
+            run = run.tiered().await;
+        }
         let fault = Fault::Point(run.rig.all(), point, "crash");
 
         // Repair has work only when some replica is missing.

@@ -60,6 +60,18 @@ const CUSTODY_POINTS: [&str; 14] = [
     "range.prepared",
 ];
 
+/// Those of a move between tiers, and of a pack's deletion.
+pub const TIER_POINTS: [&str; 8] = [
+    "tier.wished",
+    "tier.migrated",
+    "pack.stored",
+    "pack.registered",
+    "pack.attached",
+    "tier.recalled",
+    "pack.closed",
+    "pack.deleted",
+];
+
 #[derive(Clone, Debug)]
 pub enum Fault {
     Kill(Vec<usize>),
@@ -123,7 +135,7 @@ impl Fault {
     }
 
     pub fn points() -> impl Iterator<Item = &'static str> {
-        POINTS.into_iter().chain(CUSTODY_POINTS)
+        POINTS.into_iter().chain(CUSTODY_POINTS).chain(TIER_POINTS)
     }
 
     /// Returns what keeps it going until [`lift`].

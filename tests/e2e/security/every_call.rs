@@ -112,6 +112,7 @@ const ANYONE: &[&str] = &["reader", "member", "owner"];
 const READERS: &[&str] = &["reader", "owner"];
 const MEMBERS: &[&str] = &["member", "owner"];
 const OWNER: &[&str] = &["owner"];
+const JOB: &[&str] = &["job"];
 const ADMIN: &[&str] = &[];
 
 #[tokio::test]
@@ -153,7 +154,7 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         .unwrap()
         .handle;
     let staged = api
-        .stage(StageRequest {})
+        .stage(StageRequest::default())
         .await
         .unwrap()
         .into_inner()
@@ -187,6 +188,11 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         READERS ReadRequest { file: read_request::File::Path(file()) }
         READERS LocateRequest { file: locate_request::File::Path(file()) }
         READERS LocateFolderRequest { path: folder() }
+        READERS GetTierRequest { path: file() }
+        READERS SummarizeTiersRequest { path: folder() }
+        READERS PrefetchRequest { path: file() }
+        OWNER SetTierRequest { path: file() }
+        OWNER ApplyTiersRequest { path: folder() }
         OWNER MakeFolderRequest { path: "/d/sub" }
         OWNER RenameRequest { source: "/d/old", destination: "/d/new" }
         OWNER DeleteRequest { path: "/d/new" }
@@ -216,6 +222,12 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         ANYONE ListSecretsRequest {}
         OWNER DeleteSecretRequest { name: name() }
 
+        MEMBERS StartJobRequest {}
+        JOB GetJobRequest {}
+        JOB WriteTransientRequest { name: "t", length: 0u64 }
+        JOB ReadTransientRequest { name: "t" }
+        JOB FinishJobRequest {}
+
         ANYONE GetAccountRequest {}
         OWNER SetRoleRequest { principal: "user:x", role: Role::Owner }
         OWNER CreateTokenRequest { user: "x" }
@@ -238,6 +250,9 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         ADMIN CustodyRequest { path: folder() }
         ADMIN MoveRequest { what: move_request::What::Region(Region { folder: folder(), ring: 6, ..Default::default() }) }
         ADMIN PlanBalanceRequest {}
+        ADMIN AddRemoteRequest { remote: Remote { url: format!("file://{}/bucket", cluster.dir.path().display()), ..Default::default() } }
+        ADMIN ListRemotesRequest {}
+        ADMIN SweepRemotesRequest {}
     };
 
     let channel = channel(&cluster, 1).await;
@@ -255,11 +270,18 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         ),
         ("reader", token("rita", "reader")),
         ("member", token("max", "member")),
+        (
+            "job",
+            owner
+                .start_job(std::time::Duration::from_secs(3600))
+                .await
+                .unwrap(),
+        ),
         ("admin", cluster.token()),
         ("owner", owners),
     ];
     for (method, who, call) in &table {
-        let is_inside = ["FileSystem", "Secrets"]
+        let is_inside = ["FileSystem", "Secrets", "Jobs"]
             .iter()
             .any(|service| methods[*method].contains(&format!(".{service}/")));
         for (caller, token) in &callers {

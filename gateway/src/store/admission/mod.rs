@@ -82,6 +82,8 @@ pub struct Knock<'a> {
     pub operation: &'static str,
     /// What that takes.
     pub need: Need,
+    /// Whether it takes a job's token, rather than any other.
+    pub is_for_job: bool,
 }
 
 pub(super) struct Admission {
@@ -110,14 +112,15 @@ impl Admission {
 pub(super) struct Visit {
     record: Mutex<Record>,
     claim: Claim,
+    job: Option<u64>,
 }
 
 impl Gateway {
     /// The store for one request, which acts as its caller.
     pub async fn admit(self: &Arc<Self>, knock: Knock<'_>) -> Result<Arc<Store>> {
         let mut record = Record::new(knock.operation);
-        let caller = match self.recognize(&knock, &mut record).await {
-            Ok(caller) => Arc::new(caller),
+        let (caller, job) = match self.recognize(&knock, &mut record).await {
+            Ok((caller, job)) => (Arc::new(caller), job),
             Err(error) => {
                 record.end(Some(error.kind()));
                 self.audit.add(UNATTRIBUTED, &record);
@@ -138,6 +141,7 @@ impl Gateway {
         let visit = Some(Visit {
             record: Mutex::new(record),
             claim,
+            job,
         });
         let store = Store {
             gateway: self.clone(),
@@ -157,14 +161,29 @@ impl Gateway {
         Ok(Arc::new(store))
     }
 
-    /// The caller, if they have any role in the account that they ask for.
-    async fn recognize(&self, knock: &Knock<'_>, record: &mut Record) -> Result<Caller> {
+    /// The caller, if they have any role in the account that they ask for, and their token's job.
+    async fn recognize(
+        &self,
+        knock: &Knock<'_>,
+        record: &mut Record,
+    ) -> Result<(Caller, Option<u64>)> {
         let token = knock
             .token
             .ok_or_else(|| Error::unauthenticated("the request has no token"))?;
         let identity = self.admission.tokens.verify(token, &self.peers).await?;
         let Identity { user, groups, .. } = &*identity;
         record.identify(user, identity.token_id());
+        if identity.job.is_some() != knock.is_for_job {
+            let kind = if knock.is_for_job {
+                "a job's"
+            } else {
+                "a user's"
+            };
+            return Err(Error::denied(format!(
+                "permission denied: {} needs {kind} token",
+                knock.operation
+            )));
+        }
 
         let (map, account) = (self.peers.map(), knock.account.unwrap_or(identity.home()));
         names::check_account(account)?;
@@ -179,12 +198,15 @@ impl Gateway {
             )));
         }
         match map.account(account) {
-            Some(_) => Ok(Caller {
-                account: account.into(),
-                user: user.clone(),
-                groups: groups.clone(),
-                role: role.into(),
-            }),
+            Some(_) => Ok((
+                Caller {
+                    account: account.into(),
+                    user: user.clone(),
+                    groups: groups.clone(),
+                    role: role.into(),
+                },
+                identity.job,
+            )),
             None if account == names::DEFAULT_ACCOUNT => Err(super::starting()),
             None => Err(Error::new(
                 ErrorKind::NotFound,
@@ -205,6 +227,13 @@ impl Store {
     /// The id by which the cluster knows the request.
     pub fn request_id(&self, bytes: &[u8]) -> Result<RequestId> {
         Ok(RequestId::parse(bytes)?.of_user(&self.caller.account, &self.caller.user))
+    }
+
+    pub(super) fn job_id(&self) -> Result<u64> {
+        self.visit
+            .as_ref()
+            .and_then(|visit| visit.job)
+            .ok_or_else(|| Error::internal("the request is of no job"))
     }
 
     /// Notes that the request needs so much memory, unless there is not that much.

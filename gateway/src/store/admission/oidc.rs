@@ -145,6 +145,7 @@ impl Provider {
         let millis = |claim: &str| (claims[claim].as_f64().unwrap_or(0.0) * 1000.0) as u64;
         Ok(Identity {
             user: user.into(),
+            job: None,
             groups,
             expires: millis("exp"),
             issuer: Issuer::Provider {

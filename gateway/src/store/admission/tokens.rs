@@ -30,6 +30,8 @@ pub struct Identity {
     /// In milliseconds.
     pub expires: u64,
     pub issuer: Issuer,
+    /// The job whose transient data is all that it reaches.
+    pub job: Option<u64>,
 }
 
 pub enum Issuer {
@@ -261,8 +263,16 @@ impl Tokens {
             moment,
             key: key.clone(),
         };
+        let job = claims
+            .job
+            .map(|id| {
+                u64::from_str_radix(&id, 16)
+                    .map_err(|_| Error::unauthenticated("the token's job is not valid"))
+            })
+            .transpose()?;
         Ok(Identity {
             user: claims.sub,
+            job,
             groups: claims.groups,
             expires: claims.exp.saturating_mul(1000),
             issuer,

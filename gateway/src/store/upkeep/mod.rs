@@ -39,7 +39,7 @@ impl Store {
     }
 
     /// The rings of `service` but for those that are known to be away, which must hold up no other.
-    fn available_rings(&self, service: ServiceKind) -> Vec<RingId> {
+    pub(super) fn available_rings(&self, service: ServiceKind) -> Vec<RingId> {
         let mut rings = self.rings_of(service);
         rings.retain(|ring| self.rings.is_available(*ring));
         rings

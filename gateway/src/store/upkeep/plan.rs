@@ -65,7 +65,7 @@ impl Nodes<'_> {
             .count();
         let can_copy = sound().count() + awaited < target
             && self.candidates(extent).next().is_some()
-            && replicas().any(|replica| self.is_up(replica));
+            && (extent.remote.is_some() || replicas().any(|replica| self.is_up(replica)));
         if extent.seal.is_none() {
             return Vec::from_iter(
                 (can_copy || sound().count() < extent.replicas.len()).then_some(Step::Seal),
@@ -89,11 +89,14 @@ impl Nodes<'_> {
         let kept = sound().filter(|replica| self.is_up(replica)).count();
         let crowding = |replica: &&Replica| {
             let rack = |replica: &Replica| self.map.node(replica.node).map(|node| &node.rack);
-            sound().filter(|other| rack(other) == rack(replica)).count()
+            (
+                extent.tier.is_some_and(|tier| tier != replica.tier),
+                sound().filter(|other| rack(other) == rack(replica)).count(),
+            )
         };
         let surplus = match replicas().find(|replica| replica.behind() || !self.lasts(replica)) {
             Some(unsound) if kept >= target => Some(unsound),
-            // The oldest of those in the fullest rack.
+            // One in the wrong tier, or else the oldest of those in the fullest rack.
             None if kept > target => sound()
                 .filter(|replica| self.is_up(replica))
                 .rev()

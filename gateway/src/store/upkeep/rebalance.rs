@@ -67,7 +67,10 @@ impl<'a> Balance<'a> {
         };
         let fits = |node: &Node| {
             extent.replica_on(node.id).is_none()
-                && !node.writable.is_empty()
+                && node
+                    .writable
+                    .iter()
+                    .any(|tier| extent.tier.is_none_or(|wished| wished == *tier))
                 && crowding(node) <= crowding(from)
         };
         let (to, under) = self

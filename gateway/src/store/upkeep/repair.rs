@@ -12,6 +12,7 @@ use futures::future::join_all;
 use futures::{StreamExt, stream};
 use tarn_proto::ids::{ExtentId, NodeId, RingId};
 use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::v1::Tier;
 use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::{
     self, Condition, Extent, MarkDrained, Node, ReleaseReplica, RestoreReplica, Standing,
@@ -32,12 +33,30 @@ const REST: Duration = Duration::from_secs(5);
 const STALE_MAP: Duration = Duration::from_secs(2);
 
 impl Store {
-    /// Adds a replica of a sealed extent on `node`.
-    pub(super) async fn copy_replica(&self, extent: &Extent, node: &Node) -> Result<()> {
+    /// Where a new replica of `extent` should be.
+    fn tier_of(&self, extent: &Extent) -> Tier {
         let tier = extent
-            .replicas
-            .first()
-            .map_or(self.options.tier, |replica| replica.tier());
+            .tier
+            .map(|_| extent.tier())
+            .or(extent.replicas.first().map(|replica| replica.tier()));
+        tier.unwrap_or(self.options.tier)
+    }
+
+    /// Repairs one extent now, taking no node for dead.
+    pub(in crate::store) async fn mend(&self, extent: wire::ExtentName) -> Result<()> {
+        self.repair(
+            &Nodes {
+                map: &self.peers.map(),
+                dead: &HashSet::new(),
+            },
+            extent,
+        )
+        .await
+    }
+
+    /// Adds a replica of a sealed extent on `node`.
+    pub(in crate::store) async fn copy_replica(&self, extent: &Extent, node: &Node) -> Result<()> {
+        let tier = self.tier_of(extent);
         let (change, wanted) = (
             Some(Change::Add(placement::replica_on(node, tier).tier)),
             Some(self.target(extent) as u32),
@@ -61,7 +80,8 @@ impl Store {
             .await
     }
 
-    /// Removes the replica on `node`, if all of `kept` are really there and the last of them reads well.
+    /// Removes the replica on `node`, if all of `kept` are really there and the last of them reads well,
+    /// or with none of them a remote copy.
     pub(super) async fn remove_replica(
         &self,
         extent: &Extent,
@@ -76,9 +96,14 @@ impl Store {
             .await
             .iter()
             .any(|condition| *condition != Some(Condition::Intact))
+            || kept.is_empty()
+                && !self
+                    .check_remote(extent, true)
+                    .await
+                    .contains(&Condition::Intact)
         {
             return Err(Error::unavailable(
-                "a replica that would be kept is not intact",
+                "a copy that would be kept is not intact",
             ));
         }
         self.rings
@@ -128,7 +153,7 @@ impl Store {
                     candidates,
                     count + 1,
                     NodeId::default(),
-                    self.options.tier,
+                    self.tier_of(extent),
                     &mut rand::rng(),
                 );
                 self.copy_replica(

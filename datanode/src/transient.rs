@@ -1,0 +1,189 @@
+//! Jobs' transient files: one copy, never synced, and in no ring.
+//!
+//! A file is a header and then a slot of the same size for each block, so blocks arrive in any order and
+//! need no index. It is written under a name of its upload's, and renamed when it is whole.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use prost::Message;
+use tarn_proto::block::{self, MAX_STORED_BYTES};
+use tarn_proto::ids::RingId;
+use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::v1::Tier;
+use tarn_proto::wire::*;
+use tarn_proto::{Error, ErrorKind, Result, limits};
+
+use crate::store::Store;
+use crate::{Datanode, disk, replica_file};
+
+const HEADER_BYTES: usize = 64;
+const BLOCK: u64 = limits::BLOCK_BYTES as u64;
+
+fn slot(offset: u64) -> u64 {
+    HEADER_BYTES as u64 + offset / BLOCK * MAX_STORED_BYTES as u64
+}
+
+/// The name's disk, a fast one if there is any, and its file there.
+fn place<'a>(
+    store: &'a Store,
+    TransientName { job, tag }: &TransientName,
+) -> Result<(&'a disk::Disk, PathBuf)> {
+    let usable = store.disks().iter().filter(|disk| !disk.has_failed());
+    let rank = |disk: &&Arc<disk::Disk>| {
+        (
+            disk.tier() == Tier::Ssd,
+            tarn_proto::keys::digest(&[
+                tag,
+                disk.transient_folder().as_os_str().as_encoded_bytes(),
+            ]),
+        )
+    };
+    let disk = usable
+        .max_by_key(rank)
+        .ok_or_else(|| Error::unavailable("the node has no disk that works"))?;
+    let name: String = tag.iter().map(|byte| format!("{byte:02x}")).collect();
+    Ok((
+        disk,
+        disk.transient_folder().join(format!("{job:016x}/{name}")),
+    ))
+}
+
+fn header_of(file: &File) -> Result<TransientHeader> {
+    TransientHeader::decode_length_delimited(replica_file::read(file, 0, HEADER_BYTES)?)
+        .map_err(|_| Error::data_loss("the file's header is damaged"))
+}
+
+/// As `block::slice`, for the block at `offset`.
+fn slice(
+    file: &File,
+    offset: u64,
+    range: &std::ops::Range<u64>,
+) -> Result<(block::Header, Option<frames::Slice>)> {
+    let room = file.metadata()?.len().saturating_sub(slot(offset));
+    block::slice(
+        |at, length| replica_file::read(file, slot(offset) + at, length),
+        room,
+        offset,
+        range,
+    )
+}
+
+fn write(store: &Store, request: StoreTransient) -> Result<()> {
+    let (disk, whole) = place(store, &request.name)?;
+    if File::open(&whole)
+        .is_ok_and(|file| header_of(&file).is_ok_and(|header| header.upload == request.upload))
+    {
+        return Ok(());
+    }
+    if !disk.has_room() {
+        return Err(disk::full());
+    }
+    let draft = whole.with_extension(format!("{:016x}", request.upload));
+    fs::create_dir_all(whole.with_file_name(""))?;
+    let file = File::options()
+        .read(true)
+        .write(true)
+        .create(true)
+        .truncate(false)
+        .open(&draft)?;
+    if let Some(block) = request.block {
+        file.write_all_at(crate::received(block)?.stored(), slot(request.offset))?;
+    }
+    let Some(header) = request.header else {
+        return Ok(());
+    };
+    for offset in (0..header.length).step_by(limits::BLOCK_BYTES) {
+        if !slice(&file, offset, &(0..0)).is_ok_and(|(block, _)| {
+            block.label.length() as u64 == BLOCK.min(header.length - offset)
+        }) {
+            return Err(Error::data_loss(format!(
+                "the block at {offset} is missing, or has another length"
+            )));
+        }
+    }
+    let mut bytes = header.encode_length_delimited_to_vec();
+    bytes.resize(HEADER_BYTES, 0);
+    Ok(file
+        .write_all_at(&bytes, 0)
+        .and_then(|()| fs::rename(draft, whole))?)
+}
+
+fn read(
+    store: &Store,
+    FetchTransient { name, start, end }: FetchTransient,
+) -> Result<TransientFrames> {
+    limits::check(
+        end.saturating_sub(start) as usize,
+        limits::BLOCK_BYTES,
+        "bytes in one read",
+    )?;
+    let file = File::open(place(store, &name)?.1).map_err(|error| match error.kind() {
+        io::ErrorKind::NotFound => Error::new(ErrorKind::NotFound, "no such transient file"),
+        _ => error.into(),
+    })?;
+    let (header, mut frames) = (header_of(&file)?, Frames::default());
+    for offset in (start - start % BLOCK..end.min(header.length)).step_by(limits::BLOCK_BYTES) {
+        frames.slices.extend(slice(&file, offset, &(start..end))?.1);
+    }
+    Ok(TransientFrames { header, frames })
+}
+
+impl Datanode {
+    pub(crate) async fn store_transient(self: Arc<Self>, request: StoreTransient) -> Result<()> {
+        self.on_disk(|store| write(store, request)).await
+    }
+
+    pub(crate) async fn fetch_transient(
+        self: Arc<Self>,
+        request: FetchTransient,
+    ) -> Result<TransientFrames> {
+        self.on_disk(|store| read(store, request)).await
+    }
+}
+
+/// Deletes the files of the jobs that the cluster has forgotten.
+pub struct Cleaner(pub Arc<Datanode>);
+
+impl Job for Cleaner {
+    const NAME: &'static str = "clean transient data";
+
+    fn pause(&self) -> Duration {
+        self.0.options.clean_every
+    }
+
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
+        let list = |store: &Store| {
+            let folders = store
+                .disks()
+                .iter()
+                .flat_map(|disk| fs::read_dir(disk.transient_folder()))
+                .flatten()
+                .flatten();
+            Ok(Vec::from_iter(folders.filter_map(|folder| {
+                Some((
+                    u64::from_str_radix(folder.file_name().to_str()?, 16).ok()?,
+                    folder.path(),
+                ))
+            })))
+        };
+        for (id, folder) in self.0.on_disk(list).await? {
+            if self
+                .0
+                .rings
+                .call(RingId::CLUSTER, &FindJob { id })
+                .await?
+                .record
+                .is_none()
+            {
+                self.0.on_disk(|_| Ok(fs::remove_dir_all(folder)?)).await?;
+                progress.advance(1);
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,244 @@
+//! The remote tier: extents in packs, in any number of storage accounts.
+//!
+//! A pack is one object that is written once, under a name that is never used again. It has extents'
+//! blocks as they are stored on disks, so it is encrypted, and ends in an index of them. An extent's row
+//! says where in which pack it is, so nothing but reading its bytes makes a request.
+//!
+//! `packer` writes packs, `read` reads from them through `cache`, `tidy` repacks and deletes them, and
+//! `sweep` finds those that the cluster has lost track of.
+
+mod admin;
+mod bucket;
+mod cache;
+mod pack;
+mod packer;
+mod read;
+mod sweep;
+mod tidy;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use prost::Message;
+use rand::seq::SliceRandom;
+use tarn_proto::v1::{RemoteState, SecretName};
+use tarn_proto::wire::{Credentials, RemoteSpec};
+use tarn_proto::{Error, Result, names};
+
+pub use self::admin::UseReporter;
+use self::bucket::Bucket;
+pub use self::packer::{Grouping, Packer};
+pub use self::read::or_remote;
+pub use self::tidy::PackKeeper;
+use super::Store;
+
+/// How a gateway uses the remote tier.
+#[derive(Clone, Debug)]
+pub struct RemoteOptions {
+    /// Storage accounts that need no credentials, to be added if the cluster lacks them.
+    pub urls: Vec<String>,
+    /// Where the gateway is.
+    pub region: String,
+    /// For one request.
+    pub timeout: Duration,
+    /// For chunks that were read.
+    pub cache_folder: PathBuf,
+    /// How many bytes of them.
+    pub cache_bytes: u64,
+    /// How long a pack stays after its last extent has left.
+    pub delete_after: Duration,
+    /// A pack takes no more extents past this.
+    pub pack_bytes: u64,
+    /// How long extents wait for their pack to fill.
+    pub pack_wait: Duration,
+    /// Which extents lie together.
+    pub grouping: Grouping,
+}
+
+/// What a gateway remembers of the remote tier.
+pub(super) struct Remotes {
+    buckets: Mutex<HashMap<u32, Arc<Bucket>>>,
+    cache: cache::Cache,
+    /// Of the packs that are being written, in MiB.
+    memory: tokio::sync::Semaphore,
+    /// When a storage account was last seen to have a pack whole.
+    seen: quick_cache::sync::Cache<(u32, u64), Instant>,
+}
+
+impl Remotes {
+    pub fn new(options: &RemoteOptions) -> Self {
+        Self {
+            buckets: Mutex::default(),
+            cache: cache::Cache::new(options.cache_folder.clone(), options.cache_bytes),
+            memory: tokio::sync::Semaphore::new(packer::MEMORY_MIB),
+            seen: quick_cache::sync::Cache::new(4096),
+        }
+    }
+}
+
+fn secret_name(name: &str) -> Option<SecretName> {
+    Some(SecretName {
+        scope: "remote".into(),
+        name: name.into(),
+    })
+}
+
+/// Takes `wanted` of `candidates`: those that work before those that are tripped, in different regions,
+/// in the gateway's own `region`, and otherwise at random.
+fn elect(mut candidates: Vec<Arc<Bucket>>, wanted: usize, region: &str) -> Vec<Arc<Bucket>> {
+    candidates.shuffle(&mut rand::rng());
+    let mut chosen: Vec<Arc<Bucket>> = Vec::new();
+    while chosen.len() < wanted {
+        let cost = |bucket: &Bucket| {
+            let there = &bucket.spec.remote.region;
+            (
+                bucket.is_tripped(),
+                chosen
+                    .iter()
+                    .any(|other| other.spec.remote.region == *there),
+                there != region,
+            )
+        };
+        let Some(best) = (0..candidates.len()).min_by_key(|index| cost(&candidates[*index])) else {
+            break;
+        };
+        chosen.push(candidates.swap_remove(best));
+    }
+    chosen
+}
+
+impl Store {
+    async fn bucket(&self, id: u32) -> Result<Arc<Bucket>> {
+        if self.peers.map().remote(id).is_none() {
+            self.catch_up().await?;
+        }
+        let spec = self
+            .peers
+            .map()
+            .remote(id)
+            .cloned()
+            .ok_or_else(|| Error::data_loss(format!("there is no storage account {id}")))?;
+        let settings = |spec: &RemoteSpec| {
+            (
+                spec.secret.clone(),
+                spec.remote.region.clone(),
+                spec.remote.instance_identity,
+            )
+        };
+        if let Some(bucket) = self
+            .remotes
+            .buckets
+            .lock()
+            .get(&id)
+            .filter(|bucket| settings(&bucket.spec) == settings(&spec))
+        {
+            return Ok(bucket.clone());
+        }
+        let credentials = match spec.secret.as_str() {
+            "" => Credentials::default(),
+            name => {
+                let secret = self
+                    .gateway
+                    .acting_in(names::SYSTEM_ACCOUNT)
+                    .secret(secret_name(name))
+                    .await;
+                Credentials::decode(secret.map_err(|error| {
+                    Error::unavailable(format!("storage account {id}: {error}"))
+                })?)?
+            }
+        };
+        let bucket = Arc::new(Bucket::new(
+            spec,
+            &credentials.values,
+            self.options.remote.timeout,
+        )?);
+        let mut buckets = self.remotes.buckets.lock();
+        buckets
+            .retain(|other, known| *other != id || settings(&known.spec) == settings(&bucket.spec));
+        Ok(buckets.entry(id).or_insert(bucket).clone())
+    }
+
+    /// Those of `ids` that have a client, and why any has not.
+    async fn buckets(&self, ids: Vec<u32>) -> (Vec<Arc<Bucket>>, Option<Error>) {
+        let (mut buckets, mut failure) = (Vec::new(), None);
+        for id in ids {
+            buckets.extend(
+                self.bucket(id)
+                    .await
+                    .map_err(|error| failure = Some(error))
+                    .ok(),
+            );
+        }
+        (buckets, failure)
+    }
+
+    /// Where a new pack goes, leaving out the storage accounts that have `failed` it.
+    async fn place_pack(&self, copies: usize, failed: &[(u32, Error)]) -> Result<Vec<Arc<Bucket>>> {
+        self.add_configured_remotes().await?;
+        let map = self.peers.map();
+        let open = map
+            .remotes
+            .iter()
+            .map(|spec| &spec.remote)
+            .filter(|remote| remote.state() == RemoteState::Open);
+        let untried = open
+            .map(|remote| remote.id)
+            .filter(|id| failed.iter().all(|(other, _)| other != id))
+            .collect();
+        let (candidates, failure) = self.buckets(untried).await;
+        let chosen = elect(candidates, copies, &self.options.remote.region);
+        match failed.last().map(|(_, error)| error).or(failure.as_ref()) {
+            _ if chosen.len() == copies => Ok(chosen),
+            Some(cause) => Err(Error::unavailable(cause.to_string())),
+            None => Err(Error::invalid(format!(
+                "a pack needs {copies} storage accounts and {} are open; see `tarn admin remote add`",
+                chosen.len()
+            ))),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tarn_proto::v1::Remote;
+
+    use super::*;
+
+    #[test]
+    fn the_first_copy_stays_in_the_region_and_the_next_leaves_it() {
+        let bucket = |(id, region): (u32, &str)| {
+            let remote = Remote {
+                id,
+                url: "file:///".into(),
+                region: region.into(),
+                ..Remote::default()
+            };
+            Arc::new(
+                Bucket::new(
+                    RemoteSpec {
+                        remote,
+                        secret: String::new(),
+                    },
+                    &Default::default(),
+                    Duration::MAX,
+                )
+                .unwrap(),
+            )
+        };
+        let all = Vec::from_iter([(1, "far"), (2, "near"), (3, "near")].map(bucket));
+        let choices = (0..100).map(|_| {
+            Vec::from_iter(
+                elect(all.clone(), 2, "near")
+                    .iter()
+                    .map(|bucket| bucket.id()),
+            )
+        });
+        assert_eq!(
+            std::collections::BTreeSet::from_iter(choices),
+            [vec![2, 1], vec![3, 1]].into()
+        );
+    }
+}

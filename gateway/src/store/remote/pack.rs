@@ -1,0 +1,125 @@
+//! A pack's name and its index, and the chunks of an extent in it. docs/formats.md has the layout.
+
+use std::ops::Range;
+
+use bytes::{BufMut, Bytes};
+use object_store::path::Path as ObjectPath;
+use prost::Message;
+use tarn_proto::ids::NodeId;
+use tarn_proto::wire::{Chunk, Extent, PackIndex, PackName};
+use tarn_proto::{Error, Result, names};
+
+pub const VERSION: u32 = 1;
+/// A chunk ends with the block that takes it past this, as stored or as read.
+pub const CHUNK_BYTES: u32 = 2 << 20;
+
+/// All that a cluster writes is below this.
+pub fn prefix(cluster: u64) -> ObjectPath {
+    format!("{cluster:016x}").into()
+}
+
+pub fn object(
+    cluster: u64,
+    account: &str,
+    PackName {
+        id,
+        time,
+        writer,
+        index_offset,
+    }: PackName,
+) -> ObjectPath {
+    format!(
+        "{}/{account}/packs/{time}-{writer}-{index_offset}-{id:016x}",
+        prefix(cluster)
+    )
+    .into()
+}
+
+/// The inverse of [`object`]. Whatever else is there is someone else's.
+pub fn parse(cluster: u64, path: &ObjectPath) -> Option<(String, PackName)> {
+    let [_, account, _, name] = Vec::from_iter(path.as_ref().split('/')).try_into().ok()?;
+    let [time, writer, index_offset, id] = Vec::from_iter(name.split('-')).try_into().ok()?;
+    let hex = |text| u64::from_str_radix(text, 16).ok();
+    let name = PackName {
+        id: hex(id)?,
+        time: time.parse().ok()?,
+        writer: NodeId(hex(writer)?),
+        index_offset: index_offset.parse().ok()?,
+    };
+    (names::check_account(account).is_ok() && object(cluster, account, name) == *path)
+        .then(|| (account.into(), name))
+}
+
+pub fn encode_index(index: &PackIndex) -> Bytes {
+    let mut bytes = index.encode_to_vec();
+    bytes.put_u32_le(crc32fast::hash(&bytes));
+    bytes.into()
+}
+
+pub fn decode_index(bytes: &[u8]) -> Result<PackIndex> {
+    let intact = bytes
+        .split_last_chunk()
+        .filter(|(body, crc)| crc32fast::hash(body) == u32::from_le_bytes(**crc));
+    let index = intact
+        .and_then(|(body, _)| PackIndex::decode(body).ok())
+        .filter(|index| index.version == VERSION);
+    index.ok_or_else(|| Error::data_loss("a pack's index is damaged, or from a newer Tarn"))
+}
+
+/// Where one chunk is.
+#[derive(Clone)]
+pub struct ChunkAt {
+    pub in_extent: Range<u64>,
+    pub in_pack: Range<u64>,
+}
+
+/// Those of the extent's remote copy, in order.
+pub fn chunks(extent: &Extent) -> Vec<ChunkAt> {
+    let Some((copy, seal)) = extent.remote.as_ref().zip(extent.seal) else {
+        return Vec::new();
+    };
+    let ends = copy
+        .chunks
+        .iter()
+        .scan((0, 0), |end, Chunk { length, stored }| {
+            *end = (end.0 + u64::from(*length), end.1 + u64::from(*stored));
+            Some(*end)
+        });
+    let bounds = Vec::from_iter(
+        [(0, 0)]
+            .into_iter()
+            .chain(ends)
+            .chain([(seal.length, seal.stored)]),
+    );
+    let chunk = |pair: &[(u64, u64)]| ChunkAt {
+        in_extent: pair[0].0..pair[1].0,
+        in_pack: copy.position + pair[0].1..copy.position + pair[1].1,
+    };
+    bounds.windows(2).map(chunk).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_name_that_this_cluster_would_write_is_a_packs() {
+        let name = PackName {
+            id: 0xab,
+            time: 5,
+            writer: NodeId(7),
+            index_offset: 100,
+        };
+        let path = object(1, "acme", name);
+        assert_eq!(parse(1, &path), Some(("acme".into(), name)));
+        assert_eq!(parse(2, &path), None);
+        for other in [
+            format!("{path}.bak"),
+            format!("{path}/x"),
+            path.as_ref().replace("packs", "other"),
+            path.as_ref().replace("/5-", "/05-"),
+        ] {
+            assert_eq!(parse(1, &other.into()), None);
+        }
+    }
+}

@@ -1,0 +1,521 @@
+//! Writing packs.
+//!
+//! 1. Copy: read each extent's blocks, authenticate them, and stream them to all the pack's storage
+//!    accounts. If one fails, start again elsewhere, under another name; likewise without any extent
+//!    that cannot be read.
+//! 2. Verify: read the pack back from each.
+//! 3. Commit: enter it in the table of packs, then point the extents at it.
+//! 4. Delete: have the nodes release the replicas that are no longer listed.
+//!
+//! A packer can die anywhere. What it leaves is an object that `sweep` finds, a pack that `tidy` finds
+//! empty, or replicas that their nodes offer to repair.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use futures::{StreamExt, stream};
+use object_store::path::Path as ObjectPath;
+use object_store::{MultipartUpload, PutPayload, PutPayloadMut};
+use tarn_proto::block::Block;
+use tarn_proto::ids::RingId;
+use tarn_proto::v1::TierProgress;
+use tarn_proto::wire::pack_index::Item;
+use tarn_proto::wire::tier_change::{Attach, Change};
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Result, faults, limits, transport};
+
+use super::bucket::Bucket;
+use super::or_remote;
+use super::pack::{self, CHUNK_BYTES};
+use super::read::Window;
+use crate::store::{FAN_OUT, Store};
+
+/// Each part is a request that is paid for, and is held in memory.
+const PART_BYTES: usize = 64 << 20;
+/// For all packs that a gateway is writing.
+pub const MEMORY_MIB: usize = 160;
+const MOST_EXTENTS: usize = 200_000;
+const PACKS_AT_ONCE: usize = 32;
+/// Extents whose first blocks are fetched together.
+const EXTENTS_AT_ONCE: usize = 8;
+
+/// Which extents lie next to each other in packs.
+#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Grouping {
+    /// Those of one folder, in order of name.
+    Folder,
+    /// Those that were written at about the same time.
+    Arrival,
+}
+
+/// Gathers the extents of one account for packs that have so many copies.
+pub struct Packer {
+    copies: usize,
+    /// Whether their replicas go. Otherwise they only change packs.
+    vacates: bool,
+    waiting: Vec<Extent>,
+    bytes: u64,
+}
+
+fn stored(extent: &Extent) -> u64 {
+    extent.seal.unwrap_or_default().stored
+}
+
+impl Packer {
+    pub fn new(copies: usize, vacates: bool) -> Self {
+        Self {
+            copies,
+            vacates,
+            waiting: Vec::new(),
+            bytes: 0,
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    pub fn add(&mut self, extent: Extent) {
+        self.bytes += stored(&extent);
+        self.waiting.push(extent);
+    }
+
+    /// Writes the packs that are full, and with `all` the rest too.
+    pub async fn flush(&mut self, store: &Store, all: bool) -> TierProgress {
+        let options = &store.options.remote;
+        let is_due = |packer: &Self| {
+            packer.bytes >= options.pack_bytes
+                || packer.waiting.len() >= MOST_EXTENTS
+                || all && !packer.is_empty()
+        };
+        if is_due(self) && self.vacates && options.grouping == Grouping::Arrival {
+            self.waiting
+                .sort_by_key(|extent| extent.seal.map(|seal| seal.modified));
+        }
+        let mut packs = Vec::new();
+        while is_due(self) {
+            let mut bytes = 0;
+            let fitting = self.waiting.iter().take(MOST_EXTENTS).take_while(|extent| {
+                bytes += stored(extent);
+                bytes <= options.pack_bytes
+            });
+            let extents = Vec::from_iter(self.waiting.drain(..fitting.count().max(1)));
+            self.bytes -= extents.iter().map(stored).sum::<u64>();
+            packs.push(extents);
+        }
+        let (copies, vacates, mut total) = (self.copies, self.vacates, TierProgress::default());
+        let mut written = stream::iter(packs)
+            .map(|extents| store.move_to_pack(extents, copies, vacates))
+            .buffer_unordered(PACKS_AT_ONCE);
+        while let Some(progress) = written.next().await {
+            total += progress;
+        }
+        total
+    }
+}
+
+/// One object on its way to several storage accounts. An error comes with the id of the one at fault.
+struct Upload {
+    name: ObjectPath,
+    targets: Vec<(Arc<Bucket>, Option<Box<dyn MultipartUpload>>)>,
+    part: PutPayloadMut,
+    length: u64,
+    crc: crc32fast::Hasher,
+}
+
+type Attempt<T> = Result<T, (u32, Error)>;
+
+impl Upload {
+    async fn write(&mut self, mut bytes: &[u8]) -> Attempt<()> {
+        self.crc.update(bytes);
+        self.length += bytes.len() as u64;
+        // Some stores want all parts but the last to be equally long.
+        while let Some((fits, rest)) = bytes
+            .split_at_checked(PART_BYTES - self.part.content_length())
+            .filter(|(_, rest)| !rest.is_empty())
+        {
+            self.part.extend_from_slice(fits);
+            self.send(false).await?;
+            bytes = rest;
+        }
+        self.part.extend_from_slice(bytes);
+        Ok(())
+    }
+
+    async fn send(&mut self, is_last: bool) -> Attempt<()> {
+        let (name, part) = (
+            &self.name,
+            &PutPayload::from(std::mem::replace(&mut self.part, Self::new_part())),
+        );
+        let send = async |bucket: &Bucket, upload: &mut Option<_>| {
+            let upload = match upload {
+                None if is_last => return bucket.put(name, part.clone()).await,
+                None => upload.insert(bucket.start_upload(name).await?),
+                Some(upload) => upload,
+            };
+            bucket.put_part(upload, part.clone()).await?;
+            if is_last {
+                bucket.complete(upload).await
+            } else {
+                Ok(())
+            }
+        };
+        let sends = Vec::from_iter(
+            self.targets
+                .iter_mut()
+                .map(|(bucket, upload)| send(bucket, upload)),
+        );
+        let outcomes = join_all(sends).await;
+        self.targets
+            .iter()
+            .zip(outcomes)
+            .try_for_each(|((bucket, _), outcome)| outcome.map_err(|error| (bucket.id(), error)))
+    }
+
+    fn new_part() -> PutPayloadMut {
+        PutPayloadMut::new().with_block_size(256 << 10)
+    }
+
+    async fn finish(&mut self) -> Attempt<()> {
+        self.send(true).await?;
+        for (bucket, _) in &mut self.targets {
+            let read_back = bucket
+                .checksum(&self.name, self.length)
+                .await
+                .map_err(|error| (bucket.id(), error))?;
+            if read_back != (self.crc.clone().finalize(), self.length) {
+                return Err((
+                    bucket.id(),
+                    bucket.trip("it returns other bytes than it was given"),
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// An object that was completed is left to `sweep`, which may have found it already.
+    async fn abandon(self) {
+        for mut upload in self.targets.into_iter().filter_map(|(_, upload)| upload) {
+            tokio::time::timeout(5 * transport::SILENCE, upload.abort())
+                .await
+                .ok();
+        }
+    }
+}
+
+impl Store {
+    async fn move_to_pack(
+        &self,
+        mut extents: Vec<Extent>,
+        copies: usize,
+        vacates: bool,
+    ) -> TierProgress {
+        let (count, mut progress) = (extents.len() as u64, TierProgress::default());
+        let outcome = async {
+            let newest_ring = self.newest_extent_ring();
+            let Some((pack, items)) = self.write_pack(&mut extents, copies, &mut progress).await?
+            else {
+                return Ok(());
+            };
+            faults::point("pack.stored").await?;
+            let attaching = Some(self.peers.cluster().epoch);
+            self.rings
+                .call(
+                    RingId::PACKS,
+                    &PutPack {
+                        pack: Pack {
+                            attaching,
+                            ..pack.clone()
+                        },
+                    },
+                )
+                .await?;
+            faults::point("pack.registered").await?;
+            let copy = |Item {
+                            position, chunks, ..
+                        }| RemoteCopy {
+                pack: pack.name,
+                remotes: pack.remotes.clone(),
+                position,
+                chunks,
+            };
+            let copies = Vec::from_iter(extents.iter().zip(items.into_iter().map(copy)));
+            for page in copies.chunks(limits::PAGE) {
+                progress += self.attach_copies(page, vacates, newest_ring).await?;
+            }
+            self.rings.call(RingId::PACKS, &PutPack { pack }).await
+        };
+        if let Err(error) = outcome.await {
+            (progress.failed, progress.failure) = (count - progress.extents, error.to_string());
+        }
+        progress
+    }
+
+    pub(in crate::store) fn newest_extent_ring(&self) -> RingId {
+        self.rings_of(ServiceKind::Extents)
+            .into_iter()
+            .max()
+            .unwrap_or(RingId::PACKS)
+    }
+
+    /// Steps 3 and 4, for up to a page of extents.
+    pub(in crate::store) async fn attach_copies(
+        &self,
+        copies: &[(&Extent, RemoteCopy)],
+        vacates: bool,
+        newest_ring: RingId,
+    ) -> Result<TierProgress> {
+        let change = |(extent, copy): &(&Extent, RemoteCopy)| {
+            let attach = Attach {
+                copy: copy.clone(),
+                replacing: extent.pack(),
+                newest_ring,
+                vacate: vacates && !self.was_open_in_backup(extent),
+            };
+            TierChange {
+                extent: extent.name(),
+                change: Some(Change::Attach(attach)),
+            }
+        };
+        let after = self
+            .rings
+            .change_tiers(&Vec::from_iter(copies.iter().map(change)))
+            .await?;
+        faults::point("pack.attached").await?;
+        let (mut progress, mut releases) = (TierProgress::default(), Vec::new());
+        for ((before, copy), after) in copies.iter().zip(after) {
+            // Someone else may have moved it or deleted it meanwhile, which is as good.
+            let is_refused = after.as_ref().is_some_and(|after| {
+                after.pack() == before.pack() && after.pack() != Some(copy.pack.id)
+            });
+            progress += TierProgress::of(
+                before,
+                if is_refused {
+                    Err(Error::unavailable("its pack was given up meanwhile"))
+                } else {
+                    Ok(())
+                },
+            );
+            let unlisted = before.replicas.iter().filter(|replica| {
+                after
+                    .as_ref()
+                    .is_some_and(|after| after.replica_on(replica.node).is_none())
+            });
+            releases.extend(unlisted.map(|replica| {
+                (
+                    replica.node,
+                    ReleaseReplica {
+                        extent: before.name(),
+                    },
+                )
+            }));
+        }
+        let release = async |(node, request)| drop(self.peers.call(node, &request).await);
+        stream::iter(Vec::from_iter(releases.into_iter().map(release)))
+            .buffer_unordered(FAN_OUT)
+            .collect::<()>()
+            .await;
+        Ok(progress)
+    }
+
+    /// Such an extent can be sealed after a restore only if its replicas are still there.
+    pub(in crate::store) fn was_open_in_backup(&self, extent: &Extent) -> bool {
+        const MARGIN_MS: u64 = 60_000;
+        let during = extent
+            .open
+            .map(|open| open.from.saturating_sub(MARGIN_MS)..open.until.saturating_add(MARGIN_MS));
+        during.is_some_and(|during| {
+            self.peers
+                .map()
+                .backups
+                .iter()
+                .any(|backup| during.contains(&backup.created))
+        })
+    }
+
+    /// Steps 1 and 2. The extents that cannot be read go from `extents` to `progress`.
+    async fn write_pack(
+        &self,
+        extents: &mut Vec<Extent>,
+        copies: usize,
+        progress: &mut TierProgress,
+    ) -> Result<Option<(Pack, Vec<Item>)>> {
+        let (bytes, mut failed) = (
+            |extents: &[Extent]| extents.iter().map(stored).sum::<u64>(),
+            Vec::new(),
+        );
+        let _memory = self
+            .remotes
+            .memory
+            .acquire_many((bytes(extents).min(2 * PART_BYTES as u64) >> 20) as u32 + 1)
+            .await;
+        while !extents.is_empty() {
+            let buckets = self.place_pack(copies, &failed).await?;
+            let name = PackName {
+                id: rand::random_range(1..=u64::MAX),
+                time: tarn_proto::now(),
+                writer: self.peers.me(),
+                index_offset: bytes(extents),
+            };
+            let (account, remotes) = (
+                self.caller.account.clone(),
+                buckets.iter().map(|bucket| bucket.id()).collect(),
+            );
+            let mut upload = Upload {
+                name: pack::object(self.peers.cluster().id, &account, name),
+                targets: buckets.into_iter().map(|bucket| (bucket, None)).collect(),
+                part: Upload::new_part(),
+                length: 0,
+                crc: crc32fast::Hasher::new(),
+            };
+            match self.fill_pack(&mut upload, extents).await {
+                Ok(items) if items.iter().all(Result::is_ok) => {
+                    let pack = Pack {
+                        name,
+                        account,
+                        remotes,
+                        bytes: upload.length,
+                        registered: tarn_proto::now(),
+                        ..Pack::default()
+                    };
+                    return Ok(Some((pack, items.into_iter().flatten().collect())));
+                }
+                Ok(items) => {
+                    for (extent, item) in std::mem::take(extents).into_iter().zip(items) {
+                        match item {
+                            Ok(_) => extents.push(extent),
+                            Err(error) => *progress += TierProgress::of(&extent, Err(error)),
+                        }
+                    }
+                }
+                Err(failure) => failed.push(failure),
+            }
+            upload.abandon().await;
+        }
+        Ok(None)
+    }
+
+    /// Each extent's item, or why it cannot be read. It finishes the upload only if all can.
+    async fn fill_pack(
+        &self,
+        upload: &mut Upload,
+        extents: &[Extent],
+    ) -> Attempt<Vec<Result<Item>>> {
+        let (window, mut items) = (Window::default(), Vec::new());
+        // A fetch that was left waiting during an upload would keep the window, and time out.
+        for group in extents.chunks(EXTENTS_AT_ONCE) {
+            let starts = join_all(
+                group
+                    .iter()
+                    .map(|extent| self.blocks_of(extent, 0, &window)),
+            )
+            .await;
+            for (extent, first) in group.iter().zip(starts) {
+                items.push(self.pack_extent(upload, extent, first, &window).await?);
+            }
+        }
+        if items.iter().all(Result::is_ok) {
+            let index = PackIndex {
+                version: pack::VERSION,
+                items: items.iter().flatten().cloned().collect(),
+            };
+            upload.write(&pack::encode_index(&index)).await?;
+            upload.finish().await?;
+        }
+        Ok(items)
+    }
+
+    async fn pack_extent(
+        &self,
+        upload: &mut Upload,
+        extent: &Extent,
+        mut next: Result<Vec<Block>>,
+        window: &Window,
+    ) -> Attempt<Result<Item>> {
+        let seal = extent.seal.unwrap_or_default();
+        let (position, mut offset) = (upload.length, 0);
+        let mut chunks = vec![Chunk::default()];
+        let mismatch = || {
+            Error::data_loss(format!(
+                "extent {}: its blocks are not as long as its seal says",
+                extent.id
+            ))
+        };
+        while offset < seal.length {
+            let blocks = match next {
+                Ok(blocks) => blocks,
+                Err(error) => return Ok(Err(error)),
+            };
+            for block in blocks {
+                let (length, stored) = (block.label().length() as u32, block.stored().len() as u32);
+                if upload.length + u64::from(stored) > position + seal.stored {
+                    return Ok(Err(mismatch()));
+                }
+                upload.write(block.stored()).await?;
+                offset += u64::from(length);
+                match chunks
+                    .last_mut()
+                    .filter(|last| last.length.max(last.stored) < CHUNK_BYTES)
+                {
+                    Some(last) => {
+                        *last = Chunk {
+                            length: last.length + length,
+                            stored: last.stored + stored,
+                        }
+                    }
+                    None => chunks.push(Chunk { length, stored }),
+                }
+            }
+            next = if offset < seal.length {
+                self.blocks_of(extent, offset, window).await
+            } else {
+                Ok(Vec::new())
+            };
+        }
+        chunks.pop();
+        let is_whole = (offset, upload.length) == (seal.length, position + seal.stored);
+        Ok(is_whole
+            .then_some(Item {
+                extent: extent.name(),
+                seal,
+                key: extent.key,
+                position,
+                chunks,
+            })
+            .ok_or_else(mismatch))
+    }
+
+    /// One or more authentic blocks from the one at `start`: from a replica, or else from the present pack.
+    async fn blocks_of(&self, extent: &Extent, start: u64, window: &Window) -> Result<Vec<Block>> {
+        let keys = self.keys_with(&extent.account, extent.key).await?;
+        let key = keys.for_extent(extent)?;
+        let accept = |Blocks { blocks }| {
+            let mut offset = start;
+            let check = |stored: Bytes| {
+                let block = Block::verify(stored)?;
+                block.authenticate(key, offset)?;
+                offset += block.label().length() as u64;
+                Ok(block)
+            };
+            let blocks: Vec<_> = blocks.into_iter().map(check).collect::<Result<_>>()?;
+            Some(blocks)
+                .filter(|blocks| !blocks.is_empty())
+                .ok_or_else(|| Error::data_loss("the replica is incomplete"))
+        };
+        let request = FetchBlocks {
+            extent: extent.id,
+            start,
+            end: extent.seal.unwrap_or_default().length,
+        };
+        let from_disks = self
+            .ask_listed_replicas(extent, &request, &accept)
+            .await
+            .map(|(blocks, _)| blocks);
+        or_remote(extent, from_disks, || {
+            self.remote_blocks(extent, start, Some(window))
+        })
+        .await
+    }
+}

@@ -1,0 +1,296 @@
+//! Writing packs again that are mostly dead, damaged or in a storage account that is retired, and
+//! deleting those that are empty.
+//!
+//! An empty pack is closed in every ring and marked. Its objects go once readers have had time to learn
+//! of their extents' new places, and no backup from before the mark is kept.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::future::try_join_all;
+use tarn_proto::ids::RingId;
+use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::peer::RingOperation;
+use tarn_proto::v1::{RemoteState, TierProgress};
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Result, faults, limits};
+
+use super::{Packer, pack};
+use crate::store::Store;
+
+/// How long a new pack is left to its packer.
+const NEW_FOR: Duration = Duration::from_secs(600);
+const SWEEP_EVERY: Duration = Duration::from_secs(6 * 3600);
+
+impl Store {
+    pub(super) async fn packs_after(&self, after: u64) -> Result<Vec<Pack>> {
+        Ok(self
+            .rings
+            .call(RingId::PACKS, &ListPacks { after })
+            .await?
+            .packs)
+    }
+
+    /// The sums of all extent rings' answers, between which no extent has changed rings.
+    async fn weigh<O: RingOperation<Reply = Weights>>(&self, request: &O) -> Result<Vec<u64>> {
+        let attempt = || async {
+            let before = self.arrivals(ServiceKind::Extents).await?;
+            let rings = self.rings_of(ServiceKind::Extents);
+            let answers =
+                try_join_all(rings.iter().map(|ring| self.rings.call(*ring, request))).await?;
+            if self.arrivals(ServiceKind::Extents).await? != before {
+                return Err(Error::unavailable("extents are changing rings"));
+            }
+            let add = |sums: Vec<u64>, more: Vec<u64>| {
+                sums.iter()
+                    .zip(more)
+                    .map(|(sum, more)| sum + more)
+                    .collect()
+            };
+            Ok(answers
+                .into_iter()
+                .map(|weights| weights.bytes)
+                .reduce(add)
+                .unwrap_or_default())
+        };
+        // A ring that this gateway does not know of could have extents in any pack.
+        self.catch_up().await?;
+        self.persist(attempt).await
+    }
+
+    /// Repacks and deletes all that is due, with `delay` between a pack's mark and its deletion.
+    pub(in crate::store) async fn tidy_packs(
+        &self,
+        delay: Duration,
+        progress: &Progress,
+    ) -> Result<()> {
+        let (now, mut after, mut outcome) = (self.agreed_time().await?, 0, Ok(()));
+        let is_past = |time: u64, age: Duration| {
+            age.is_zero() || now.abs_diff(time) >= age.as_millis() as u64
+        };
+        while let mut packs = self.packs_after(after).await?
+            && let Some(last) = packs.last()
+        {
+            after = last.name.id;
+            packs.retain(|pack| {
+                is_past(pack.registered, delay.min(NEW_FOR)) && !self.was_cut_off_by_restore(pack)
+            });
+            let ids = Vec::from_iter(packs.iter().map(|pack| pack.name.id));
+            let (weights, map) = (
+                self.weigh(&WeighPacks { ids: ids.clone() }).await?,
+                self.peers.map(),
+            );
+            let is_retired = |id: &u32| {
+                map.remote(*id)
+                    .is_some_and(|spec| spec.remote.state() == RemoteState::Retired)
+            };
+            let is_poor = |(pack, alive): &(&Pack, u64)| {
+                *alive > 0
+                    && (2 * alive < pack.name.index_offset
+                        || pack.suspect()
+                        || pack.remotes.iter().any(is_retired))
+            };
+            let repacked = self
+                .repack(
+                    packs
+                        .iter()
+                        .zip(weights)
+                        .filter(is_poor)
+                        .map(|(pack, _)| pack)
+                        .collect(),
+                )
+                .await?;
+            progress.advance(repacked.extents as usize);
+            outcome = outcome.and(repacked.outcome());
+
+            let weights = self.weigh(&WeighPacks { ids }).await?;
+            for (pack, _) in Vec::from_iter(
+                packs
+                    .into_iter()
+                    .zip(weights)
+                    .filter(|(_, alive)| *alive == 0),
+            ) {
+                let mark = match pack.mark {
+                    Some(mark) => mark,
+                    None if let Some(mark) = self.mark(&pack).await? => mark,
+                    None => continue,
+                };
+                // Time that is behind the mark is from a wrong clock, and ends no delay.
+                let is_due = (delay.is_zero() || mark.time <= now) && is_past(mark.time, delay);
+                if is_due
+                    && self
+                        .peers
+                        .map()
+                        .backups
+                        .iter()
+                        .all(|backup| backup.id > mark.era)
+                {
+                    outcome = outcome.and(self.delete_pack(&pack).await);
+                }
+            }
+        }
+        outcome
+    }
+
+    async fn is_dead(&self, pack: &Pack) -> Result<bool> {
+        Ok(self
+            .weigh(&ClosePacks {
+                ids: vec![pack.name.id],
+            })
+            .await?
+            == [0])
+    }
+
+    async fn mark(&self, pack: &Pack) -> Result<Option<DeletionMark>> {
+        if !self.is_dead(pack).await? {
+            return Ok(None);
+        }
+        faults::point("pack.closed").await?;
+        self.catch_up().await?;
+        let mark = Some(DeletionMark {
+            time: self.agreed_time().await?,
+            era: self.peers.map().version,
+        });
+        self.rings
+            .call(
+                RingId::PACKS,
+                &PutPack {
+                    pack: Pack {
+                        mark,
+                        ..pack.clone()
+                    },
+                },
+            )
+            .await
+            .map(|()| mark)
+    }
+
+    async fn delete_pack(&self, pack: &Pack) -> Result<()> {
+        // A ring that was added since the mark has not closed it.
+        if !self.is_dead(pack).await? {
+            return Ok(());
+        }
+        for id in &pack.remotes {
+            self.bucket(*id)
+                .await?
+                .delete(&pack::object(
+                    self.peers.cluster().id,
+                    &pack.account,
+                    pack.name,
+                ))
+                .await?;
+        }
+        faults::point("pack.deleted").await?;
+        self.rings
+            .call(RingId::PACKS, &ForgetPack { id: pack.name.id })
+            .await
+    }
+
+    async fn repack(&self, packs: Vec<&Pack>) -> Result<TierProgress> {
+        let (mut groups, mut total) = (BTreeMap::<_, Vec<_>>::new(), TierProgress::default());
+        packs.into_iter().for_each(|pack| {
+            groups
+                .entry((&pack.account, pack.remotes.len()))
+                .or_default()
+                .push(pack.name.id)
+        });
+        for ((account, copies), ids) in groups {
+            let (store, mut packer) = (self.gateway.acting_in(account), Packer::new(copies, false));
+            for id in ids {
+                self.extents_in(id)
+                    .await?
+                    .into_iter()
+                    .for_each(|extent| packer.add(extent));
+                total += packer.flush(&store, false).await;
+            }
+            total += packer.flush(&store, true).await;
+        }
+        Ok(total)
+    }
+
+    /// In the order in which they lie there.
+    async fn extents_in(&self, id: u64) -> Result<Vec<Extent>> {
+        let mut extents = Vec::new();
+        for ring in self.rings_of(ServiceKind::Extents) {
+            let mut after = Some(ExtentName::default());
+            while let Some(from) = after {
+                let page = self
+                    .rings
+                    .call(ring, &ListPacked { id, after: from })
+                    .await?
+                    .extents;
+                after = page
+                    .last()
+                    .filter(|_| page.len() == limits::PAGE)
+                    .map(Extent::name);
+                extents.extend(page);
+            }
+        }
+        extents.sort_by_key(|extent| extent.remote.as_ref().map(|copy| copy.position));
+        extents.dedup_by_key(|extent| extent.id);
+        Ok(extents)
+    }
+}
+
+/// Adds the configured storage accounts, sweeps them now and then, and tidies packs.
+pub struct PackKeeper {
+    store: Arc<Store>,
+    /// When it last swept, and the pause after that, which grows while sweeps fail.
+    swept: Option<(Instant, Duration)>,
+    tidied: Option<Instant>,
+}
+
+impl PackKeeper {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self {
+            store,
+            swept: None,
+            tidied: None,
+        }
+    }
+}
+
+impl Job for PackKeeper {
+    const NAME: &'static str = "tidy packs";
+
+    fn pause(&self) -> Duration {
+        Duration::from_secs(1)
+    }
+
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
+        let store = &self.store;
+        if !store.is_on_duty() {
+            return Ok(());
+        }
+        let (mut outcome, map) = (store.add_configured_remotes().await, store.peers.map());
+        if map.remotes.is_empty()
+            || self
+                .tidied
+                .is_some_and(|when| when.elapsed() < store.options.tier_every)
+        {
+            return outcome;
+        }
+        self.tidied = Some(Instant::now());
+        if self
+            .swept
+            .is_none_or(|(when, pause)| when.elapsed() > pause)
+        {
+            let swept = store.sweep_remotes(false).await.map(drop);
+            let pause = match self.swept.map(|(_, pause)| pause) {
+                _ if swept.is_ok() => SWEEP_EVERY,
+                None | Some(SWEEP_EVERY) => store.options.tier_every,
+                Some(pause) => (2 * pause).min(SWEEP_EVERY / 2),
+            };
+            (self.swept, outcome) = (Some((Instant::now(), pause)), outcome.and(swept));
+        }
+        match map.collector_paused {
+            true => outcome,
+            false => outcome.and(
+                store
+                    .tidy_packs(store.options.remote.delete_after, progress)
+                    .await,
+            ),
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! Moves extents to where their policies want them. It keeps no state but how long it has been waiting
+//! for packs to fill: each round looks at all that has a policy, so any can be cut off or run twice.
+
+use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tarn_proto::ids::EntryId;
+use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::v1::{Tier, TierPolicy, TierProgress};
+use tarn_proto::wire::{Extent, Found, ListPolicies, ServiceKind};
+use tarn_proto::{Path, Result};
+
+use super::provider::{Batch, Disks, Packs, Provider};
+use super::tour::{Purpose, Tour};
+use crate::store::Store;
+use crate::store::layout::Span;
+use crate::store::summary::Walk;
+
+/// All tiers, for the extents of one account.
+#[derive(Default)]
+pub struct Providers {
+    pub packs: Packs,
+}
+
+impl Providers {
+    /// The tier that `extent` has yet to go to.
+    pub fn goal(
+        &self,
+        store: &Store,
+        extent: &Extent,
+        policy: &TierPolicy,
+        now: u64,
+    ) -> Option<Tier> {
+        let tier = policy.tier_at(
+            extent
+                .seal
+                .map_or(0, |seal| now.saturating_sub(seal.modified)),
+        );
+        let is_there = if tier == Tier::Remote {
+            self.packs.has(store, extent, policy)
+        } else {
+            Disks(tier).has(store, extent, policy)
+        };
+        (!is_there).then_some(tier)
+    }
+
+    pub async fn receive(
+        &mut self,
+        store: &Store,
+        spans: Vec<(Span, Option<TierPolicy>)>,
+        now: u64,
+    ) -> TierProgress {
+        let (mut batches, mut total) = (BTreeMap::<Tier, Batch>::new(), TierProgress::default());
+        for (Span { extent, .. }, policy) in spans {
+            if let Some(policy) = policy.filter(|_| extent.seal.is_some())
+                && let Some(tier) = self.goal(store, &extent, &policy, now)
+            {
+                batches.entry(tier).or_default().push((extent, policy));
+            }
+        }
+        for (tier, batch) in batches {
+            total += if tier == Tier::Remote {
+                self.packs.receive(store, batch).await
+            } else {
+                Disks(tier).receive(store, batch).await
+            };
+        }
+        total
+    }
+}
+
+/// Each account's extents are moved by one gateway.
+pub struct Mover {
+    store: Arc<Store>,
+    /// Since when each account has had extents that wait for a pack.
+    waiting: HashMap<String, Instant>,
+    /// How long the last round only looked.
+    looked_for: Duration,
+}
+
+impl Mover {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self {
+            store,
+            waiting: HashMap::new(),
+            looked_for: Duration::ZERO,
+        }
+    }
+
+    /// Goes through all that has a policy in `account`.
+    async fn tend(&mut self, account: &str, progress: &Progress) -> Result<()> {
+        let (store, mut providers) = (self.store.gateway.acting_in(account), Providers::default());
+        let (now, mut total, mut outcome) =
+            (store.agreed_time().await?, TierProgress::default(), Ok(()));
+        for ring in store.available_rings(ServiceKind::Naming) {
+            let mut after = EntryId::default();
+            while let items = store
+                .rings
+                .call(
+                    ring,
+                    &ListPolicies {
+                        account: account.into(),
+                        after,
+                    },
+                )
+                .await?
+                .found
+                && let Some(last) = items.last()
+            {
+                after = last.entry.id;
+                for found in items {
+                    // One file that cannot be looked at holds up no other policy.
+                    outcome = outcome.and(
+                        self.tour(&store, found, &mut providers, now, &mut total)
+                            .await,
+                    );
+                }
+            }
+        }
+        let since = self.waiting.remove(account).unwrap_or_else(Instant::now);
+        if since.elapsed() >= store.options.remote.pack_wait {
+            let rest = providers.packs.flush(&store, true).await;
+            self.waiting
+                .extend((rest.failed > 0).then(|| (account.into(), since)));
+            total += rest;
+        } else if !providers.packs.is_empty() {
+            self.waiting.insert(account.into(), since);
+        }
+        progress.advance(total.extents as usize);
+        outcome.and(total.outcome())
+    }
+
+    async fn tour(
+        &mut self,
+        store: &Store,
+        top: Found,
+        providers: &mut Providers,
+        now: u64,
+        total: &mut TierProgress,
+    ) -> Result<()> {
+        let mut tour = Tour::new(Walk::new(vec![(Path::root(), top)]), Purpose::MoveInTime);
+        while let start = Instant::now()
+            && let Some(spans) = tour.next(store).await?
+        {
+            self.looked_for += start.elapsed();
+            *total += providers.receive(store, spans, now).await;
+        }
+        Ok(())
+    }
+}
+
+impl Job for Mover {
+    const NAME: &'static str = "move between tiers";
+
+    /// Looking takes at most a tenth of its time.
+    fn pause(&self) -> Duration {
+        let options = &self.store.options;
+        options
+            .tier_every
+            .min(options.remote.pack_wait)
+            .max(9 * self.looked_for)
+            .max(Duration::from_millis(200))
+    }
+
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
+        let (map, me, mut outcome) = (self.store.peers.map(), self.store.peers.me(), Ok(()));
+        self.looked_for = Duration::ZERO;
+        for account in map
+            .accounts
+            .iter()
+            .filter(|account| account.has_policies)
+            .map(|account| &account.settings.name)
+        {
+            if map
+                .gateway_for(crc32fast::hash(account.as_bytes()).into())
+                .is_some_and(|node| node.id == me)
+            {
+                outcome = outcome.and(
+                    self.tend(account, progress)
+                        .await
+                        .map_err(|error| error.about(format_args!("account {account}"))),
+                );
+            }
+        }
+        outcome
+    }
+}

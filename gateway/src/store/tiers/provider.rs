@@ -1,0 +1,262 @@
+//! What every tier does to take an extent over: copy, verify, commit, and only then delete.
+
+use std::collections::BTreeMap;
+
+use futures::future::join_all;
+use futures::{StreamExt, stream};
+use tarn_proto::v1::{Tier, TierPolicy, TierProgress};
+use tarn_proto::wire::tier_change::{Change, Wish};
+use tarn_proto::wire::{Condition, Extent, MigrateReplica, TierChange};
+use tarn_proto::{Error, Result, faults, limits};
+
+use crate::store::remote::Packer;
+use crate::store::{Store, placement};
+
+const MOVES_AT_ONCE: usize = 8;
+
+/// Sealed extents, each with its policy.
+pub type Batch = Vec<(Extent, TierPolicy)>;
+
+/// A tier. An extent keeps its id and its stored blocks in each.
+pub trait Provider {
+    /// Whether `extent` is here as its policy wants and nowhere else, or as nearly as a backup lets it be.
+    fn has(&self, store: &Store, extent: &Extent, policy: &TierPolicy) -> bool;
+
+    /// Brings extents here, now or together with later ones.
+    fn receive(&mut self, store: &Store, batch: Batch)
+    -> impl Future<Output = TierProgress> + Send;
+}
+
+/// The nodes' disks of one kind.
+pub struct Disks(pub Tier);
+
+impl Provider for Disks {
+    /// Replicas that are merely missing are repair's business.
+    fn has(&self, store: &Store, extent: &Extent, policy: &TierPolicy) -> bool {
+        let can_stay = |node| {
+            store
+                .peers
+                .map()
+                .node(node)
+                .is_some_and(|node| node.writable.contains(&self.0.into()))
+        };
+        if store.was_open_in_backup(extent) && !extent.holders().all(can_stay) {
+            return true;
+        }
+
+        let exact = extent.exact().then_some(extent.wanted);
+        extent.remote.is_none()
+            && exact == Some(policy.replicas).filter(|replicas| *replicas > 0)
+            && extent
+                .replicas
+                .iter()
+                .all(|replica| replica.tier() == self.0)
+    }
+
+    async fn receive(&mut self, store: &Store, batch: Batch) -> TierProgress {
+        let (disks, mut total) = (&*self, TierProgress::default());
+        let take = |(extent, policy): (Extent, TierPolicy)| async move {
+            TierProgress::of(&extent, disks.take(store, &extent, policy).await)
+        };
+        let mut moves = stream::iter(batch)
+            .map(take)
+            .buffer_unordered(MOVES_AT_ONCE);
+        while let Some(progress) = moves.next().await {
+            total += progress;
+        }
+        total
+    }
+}
+
+impl Disks {
+    async fn take(&self, store: &Store, extent: &Extent, policy: TierPolicy) -> Result<()> {
+        let (tier, name, map) = (self.0, extent.name(), store.peers.map());
+        let replicas = if policy.replicas > 0 {
+            policy.replicas
+        } else {
+            store.options.replicas as u32
+        };
+        let change = async |change| {
+            Ok::<_, Error>(
+                store
+                    .rings
+                    .change_tiers(&[TierChange {
+                        extent: name,
+                        change: Some(change),
+                    }])
+                    .await?
+                    .pop()
+                    .flatten(),
+            )
+        };
+        let Some(extent) = change(Change::Wish(Wish {
+            tier: tier.into(),
+            replicas,
+            exact: policy.replicas > 0,
+        }))
+        .await?
+        else {
+            return Ok(());
+        };
+        faults::point("tier.wished").await?;
+
+        // Within their nodes where that can be, and otherwise to other nodes.
+        let length = extent.seal.unwrap_or_default().length;
+        let able = map
+            .present()
+            .filter(|node| node.up && node.is_active() && node.writable.contains(&tier.into()));
+        let (holding, others): (Vec<_>, Vec<_>) =
+            able.partition(|node| extent.replica_on(node.id).is_some());
+        let is_there = |node| {
+            extent
+                .replica_on(node)
+                .is_some_and(|replica| replica.tier() == tier)
+        };
+        let mut chosen = Vec::from_iter(map.present().filter(|node| is_there(node.id)));
+        let (there, movable) = (
+            chosen.len(),
+            holding
+                .into_iter()
+                .filter(|node| !is_there(node.id))
+                .collect(),
+        );
+        for candidates in [movable, others] {
+            placement::choose(
+                &mut chosen,
+                candidates,
+                replicas as usize,
+                Default::default(),
+                tier,
+                &mut rand::rng(),
+            );
+        }
+        for node in &chosen[there..] {
+            match extent.replica_on(node.id) {
+                Some(_) => {
+                    store
+                        .peers
+                        .call(
+                            node.id,
+                            &MigrateReplica {
+                                extent: name,
+                                tier: tier.into(),
+                                length,
+                            },
+                        )
+                        .await?
+                }
+                None => store.copy_replica(&extent, node).await?,
+            }
+        }
+        store.mend(name).await?;
+        if chosen.len() < replicas as usize {
+            return Err(Error::unavailable(format!(
+                "{replicas} replicas need as many nodes with room on {}, and there are {}",
+                tier.name(),
+                chosen.len()
+            )));
+        }
+
+        let Some(extent) = store
+            .rings
+            .fate(name)
+            .await?
+            .extent
+            .filter(|extent| extent.remote.is_some())
+        else {
+            return Ok(());
+        };
+        // After a restore, the list may name replicas that are long gone.
+        let conditions = join_all(
+            extent
+                .holders()
+                .map(|node| store.check_replica(&extent, node, length, true)),
+        )
+        .await;
+        faults::point("tier.recalled").await?;
+        let are_intact = conditions
+            .iter()
+            .all(|condition| *condition == Some(Condition::Intact));
+        match are_intact
+            && change(Change::Detach(true))
+                .await?
+                .is_none_or(|after| after.remote.is_none())
+        {
+            true => Ok(()),
+            false => Err(Error::unavailable(format!(
+                "extent {}: its replicas are not all whole yet",
+                name.id
+            ))),
+        }
+    }
+}
+
+/// Object storage. Extents wait for their pack to fill, with those that want as many copies.
+#[derive(Default)]
+pub struct Packs(BTreeMap<usize, Packer>);
+
+impl Provider for Packs {
+    fn has(&self, store: &Store, extent: &Extent, policy: &TierPolicy) -> bool {
+        has_copies(extent, policy) && (extent.wanted == 0 || store.was_open_in_backup(extent))
+    }
+
+    async fn receive(&mut self, store: &Store, batch: Batch) -> TierProgress {
+        let (packed, unpacked): (Batch, Batch) = batch
+            .into_iter()
+            .partition(|(extent, policy)| has_copies(extent, policy));
+        for (extent, policy) in unpacked {
+            self.0
+                .entry(policy.copies())
+                .or_insert_with(|| Packer::new(policy.copies(), true))
+                .add(extent);
+        }
+        let mut total = self.flush(store, false).await;
+
+        // Only their replicas have to go, if the copy from back then is still good.
+        let mut good = Vec::new();
+        for (extent, policy) in &packed {
+            match store.check_remote(extent, true).await == vec![Condition::Intact; policy.copies()]
+            {
+                true => good.extend(extent.remote.clone().map(|copy| (extent, copy))),
+                false => {
+                    total += TierProgress::of(
+                        extent,
+                        Err(Error::unavailable(format!(
+                            "extent {}: its remote copy cannot be verified",
+                            extent.id
+                        ))),
+                    )
+                }
+            }
+        }
+        for page in good.chunks(limits::PAGE) {
+            total += store
+                .attach_copies(page, true, store.newest_extent_ring())
+                .await
+                .unwrap_or_else(|error| TierProgress::of(page[0].0, Err(error)));
+        }
+        total
+    }
+}
+
+fn has_copies(extent: &Extent, policy: &TierPolicy) -> bool {
+    extent
+        .remote
+        .as_ref()
+        .is_some_and(|copy| copy.remotes.len() == policy.copies())
+}
+
+impl Packs {
+    pub fn is_empty(&self) -> bool {
+        self.0.values().all(Packer::is_empty)
+    }
+
+    /// Writes the packs that are full, and with `all` the rest too.
+    pub async fn flush(&mut self, store: &Store, all: bool) -> TierProgress {
+        let mut total = TierProgress::default();
+        for packer in self.0.values_mut() {
+            total += packer.flush(store, all).await;
+        }
+        total
+    }
+}

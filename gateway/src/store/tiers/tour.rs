@@ -1,0 +1,124 @@
+//! A walk of the extents below some entries, with the policy of each.
+
+use futures::{StreamExt, TryStreamExt, stream};
+use tarn_proto::access::READ;
+use tarn_proto::v1::TierPolicy;
+use tarn_proto::wire::{Found, ReadHandle};
+use tarn_proto::{ErrorKind, Path, Result};
+
+use crate::store::layout::Span;
+use crate::store::summary::Walk;
+use crate::store::{FAN_OUT, Store};
+
+/// Of each file in a page. Those of a longer one come later, a page at a time.
+const FIRST_SPANS: u32 = 8;
+
+/// What a tour does besides looking.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Purpose {
+    Count,
+    /// It requires the right to read.
+    Fetch,
+    /// It seals the open extents that have a policy, so that they can move.
+    MoveNow,
+    /// It leaves out what is below other policies, which have tours of their own.
+    MoveInTime,
+}
+
+pub struct Tour {
+    walk: Walk,
+    purpose: Purpose,
+    has_started: bool,
+    /// Files, and the offsets from which their extents are still to come.
+    unfinished: Vec<(File, u64)>,
+}
+
+#[derive(Clone, Copy)]
+struct File {
+    handle: ReadHandle,
+    policy: Option<TierPolicy>,
+}
+
+impl Tour {
+    pub fn new(walk: Walk, purpose: Purpose) -> Self {
+        Self {
+            walk,
+            purpose,
+            has_started: false,
+            unfinished: Vec::new(),
+        }
+    }
+
+    pub async fn next(&mut self, store: &Store) -> Result<Option<Vec<(Span, Option<TierPolicy>)>>> {
+        let parts = match self.unfinished.pop() {
+            Some((file, offset)) => vec![(file, spans(store, file, offset, 0).await?)],
+            None => {
+                let Some(mut page) = self.walk.next(store).await? else {
+                    return Ok(None);
+                };
+                if std::mem::replace(&mut self.has_started, true)
+                    && self.purpose == Purpose::MoveInTime
+                {
+                    self.walk
+                        .leave_out(&mut page, |found| found.entry.policy.is_some());
+                }
+                page.retain(|(_, found)| !found.entry.folder);
+                let purpose = self.purpose;
+                stream::iter(page)
+                    .map(|(path, found)| start(store, purpose, path, found))
+                    .buffered(FAN_OUT)
+                    .try_collect()
+                    .await?
+            }
+        };
+        let mut all = Vec::new();
+        for (file, spans) in parts {
+            self.unfinished.extend(
+                spans
+                    .last()
+                    .map(|last| (file, last.in_file.end))
+                    .filter(|(_, end)| *end < file.handle.length),
+            );
+            all.extend(spans.into_iter().map(|span| (span, file.policy)));
+        }
+        Ok(Some(all))
+    }
+}
+
+async fn start(
+    store: &Store,
+    purpose: Purpose,
+    path: Path,
+    mut found: Found,
+) -> Result<(File, Vec<Span>)> {
+    if purpose == Purpose::Fetch {
+        store.caller.require(&path, &found.access, READ)?;
+    }
+    if let Some(tail) = found
+        .entry
+        .tail
+        .filter(|_| purpose == Purpose::MoveNow && found.policy.is_some())
+        && let Some(open) = store.partial(tail.partial).await?.open
+    {
+        store.retire(&open).await?;
+    }
+    // A tour that starts by id has no routes, and must not take the tail for a moved file's.
+    found.route = found
+        .entry
+        .tail
+        .and_then(|tail| tail.route)
+        .unwrap_or(found.route);
+    let file = File {
+        policy: found.policy,
+        handle: store.observe(path, found).await?.handle(),
+    };
+    Ok((file, spans(store, file, 0, FIRST_SPANS).await?))
+}
+
+/// A file that changes meanwhile is left for the next tour.
+async fn spans(store: &Store, file: File, offset: u64, limit: u32) -> Result<Vec<Span>> {
+    match store.spans(&file.handle, offset..u64::MAX, limit).await {
+        Err(error) if error.kind() == ErrorKind::Changed => Ok(Vec::new()),
+        spans => spans,
+    }
+}

@@ -1,0 +1,74 @@
+//! Moving extents between tiers. A move copies and verifies elsewhere, commits here, and only then
+//! deletes, and no change here leaves an extent without a copy.
+
+use tarn_proto::Result;
+use tarn_proto::v1::Tier;
+use tarn_proto::wire::tier_change::{Attach, Change, Wish};
+use tarn_proto::wire::*;
+
+use super::{CLOSED_PACKS, LOCKS, find, ranges, store};
+use crate::intents::require_unlocked;
+use crate::ring::Transaction;
+
+pub fn change(tx: &mut Transaction, ChangeTiers { changes }: ChangeTiers) -> Result<ExtentFates> {
+    Ok(ExtentFates {
+        fates: changes
+            .into_iter()
+            .map(|change| change_one(tx, change))
+            .collect::<Result<_>>()?,
+    })
+}
+
+fn change_one(
+    tx: &mut Transaction,
+    TierChange {
+        extent: name,
+        change,
+    }: TierChange,
+) -> Result<ExtentFate> {
+    require_unlocked(tx.get(LOCKS, &name.partial)?)?;
+    let Some(before) = find(tx, name)? else {
+        return Ok(ExtentFate {
+            elsewhere: ranges::elsewhere(tx, name)?,
+            ..ExtentFate::default()
+        });
+    };
+    let mut extent = before.clone();
+    match change.filter(|_| extent.seal.is_some()) {
+        Some(Change::Wish(Wish {
+            tier,
+            replicas,
+            exact,
+        })) if replicas > 0 => {
+            (extent.tier, extent.wanted, extent.exact) =
+                (Some(tier), replicas, exact.then_some(true));
+        }
+        Some(Change::Attach(Attach {
+            copy,
+            replacing,
+            vacate,
+            newest_ring,
+        })) if extent.pack() == replacing
+            && tx.ring() <= newest_ring
+            && tx.get(CLOSED_PACKS, &copy.pack.id)?.is_none() =>
+        {
+            extent.remote = Some(copy);
+            if vacate {
+                (extent.tier, extent.wanted, extent.exact) =
+                    (Some(Tier::Remote.into()), 0, Some(true));
+                extent.replicas.clear();
+            }
+        }
+        Some(Change::Detach(_))
+            if (1..=extent.holders().count()).contains(&(extent.wanted as usize)) =>
+        {
+            extent.remote = None
+        }
+        _ => {}
+    }
+    store(tx, Some(&before), Some(&extent))?;
+    Ok(ExtentFate {
+        extent: Some(extent),
+        ..ExtentFate::default()
+    })
+}

@@ -1,0 +1,280 @@
+//! `tarn tier` and `tarn admin remote`.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use serde_json::{Value, json};
+use tarn_client::{Client, Prices, Remote, RemoteState, RemoteStatus, TierPolicy, TierProgress};
+use tarn_proto::limits;
+use tokio::io::AsyncReadExt;
+
+use super::output::{Output, size, table};
+use super::upload;
+use crate::cli::{NewRemote, RemoteCommand, TierCommand, Units};
+
+pub async fn run(client: &Client, out: &mut Output, command: TierCommand) -> Result<()> {
+    match command {
+        TierCommand::Set {
+            path,
+            policy,
+            replicas,
+            remote_copies,
+            wait,
+        } => {
+            client
+                .set_tier(
+                    &path,
+                    Some(TierPolicy {
+                        replicas: replicas.unwrap_or(0),
+                        remote_copies,
+                        ..policy
+                    }),
+                )
+                .await?;
+            if wait {
+                require_all(&path, &client.apply_tiers(&path).await?)
+            } else {
+                Ok(())
+            }
+        }
+        TierCommand::Unset { path } => Ok(client.set_tier(&path, None).await?),
+        TierCommand::Show { path, units } => show(client, out, &path, units).await,
+        TierCommand::Apply { path } => {
+            report(out, &path, "moved", client.apply_tiers(&path).await?)
+        }
+        TierCommand::Prefetch { path } => {
+            report(out, &path, "fetched", client.prefetch(&path).await?)
+        }
+    }
+}
+
+fn require_all(path: &str, progress: &TierProgress) -> Result<()> {
+    progress.outcome().context(path.to_owned())
+}
+
+fn report(out: &mut Output, path: &str, verb: &str, progress: TierProgress) -> Result<()> {
+    let TierProgress {
+        extents,
+        bytes,
+        failed,
+        ..
+    } = progress;
+    out.item(
+        || json!({"extents": extents, "bytes": bytes, "failed": failed}),
+        || format!("{verb} {extents} extents of {bytes} bytes"),
+    )?;
+    require_all(path, &progress)
+}
+
+async fn show(client: &Client, out: &mut Output, path: &str, units: Units) -> Result<()> {
+    let (tier, summary) = (
+        client.tier(path).await?,
+        client.summarize_tiers(path).await?,
+    );
+    let bytes = [
+        ("ssd", summary.ssd),
+        ("hdd", summary.hdd),
+        ("remote", summary.remote),
+        ("pending", summary.pending),
+    ];
+    let (policy, replicas) = (
+        tier.policy,
+        tier.policy
+            .map(|policy| policy.replicas)
+            .filter(|replicas| *replicas > 0),
+    );
+    let value = || {
+        json!({
+            "path": path,
+            "tier": policy.map(|policy| policy.tier().name()),
+            "policy": policy.map(|policy| policy.to_string()),
+            "replicas": replicas,
+            "remote_copies": policy.map(|policy| policy.copies()),
+            "inherited": tier.inherited,
+            "bytes": bytes.into_iter().collect::<Value>(),
+        })
+    };
+    let text = || {
+        let mut parts = vec![policy.map_or("none".into(), |policy| policy.to_string())];
+        parts.extend(replicas.map(|replicas| format!("{replicas} replicas")));
+        parts.extend(
+            policy
+                .filter(|policy| policy.copies() > 1)
+                .map(|policy| format!("{} remote copies", policy.copies())),
+        );
+        parts.extend(tier.inherited.then(|| "inherited".into()));
+        bytes.iter().fold(
+            format!("policy   {}", parts.join("; ")),
+            |text, (name, bytes)| format!("{text}\n{name:8} {}", size(*bytes, units)),
+        )
+    };
+    Ok(out.item(value, text)?)
+}
+
+pub async fn remotes(client: &Client, out: &mut Output, command: RemoteCommand) -> Result<()> {
+    let admin = client.admin();
+    match command {
+        RemoteCommand::Add(NewRemote {
+            url,
+            credentials,
+            instance_identity,
+            endpoint,
+            region,
+            prices,
+        }) => {
+            let prices = prices.map(|prices| Prices {
+                thousand_writes: prices[0],
+                thousand_reads: prices[1],
+                gib_month: prices[2],
+            });
+            let remote = Remote {
+                url,
+                endpoint: endpoint.unwrap_or_default(),
+                region: region.unwrap_or_default(),
+                instance_identity,
+                prices,
+                ..Remote::default()
+            };
+            let credentials = match credentials {
+                Some(file) => read_credentials(&file).await?,
+                None => BTreeMap::new(),
+            };
+            let id = admin.add_remote(remote, credentials).await?;
+            out.item(|| json!({"id": id}), || id.to_string())?
+        }
+        RemoteCommand::List => {
+            let remotes = admin.remotes().await?;
+            let heading = [
+                "ID",
+                "URL",
+                "STATE",
+                "PACKS",
+                "BYTES",
+                "WRITES",
+                "READS",
+                "FAILURES",
+                "REQUESTS' COST",
+                "A MONTH'S",
+            ];
+            out.item(
+                || remotes.iter().map(remote_json).collect(),
+                || table(heading, remotes.iter().map(remote_row)),
+            )?
+        }
+        RemoteCommand::Close { id } => admin.set_remote_state(id, RemoteState::Closed).await?,
+        RemoteCommand::Open { id } => admin.set_remote_state(id, RemoteState::Open).await?,
+        RemoteCommand::Retire { id } => admin.set_remote_state(id, RemoteState::Retired).await?,
+        RemoteCommand::Sweep => {
+            let swept = admin.sweep_remotes().await?;
+            out.item(
+                || json!({"packs": swept.packs, "extents": swept.extents}),
+                || {
+                    format!(
+                        "found {} packs, which gave {} extents a copy",
+                        swept.packs, swept.extents
+                    )
+                },
+            )?
+        }
+    }
+    Ok(())
+}
+
+/// Lines of `NAME=VALUE`, or else Google's own key file.
+async fn read_credentials(file: &Path) -> Result<BTreeMap<String, String>> {
+    let mut text = String::new();
+    let read = upload::open(file)
+        .await?
+        .take(limits::SECRET_BYTES as u64)
+        .read_to_string(&mut text)
+        .await;
+    ensure!(
+        read.is_ok_and(|length| length < limits::SECRET_BYTES),
+        "{}: is not a short text",
+        file.display()
+    );
+    let text = text.trim_start_matches('\u{feff}').trim();
+    if text.starts_with('{') {
+        return Ok([("service_account_key".into(), text.into())].into());
+    }
+    let lines = (1..)
+        .zip(text.lines().map(str::trim))
+        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
+    let pair = |(number, line): (usize, &str)| {
+        let (name, value) = line
+            .split_once('=')
+            .with_context(|| format!("{}: line {number} is not NAME=VALUE", file.display()))?;
+        Ok((
+            name.trim().to_lowercase().trim_start_matches("aws_").into(),
+            value.trim().into(),
+        ))
+    };
+    lines.map(pair).collect()
+}
+
+fn state(remote: &Remote) -> &'static str {
+    match remote.state() {
+        RemoteState::Open => "open",
+        RemoteState::Closed => "closed",
+        RemoteState::Retired => "retired",
+    }
+}
+
+fn remote_json(status: &RemoteStatus) -> Value {
+    let (remote, used) = (
+        status.remote.clone().unwrap_or_default(),
+        status.used.unwrap_or_default(),
+    );
+    json!({
+        "id": remote.id,
+        "url": remote.url,
+        "endpoint": remote.endpoint,
+        "region": remote.region,
+        "state": state(&remote),
+        "tripped": status.tripped,
+        "packs": status.packs,
+        "bytes": status.bytes,
+        "writes": used.writes,
+        "reads": used.reads,
+        "lists": used.lists,
+        "deletes": used.deletes,
+        "failures": used.failures,
+        "written_bytes": used.written_bytes,
+        "read_bytes": used.read_bytes,
+        "request_cost": status.request_cost,
+        "monthly_cost": status.monthly_cost,
+    })
+}
+
+fn remote_row(status: &RemoteStatus) -> [String; 10] {
+    let (remote, used) = (
+        status.remote.clone().unwrap_or_default(),
+        status.used.unwrap_or_default(),
+    );
+    let state = format!(
+        "{}{}",
+        state(&remote),
+        if status.tripped { ", failing" } else { "" }
+    );
+    let [packs, bytes, writes, reads, failures] = [
+        status.packs,
+        status.bytes,
+        used.writes,
+        used.reads,
+        used.failures,
+    ]
+    .map(|count| count.to_string());
+    [
+        remote.id.to_string(),
+        remote.url,
+        state,
+        packs,
+        bytes,
+        writes,
+        reads,
+        failures,
+        format!("{:.4}", status.request_cost),
+        format!("{:.4}", status.monthly_cost),
+    ]
+}

@@ -1,0 +1,43 @@
+//! Tiers: policies, moves, packs, storage accounts that fail, and transient data.
+
+mod bucket;
+mod outages;
+mod packs;
+mod policies;
+pub mod suite;
+mod transient;
+
+use std::path::PathBuf;
+
+use tarn_client::Tier;
+
+use self::suite::{BY_HAND, conforms, keeps_packs};
+use crate::cluster::{Cluster, files_below};
+
+/// Adds a storage account that is a folder, and returns that.
+fn add_folder(cluster: &Cluster, name: &str) -> PathBuf {
+    let folder = cluster.dir.path().join(name);
+    cluster.sh(&format!(
+        "admin remote add file://{} --region {name}",
+        folder.display()
+    ));
+    folder
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn every_tier_conforms() {
+    let cluster = Cluster::start(3, &BY_HAND);
+    let folder = add_folder(&cluster, "bucket");
+    for tier in [Tier::Ssd, Tier::Hdd, Tier::Remote] {
+        conforms(&cluster, tier).await;
+        assert_eq!(files_below(&folder), [] as [PathBuf; 0]);
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_folder_keeps_packs() {
+    let cluster = Cluster::start(1, &BY_HAND);
+    let folder = add_folder(&cluster, "bucket");
+    keeps_packs(&cluster).await;
+    assert_eq!(files_below(&folder), [] as [PathBuf; 0]);
+}
