@@ -37,46 +37,55 @@ impl Drop for Cached {
 
 impl Cached {
     /// The frames in `range` of the extent, in which the chunk starts at `offset`. This blocks.
-    pub fn slices(&self, mut offset: u64, range: &Range<u64>) -> Result<Vec<Slice>> {
+    pub fn slices(&self, offset: u64, range: &Range<u64>) -> Result<Vec<Slice>> {
         let lost = || Error::data_loss("a chunk is cut short");
-        let (read, length): (Box<dyn Fn(u64, usize) -> Result<Bytes>>, _) = match self {
+        match self {
             Self::InMemory(bytes) => {
-                let read = move |at, length| {
+                let read = |at, length| {
                     Ok(bytes.slice_ref(
                         bytes
                             .get(at as usize..at as usize + length)
                             .ok_or_else(lost)?,
                     ))
                 };
-                (Box::new(read), bytes.len() as u64)
+                slices(read, bytes.len() as u64, offset, range)
             }
             Self::OnDisk { file, length } => {
                 let file = File::open(file)?;
-                let read = move |at, length| {
+                let read = |at, length| {
                     let mut bytes = vec![0; length];
                     file.read_exact_at(&mut bytes, at)
                         .map(|()| bytes.into())
                         .map_err(|_| lost())
                 };
-                (Box::new(read), *length)
+                slices(read, *length, offset, range)
             }
-        };
-        let (mut slices, mut position) = (Vec::new(), 0);
-        while position < length && offset < range.end {
-            let (header, slice) = block::slice(
-                |at, count| read(position + at, count),
-                length - position,
-                offset,
-                range,
-            )?;
-            slices.extend(slice);
-            (offset, position) = (
-                offset + header.label.length() as u64,
-                position + header.stored_length() as u64,
-            );
         }
-        Ok(slices)
     }
+}
+
+/// As `block::slice`, for all blocks in the `length` bytes that `read` reaches.
+fn slices(
+    read: impl Fn(u64, usize) -> Result<Bytes>,
+    length: u64,
+    mut offset: u64,
+    range: &Range<u64>,
+) -> Result<Vec<Slice>> {
+    let (mut slices, mut position) = (Vec::new(), 0);
+    while position < length && offset < range.end {
+        let (header, slice) = block::slice(
+            |at, count| read(position + at, count),
+            length - position,
+            offset,
+            range,
+        )?;
+        slices.extend(slice);
+        (offset, position) = (
+            offset + header.label.length() as u64,
+            position + header.stored_length() as u64,
+        );
+    }
+    Ok(slices)
 }
 
 /// An extent, and where a chunk starts in it.

@@ -116,10 +116,13 @@ impl Packer {
     }
 }
 
+/// A storage account, and the upload there if it has more than one part.
+type Target = (Arc<Bucket>, Option<Box<dyn MultipartUpload>>);
+
 /// One object on its way to several storage accounts. An error comes with the id of the one at fault.
 struct Upload {
     name: ObjectPath,
-    targets: Vec<(Arc<Bucket>, Option<Box<dyn MultipartUpload>>)>,
+    targets: Vec<Target>,
     part: PutPayloadMut,
     length: u64,
     crc: crc32fast::Hasher,
