@@ -12,6 +12,7 @@ use tarn_proto::v1::jobs_client::JobsClient;
 use tarn_proto::v1::*;
 use tarn_proto::{Error, ErrorKind, Result, limits};
 use tokio::io::{AsyncRead, AsyncReadExt};
+use tonic::{Response, Status};
 
 use crate::credentials::{Connection, Credentials};
 use crate::gateways::service_call;
@@ -19,10 +20,6 @@ use crate::task::Task;
 use crate::{Client, required};
 
 const BLOCKS_IN_FLIGHT: usize = 3;
-
-fn api(channel: Connection) -> JobsClient<Connection> {
-    JobsClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES)
-}
 
 /// The way to one job's transient files. Each has one copy, on its writer's node, which is not synced: if
 /// reading one fails, the job makes it again. Clones are cheap.
@@ -139,20 +136,32 @@ impl JobClient {
             .await
     }
 
-    async fn send(self, gateway: String, request: WriteTransientRequest) -> Result<TransientFile> {
-        let request = &request;
-        let attempt =
-            |channel| async move { api(channel).write_transient(request.clone()).await }.err_into();
+    /// About the file `name`, through `gateway` if that is given and works.
+    async fn call<T, F: Future<Output = Result<Response<T>, Status>>>(
+        &self,
+        gateway: &str,
+        name: &str,
+        send: impl Fn(JobsClient<Connection>) -> F,
+    ) -> Result<T> {
+        let attempt = |channel| {
+            send(JobsClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES))
+                .err_into()
+        };
         let answer = self
             .0
-            .retry(
-                Some(gateway.as_str()).filter(|gateway| !gateway.is_empty()),
-                attempt,
-            )
+            .retry(Some(gateway).filter(|gateway| !gateway.is_empty()), attempt)
             .await;
-        Ok(answer
-            .map_err(|error| error.about(Escaped(&request.name)))?
-            .into_inner())
+        answer
+            .map(Response::into_inner)
+            .map_err(|error| error.about(Escaped(name)))
+    }
+
+    async fn send(self, gateway: String, request: WriteTransientRequest) -> Result<TransientFile> {
+        let request = &request;
+        self.call(&gateway, &request.name, |mut api| async move {
+            api.write_transient(request.clone()).await
+        })
+        .await
     }
 
     /// Finds a file on its `node`, or with `None` by asking all nodes.
@@ -203,17 +212,9 @@ impl JobClient {
         request: ReadTransientRequest,
     ) -> Result<ReadTransientResponse> {
         let request = &request;
-        let attempt =
-            |channel| async move { api(channel).read_transient(request.clone()).await }.err_into();
-        let answer = self
-            .0
-            .retry(
-                Some(gateway.as_str()).filter(|gateway| !gateway.is_empty()),
-                attempt,
-            )
-            .await;
-        Ok(answer
-            .map_err(|error| error.about(Escaped(&request.name)))?
-            .into_inner())
+        self.call(&gateway, &request.name, |mut api| async move {
+            api.read_transient(request.clone()).await
+        })
+        .await
     }
 }

@@ -155,7 +155,8 @@ pub fn read(file: &std::path::Path) -> Result<Table> {
     read().map_err(|error: Error| error.about(Escaped(&file.to_string_lossy())))
 }
 
-fn decode(bytes: &[u8]) -> Option<String> {
+/// The text in such a file, with LF line ends.
+pub fn decode(bytes: &[u8]) -> Option<String> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, []) = bytes.as_chunks() else {
             return None;

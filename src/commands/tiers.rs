@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use serde_json::{Value, json};
 use tarn_client::{Client, Prices, Remote, RemoteState, RemoteStatus, TierPolicy, TierProgress};
-use tarn_proto::limits;
+use tarn_proto::{limits, settings};
 use tokio::io::AsyncReadExt;
 
 use super::output::{Output, size, table};
@@ -181,36 +181,46 @@ pub async fn remotes(client: &Client, out: &mut Output, command: RemoteCommand) 
     Ok(())
 }
 
-/// Lines of `NAME=VALUE`, or else Google's own key file.
 async fn read_credentials(file: &Path) -> Result<BTreeMap<String, String>> {
-    let mut text = String::new();
-    let read = upload::open(file)
+    let mut bytes = Vec::new();
+    upload::open(file)
         .await?
         .take(limits::SECRET_BYTES as u64)
-        .read_to_string(&mut text)
-        .await;
-    ensure!(
-        read.is_ok_and(|length| length < limits::SECRET_BYTES),
-        "{}: is not a short text",
-        file.display()
-    );
-    let text = text.trim_start_matches('\u{feff}').trim();
-    if text.starts_with('{') {
+        .read_to_end(&mut bytes)
+        .await?;
+    let text = settings::decode(&bytes)
+        .filter(|_| bytes.len() < limits::SECRET_BYTES)
+        .context("is not a short text");
+    text.and_then(|text| parse_credentials(&text))
+        .with_context(|| file.display().to_string())
+}
+
+/// Lines of `NAME=VALUE`, as in a shell script or one profile of AWS's, or else Google's own key file.
+fn parse_credentials(text: &str) -> Result<BTreeMap<String, String>> {
+    if text.trim_start().starts_with('{') {
         return Ok([("service_account_key".into(), text.into())].into());
     }
-    let lines = (1..)
+    let mut credentials = BTreeMap::new();
+    for (number, line) in (1..)
         .zip(text.lines().map(str::trim))
-        .filter(|(_, line)| !line.is_empty() && !line.starts_with('#'));
-    let pair = |(number, line): (usize, &str)| {
+        .filter(|(_, line)| !line.is_empty() && !line.starts_with(['#', '[']))
+    {
         let (name, value) = line
+            .trim_start_matches("export ")
             .split_once('=')
-            .with_context(|| format!("{}: line {number} is not NAME=VALUE", file.display()))?;
-        Ok((
-            name.trim().to_lowercase().trim_start_matches("aws_").into(),
-            value.trim().into(),
-        ))
-    };
-    lines.map(pair).collect()
+            .with_context(|| format!("line {number} is not NAME=VALUE"))?;
+        let (name, value) = (
+            name.trim().to_lowercase(),
+            value.trim().trim_matches(['"', '\'']),
+        );
+        ensure!(
+            credentials
+                .insert(name.trim_start_matches("aws_").into(), value.into())
+                .is_none(),
+            "line {number} repeats a name"
+        );
+    }
+    Ok(credentials)
 }
 
 fn state(remote: &Remote) -> &'static str {
@@ -277,4 +287,29 @@ fn remote_row(status: &RemoteStatus) -> [String; 10] {
         format!("{:.4}", status.request_cost),
         format!("{:.4}", status.monthly_cost),
     ]
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn credentials_are_read_as_people_keep_them() {
+        for text in [
+            "access_key_id=a==",
+            "# mine\n[default]\naws_access_key_id = a==\n",
+            "export AWS_ACCESS_KEY_ID='a=='",
+        ] {
+            assert_eq!(
+                parse_credentials(text).unwrap(),
+                [("access_key_id".into(), "a==".into())].into()
+            );
+        }
+        let refusal = |text| parse_credentials(text).unwrap_err().to_string();
+        assert_eq!(
+            refusal("[one]\nkey=a\n[two]\nkey=b"),
+            "line 4 repeats a name"
+        );
+        assert_eq!(refusal("secret"), "line 1 is not NAME=VALUE");
+    }
 }

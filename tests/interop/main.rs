@@ -79,6 +79,8 @@ async fn run_suite(cluster: &Cluster, url: &str, endpoint: &str, credentials: &s
     );
     eventually("the first object", async || add(KEY).status.success()).await;
     suite::conforms(cluster, Tier::Remote).await;
+    // As when a key is replaced.
+    assert_eq!(add(KEY).stdout, b"1\n");
     suite::keeps_packs(cluster).await;
 }
 

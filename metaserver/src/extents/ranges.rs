@@ -32,6 +32,14 @@ pub fn held(view: &View, range: PartialRange) -> Result<Vec<Extent>> {
     }
 }
 
+/// The answer to a change of an extent that this ring does not have.
+pub fn absent(view: &View, name: ExtentName) -> Result<ExtentFate> {
+    Ok(ExtentFate {
+        elsewhere: elsewhere(view, name)?,
+        ..ExtentFate::default()
+    })
+}
+
 /// The ring to ask about an extent that this one does not have.
 pub fn elsewhere(
     view: &View,

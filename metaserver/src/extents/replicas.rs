@@ -43,10 +43,7 @@ pub fn change(
 ) -> Result<ExtentFate> {
     require_unlocked(tx.get(LOCKS, &name.partial)?)?;
     let Some(before) = find(tx, name)? else {
-        return Ok(ExtentFate {
-            elsewhere: ranges::elsewhere(tx, name)?,
-            ..ExtentFate::default()
-        });
+        return ranges::absent(tx, name);
     };
     let mut extent = Extent {
         wanted: before

@@ -28,10 +28,7 @@ fn change_one(
 ) -> Result<ExtentFate> {
     require_unlocked(tx.get(LOCKS, &name.partial)?)?;
     let Some(before) = find(tx, name)? else {
-        return Ok(ExtentFate {
-            elsewhere: ranges::elsewhere(tx, name)?,
-            ..ExtentFate::default()
-        });
+        return ranges::absent(tx, name);
     };
     let mut extent = before.clone();
     match change.filter(|_| extent.seal.is_some()) {

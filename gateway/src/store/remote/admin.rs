@@ -86,6 +86,7 @@ impl Store {
         } else {
             format!("{:016x}", rand::random::<u64>())
         };
+        let system = self.gateway.acting_in(names::SYSTEM_ACCOUNT);
         if !secret.is_empty() {
             self.ask_secret_service(&CreateKeyring {
                 account: names::SYSTEM_ACCOUNT.into(),
@@ -93,13 +94,10 @@ impl Store {
                 attempt: 1,
             })
             .await?;
-            let (system, value) = (
-                self.gateway.acting_in(names::SYSTEM_ACCOUNT),
-                Credentials {
-                    values: credentials,
-                }
-                .encode_to_vec(),
-            );
+            let value = Credentials {
+                values: credentials,
+            }
+            .encode_to_vec();
             system
                 .put_secret(
                     RequestId::random(),
@@ -109,6 +107,7 @@ impl Store {
                 )
                 .await?;
         }
+        let before = self.peers.map();
         let id = self
             .rings
             .once(
@@ -118,7 +117,17 @@ impl Store {
             )
             .await?
             .value;
-        self.spread(None).await.map(|()| id as u32)
+        self.spread(None).await?;
+        if let Some(old) = before
+            .remote(id as u32)
+            .filter(|old| !old.secret.is_empty())
+        {
+            system
+                .delete_secret(RequestId::random(), secret_name(&old.secret))
+                .await
+                .ok();
+        }
+        Ok(id as u32)
     }
 
     async fn probe(&self, bucket: &Bucket) -> Result<()> {
