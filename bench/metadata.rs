@@ -230,7 +230,7 @@ async fn idle_rings() {
     let shares =
         Vec::from_iter(used.map(|used| format!("{:.1}%", 100.0 * used.div_duration_f64(TIME))));
     println!(
-        "64 idle rings take {} of a core on the three nodes.",
+        "65 idle rings take {} of a core on the three nodes.",
         shares.join(", ")
     );
 }

@@ -1,7 +1,7 @@
 //! Work that a node does in the background.
 
-use std::sync::Arc;
-use std::time::Duration;
+use std::sync::{Arc, LazyLock};
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
@@ -67,7 +67,7 @@ impl Jobs {
                     Some(error) => tracing::debug!(job = J::NAME, %error),
                     None => {}
                 }
-                tokio::time::sleep(job.pause()).await;
+                tokio::time::sleep(until_tick(EPOCH.elapsed(), job.pause())).await;
             }
         });
     }
@@ -78,5 +78,36 @@ impl Jobs {
             .iter()
             .map(|progress| progress.0.lock().clone())
             .collect()
+    }
+}
+
+/// What ticks count from.
+static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+/// A `pause` from `now`, made to end on the nearest tick. An idle node has hundreds of jobs, and waking up
+/// for each costs more than their rounds do.
+fn until_tick(now: Duration, pause: Duration) -> Duration {
+    const TICK: Duration = Duration::from_millis(50);
+    if pause < TICK {
+        return pause;
+    }
+    let latest = pause.saturating_add(TICK / 2);
+    latest - Duration::from_nanos(((now.as_nanos() + latest.as_nanos()) % TICK.as_nanos()) as u64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn pauses_end_together() {
+        let end = |(now, pause)| {
+            now + until_tick(Duration::from_millis(now), Duration::from_millis(pause)).as_millis()
+                as u64
+        };
+        assert_eq!(
+            [(1, 50), (24, 500), (476, 50), (26, 500), (3, 10)].map(end),
+            [50, 500, 550, 550, 13]
+        );
     }
 }
