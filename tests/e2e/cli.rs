@@ -121,10 +121,12 @@ fn reports_have_their_json_keys() {
         column(&status["rings"], "service"),
         json!(["cluster", "naming", "partial-files", "extents", "secrets"])
     );
+    let disks = &cluster.json(&["df"])["disks"];
     assert_eq!(
-        column(&cluster.json(&["df"])["disks"], "node"),
-        column(&status["nodes"], "name")
+        column(disks, "node"),
+        json!(["node-1", "node-1", "node-2", "node-2", "node-3", "node-3"])
     );
+    assert_eq!(column(disks, "tier"), json!(["ssd", "hdd"].repeat(3)));
 }
 
 #[test]
