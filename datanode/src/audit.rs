@@ -26,7 +26,7 @@ impl Datanode {
         self.audit(true, Duration::ZERO, &Progress::default()).await
     }
 
-    /// Goes through `open/`, and if `full` through `sealed/` and the quarantine too. Live replicas
+    /// Goes through the open replicas, and if `full` through the rest and the quarantine too. Live ones
     /// are spared unless they have been idle for `spare`.
     async fn audit(
         self: &Arc<Self>,
@@ -35,7 +35,7 @@ impl Datanode {
         progress: &Progress,
     ) -> Result<Audited> {
         let (mut outcome, mut nameless) = (Ok(()), Vec::new());
-        for disk in self.store.disks().iter().filter(|disk| !disk.has_failed()) {
+        for disk in self.store.working_disks() {
             for shard in [None]
                 .into_iter()
                 .chain((0..=u8::MAX).filter(|_| full).map(Some))

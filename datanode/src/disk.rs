@@ -1,4 +1,4 @@
-//! One disk's folders, and its free space.
+//! One disk: its two engines, its other folders, and its free space.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -11,6 +11,8 @@ use rustix::io::Errno;
 use tarn_proto::ids::ExtentId;
 use tarn_proto::v1::{DiskStatus, Tier};
 
+use crate::engine::{Engine, Files, Log};
+
 /// A folder on a disk of its own.
 #[derive(Clone, Debug)]
 pub struct DiskOptions {
@@ -22,41 +24,39 @@ pub struct DiskOptions {
     pub reserve: u64,
 }
 
-/// Replicas whose final length this node has yet to hear are in `open/`, so that a restart finds
-/// them without looking at the rest. Those are spread over `sealed/00/` to `sealed/ff/`.
 pub struct Disk {
     options: DiskOptions,
+    pub files: Files,
+    /// Absent if the disk had failed from the start.
+    pub log: Option<Log>,
     failed: AtomicBool,
 }
 
 impl Disk {
     /// A disk that cannot be prepared counts as failed, and the node goes on with its others.
-    pub fn open(options: DiskOptions) -> Self {
-        let disk = Self {
-            options,
-            failed: AtomicBool::new(false),
-        };
-        disk.fail_on(disk.make_folders());
-        disk
-    }
-
-    fn make_folders(&self) -> io::Result<()> {
-        let root = &self.options.folder;
-        let shards = (0..=u8::MAX).map(|shard| self.folder(Some(shard)));
-        for folder in [
-            root.join("sealed"),
-            root.join("quarantine"),
-            self.folder(None),
-        ]
-        .into_iter()
-        .chain(shards)
-        {
-            if !folder.is_dir() {
+    pub fn open(options: DiskOptions, segment_bytes: u64) -> Self {
+        let (root, files) = (&options.folder, Files::new(&options.folder));
+        let prepare = || -> tarn_proto::Result<Log> {
+            for folder in ["quarantine", "log"]
+                .map(|name| root.join(name))
+                .iter()
+                .filter(|folder| !folder.is_dir())
+            {
                 fs::create_dir(folder)?;
             }
+            files.prepare()?;
+            File::open(root)?.sync_all()?;
+            Log::open(&root.join("log"), segment_bytes)
+        };
+        let log = prepare()
+            .inspect_err(|error| report_failure(root, error))
+            .ok();
+        Self {
+            failed: AtomicBool::new(log.is_none()),
+            options,
+            files,
+            log,
         }
-        File::open(root.join("sealed"))?.sync_all()?;
-        File::open(root)?.sync_all()
     }
 
     pub fn has_failed(&self) -> bool {
@@ -74,7 +74,7 @@ impl Disk {
                 .open(self.options.folder.join("probe"))?;
             file.write_all(b"probe")?;
             file.sync_data()
-                .and(fs::metadata(self.folder(None)).map(drop))
+                .and(fs::metadata(self.options.folder.join("open")).map(drop))
         };
         if !self.has_failed() {
             self.fail_on(write());
@@ -93,24 +93,9 @@ impl Disk {
         if let Err(error) = outcome
             && Errno::from_io_error(&error).is_none_or(|code| !PASSING.contains(&code))
         {
-            tracing::error!(disk = ?self.options.folder, %error, "the disk has failed and is out of use");
+            report_failure(&self.options.folder, &error);
             self.failed.store(true, Ordering::Relaxed);
         }
-    }
-
-    /// One shard of `sealed/`, or else `open/`.
-    fn folder(&self, shard: Option<u8>) -> PathBuf {
-        self.options
-            .folder
-            .join(shard.map_or("open".into(), |shard| format!("sealed/{shard:02x}")))
-    }
-
-    pub fn open_path(&self, extent: ExtentId) -> PathBuf {
-        self.folder(None).join(extent.to_string())
-    }
-
-    pub fn sealed_path(&self, extent: ExtentId) -> PathBuf {
-        self.folder(Some(extent.0 as u8)).join(extent.to_string())
     }
 
     /// It has a folder for each job that has transient files here.
@@ -125,16 +110,14 @@ impl Disk {
             .join(format!("quarantine/{extent}-{position}"))
     }
 
-    /// The replicas in one shard of `sealed/`, or else in `open/`.
+    /// The sealed replicas whose id ends in the byte `shard`, or else the open ones.
     pub fn list(&self, shard: Option<u8>) -> io::Result<Vec<ExtentId>> {
-        let mut extents = Vec::new();
-        for file in fs::read_dir(self.folder(shard))? {
-            let id = file?
-                .file_name()
-                .to_str()
-                .and_then(|name| u64::from_str_radix(name, 16).ok());
-            extents.extend(id.map(ExtentId));
-        }
+        let mut extents = self.files.list(shard)?;
+        extents.extend(
+            self.log
+                .as_ref()
+                .map_or(Ok(Vec::new()), |log| log.list(shard))?,
+        );
         Ok(extents)
     }
 
@@ -180,11 +163,18 @@ impl Disk {
             .max(2 * tarn_proto::limits::BLOCK_BYTES as u64);
         self.status().available > reserve && !tarn_proto::faults::is_on("disk-full")
     }
+
+    /// Whether `bytes` may be written in order to free as many. That may take most of the reserve.
+    pub fn require_room_to_move(&self, bytes: u64) -> tarn_proto::Result<()> {
+        match bytes == 0 || self.status().available > bytes + self.options.reserve / 4 {
+            true => Ok(()),
+            false => Err(full()),
+        }
+    }
 }
 
-/// Makes the name of a new file durable.
-pub fn sync_name(file: &Path) -> io::Result<()> {
-    File::open(file.parent().unwrap_or(file))?.sync_all()
+fn report_failure(disk: &Path, error: &impl std::fmt::Display) {
+    tracing::error!(?disk, %error, "the disk has failed and is out of use");
 }
 
 pub fn full() -> tarn_proto::Error {

@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use tarn_proto::block::Block;
 use tarn_proto::ids::{ExtentId, NodeId};
+use tarn_proto::peer::Operation;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result};
 
 use crate::Datanode;
+use crate::replica::other_layout;
 use crate::store::Store;
 
 impl Datanode {
@@ -29,9 +31,14 @@ impl Datanode {
     pub(crate) async fn fill(self: Arc<Self>, request: FillReplica) -> Result<()> {
         let (name, tier, end) = (request.extent, request.tier(), request.length);
         self.stop_writer(name.id).await?;
-        let mut start = self
-            .on_disk(move |store| Ok(store.salvage(name, tier, end)?.length()))
+        let held = self
+            .on_disk(move |store| store.salvage(name, tier, end))
             .await?;
+        let (mut start, coalesced) = (
+            held.length(),
+            held.is_coalesced().unwrap_or(request.coalesced),
+        );
+        drop(held);
         while start < end {
             let blocks = self
                 .fetch_from(
@@ -41,6 +48,7 @@ impl Datanode {
                         extent: name.id,
                         start,
                         end,
+                        coalesced,
                     },
                 )
                 .await?;
@@ -57,45 +65,67 @@ impl Datanode {
     }
 
     /// One or more good blocks from the first of `sources` that has any, or else from the `remote` copy.
+    /// If all that fails and one has the extent in other blocks, the error is `Changed`.
     pub(crate) async fn fetch_from(
         &self,
         sources: &[NodeId],
         remote: Option<&Extent>,
         request: FetchBlocks,
     ) -> Result<Vec<Block>> {
-        let mut failure = Error::unavailable("no replica to copy from has the block intact");
-        let gateway = remote
-            .and_then(|extent| Some((self.peers.map().gateway_for(extent.id.0)?.id, Some(extent))));
-        for (source, remote) in sources.iter().map(|source| (*source, None)).chain(gateway) {
-            let reply = match remote {
-                None => self.peers.call(source, &request).await,
-                Some(extent) => {
-                    self.peers
-                        .call(
-                            source,
-                            &FetchRemoteBlocks {
-                                extent: extent.clone(),
-                                start: request.start,
-                            },
-                        )
-                        .await
-                }
-            };
-            match reply {
-                Ok(reply) => {
-                    let good: Vec<_> = reply
-                        .blocks
-                        .into_iter()
-                        .map_while(|block| Block::verify(block).ok())
-                        .collect();
-                    if !good.is_empty() {
-                        return Ok(good);
-                    }
-                }
-                Err(error) => failure = Error::unavailable(error.to_string()),
+        let mut failures = Vec::new();
+        for source in sources {
+            match good_blocks(self.peers.call(*source, &request).await) {
+                Ok(blocks) => return Ok(blocks),
+                Err(error) => failures.push(error),
             }
         }
-        Err(failure)
+        if let Some(extent) = remote {
+            let from_pack = match extent.is_coalesced() == request.coalesced {
+                true => good_blocks(
+                    self.ask_gateway(
+                        extent,
+                        &FetchRemoteBlocks {
+                            extent: extent.clone(),
+                            start: request.start,
+                        },
+                    )
+                    .await,
+                ),
+                false => Err(other_layout()),
+            };
+            match from_pack {
+                Ok(blocks) => return Ok(blocks),
+                Err(error) => failures.push(error),
+            }
+        }
+        Err(match failures.last() {
+            _ if failures
+                .iter()
+                .any(|error| error.kind() == ErrorKind::Changed) =>
+            {
+                other_layout()
+            }
+            Some(error) => Error::unavailable(error.to_string()),
+            None => Error::unavailable("there is no replica to copy from"),
+        })
+    }
+
+    pub(crate) async fn ask_gateway<O: Operation>(
+        &self,
+        extent: &Extent,
+        request: &O,
+    ) -> Result<O::Reply> {
+        let gateway = self
+            .peers
+            .map()
+            .gateway_for(extent.id.0)
+            .map(|node| node.id);
+        self.peers
+            .call(
+                gateway.ok_or_else(|| Error::unavailable("no gateway is up"))?,
+                request,
+            )
+            .await
     }
 
     pub(crate) async fn seal(
@@ -115,16 +145,32 @@ impl Datanode {
             self.stop_writer(*extent).await.ok();
             self.live.lock().remove(extent);
         }
-        self.on_disk(move |store| extents.iter().try_for_each(|extent| store.delete(*extent)))
-            .await
+        self.on_disk(move |store| store.delete(&extents)).await
     }
 
-    async fn stop_writer(&self, extent: ExtentId) -> Result<()> {
+    pub(crate) async fn stop_writer(&self, extent: ExtentId) -> Result<()> {
         if let Ok(live) = self.live(extent) {
             live.stop().await?;
             self.live.lock().remove(&extent);
             self.store.stop_growing(extent);
         }
         Ok(())
+    }
+}
+
+/// Those of a reply up to the first that is damaged.
+pub fn good_blocks(reply: Result<Blocks>) -> Result<Vec<Block>> {
+    let good = Vec::from_iter(
+        reply?
+            .blocks
+            .into_iter()
+            .map_while(|block| Block::verify(block).ok()),
+    );
+    if good.is_empty() {
+        Err(Error::unavailable(
+            "no replica to copy from has the block intact",
+        ))
+    } else {
+        Ok(good)
     }
 }

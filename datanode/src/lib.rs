@@ -3,15 +3,18 @@
 //! A replica is *live* from its creation until it is fenced, and takes blocks only then. Liveness
 //! exists in memory alone, so a restart fences every replica. All replicas of an extent are prefixes
 //! of the one order that its primary chose, which is why any of them can serve whatever bytes it has,
-//! and why one can be filled from another.
+//! and why one can be filled from another. Coalescing keeps the bytes but not the blocks (`rewrite`).
 
 mod audit;
+mod compact;
 mod disk;
+mod engine;
 mod fence;
 mod live;
 mod primary;
 mod repair;
-mod replica_file;
+mod replica;
+mod rewrite;
 mod scrub;
 mod store;
 mod transient;
@@ -30,6 +33,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, faults, limits};
 
 pub use crate::disk::DiskOptions;
+pub use crate::engine::{LoggedReplica, logged_replicas};
 use crate::live::Live;
 use crate::store::Store;
 
@@ -41,6 +45,10 @@ const LIVE_REPLICAS: usize = 50_000;
 pub struct Options {
     /// Their folders must exist.
     pub disks: Vec<DiskOptions>,
+    /// A sealed replica of up to this many bytes is kept in its disk's log. 0: none is.
+    pub small_bytes: u64,
+    /// A file of the log takes no more past this.
+    pub segment_bytes: u64,
     /// The most bytes a second that the scrubber reads.
     pub scrub_rate: u64,
     /// The sum of the scrubber's pauses in one pass.
@@ -65,7 +73,7 @@ pub struct Datanode {
 impl Datanode {
     /// Prepares the disks.
     pub fn open(options: Options, peers: Arc<Peers>, rings: Arc<Rings>) -> Arc<Self> {
-        let store = Arc::new(Store::open(options.disks.clone()));
+        let store = Arc::new(Store::open(&options));
         Arc::new(Self {
             options,
             store,
@@ -95,6 +103,7 @@ impl Datanode {
         routes.add(self, Self::release);
         routes.add(self, Self::audit_now);
         routes.add(self, Self::migrate);
+        routes.add(self, Self::coalesce);
         routes.add(self, Self::store_transient);
         routes.add(self, Self::fetch_transient);
     }
@@ -104,6 +113,7 @@ impl Datanode {
         jobs.start(audit::Auditor::new(self.clone()));
         jobs.start(scrub::Scrubber::new(self.clone()));
         jobs.start(scrub::DiskProber(self.clone()));
+        jobs.start(compact::Compactor(self.clone()));
         jobs.start(transient::Cleaner(self.clone()));
     }
 
@@ -153,11 +163,13 @@ impl Datanode {
                 "the node has {LIVE_REPLICAS} open extents, which is its limit"
             )));
         }
-        let (name, tier) = (request.extent, request.tier());
-        let (file, disk) = self.on_disk(move |store| store.create(name, tier)).await?;
+        let (name, tier, small) = (request.extent, request.tier(), request.small);
+        let (replica, disk) = self
+            .on_disk(move |store| store.create(name, tier, small))
+            .await?;
         self.live
             .lock()
-            .insert(name.id, Live::new(file, disk, request.primary));
+            .insert(name.id, Live::new(replica, disk, request.primary));
         Ok(())
     }
 
@@ -224,11 +236,20 @@ impl Datanode {
 
     async fn fetch(
         self: Arc<Self>,
-        FetchBlocks { extent, start, end }: FetchBlocks,
+        FetchBlocks {
+            extent,
+            start,
+            end,
+            coalesced,
+        }: FetchBlocks,
     ) -> Result<Blocks> {
         Ok(Blocks {
             blocks: self
-                .on_disk(move |store| store.get(extent)?.read_blocks(start..end))
+                .on_disk(move |store| {
+                    let replica = store.get(extent)?;
+                    replica.require_layout(coalesced)?;
+                    replica.read_blocks(start..end)
+                })
                 .await?,
         })
     }

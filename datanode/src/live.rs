@@ -10,7 +10,7 @@ use tokio::sync::watch;
 
 use crate::disk::{self, Disk};
 use crate::primary::Order;
-use crate::replica_file::ReplicaFile;
+use crate::replica::Replica;
 
 /// How long a secondary waits for the blocks before the one it was sent.
 const TURN: Duration = Duration::from_secs(10);
@@ -20,7 +20,7 @@ pub fn fenced() -> Error {
 }
 
 pub struct Live {
-    pub file: Arc<ReplicaFile>,
+    pub replica: Arc<Replica>,
     disk: Arc<Disk>,
     /// Present on the primary.
     pub duties: Option<PrimaryDuties>,
@@ -49,11 +49,7 @@ impl State {
 }
 
 impl Live {
-    pub fn new(
-        file: Arc<ReplicaFile>,
-        disk: Arc<Disk>,
-        duties: Option<PrimaryDuties>,
-    ) -> Arc<Self> {
+    pub fn new(replica: Arc<Replica>, disk: Arc<Disk>, duties: Option<PrimaryDuties>) -> Arc<Self> {
         let state = State {
             accepted: 0,
             durable: 0,
@@ -66,7 +62,7 @@ impl Live {
             order: Order::default(),
         };
         Arc::new(Self {
-            file,
+            replica,
             disk,
             duties,
             state: watch::Sender::new(state),
@@ -108,11 +104,11 @@ impl Live {
     fn flush(&self) {
         let mut outcome = Ok(());
         loop {
-            let spoiled = outcome.is_err() && self.file.roll_back().is_err();
+            let spoiled = outcome.is_err() && self.replica.roll_back().is_err();
             let (blocks, time) = self.change(|state| {
-                state.durable = self.file.length();
+                state.durable = self.replica.length();
                 if let Err(error) = outcome {
-                    tracing::warn!(extent = %self.file.name().id, %error, "cannot write a replica");
+                    tracing::warn!(extent = %self.replica.name().id, %error, "cannot write a replica");
                     (state.ended, state.spoiled) = (Some(error), spoiled);
                     state.queue.clear();
                 }
@@ -123,7 +119,7 @@ impl Live {
                 return;
             }
             outcome = if self.disk.has_room() {
-                self.file.append(&blocks, time)
+                self.replica.append(&blocks, time)
             } else {
                 Err(disk::full())
             };

@@ -17,7 +17,7 @@ use tarn_proto::peer::Peers;
 use tarn_proto::wire::append_block::Place;
 use tarn_proto::wire::block_appended::Outcome;
 use tarn_proto::wire::{Measurement, PrimaryDuties, ReplicateBlock};
-use tarn_proto::{Error, Result, faults};
+use tarn_proto::{Error, Result, faults, limits};
 
 use crate::live::Live;
 
@@ -25,6 +25,10 @@ use crate::live::Live;
 const BLOCKS_PER_EXTENT: usize = 1 << 16;
 /// How long a writer's block waits for the ones that it has overtaken.
 const TURN: Duration = Duration::from_secs(1);
+/// Bounds what a seal has to copy out of the log.
+const LOGGED_BYTES: u64 = 64 << 20;
+/// After so many small appends in a row, a file moves to the log.
+const SMALL_RUN: u32 = 256;
 
 #[derive(Default)]
 pub struct Order {
@@ -34,6 +38,25 @@ pub struct Order {
     committed: Measurement,
     /// One block did not fit. No smaller one may slip in behind it.
     full: bool,
+    /// How many of the last blocks were small.
+    small_run: u32,
+    /// The bytes of all that were not.
+    large_bytes: u64,
+}
+
+impl Order {
+    /// Notes a block that would end at `end`, and tells whether the extent's engine is still the one for its file.
+    fn suits_engine(&mut self, length: u64, end: u64, is_small: bool, is_logged: bool) -> bool {
+        self.small_run = if is_small { self.small_run + 1 } else { 0 };
+        self.large_bytes += if is_small { 0 } else { length };
+        match is_logged {
+            true => {
+                end <= LOGGED_BYTES
+                    && (is_small || self.large_bytes <= (end / 2).max(limits::BLOCK_BYTES as u64))
+            }
+            false => self.small_run <= SMALL_RUN,
+        }
+    }
 }
 
 impl Live {
@@ -44,7 +67,11 @@ impl Live {
         place: Place,
         pipelined: bool,
     ) -> Result<Outcome> {
-        let max_length = self.duties()?.max_length;
+        let PrimaryDuties {
+            max_length,
+            small_bytes,
+            ..
+        } = *self.duties()?;
         let (offset, placing_key) = match place {
             Place::Offset(offset) => (Some(offset), None),
             Place::PlacingKey(key) => (
@@ -57,7 +84,11 @@ impl Live {
             tokio::time::timeout(TURN, turn).await.ok();
         }
         faults::point("append.at-primary").await?;
-        let (append, length) = (block.label().append(), block.label().length() as u64);
+        let append = block
+            .label()
+            .append()
+            .ok_or_else(|| Error::internal("the block is of no append"))?;
+        let length = block.label().length() as u64;
         // Whatever the answer, it is given only once the blocks that it depends on are committed.
         let (outcome, depends_on) = self.change(|state| -> Result<_> {
             state.require_open()?;
@@ -72,8 +103,13 @@ impl Live {
             if !order.full && offset.is_some_and(|offset| offset != start) {
                 return Ok((Outcome::Length(start), start));
             }
-            order.full |= (start > 0 && start + length > max_length)
-                || order.appends.len() == BLOCKS_PER_EXTENT;
+            let fits = order.suits_engine(
+                length,
+                start + length,
+                length <= small_bytes,
+                self.replica.is_logged(),
+            ) && start + length <= max_length;
+            order.full |= (start > 0 && !fits) || order.appends.len() == BLOCKS_PER_EXTENT;
             if order.full {
                 return Ok((Outcome::Full(true), start));
             }
@@ -84,7 +120,7 @@ impl Live {
             };
             let time = tarn_proto::now();
             let copy = ReplicateBlock {
-                extent: self.file.name().id,
+                extent: self.replica.name().id,
                 block: block.stored().clone(),
                 offset: start,
                 time,

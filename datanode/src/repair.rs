@@ -7,10 +7,10 @@
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use tarn_proto::ids::ExtentId;
+use tarn_proto::ids::{ExtentId, NodeId};
 use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Result, faults};
+use tarn_proto::{Error, ErrorKind, Result, faults};
 
 use crate::Datanode;
 
@@ -25,11 +25,11 @@ impl Drop for Claim {
 
 impl Datanode {
     /// Runs `work` alone on its replica, and to its end even if the caller goes away.
-    async fn alone(
+    pub(crate) async fn alone<T: Send + 'static>(
         self: &Arc<Self>,
         extent: ExtentId,
-        work: impl Future<Output = Result<()>> + Send + 'static,
-    ) -> Result<()> {
+        work: impl Future<Output = Result<T>> + Send + 'static,
+    ) -> Result<T> {
         while !self.claimed.lock().insert(extent) {
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
@@ -100,31 +100,68 @@ impl Datanode {
         let Some(extent) = self.rings.fate(name).await?.extent else {
             return Ok(());
         };
-        let (Some(Seal { length, .. }), Some(mine)) = (extent.seal, extent.replica_on(me)) else {
-            return Err(Error::unavailable(
-                "the extent is open, or has no replica here",
-            ));
-        };
-        // Those that are behind come last, but may have just the block that the others lack.
-        let mut sources: Vec<_> = extent
-            .replicas
-            .iter()
-            .filter(|replica| replica.node != me)
-            .collect();
-        sources.sort_by_key(|replica| (replica.behind(), self.peers.is_unreachable(replica.node)));
-        let sources: Vec<_> = sources.iter().map(|replica| replica.node).collect();
-        let remote = extent.remote.is_some().then_some(&extent);
-
-        self.clone()
-            .fill(FillReplica {
-                extent: name,
-                tier: mine.tier,
-                length,
-                sources: sources.clone(),
-                remote: remote.cloned(),
+        let (length, tier) = self.own_replica(&extent)?;
+        match self.mend(&extent, length, tier).await {
+            Err(error) if error.kind() == ErrorKind::Changed => drop(self.rewrite(&extent).await?),
+            // It has missed the coalescing, and is good as it is if that fails now.
+            Ok(false) if extent.is_coalesced() => drop(self.rewrite(&extent).await),
+            outcome => drop(outcome?),
+        }
+        faults::point("repair.copied").await?;
+        let actual = self
+            .on_disk(move |store| {
+                store
+                    .get(id)?
+                    .make_durable()
+                    .map_err(Error::from)
+                    .and(store.tier_of(id))
             })
             .await?;
-        let mut outcome = Ok(());
+        self.rings
+            .change_replica(name, me, Change::Confirm(actual.map_or(tier, Into::into)))
+            .await?;
+        self.seal(SealReplica { extent: id, length }).await
+    }
+
+    /// The length of a sealed extent, and the tier of this node's replica.
+    pub(crate) fn own_replica(&self, extent: &Extent) -> Result<(u64, i32)> {
+        let both = extent.seal.zip(extent.replica_on(self.peers.me()));
+        both.map(|(seal, mine)| (seal.length, mine.tier))
+            .ok_or_else(|| Error::unavailable("the extent is open, or has no replica here"))
+    }
+
+    /// The other nodes with a replica. Those that are behind come last, but may have just the block that the others lack.
+    pub(crate) fn sources(&self, extent: &Extent) -> Vec<NodeId> {
+        let mut sources = Vec::from_iter(
+            extent
+                .replicas
+                .iter()
+                .filter(|replica| replica.node != self.peers.me()),
+        );
+        sources.sort_by_key(|replica| (replica.behind(), self.peers.is_unreachable(replica.node)));
+        sources.iter().map(|replica| replica.node).collect()
+    }
+
+    /// Copies the blocks that the replica lacks or that are damaged, and tells whether it is coalesced.
+    async fn mend(self: &Arc<Self>, extent: &Extent, length: u64, tier: i32) -> Result<bool> {
+        let (id, sources, remote) = (
+            extent.id,
+            self.sources(extent),
+            extent.remote.is_some().then_some(extent),
+        );
+        let fill = FillReplica {
+            extent: extent.name(),
+            tier,
+            length,
+            sources: sources.clone(),
+            remote: remote.cloned(),
+            coalesced: extent.is_coalesced(),
+        };
+        self.clone().fill(fill).await?;
+        let coalesced = self
+            .on_disk(move |store| Ok(store.get(id)?.is_coalesced() == Some(true)))
+            .await?;
+        let mut outcome = Ok(coalesced);
         for start in self.damaged_blocks(id, length, None).await? {
             match self
                 .fetch_from(
@@ -134,6 +171,7 @@ impl Datanode {
                         extent: id,
                         start,
                         end: start + 1,
+                        coalesced,
                     },
                 )
                 .await
@@ -145,25 +183,7 @@ impl Datanode {
                 Err(error) => outcome = Err(error),
             }
         }
-        outcome?;
-        faults::point("repair.copied").await?;
-        let tier = self
-            .on_disk(move |store| {
-                store
-                    .get(id)?
-                    .make_durable()
-                    .map_err(Error::from)
-                    .and(store.tier_of(id))
-            })
-            .await?;
-        self.rings
-            .change_replica(
-                name,
-                me,
-                Change::Confirm(tier.map_or(mine.tier, Into::into)),
-            )
-            .await?;
-        self.seal(SealReplica { extent: id, length }).await
+        outcome
     }
 
     pub(crate) async fn migrate(self: Arc<Self>, request: MigrateReplica) -> Result<()> {

@@ -96,13 +96,7 @@ impl Job for Scrubber {
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let shard = self.shard;
         self.shard = shard.wrapping_add(1);
-        for disk in self
-            .node
-            .store
-            .disks()
-            .iter()
-            .filter(|disk| !disk.has_failed())
-        {
+        for disk in self.node.store.working_disks() {
             let disk = disk.clone();
             let extents = self
                 .node

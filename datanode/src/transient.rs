@@ -19,7 +19,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result, limits};
 
 use crate::store::Store;
-use crate::{Datanode, disk, replica_file};
+use crate::{Datanode, disk, engine};
 
 const HEADER_BYTES: usize = 64;
 const BLOCK: u64 = limits::BLOCK_BYTES as u64;
@@ -33,7 +33,7 @@ fn place<'a>(
     store: &'a Store,
     TransientName { job, tag }: &TransientName,
 ) -> Result<(&'a disk::Disk, PathBuf)> {
-    let usable = store.disks().iter().filter(|disk| !disk.has_failed());
+    let usable = store.working_disks();
     let rank = |disk: &&Arc<disk::Disk>| {
         (
             disk.tier() == Tier::Ssd,
@@ -54,7 +54,7 @@ fn place<'a>(
 }
 
 fn header_of(file: &File) -> Result<TransientHeader> {
-    TransientHeader::decode_length_delimited(replica_file::read(file, 0, HEADER_BYTES)?)
+    TransientHeader::decode_length_delimited(engine::read(file, 0, HEADER_BYTES)?)
         .map_err(|_| Error::data_loss("the file's header is damaged"))
 }
 
@@ -66,7 +66,7 @@ fn slice(
 ) -> Result<(block::Header, Option<frames::Slice>)> {
     let room = file.metadata()?.len().saturating_sub(slot(offset));
     block::slice(
-        |at, length| replica_file::read(file, slot(offset) + at, length),
+        |at, length| engine::read(file, slot(offset) + at, length),
         room,
         offset,
         range,

@@ -330,6 +330,16 @@ impl Extent {
         self.replicas.len() != self.wanted as usize || self.holders().count() != self.replicas.len()
     }
 
+    /// Whether it waits to be coalesced. One in a pack stays as it is.
+    pub fn is_fragmented(&self) -> bool {
+        self.remote.is_none() && self.seal.is_some_and(|seal| seal.fragmented())
+    }
+
+    /// Whether it has been.
+    pub fn is_coalesced(&self) -> bool {
+        self.seal.is_some_and(|seal| seal.coalesced())
+    }
+
     /// The id of the pack that it is in.
     pub fn pack(&self) -> Option<u64> {
         self.remote.as_ref().map(|copy| copy.pack.id)

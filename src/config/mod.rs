@@ -95,6 +95,11 @@ sections! {
         tier: String = "ssd".into(),
         compression: Compression = Compression::Lz4,
     }
+    small: SmallSection {
+        max_size: Size = Size(128 << 10),
+        coalesce_after: Span = Span(tarn_proto::limits::RETRY_WINDOW),
+        segment_size: Size = Size(64 << 20),
+    }
     tier: TierSection {
         every: Span = seconds(60),
     }
@@ -259,6 +264,11 @@ impl Config {
             "an extent must have from 1 to 16 replicas"
         );
         ensure!(
+            self.small.max_size.0 <= 1 << 20
+                && (64 << 10..=256 << 20).contains(&self.small.segment_size.0),
+            "small.max_size must be at most 1MiB, and small.segment_size from 64KiB to 256MiB"
+        );
+        ensure!(
             (1..=1 << 30).contains(&self.pack.max_size.0),
             "pack.max_size must be from 1 to 1GiB"
         );
@@ -311,6 +321,7 @@ impl Config {
             ("balancer.every", self.balancer.every),
             ("keys.cache_for", self.keys.cache_for),
             ("tier.every", self.tier.every),
+            ("small.coalesce_after", self.small.coalesce_after),
             ("remote.timeout", self.remote.timeout),
         ];
         for (key, Span(time)) in times {

@@ -108,6 +108,8 @@ impl Config {
     pub fn datanode_options(&self) -> Result<tarn_datanode::Options> {
         Ok(tarn_datanode::Options {
             disks: self.disks()?,
+            small_bytes: self.small.max_size.0,
+            segment_bytes: self.small.segment_size.0,
             scrub_rate: self.scrub.rate.0,
             scrub_every: self.scrub.every.0,
             clean_every: self.transient.keep_succeeded.0.min(Duration::from_secs(60)),
@@ -141,6 +143,8 @@ impl Config {
             min_replicas: self.extent.min_replicas.min(self.extent.replicas),
             tier: self.tier()?,
             compression: self.extent.compression,
+            small_bytes: self.small.max_size.0,
+            coalesce_after: self.small.coalesce_after.0,
             lease_timeout: self.writer.lease_timeout.0,
             tail_idle: self.writer.tail_idle.0,
             dead_after: self.repair.dead_after.0,

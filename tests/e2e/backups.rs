@@ -76,11 +76,11 @@ async fn a_restore_after_collection_brings_back_every_file_of_the_backup() {
 
     // What the backup does not know of stays until the operator says so.
     assert!(failure(cluster.run_with_input(&["admin", "purge"], b"")).contains("paused"));
-    assert_eq!(cluster.replica_files(2).len(), 7);
+    assert_eq!(cluster.replicas(2).len(), 7);
     cluster.run(&["admin", "collector", "resume"]);
     cluster.run(&["admin", "backup", "release", &backup]);
     eventually("the leftovers to go", async || {
-        client.admin().purge().await.is_ok() && cluster.replica_files(2).len() == 5
+        client.admin().purge().await.is_ok() && cluster.replicas(2).len() == 5
     })
     .await;
     cluster.kill(1);

@@ -242,7 +242,7 @@ async fn an_interrupted_put_leaves_the_old_file_or_none() {
     cluster.feed(&["put", "-", "/old"], "old");
     // Not SIGINT, which a shell's background jobs and all their children ignore.
     for (path, signal) in [("/old", Signal::KILL), ("/new", Signal::TERM)] {
-        let replicas = cluster.replica_files(1).len();
+        let replicas = cluster.replicas(1).len();
         let mut put = Process::spawn(
             cluster
                 .command(&["put", "-f", "-", path])
@@ -251,7 +251,7 @@ async fn an_interrupted_put_leaves_the_old_file_or_none() {
         let mut input = put.0.stdin.take().unwrap();
         input.write_all(&noise(1, 10 << 20)).unwrap();
         eventually("its first blocks", async || {
-            cluster.replica_files(1).len() > replicas
+            cluster.replicas(1).len() > replicas
         })
         .await;
         put.signal(signal);

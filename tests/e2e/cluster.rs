@@ -12,10 +12,13 @@ use futures::TryStreamExt;
 use rand::prelude::*;
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use tarn_client::{Client, Config, Entry, ErrorKind, Extent, RingStatus};
+use tarn_datanode::{LoggedReplica, logged_replicas};
 use tempfile::TempDir;
 
 /// How long to wait for something that has to happen. It bounds a hang and measures nothing.
 const EVENTUALLY: Duration = Duration::from_secs(90);
+/// The setting that gives every replica a file.
+pub const NO_LOG: &str = "small.max_size=0";
 
 pub fn tarn() -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_tarn"));
@@ -294,7 +297,43 @@ impl Cluster {
         serde_json::from_str(&self.run(&[arguments, &["--json"]].concat())).unwrap()
     }
 
-    /// The files of a node's replicas.
+    /// All of a node's replicas, in either engine.
+    pub fn replicas(&self, node: usize) -> Vec<Stored> {
+        let in_file = |file: PathBuf| {
+            Some(Stored {
+                extent: u64::from_str_radix(file.file_name()?.to_str()?, 16).ok()?,
+                is_sealed: !file.parent()?.ends_with("open"),
+                logged: None,
+                file,
+            })
+        };
+        let in_log = |logged: LoggedReplica| Stored {
+            extent: logged.extent.0,
+            is_sealed: logged.is_sealed,
+            file: logged.file,
+            logged: Some(logged.bytes),
+        };
+        let disks = ["data", "data/hdd"].map(|disk| self.node_dir(node).join(disk));
+        // The node may delete a segment meanwhile.
+        let read = |disk: &PathBuf| (0..100).find_map(|_| logged_replicas(disk).ok()).unwrap();
+        let logged = disks
+            .iter()
+            .filter(|disk| disk.join("log").exists())
+            .flat_map(read)
+            .map(in_log);
+        logged
+            .chain(self.replica_files(node).into_iter().filter_map(in_file))
+            .collect()
+    }
+
+    pub fn replica(&self, node: usize, extent: &Extent) -> Stored {
+        self.replicas(node)
+            .into_iter()
+            .find(|replica| replica.extent == extent.id)
+            .unwrap()
+    }
+
+    /// Those that have a file of their own, as all have with [`NO_LOG`].
     pub fn replica_files(&self, node: usize) -> Vec<PathBuf> {
         let data = self.node_dir(node).join("data");
         ["open", "sealed", "hdd/open", "hdd/sealed"]
@@ -322,6 +361,16 @@ impl Drop for Cluster {
             );
         }
     }
+}
+
+/// Where a replica is.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stored {
+    pub extent: u64,
+    pub is_sealed: bool,
+    pub file: PathBuf,
+    /// In the log: its last record in that file.
+    pub logged: Option<std::ops::Range<u64>>,
 }
 
 /// A fault, which is lifted when this is dropped.

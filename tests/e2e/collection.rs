@@ -7,7 +7,7 @@ use serde_json::json;
 use tarn_client::{CreateOptions, ErrorKind, Usage};
 use tokio::io::AsyncWriteExt;
 
-use crate::cluster::{Cluster, Process, eventually, failure, kind, noise};
+use crate::cluster::{Cluster, NO_LOG, Process, eventually, failure, kind, noise};
 
 #[test]
 fn undelete_brings_back_the_latest_until_a_purge() {
@@ -42,10 +42,7 @@ fn undelete_brings_back_the_latest_until_a_purge() {
     cluster.run(&["rm", "-r", "/d"]);
     cluster.run(&["admin", "purge"]);
     assert!(failure(cluster.run_with_input(&["undelete", "/d"], b"")).contains("still kept"));
-    assert_eq!(
-        (df(), cluster.replica_files(1).len()),
-        (json!([1, 0, 0]), 1)
-    );
+    assert_eq!((df(), cluster.replicas(1).len()), (json!([1, 0, 0]), 1));
 }
 
 #[tokio::test]
@@ -102,7 +99,7 @@ async fn the_collector_frees_deleted_expired_truncated_and_abandoned_data_and_no
     cluster.run(&["expire", "/spared", "1h"]);
     cluster.run(&["expire", "/spared", "never"]);
     cluster.run(&["expire", "/expiring", "0"]);
-    let left = |node| cluster.replica_files(node).len();
+    let left = |node| cluster.replicas(node).len();
     eventually("the collector", async || {
         client.usage().await.is_ok_and(
             |Usage {
@@ -121,7 +118,7 @@ async fn the_collector_frees_deleted_expired_truncated_and_abandoned_data_and_no
 
     cluster.restart(3);
     eventually("the audit", async || {
-        client.admin().purge().await.is_ok() && cluster.replica_files(3).len() == 7
+        client.admin().purge().await.is_ok() && cluster.replicas(3).len() == 7
     })
     .await;
     assert!(
@@ -177,7 +174,7 @@ async fn a_tail_that_cannot_be_sealed_holds_up_no_other_deletion() {
     cluster.kill(4);
     client.delete_all("/d").await.unwrap();
     eventually("the other file to go", async || {
-        cluster.replica_files(1).is_empty()
+        cluster.replicas(1).is_empty()
     })
     .await;
 }
@@ -225,7 +222,7 @@ async fn one_clock_that_is_ahead_ends_no_retention_and_a_purge_spares_later_dele
 
 #[tokio::test]
 async fn a_purge_removes_a_file_without_a_header_unless_an_extent_lists_it() {
-    let cluster = Cluster::start(1, &[]);
+    let cluster = Cluster::start(1, &[NO_LOG]);
     cluster.feed(&["put", "-", "/f"], "data");
     let listed = cluster.replica_files(1).remove(0);
     for file in [

@@ -4,7 +4,9 @@ use std::fs;
 
 use tarn_client::{CreateOptions, ErrorKind};
 
-use crate::cluster::{Cluster, eventually, extents, files_below, kind, noise, until_healthy};
+use crate::cluster::{
+    Cluster, NO_LOG, eventually, extents, files_below, kind, noise, until_healthy,
+};
 use crate::faults::image::{self, Image};
 
 #[tokio::test]
@@ -23,12 +25,12 @@ async fn a_failed_disk_takes_only_itself_out() {
     }
     // Every access to it now fails, even for root.
     let disk = cluster.node_dir(2).join("other");
-    assert!(!files_below(&disk.join("sealed")).is_empty());
+    assert!(!files_below(&disk.join("log")).is_empty());
     fs::rename(&disk, disk.with_extension("gone")).unwrap();
     fs::write(&disk, "").unwrap();
 
     eventually("its replicas to be made again", async || {
-        cluster.replica_files(2).len() == 30
+        cluster.replicas(2).len() == 30
     })
     .await;
     cluster.kill(2);
@@ -108,7 +110,7 @@ async fn a_full_disk_serves_reads_and_deletes_refuses_writes_and_recovers() {
 
 #[tokio::test]
 async fn a_block_whose_fsync_failed_is_cut_off_and_never_counted() {
-    let cluster = Cluster::start(3, &[]);
+    let cluster = Cluster::start(3, &[NO_LOG]);
     let client = cluster.client_of(1).await;
     client
         .appender("/f")

@@ -12,7 +12,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use rand::prelude::*;
 use tarn_client::{CreateOptions, ErrorKind};
 
-use crate::cluster::{Cluster, extents, kind, list};
+use crate::cluster::{Cluster, extents, files_below, kind, list};
 
 #[tokio::test]
 async fn concat_of_ten_thousand_files_writes_no_data_and_keeps_every_extent() {
@@ -47,9 +47,11 @@ async fn concat_of_ten_thousand_files_writes_no_data_and_keeps_every_extent() {
         .await
         .unwrap();
     let on_disk = || {
+        let logs = files_below(&cluster.node_dir(1).join("data/log"));
         let files = cluster
             .replica_files(1)
             .into_iter()
+            .chain(logs)
             .map(|file| (fs::metadata(&file).unwrap(), file));
         files
             .map(|(metadata, file)| (file, metadata.len(), metadata.modified().unwrap()))

@@ -26,5 +26,6 @@ mod rings;
 mod schedules;
 mod security;
 mod shuffler;
+mod small;
 mod tiers;
 mod writers;

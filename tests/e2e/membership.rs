@@ -97,7 +97,7 @@ async fn a_node_is_drained_and_removed_under_load_and_across_a_restart() {
     cluster.run(&["admin", "node", "remove", "node-2"]);
     until_voters_are(&client, &[1, 3, 4]).await;
     eventually("its replicas to go", async || {
-        cluster.replica_files(2).is_empty()
+        cluster.replicas(2).is_empty()
     })
     .await;
     until_healthy(&client).await;
@@ -125,14 +125,14 @@ async fn rebalancing_gives_new_nodes_their_share_and_ends() {
     cluster.run(&["admin", "rebalance", "--wait"]);
     assert!(
         cluster
-            .replica_files(4)
+            .replicas(4)
             .iter()
-            .any(|file| file.file_name() == copying.file_name())
+            .any(|replica| copying.ends_with(format!("{:016x}", replica.extent)))
     );
 
     let counts = || {
         (1..=5)
-            .map(|node| cluster.replica_files(node).len())
+            .map(|node| cluster.replicas(node).len())
             .collect::<Vec<_>>()
     };
     eventually("three replicas each", async || {
@@ -225,10 +225,7 @@ async fn a_wiped_member_returns_as_a_new_one() {
         cluster.restart(node);
         assert_eq!(identity(&cluster, node) == before, node == 3);
         until_voters_are(&client, &[1, 2, 3]).await;
-        eventually("its replicas", async || {
-            cluster.replica_files(node).len() == 20
-        })
-        .await;
+        eventually("its replicas", async || cluster.replicas(node).len() == 20).await;
         until_healthy(&client).await;
     }
     assert_files(&client, 20).await;

@@ -114,8 +114,9 @@ async fn nodes_with_one_role_each_make_a_cluster_that_spreads_over_racks_and_dis
             .collect();
         assert_eq!(places, [("a", "ssd"), ("b", "hdd")].into());
     }
-    for disk in ["b1/one/sealed", "b1/two/sealed"] {
-        assert!(!files_below(&dir.path().join(disk)).is_empty(), "{disk}");
+    for disk in ["b1/one", "b1/two"] {
+        let has = |folder| !files_below(&dir.path().join(disk).join(folder)).is_empty();
+        assert!(has("sealed") || has("log"), "{disk}");
     }
     for unused in ["meta/data", "door/data", "door/rings", "a1/rings"] {
         assert!(!dir.path().join(unused).exists(), "{unused}");

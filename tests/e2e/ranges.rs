@@ -4,14 +4,14 @@ use std::fs;
 
 use tarn_client::CreateOptions;
 
-use crate::cluster::{Cluster, eventually, extents, noise, until_healthy};
+use crate::cluster::{Cluster, NO_LOG, eventually, extents, noise, until_healthy};
 use crate::custody::sizes;
 
 const EXTENT: usize = 64 << 10;
 
 #[tokio::test]
 async fn ranges_of_one_file_move_and_are_read_repaired_and_collected_where_they_are() {
-    let cluster = Cluster::start(3, &["extent.max_size=64KiB"]);
+    let cluster = Cluster::start(3, &[NO_LOG, "extent.max_size=64KiB"]);
     let client = cluster.client().await;
     let mut data = noise(1, 10 * EXTENT);
     for record in data.chunks(EXTENT) {
@@ -59,7 +59,7 @@ async fn ranges_of_one_file_move_and_are_read_repaired_and_collected_where_they_
     assert!(client.read("/f").await.unwrap() == data[..3 * EXTENT]);
     assert_eq!(sizes(&client, "extents").await, [3, 0, 0]);
     eventually("three replicas a node", async || {
-        (1..=3).all(|node| cluster.replica_files(node).len() == 3)
+        (1..=3).all(|node| cluster.replicas(node).len() == 3)
     })
     .await;
 }
@@ -89,8 +89,8 @@ async fn a_backup_keeps_data_that_has_passed_to_a_newer_ring() {
     client.concat("/new", ["/old"]).await.unwrap();
     client.delete("/new").await.unwrap();
     client.admin().purge().await.unwrap();
-    assert_eq!(cluster.replica_files(1).len(), 1);
+    assert_eq!(cluster.replicas(1).len(), 1);
     cluster.run(&["admin", "backup", "release", &backup]);
     client.admin().purge().await.unwrap();
-    assert_eq!(cluster.replica_files(1).len(), 0);
+    assert_eq!(cluster.replicas(1).len(), 0);
 }

@@ -11,10 +11,10 @@ use tarn_client::{CreateOptions, ErrorKind};
 
 use crate::appends::{append_records, assert_holds_exactly};
 use crate::cluster::{
-    Cluster, eventually, extents, files_below, kind, noise, number, until_healthy,
+    Cluster, NO_LOG, eventually, extents, files_below, kind, noise, number, until_healthy,
 };
 
-fn flip(file: &Path, at: u64) {
+pub fn flip(file: &Path, at: u64) {
     let (file, mut byte) = (
         File::options().read(true).write(true).open(file).unwrap(),
         [0],
@@ -47,7 +47,7 @@ async fn appenders_see_no_error_when_any_node_hangs() {
 
 #[tokio::test]
 async fn fsck_counts_what_is_really_there_and_repair_follows() {
-    let cluster = Cluster::start(3, &[]);
+    let cluster = Cluster::start(3, &[NO_LOG]);
     let client = cluster.client().await;
     let mut files = Vec::new();
     for name in ["/flipped", "/cut", "/gone"] {
@@ -89,7 +89,7 @@ async fn fsck_counts_what_is_really_there_and_repair_follows() {
 
 #[tokio::test]
 async fn replicas_that_are_all_damaged_in_different_blocks_heal_each_other() {
-    let cluster = Cluster::start(3, &[]);
+    let cluster = Cluster::start(3, &[NO_LOG]);
     let (client, data) = (cluster.client().await, noise(2, 30_000));
     for block in data.chunks(10_000) {
         client
@@ -124,11 +124,14 @@ async fn the_scrubber_and_readers_report_damage_without_fsck() {
     for scrubbed in [true, false] {
         let cluster = Cluster::start(
             3,
-            &[if scrubbed {
-                "scrub.every=1s"
-            } else {
-                "scrub.every=70d"
-            }],
+            &[
+                NO_LOG,
+                if scrubbed {
+                    "scrub.every=1s"
+                } else {
+                    "scrub.every=70d"
+                },
+            ],
         );
         let client = cluster.client().await;
         client
@@ -187,12 +190,12 @@ async fn a_dead_nodes_replicas_are_made_again_and_its_own_go_when_it_returns() {
     cluster.kill(4);
     let client = cluster.client_of(1).await;
     until_healthy(&client).await;
-    assert!((1..=3).all(|node| cluster.replica_files(node).len() == 21));
+    assert!((1..=3).all(|node| cluster.replicas(node).len() == 21));
 
     cluster.restart(4);
     eventually("three replicas each", async || {
         (1..=4)
-            .map(|node| cluster.replica_files(node).len())
+            .map(|node| cluster.replicas(node).len())
             .sum::<usize>()
             == 63
     })
@@ -202,7 +205,7 @@ async fn a_dead_nodes_replicas_are_made_again_and_its_own_go_when_it_returns() {
 
 #[tokio::test]
 async fn the_most_endangered_extent_is_repaired_first() {
-    let cluster = Cluster::start(3, &[]);
+    let cluster = Cluster::start(3, &[NO_LOG]);
     let client = cluster.client().await;
     let full = |node| cluster.arm(node, "disk-full", "");
     let third = full(3);
@@ -250,8 +253,7 @@ async fn what_is_lost_everywhere_is_an_error_that_fsck_names_and_rm_clears() {
         .await
         .unwrap();
     cluster.crash();
-    cluster
-        .replica_files(1)
+    files_below(&cluster.node_dir(1).join("data/log"))
         .iter()
         .for_each(|file| fs::remove_file(file).unwrap());
     cluster.up(&[]);

@@ -6,7 +6,7 @@ use std::io::Write;
 use tarn_client::{CreateOptions, ErrorKind};
 use tokio::io::AsyncWriteExt;
 
-use crate::cluster::{Cluster, Ports, eventually, extents, files_below, kind, noise};
+use crate::cluster::{Cluster, NO_LOG, Ports, eventually, extents, files_below, kind, noise};
 
 #[tokio::test]
 async fn bytes_are_equal_after_everything_stops_or_crashes() {
@@ -62,7 +62,7 @@ async fn bytes_are_equal_after_everything_stops_or_crashes() {
 
 #[tokio::test]
 async fn a_torn_tail_is_cut_to_quarantine_and_the_file_goes_on() {
-    let mut cluster = Cluster::start(1, &[]);
+    let mut cluster = Cluster::start(1, &[NO_LOG]);
     let client = cluster.client().await;
     client
         .appender("/f")
@@ -99,7 +99,7 @@ async fn a_torn_tail_is_cut_to_quarantine_and_the_file_goes_on() {
 
 #[tokio::test]
 async fn a_replica_that_missed_the_seal_is_filled_when_its_node_returns() {
-    let mut cluster = Cluster::start(3, &[]);
+    let mut cluster = Cluster::start(3, &[NO_LOG]);
     let client = cluster.client_of(1).await;
     let mut file = client.appender("/f").unwrap().create(true);
     file.append("one ").await.unwrap();

@@ -6,7 +6,7 @@ use std::time::Duration;
 use tarn_client::{Client, CreateOptions, ErrorKind};
 use tarn_proto::v1::PutRequest;
 
-use crate::cluster::{Cluster, eventually, extents, kind, until_healthy};
+use crate::cluster::{Cluster, NO_LOG, Stored, eventually, extents, kind, until_healthy};
 use crate::faults::network::Cut;
 use crate::faults::rig::Rig;
 use crate::grpc::{api, append_request, id, refusal};
@@ -79,7 +79,13 @@ async fn a_first_attempt_that_arrives_after_its_retry_adds_nothing() {
 
 #[tokio::test]
 async fn a_seal_waits_rather_than_trust_a_replica_cut_at_a_block_boundary() {
-    let mut cluster = Cluster::start(5, &["extent.replicas=2", "extent.min_replicas=1"]);
+    for engine in [NO_LOG, "small.max_size=1KiB"] {
+        seal_waits(engine).await;
+    }
+}
+
+async fn seal_waits(engine: &str) {
+    let mut cluster = Cluster::start(5, &["extent.replicas=2", "extent.min_replicas=1", engine]);
     let client = cluster.client_of(4).await;
     let (path, holders, boundary) = loop {
         // Until the secondary is not a ring's member, so that both can be killed.
@@ -93,8 +99,15 @@ async fn a_seal_waits_rather_than_trust_a_replica_cut_at_a_block_boundary() {
             .unwrap();
         let extent = extents(&client, &path).await.remove(0);
         if extent.replicas[1].node == "node-5" {
-            let file = cluster.replica_file(5, &extent);
-            break (path, [4, 5], (file.metadata().unwrap().len(), file));
+            let Stored { file, logged, .. } = cluster.replica(5, &extent);
+            break (
+                path,
+                [4, 5],
+                (
+                    logged.map_or(file.metadata().unwrap().len(), |record| record.end),
+                    file,
+                ),
+            );
         }
     };
     client.append(&path, "two").await.unwrap();

@@ -151,7 +151,7 @@ impl Store {
             .nameless
             .into_iter()
             .collect();
-        let mut scan = Scan::new(self, false);
+        let mut scan = Scan::new(self, ExtentSet::All);
         while !nameless.is_empty()
             && let Some(page) = scan.next(self).await?
         {

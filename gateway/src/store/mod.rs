@@ -82,6 +82,10 @@ pub struct Options {
     pub tier: Tier,
     /// For new blocks.
     pub compression: Compression,
+    /// The longest append that goes to the datanodes' logs. 0: none does.
+    pub small_bytes: u64,
+    /// How long after its seal an extent of small blocks is coalesced.
+    pub coalesce_after: Duration,
     /// How long a writer may go without renewing its lease.
     pub lease_timeout: Duration,
     /// How long appenders may leave a tail unused.
@@ -179,6 +183,7 @@ impl Gateway {
         routes.add(self, Self::refresh);
         routes.add(self, Self::fetch_remote_blocks);
         routes.add(self, Self::cache_extent);
+        routes.add(self, Self::make_coalesced_block);
     }
 
     /// Starts this role's background work.

@@ -155,6 +155,7 @@ impl Store {
             crc,
             modified: tarn_proto::now(),
             stored: block.len() as u64,
+            ..Seal::default()
         };
         Ok(Extent {
             seal: Some(seal),

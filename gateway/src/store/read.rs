@@ -90,6 +90,25 @@ impl Store {
         })
     }
 
+    /// A range of an extent that fits in memory.
+    pub(super) async fn read_extent(
+        self: &Arc<Self>,
+        extent: &Arc<Extent>,
+        range: Range<u64>,
+    ) -> Result<Vec<u8>> {
+        let mut data = Vec::new();
+        for start in range.clone().step_by(CHUNK_BYTES as usize) {
+            data.extend_from_slice(
+                &self
+                    .clone()
+                    .read_chunk(extent.clone(), start..range.end.min(start + CHUNK_BYTES))
+                    .await?
+                    .data,
+            );
+        }
+        Ok(data)
+    }
+
     async fn read_chunk(
         self: Arc<Self>,
         extent: Arc<Extent>,
@@ -142,6 +161,7 @@ impl Store {
             if now.pack() == extent.pack()
                 && now.replicas.iter().all(|replica| is_listed(replica.node))
                 && now.tier == extent.tier
+                && now.is_coalesced() == extent.is_coalesced()
             {
                 return Err(error);
             }
@@ -199,7 +219,8 @@ impl Store {
                 Ok(value) => return Ok((value, node)),
                 Err(error) => error,
             };
-            if error.is_transient() {
+            // One that is being coalesced is not bad, and the row will soon say so.
+            if error.is_transient() || error.kind() == ErrorKind::Changed {
                 kind = ErrorKind::Unavailable;
             } else if extent.holders().any(|holder| holder == node) {
                 self.report_bad(extent, node, &error);

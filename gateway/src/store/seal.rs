@@ -11,11 +11,14 @@
 //! but each covers all that was acknowledged or read, and the first commit stands.
 
 use futures::future::join_all;
-use tarn_proto::block::Label;
+use tarn_proto::block::{FRAME_BYTES, Label};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, faults};
 
 use super::{Store, compute};
+
+/// An extent is coalesced if it has this many blocks, and they are shorter than a frame on average.
+const FEWEST_FRAGMENTS: usize = 8;
 
 impl Store {
     /// Seals `extent` unless that has happened, and returns the state of its partial file after.
@@ -82,6 +85,7 @@ impl Store {
                     length: seal.length,
                     sources: sources.clone(),
                     remote: None,
+                    coalesced: seal.coalesced(),
                 };
                 let node = replica.node;
                 async move {
@@ -203,6 +207,9 @@ fn choose(reports: &[Result<FencedReplica>]) -> Result<(Seal, Vec<Label>)> {
         .iter()
         .map(|label| Label::parse(label))
         .collect();
+    let labels = labels.filter(|_| held >= synced).unwrap_or_default();
+    let is_fragmented =
+        labels.len() >= FEWEST_FRAGMENTS && held < (labels.len() * FRAME_BYTES) as u64;
     Ok((
         Seal {
             length: held.max(synced),
@@ -212,8 +219,14 @@ fn choose(reports: &[Result<FencedReplica>]) -> Result<(Seal, Vec<Label>)> {
                 .max()
                 .unwrap_or_default(),
             stored: longest.stored,
+            fragmented: is_fragmented.then_some(true),
+            // After a restore, an extent can be open again that had long been sealed.
+            coalesced: labels
+                .iter()
+                .any(|label| label.append().is_none())
+                .then_some(true),
         },
-        labels.filter(|_| held >= synced).unwrap_or_default(),
+        labels,
     ))
 }
 

@@ -2,7 +2,8 @@
 //!
 //! A tail is a partial file, of which only the last extent is open. Blocks go straight to that
 //! extent's primary. Whenever the primary cannot go on, because the extent is full or anything has
-//! failed, the extent is sealed and the next one started.
+//! failed, the extent is sealed and the next one started. One that a small block starts is in the datanodes'
+//! logs, and its primary calls it full when the file's blocks are no longer of that kind.
 //!
 //! Closing takes four steps: stop the partial file from taking extents, seal the last, attach the
 //! partial file to the file's layout, and mark the entry idle. Each can be repeated, so whoever finds
@@ -89,8 +90,11 @@ impl Store {
         piece: &Piece,
         policy: Option<TierPolicy>,
     ) -> Result<Option<Landed>> {
-        let mut backoff = Backoff::new(PATIENCE);
-        while let Some(extent) = self.open_extent(partial, policy).await? {
+        let (mut backoff, is_small) = (
+            Backoff::new(PATIENCE),
+            piece.data.len() as u64 <= self.options.small_bytes,
+        );
+        while let Some(extent) = self.open_extent(partial, policy, is_small).await? {
             // This is what stops an attempt that was delayed until after its own retry.
             if let Some(offset) = self
                 .find_append(partial, *searched..extent.offset, piece.append)
@@ -195,6 +199,9 @@ impl Store {
                 };
                 let request = &request;
                 let search = |extent: Arc<Extent>| async move {
+                    if extent.is_coalesced() {
+                        return Err(retry_expired());
+                    }
                     let from_disks = self
                         .ask_listed_replicas(&extent, request, &Ok)
                         .await
@@ -380,13 +387,14 @@ impl Store {
         &self,
         partial: PartialId,
         policy: Option<TierPolicy>,
+        small: bool,
     ) -> Result<Option<Arc<Extent>>> {
         let slot = self.open_extents.slot(partial);
         let mut known = slot.lock().await;
         if known.is_none() {
             let mut state = self.partial(partial).await?;
             while state.open.is_none() && !state.file.closed {
-                state = self.add_extent(partial, state.file, policy).await?;
+                state = self.add_extent(partial, state.file, policy, small).await?;
             }
             *known = state.open.filter(|_| !state.file.closed).map(Arc::new);
         }
@@ -398,14 +406,17 @@ impl Store {
         partial: PartialId,
         file: PartialFile,
         policy: Option<TierPolicy>,
+        small: bool,
     ) -> Result<PartialState> {
         let requests = |extent: Extent| {
             let create = |(index, replica): (usize, &Replica)| CreateReplica {
                 extent: extent.name(),
                 tier: replica.tier,
+                small,
                 primary: (index == 0).then(|| PrimaryDuties {
                     secondaries: extent.holders().skip(1).collect(),
                     max_length: self.options.extent_bytes,
+                    small_bytes: self.options.small_bytes,
                 }),
             };
             std::future::ready(Ok(extent.replicas.iter().enumerate().map(create).collect()))

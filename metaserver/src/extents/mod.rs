@@ -44,6 +44,8 @@ const PACK_WEIGHTS: Table<u64, Count> = Table::new(42);
 const CLOSED_PACKS: Table<u64, ()> = Table::new(43);
 /// In the first ring only: all packs.
 const PACKS: Table<u64, Pack> = Table::new(44);
+/// The keys of the extents that wait to be coalesced.
+const FRAGMENTED: Table<(PartialId, u64), ()> = Table::new(45);
 
 pub fn operations() -> Operations {
     let mut operations = intents::operations::<ExtentManager>();
@@ -91,6 +93,7 @@ fn store(tx: &mut Transaction, before: Option<&Extent>, after: Option<&Extent>) 
     let changes =
         |holds: fn(&Extent) -> bool| (before.is_some_and(holds), after.is_some_and(holds));
     index(tx, FLAWED, &key, changes(Extent::is_flawed));
+    index(tx, FRAGMENTED, &key, changes(Extent::is_fragmented));
     index(
         tx,
         OPEN,

@@ -6,14 +6,22 @@ use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, limits};
 
-use super::{EXTENTS, FLAWED, LOCKS, find, ranges, store};
+use super::{EXTENTS, FLAWED, FRAGMENTED, LOCKS, find, ranges, store};
 use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View};
 
-pub fn scan(view: &View, ScanExtents { after, flawed_only }: ScanExtents) -> Result<Extents> {
-    let range = (Excluded((after.partial, after.offset)), Unbounded);
-    let extents = if flawed_only {
-        view.scan(FLAWED, range)
+pub fn scan(view: &View, request: ScanExtents) -> Result<Extents> {
+    let keys = match request.set() {
+        ExtentSet::All => None,
+        ExtentSet::Flawed => Some(FLAWED),
+        ExtentSet::Fragmented => Some(FRAGMENTED),
+    };
+    let range = (
+        Excluded((request.after.partial, request.after.offset)),
+        Unbounded,
+    );
+    let extents = if let Some(keys) = keys {
+        view.scan(keys, range)
             .take(limits::PAGE)
             .filter_map(|row| {
                 row.and_then(|(key, ())| view.get(EXTENTS, &key))

@@ -45,11 +45,13 @@ fn change_one(
             replacing,
             vacate,
             newest_ring,
+            seal,
         })) if extent.pack() == replacing
+            && extent.end() == extent.offset + seal.length
             && tx.ring() <= newest_ring
             && tx.get(CLOSED_PACKS, &copy.pack.id)?.is_none() =>
         {
-            extent.remote = Some(copy);
+            (extent.remote, extent.seal) = (Some(copy), Some(seal));
             if vacate {
                 (extent.tier, extent.wanted, extent.exact) =
                     (Some(Tier::Remote.into()), 0, Some(true));
@@ -60,6 +62,14 @@ fn change_one(
             if (1..=extent.holders().count()).contains(&(extent.wanted as usize)) =>
         {
             extent.remote = None
+        }
+        Some(Change::Coalesced(stored)) if extent.remote.is_none() => {
+            extent.seal = extent.seal.map(|seal| Seal {
+                stored,
+                fragmented: None,
+                coalesced: Some(true),
+                ..seal
+            });
         }
         _ => {}
     }

@@ -14,8 +14,9 @@ use crate::{Error, Result, limits};
 const MAGIC: [u8; 4] = *b"TBLK";
 const VERSION: u8 = 1;
 const AES_256_GCM: u8 = 1;
-// Where the fields start.
 
+// Where the fields start.
+const COALESCED: usize = 7;
 const LENGTH: usize = 12;
 const APPEND: usize = 16;
 const CRC: usize = 48;
@@ -64,17 +65,22 @@ impl Label {
     /// For a block of `data` that has no place yet, with the cipher for its frames.
     pub(super) fn new(
         data: &[u8],
-        append: RequestId,
+        append: Option<RequestId>,
         compression: Compression,
         key: ExtentKey,
     ) -> Result<(Self, Cipher)> {
         let mut label = Self([0; Self::BYTES]);
         let mut out = &mut label.0[..];
         out.put_slice(&MAGIC);
-        out.put_slice(&[VERSION, compression as u8, AES_256_GCM, 0]);
+        out.put_slice(&[
+            VERSION,
+            compression as u8,
+            AES_256_GCM,
+            append.is_none().into(),
+        ]);
         out.put_u32_le(key.id);
         out.put_u32_le(data.len() as u32);
-        out.put_slice(&append.to_bytes());
+        out.put_slice(&append.unwrap_or_default().to_bytes());
         out.put_u128(rand::random());
         out.put_u32_le(crc32fast::hash(data));
         let cipher = label.cipher(key)?;
@@ -91,7 +97,10 @@ impl Label {
     }
 
     pub(super) fn is_known_format(&self) -> bool {
-        matches!(self.0[MAGIC.len()..], [VERSION, 0 | 1, AES_256_GCM, ..])
+        matches!(
+            self.0[MAGIC.len()..],
+            [VERSION, 0 | 1, AES_256_GCM, 0 | 1, ..]
+        )
     }
 
     /// As it is stored.
@@ -104,9 +113,10 @@ impl Label {
         (&self.0[LENGTH..]).get_u32_le() as usize
     }
 
-    /// The append that wrote the block.
-    pub fn append(&self) -> RequestId {
-        RequestId::from_bytes((&self.0[APPEND..]).get_u128().to_be_bytes())
+    /// The append that wrote the block. A coalesced one has none.
+    pub fn append(&self) -> Option<RequestId> {
+        (self.0[COALESCED] == 0)
+            .then(|| RequestId::from_bytes((&self.0[APPEND..]).get_u128().to_be_bytes()))
     }
 
     fn cipher(&self, key: ExtentKey) -> Result<Cipher> {

@@ -138,16 +138,16 @@ pub fn check_length(data: &[u8]) -> Result<()> {
 
 impl Block {
     /// Turns 1 byte to 4 MiB into a block of the key's extent. Without an `offset` in that, it cannot
-    /// be read until it is [placed](Self::placed).
+    /// be read until it is [placed](Self::placed). Without an `append`, it is a coalesced block.
     pub fn encode(
         data: &[u8],
-        append: RequestId,
+        append: impl Into<Option<RequestId>>,
         compression: Compression,
         key: ExtentKey,
         offset: Option<u64>,
     ) -> Result<Self> {
         check_length(data)?;
-        let (mut label, cipher) = Label::new(data, append, compression, key)?;
+        let (mut label, cipher) = Label::new(data, append.into(), compression, key)?;
         if let Some(offset) = offset {
             label.place(&key.placing_key(), offset);
         }

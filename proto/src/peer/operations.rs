@@ -107,6 +107,7 @@ operations! {
     46 Upkeep MigrateReplica -> ();
     47 Bulk StoreTransient -> ();
     48 Bulk FetchTransient -> TransientFrames;
+    49 Upkeep CoalesceReplica -> Count;
 
     50 Bulk OpenKeyring -> DataKeys;
     51 Upkeep CreateKeyring -> ();
@@ -119,6 +120,7 @@ operations! {
     62 Control Refresh -> ();
     63 Upkeep FetchRemoteBlocks -> Blocks;
     64 Upkeep CacheExtent -> ();
+    65 Upkeep MakeCoalescedBlock -> Blocks;
 }
 
 ring_operations! {

@@ -31,7 +31,8 @@ use crate::shuffler::{self, Shuffler};
 /// Small and short, so that extents fill, logs are purged, and repair and collection run all the time.
 const SETTINGS: &str = "extent.max_size = '64KiB'\nring.snapshot_every = 300\nrepair.dead_after = '2s'\n\
     gc.retention = '2s'\nwriter.tail_idle = '2s'\nwriter.lease_timeout = '8s'\nscrub.every = '60s'\n\
-    storage.disks = ['ssd:data', 'hdd:data/hdd']\ntier.every = '2s'\npack.max_wait = '2s'\nremote.delete_after = '2s'";
+    storage.disks = ['ssd:data', 'hdd:data/hdd']\ntier.every = '2s'\npack.max_wait = '2s'\nremote.delete_after = '2s'\n\
+    small.max_size = '8KiB'\nsmall.segment_size = '64KiB'\nsmall.coalesce_after = '3s'";
 
 struct Run {
     seed: u64,
@@ -124,7 +125,7 @@ impl Run {
             client.delete_all(&entry.path).await.unwrap();
         }
         eventually("no replica to be left", async || {
-            let is_empty = |node| self.rig.cluster.replica_files(node).is_empty();
+            let is_empty = |node| self.rig.cluster.replicas(node).is_empty();
             client.admin().purge().await.is_ok()
                 && client.usage().await == Ok(Usage::default())
                 && self.rig.all().into_iter().all(is_empty)

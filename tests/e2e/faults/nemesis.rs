@@ -9,10 +9,10 @@ use rustix::process::Signal;
 
 use super::network::Cut;
 use super::rig::{RESERVE, Rig};
-use crate::cluster::Armed;
+use crate::cluster::{Armed, Stored};
 
-/// The places between two steps of append, seal, put, concat, delete, repair and collection.
-const POINTS: [&str; 27] = [
+/// The places between two steps of append, seal, put, concat, delete, repair, collection and compaction.
+const POINTS: [&str; 30] = [
     "append.resolved",
     "append.routed",
     "append.at-primary",
@@ -40,6 +40,9 @@ const POINTS: [&str; 27] = [
     "collect.removed",
     "repair.listed",
     "repair.copied",
+    "coalesce.written",
+    "coalesce.replaced",
+    "log.vacated",
 ];
 
 /// Those of a referral, a move between rings, a handover and the move of an extent range.
@@ -87,7 +90,7 @@ pub enum Fault {
     JumpClock(usize, i64),
     /// On these nodes, a point and what to do there.
     Point(Vec<usize>, &'static str, &'static str),
-    /// One of the node's replica files, chosen by the number.
+    /// The file that has one of the node's replicas, chosen by the number.
     Damage(usize, Damage, u64),
 }
 
@@ -173,15 +176,21 @@ impl Damage {
     /// Fails if the file is deleted meanwhile.
     fn apply(self, rig: &Rig, node: usize, rng: &mut StdRng) -> std::io::Result<()> {
         // Often a replica that is being written, although those are few.
-        let (files, open_only) = (rig.cluster.replica_files(node), rng.random_bool(0.4));
-        let files = files
-            .iter()
-            .filter(|file| !open_only || file.parent().unwrap().ends_with("open"));
-        let Some(path) = files.choose(rng) else {
+        let (replicas, open_only) = (rig.cluster.replicas(node), rng.random_bool(0.4));
+        let Some(Stored {
+            file: path, logged, ..
+        }) = replicas
+            .into_iter()
+            .filter(|replica| !(open_only && replica.is_sealed))
+            .choose(rng)
+        else {
             return Ok(());
         };
-        let file = File::options().read(true).write(true).open(path)?;
-        let at = rng.random_range(0..file.metadata()?.len().max(1));
+        let file = File::options().read(true).write(true).open(&path)?;
+        // In the log, the record's header is fair game too.
+        let at = rng.random_range(logged.map_or(0..file.metadata()?.len().max(1), |record| {
+            record.start - 36..record.end
+        }));
         match self {
             Self::Flip => {
                 let mut byte = [0];

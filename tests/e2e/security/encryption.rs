@@ -8,7 +8,7 @@ use tarn_proto::block::Header;
 use tokio::io::AsyncWriteExt;
 
 use super::{files_with, put};
-use crate::cluster::{Cluster, extents, kind, noise};
+use crate::cluster::{Cluster, NO_LOG, extents, kind, noise};
 
 #[tokio::test]
 async fn a_known_string_is_in_no_file_of_any_node_or_backup() {
@@ -51,7 +51,7 @@ fn blocks(file: &[u8]) -> Vec<Range<usize>> {
 
 #[tokio::test]
 async fn blocks_that_are_reordered_or_from_elsewhere_are_errors_although_their_checksums_hold() {
-    let mut cluster = Cluster::start(1, &[]);
+    let mut cluster = Cluster::start(1, &[NO_LOG]);
     let client = cluster.client().await;
     let cases = [
         "/appended-open",
@@ -133,7 +133,7 @@ async fn blocks_that_are_reordered_or_from_elsewhere_are_errors_although_their_c
 
 #[tokio::test]
 async fn a_read_passes_over_a_forged_replica() {
-    let cluster = Cluster::start(3, &[]);
+    let cluster = Cluster::start(3, &[NO_LOG]);
     let client = cluster.client_of(1).await;
     let mut replicas = Vec::new();
     for (seed, path) in [(1, "/a"), (2, "/b")] {

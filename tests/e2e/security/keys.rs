@@ -11,7 +11,7 @@ use tarn_proto::v1;
 use tarn_proto::v1::accounts_client::AccountsClient;
 
 use super::{files_with, put};
-use crate::cluster::{Cluster, eventually, extents, failure, files_below, kind};
+use crate::cluster::{Cluster, NO_LOG, eventually, extents, failure, files_below, kind};
 use crate::grpc::{Headers, channel, id};
 
 async fn is_unreadable(client: &Client) -> bool {
@@ -23,7 +23,7 @@ async fn is_unreadable(client: &Client) -> bool {
 
 #[tokio::test]
 async fn both_keys_rotate_without_touching_data() {
-    let mut cluster = Cluster::start(3, &[]);
+    let mut cluster = Cluster::start(3, &[NO_LOG]);
     let (first, second) = (cluster.client_of(1).await, cluster.client_of(2).await);
     put(&first, "/old", "old").await.unwrap();
     put(&first, "/log", "").await.unwrap();

@@ -191,7 +191,7 @@ async fn a_restore_finds_data_that_was_on_its_way_during_the_backup() {
             .extents,
         1
     );
-    assert!(cluster.replica_files(1).is_empty());
+    assert!(cluster.replicas(1).is_empty());
     restore(&mut cluster);
     eventually("the sweep", async || {
         client
@@ -229,7 +229,7 @@ async fn the_last_replica_stays_if_the_remote_copy_is_gone() {
 async fn an_extent_that_is_lost_holds_up_no_other_and_takes_no_room() {
     let cluster = Cluster::start(1, &BY_HAND);
     let (client, folder) = (cluster.client().await, add_folder(&cluster, "bucket"));
-    put(&client, "/lost", &noise(1, 100_000)).await;
+    put(&client, "/lost", &noise(1, 200_000)).await;
     fs::write(&cluster.replica_files(1)[0], "").unwrap();
     put(&client, "/whole", b"whole").await;
     cluster.sh("tier set / remote");

@@ -127,9 +127,10 @@ pub async fn conforms(cluster: &Cluster, tier: Tier) {
         let on_hdd = |file: &std::path::PathBuf| file.iter().any(|part| part == "hdd");
         eventually("the old copies to go", async || {
             client.admin().purge().await.unwrap();
-            let mut replicas = (1..=cluster.nodes).flat_map(|node| cluster.replica_files(node));
+            let mut replicas = (1..=cluster.nodes).flat_map(|node| cluster.replicas(node));
             // What was cut off or replaced is gone too, so all that is left is in the tier.
-            replicas.all(|file| tier != Tier::Remote && on_hdd(&file) == (tier == Tier::Hdd))
+            replicas
+                .all(|replica| tier != Tier::Remote && on_hdd(&replica.file) == (tier == Tier::Hdd))
                 && (packs(&client).await == [0]) == (tier != Tier::Remote)
         })
         .await;
@@ -146,7 +147,7 @@ async fn empty(cluster: &Cluster, client: &Client) {
     eventually("nothing to be left", async || {
         client.admin().purge().await.unwrap();
         packs(client).await == [0]
-            && (1..=cluster.nodes).all(|node| cluster.replica_files(node).is_empty())
+            && (1..=cluster.nodes).all(|node| cluster.replicas(node).is_empty())
     })
     .await;
 }

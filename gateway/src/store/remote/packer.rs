@@ -273,6 +273,7 @@ impl Store {
         let change = |(extent, copy): &(&Extent, RemoteCopy)| {
             let attach = Attach {
                 copy: copy.clone(),
+                seal: extent.seal.unwrap_or_default(),
                 replacing: extent.pack(),
                 newest_ring,
                 vacate: vacates && !self.was_open_in_backup(extent),
@@ -511,6 +512,7 @@ impl Store {
             extent: extent.id,
             start,
             end: extent.seal.unwrap_or_default().length,
+            coalesced: extent.is_coalesced(),
         };
         let from_disks = self
             .ask_listed_replicas(extent, &request, &accept)

@@ -246,7 +246,7 @@ impl Store {
         let mut offset = 0;
         while offset < extent.seal.unwrap_or_default().length {
             for block in self.remote_blocks(extent, offset, None).await? {
-                if block.label().append() == append {
+                if block.label().append() == Some(append) {
                     return Ok(Some(offset));
                 }
                 offset += block.label().length() as u64;

@@ -122,8 +122,8 @@ impl Store {
         );
         for items in index.items.chunks(limits::PAGE) {
             let mut copies = Vec::new();
-            let extents = self.extents_named(items).await?;
-            for (item, extent) in &extents {
+            let mut extents = self.extents_named(items).await?;
+            for (item, extent) in &mut extents {
                 let mut copy = RemoteCopy {
                     pack: pack.name,
                     remotes: pack.remotes.clone(),
@@ -132,8 +132,7 @@ impl Store {
                 };
                 match &extent.remote {
                     _ if extent.account != pack.account
-                        || extent.seal.map(|seal| (seal.length, seal.stored))
-                            != Some((item.seal.length, item.seal.stored)) =>
+                        || extent.seal.map(|seal| seal.length) != Some(item.seal.length) =>
                     {
                         continue;
                     }
@@ -154,7 +153,9 @@ impl Store {
                             ] => {}
                     Some(_) => continue,
                 }
-                copies.push((extent, copy));
+                // It may have been coalesced since the backup.
+                extent.seal = Some(item.seal);
+                copies.push((&*extent, copy));
             }
             adopted += self
                 .attach_copies(&copies, false, self.newest_extent_ring())

@@ -141,8 +141,10 @@ impl Mover {
     ) -> Result<()> {
         let mut tour = Tour::new(Walk::new(vec![(Path::root(), top)]), Purpose::MoveInTime);
         while let start = Instant::now()
-            && let Some(spans) = tour.next(store).await?
+            && let Some(mut spans) = tour.next(store).await?
         {
+            // In a pack, their small blocks would stay.
+            spans.retain(|(span, _)| !span.extent.is_fragmented());
             self.looked_for += start.elapsed();
             *total += providers.receive(store, spans, now).await;
         }

@@ -9,6 +9,7 @@ use futures::{StreamExt, stream};
 use tarn_proto::Result;
 use tarn_proto::ids::NodeId;
 use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::wire::ExtentSet;
 
 use super::Scan;
 use crate::store::Store;
@@ -53,7 +54,7 @@ impl Job for Census {
         let mut due: HashMap<_, _> = due
             .map(|node| (node.id, (node.incarnation, Instant::now())))
             .collect();
-        let mut scan = Scan::new(store, false);
+        let mut scan = Scan::new(store, ExtentSet::All);
         while store.is_on_duty() && !due.is_empty() {
             let Some(page) = scan.next(store).await? else {
                 if scan.was_complete(store).await {

@@ -3,6 +3,7 @@
 
 mod balancer;
 mod census;
+mod coalescer;
 mod collector;
 mod keeper;
 mod plan;
@@ -14,7 +15,9 @@ use std::time::Duration;
 
 use tarn_proto::ids::{EntryId, RingId};
 use tarn_proto::jobs::Jobs;
-use tarn_proto::wire::{Extent, ExtentName, ListOpenFiles, OpenFile, ScanExtents, ServiceKind};
+use tarn_proto::wire::{
+    Extent, ExtentName, ExtentSet, ListOpenFiles, OpenFile, ScanExtents, ServiceKind,
+};
 use tarn_proto::{Result, limits};
 
 use super::Store;
@@ -24,6 +27,7 @@ impl Store {
         jobs.start(keeper::TailKeeper::new(self.clone()));
         jobs.start(collector::Collector(self.clone()));
         jobs.start(census::Census::new(self.clone()));
+        jobs.start(coalescer::Coalescer(self.clone()));
         jobs.start(repair::Repairer::new(self.clone()));
         jobs.start(rebalance::Rebalancer(self.clone()));
         jobs.start(balancer::Balancer::new(self.clone()));
@@ -63,14 +67,14 @@ pub struct Scan {
 }
 
 impl Scan {
-    pub fn new(store: &Store, flawed_only: bool) -> Self {
+    pub fn new(store: &Store, set: ExtentSet) -> Self {
         let rings = store.available_rings(ServiceKind::Extents);
         Self {
-            is_fresh: !flawed_only && rings == store.rings_of(ServiceKind::Extents),
+            is_fresh: set == ExtentSet::All && rings == store.rings_of(ServiceKind::Extents),
             rings,
             request: ScanExtents {
                 after: ExtentName::default(),
-                flawed_only,
+                set: set.into(),
             },
             arrivals_before: None,
         }

@@ -13,7 +13,7 @@ use tarn_proto::ids::{ExtentId, NodeId};
 use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::v1::ChangeRequest;
 use tarn_proto::v1::change_request::Change;
-use tarn_proto::wire::{Extent, Node};
+use tarn_proto::wire::{Extent, ExtentSet, Node};
 
 use super::Scan;
 use crate::store::Store;
@@ -134,7 +134,7 @@ impl Job for Rebalancer {
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let (store, map) = (&*self.0, self.0.peers.map());
         let is_wanted = || store.peers.map().rebalancing && store.is_on_duty();
-        let (mut scan, mut loads) = (Scan::new(store, false), HashMap::new());
+        let (mut scan, mut loads) = (Scan::new(store, ExtentSet::All), HashMap::new());
         while is_wanted()
             && let Some(page) = scan.next(store).await?
         {
@@ -149,7 +149,7 @@ impl Job for Rebalancer {
             .iter()
             .filter(|node| node.storage && node.up && node.is_active() && node.capacity > 0);
         let (mut scan, mut balance, mut moved) = (
-            Scan::new(store, false),
+            Scan::new(store, ExtentSet::All),
             Balance::new(nodes.collect(), &loads),
             false,
         );

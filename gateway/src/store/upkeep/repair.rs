@@ -15,7 +15,7 @@ use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::v1::Tier;
 use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::{
-    self, Condition, Extent, MarkDrained, Node, ReleaseReplica, RestoreReplica, Standing,
+    self, Condition, Extent, ExtentSet, MarkDrained, Node, ReleaseReplica, RestoreReplica, Standing,
 };
 use tarn_proto::{Error, Result, faults};
 
@@ -243,7 +243,14 @@ impl Repairer {
 
     async fn survey(&self, nodes: &Nodes<'_>, flawed_only: bool) -> Result<Survey> {
         let (store, mut found) = (&self.store, Survey::default());
-        let mut scan = Scan::new(store, flawed_only);
+        let mut scan = Scan::new(
+            store,
+            if flawed_only {
+                ExtentSet::Flawed
+            } else {
+                ExtentSet::All
+            },
+        );
         while let Some(mut page) = scan.next(store).await? {
             found.used.extend(
                 page.iter()

@@ -1,7 +1,8 @@
-//! The 64 bytes at the start of a replica's file. docs/formats.md has the layout.
+//! The 64 bytes at the start of a replica. docs/formats.md has the layout.
 
-use bytes::{Buf, BufMut};
+use bytes::{Buf, BufMut, Bytes};
 use tarn_proto::ids::{ExtentId, PartialId};
+use tarn_proto::v1::Tier;
 use tarn_proto::wire::{ExtentName, Marks};
 use tarn_proto::{Error, Result};
 
@@ -10,16 +11,28 @@ const VERSION: u32 = 1;
 
 /// It lies within one sector, so it is rewritten whole or not at all.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct FileHeader {
+pub struct ReplicaHeader {
     pub name: ExtentName,
     pub marks: Marks,
     pub modified: u64,
+    /// Where it goes if it leaves the log.
+    pub tier: Tier,
 }
 
-impl FileHeader {
+impl ReplicaHeader {
     pub const BYTES: usize = 64;
 
-    pub fn encode(&self) -> Vec<u8> {
+    /// For a replica that has `synced` bytes, and will not pass for complete below `high_water`.
+    pub fn new(name: ExtentName, tier: Tier, synced: u64, high_water: u64) -> Self {
+        Self {
+            name,
+            marks: Marks { high_water, synced },
+            modified: 0,
+            tier,
+        }
+    }
+
+    pub fn encode(&self) -> Bytes {
         let mut out = Vec::with_capacity(Self::BYTES);
         out.put_slice(&MAGIC);
         out.put_u32_le(VERSION);
@@ -27,6 +40,7 @@ impl FileHeader {
             name,
             marks,
             modified,
+            tier,
         } = *self;
         for word in [
             name.id.0,
@@ -38,18 +52,18 @@ impl FileHeader {
         ] {
             out.put_u64_le(word);
         }
-        out.put_u32_le(0); // The layout generation: the blocks are the ones that were appended.
+        out.put_u32_le(tier as u32);
         out.put_u32_le(crc32fast::hash(&out));
-        out
+        out.into()
     }
 
-    pub fn decode(bytes: &[u8; Self::BYTES]) -> Result<Self> {
-        let (covered, mut checksum) = bytes.split_at(Self::BYTES - 4);
-        let intact = covered
-            .strip_prefix(&MAGIC)
-            .filter(|_| crc32fast::hash(covered) == checksum.get_u32_le());
-        let mut fields =
-            intact.ok_or_else(|| Error::data_loss("the replica's header is damaged"))?;
+    pub fn decode(bytes: &[u8]) -> Result<Self> {
+        let intact = bytes.split_last_chunk().filter(|(covered, checksum)| {
+            bytes.len() == Self::BYTES && crc32fast::hash(covered) == u32::from_le_bytes(**checksum)
+        });
+        let mut fields = intact
+            .and_then(|(covered, _)| covered.strip_prefix(&MAGIC))
+            .ok_or_else(|| Error::data_loss("the replica's header is damaged"))?;
         if fields.get_u32_le() != VERSION {
             return Err(Error::internal(
                 "the replica is in a format that only a newer Tarn reads",
@@ -66,6 +80,7 @@ impl FileHeader {
             name,
             marks: Marks { high_water, synced },
             modified,
+            tier: Tier::try_from(fields.get_i32_le()).unwrap_or_default(),
         })
     }
 }

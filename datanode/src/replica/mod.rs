@@ -1,41 +1,38 @@
-//! One replica as one file: a header, then its blocks as they were appended. Everything here blocks.
+//! One replica, in either engine: a header, then its blocks as they were appended. Everything here blocks.
 //!
-//! A file that was cut at a block boundary still verifies, so the header keeps two marks. `high_water`
+//! One that was cut at a block boundary still verifies, so the header keeps two marks. `high_water`
 //! is raised in the same fsync as the blocks, hence before any acknowledgement: a replica that reaches
 //! it has lost nothing. `synced` is raised after that fsync: below it nothing can be torn, so loading
 //! checks only the blocks past it in full.
 
 mod header;
 #[cfg(test)]
-mod tests;
+pub mod tests;
 
 use std::fs::File;
 use std::io::{self, Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
-use std::path::Path;
-use std::time::SystemTime;
 
 use bytes::Bytes;
 use parking_lot::RwLock;
-use rustix::io::Errno;
 use tarn_proto::block::{self, Block, Header, Label};
 use tarn_proto::ids::RequestId;
 use tarn_proto::wire::frames::Slice;
-use tarn_proto::wire::{ExtentName, FencedReplica, Marks};
-use tarn_proto::{Error, ErrorKind, Result, faults, limits};
+use tarn_proto::wire::{ExtentName, FencedReplica};
+use tarn_proto::{Error, ErrorKind, Result, limits};
 
-use self::header::FileHeader;
-use crate::disk::sync_name;
+pub use self::header::ReplicaHeader;
+use crate::engine::{self, Medium};
 
 /// A replica. Any number may read it, but only one at a time may change it.
-pub struct ReplicaFile {
-    file: File,
+pub struct Replica {
+    medium: Box<dyn Medium>,
     index: RwLock<Index>,
 }
 
 struct Index {
-    header: FileHeader,
+    header: ReplicaHeader,
     /// The blocks that are durable.
     slots: Vec<Slot>,
 }
@@ -65,9 +62,11 @@ impl Index {
     }
 
     fn file_length(&self) -> u64 {
-        self.slots.last().map_or(FileHeader::BYTES as u64, |last| {
-            last.position + u64::from(last.stored)
-        })
+        self.slots
+            .last()
+            .map_or(ReplicaHeader::BYTES as u64, |last| {
+                last.position + u64::from(last.stored)
+            })
     }
 
     fn push(&mut self, block: &Header) {
@@ -89,69 +88,43 @@ impl Index {
     }
 }
 
-impl ReplicaFile {
-    /// Creates a replica of `blocks`, durably. It will not pass for complete below `high_water`.
-    pub fn create(
-        path: &Path,
-        name: ExtentName,
-        high_water: u64,
-        blocks: &[Block],
-    ) -> Result<Self> {
-        let file = File::options()
-            .read(true)
-            .write(true)
-            .create_new(true)
-            .open(path)?;
-        let header = FileHeader {
-            name,
-            marks: Marks {
-                high_water,
-                synced: 0,
-            },
-            modified: 0,
-        };
-        let replica = Self {
-            file,
-            index: RwLock::new(Index {
-                header,
-                slots: Vec::new(),
-            }),
-        };
-        match replica
-            .append(blocks, 0)
-            .and_then(|()| Ok(sync_name(path)?))
-        {
-            Ok(()) => Ok(replica),
-            Err(error) => {
-                std::fs::remove_file(path).ok();
-                Err(error)
-            }
-        }
-    }
-
-    /// Reads the index of the intact blocks at the start of `file`. What follows them is left alone.
-    pub fn load(file: File) -> Result<Self> {
-        let size = file.metadata()?.len();
+impl Replica {
+    /// Reads the index of the intact blocks at the start of `medium`. What follows them is left alone.
+    pub fn load(medium: Box<dyn Medium>) -> Result<Self> {
+        let size = medium.size()?;
         let mut index = Index {
-            header: read_header(&file)?,
+            header: medium.header()?,
             slots: Vec::new(),
         };
         while index.file_length() < size {
-            match next_block(&file, size, &index) {
+            match next_block(&*medium, size, &index) {
                 Ok(block) => index.push(&block),
                 Err(error) if error.kind() == ErrorKind::DataLoss => break,
                 Err(error) => return Err(error),
             }
         }
         Ok(Self {
-            file,
+            medium,
             index: RwLock::new(index),
         })
     }
 
     /// After a crash of the process alone, blocks may exist only in the page cache.
     pub fn make_durable(&self) -> io::Result<()> {
-        self.file.sync_data()
+        self.medium.file().map_or(Ok(()), File::sync_data)
+    }
+
+    pub fn medium(&self) -> &dyn Medium {
+        &*self.medium
+    }
+
+    pub fn is_logged(&self) -> bool {
+        self.medium.file().is_none()
+    }
+
+    /// Whether its blocks are coalesced ones, if it has any.
+    pub fn is_coalesced(&self) -> Option<bool> {
+        Some(self.index.read().slots.first()?.label.append().is_none())
     }
 
     pub fn name(&self) -> ExtentName {
@@ -176,7 +149,7 @@ impl ReplicaFile {
                 .map(|slot| Bytes::copy_from_slice(slot.label.as_bytes()))
                 .collect(),
             length: index.length(),
-            stored: index.file_length() - FileHeader::BYTES as u64,
+            stored: index.file_length() - ReplicaHeader::BYTES as u64,
             modified: index.header.modified,
             marks: Some(index.header.marks),
         }
@@ -184,61 +157,47 @@ impl ReplicaFile {
 
     /// Adds blocks, with one fsync. After an error, call [`Self::roll_back`] or stop using the file.
     pub fn append(&self, blocks: &[Block], time: u64) -> Result<()> {
-        let (mut header, mut position, mut length) = {
+        let (mut began, position, length) = {
             let index = self.index.read();
             (index.header, index.file_length(), index.length())
         };
-        for block in blocks {
-            self.file.write_all_at(block.stored(), position)?;
-            position += block.stored().len() as u64;
-            length += block.label().length() as u64;
-        }
-        header.modified = header.modified.max(time);
-        header.marks.high_water = header.marks.high_water.max(length);
-        self.file.write_all_at(&header.encode(), 0)?;
-        self.sync()?;
-        if length > header.marks.synced {
-            header.marks.synced = length;
-            self.file.write_all_at(&header.encode(), 0)?;
-        }
+        let length = length
+            + blocks
+                .iter()
+                .map(|block| block.label().length() as u64)
+                .sum::<u64>();
+        began.modified = began.modified.max(time);
+        began.marks.high_water = began.marks.high_water.max(length);
+        let mut done = began;
+        done.marks.synced = done.marks.synced.max(length);
+        self.medium.append(position, blocks, began, done)?;
         let mut index = self.index.write();
-        index.header = header;
+        index.header = done;
         blocks.iter().for_each(|block| index.push(block.header()));
         Ok(())
     }
 
-    fn sync(&self) -> io::Result<()> {
-        match (
-            faults::is_on("fail-data-sync"),
-            faults::is_on("skip-data-sync"),
-        ) {
-            (true, _) => Err(Errno::IO.into()),
-            (_, true) => Ok(()),
-            _ => self.file.sync_data(),
-        }
-    }
-
-    /// Gives `file` a new header, and keeps whatever follows. It will not pass for complete below
-    /// `high_water`.
-    pub fn rewrite_header(file: &File, name: ExtentName, high_water: u64) -> io::Result<()> {
-        file.write_all_at(
-            &FileHeader {
-                name,
-                marks: Marks {
-                    high_water,
-                    synced: 0,
-                },
-                modified: 0,
-            }
-            .encode(),
-            0,
-        )?;
-        file.sync_data()
+    fn own_file(&self) -> Result<&File> {
+        self.medium
+            .file()
+            .ok_or_else(|| Error::internal("a replica in the log cannot be changed"))
     }
 
     /// Whether anything follows the blocks of the index.
     pub fn has_remainder(&self) -> io::Result<bool> {
-        Ok(self.file.metadata()?.len() > self.index.read().file_length())
+        Ok(self.medium.size()? > self.index.read().file_length())
+    }
+
+    /// Its size, were it to end after `length` of the user's bytes.
+    pub fn size_at(&self, length: u64) -> Result<u64> {
+        let index = self.index.read();
+        match index.overlapping(&(0..length))?.last() {
+            None => Ok(ReplicaHeader::BYTES as u64),
+            Some(last) if last.end() == length => Ok(last.position + u64::from(last.stored)),
+            Some(_) => Err(Error::data_loss(
+                "the replica has no block that ends at the extent's length",
+            )),
+        }
     }
 
     /// Checks about 4 MiB of blocks from the start of `range`. Returns where they end, and the offsets
@@ -264,19 +223,28 @@ impl ReplicaFile {
     pub fn patch(&self, offset: u64, block: &Block) -> Result<()> {
         let slot = self.whole_blocks(offset..offset + 1)?[0];
         if !slot.matches(block) {
-            return Err(Error::data_loss("the replicas disagree about a block"));
+            // Each coalescing encrypts the same bytes anew.
+            return Err(if block.label().append().is_none() {
+                other_layout()
+            } else {
+                Error::data_loss("the replicas disagree about a block")
+            });
         }
-        self.file.write_all_at(block.stored(), slot.position)?;
-        Ok(self.sync()?)
+        self.own_file()?
+            .write_all_at(block.stored(), slot.position)?;
+        Ok(engine::sync(self.own_file()?)?)
     }
 
     /// Removes all traces of a failed append. A second fsync could report success for pages that the
     /// first one lost, so they are cut off rather than tried again.
     pub fn roll_back(&self) -> io::Result<()> {
+        let Some(file) = self.medium.file() else {
+            return Ok(());
+        };
         let index = self.index.read();
-        self.file.set_len(index.file_length())?;
-        self.file.write_all_at(&index.header.encode(), 0)?;
-        self.file.sync_data()
+        file.set_len(index.file_length())?;
+        file.write_all_at(&index.header.encode(), 0)?;
+        file.sync_data()
     }
 
     /// Makes the file end after `length` of the user's bytes. What follows them, blocks or debris, is
@@ -286,37 +254,28 @@ impl ReplicaFile {
         length: u64,
         quarantine: impl FnOnce(u64) -> std::path::PathBuf,
     ) -> Result<()> {
+        let (mut file, position) = (self.own_file()?, self.size_at(length)?);
         let mut index = self.index.write();
-        let kept = index.overlapping(&(0..length))?;
-        if kept.last().map_or(0, Slot::end) != length {
-            return Err(Error::data_loss(
-                "the replica has no block that ends at the extent's length",
-            ));
-        }
-        let kept = kept.len();
-        let position = index
-            .slots
-            .get(kept)
-            .map_or(index.file_length(), |slot| slot.position);
-        if self.file.metadata()?.len() > position {
+        if file.size()? > position {
             let mut copy = File::create(quarantine(position))?;
-            (&self.file).seek(SeekFrom::Start(position))?;
-            io::copy(&mut &self.file, &mut copy)?;
+            file.seek(SeekFrom::Start(position))?;
+            io::copy(&mut file, &mut copy)?;
             copy.sync_data()?;
-            self.file.set_len(position)?;
-            self.file.sync_data()?;
+            file.set_len(position)?;
+            file.sync_data()?;
         }
-        index.slots.truncate(kept);
+        index.slots.retain(|slot| slot.position < position);
         Ok(())
     }
 
     /// The offset of the block that `append` wrote, if it is among the first `length` bytes.
     pub fn find_append(&self, append: RequestId, length: u64) -> Result<Option<u64>> {
+        self.require_layout(false)?;
         let index = self.index.read();
         Ok(index
             .overlapping(&(0..length))?
             .iter()
-            .find(|slot| slot.label.append() == append)
+            .find(|slot| slot.label.append() == Some(append))
             .map(|slot| slot.offset))
     }
 
@@ -341,6 +300,13 @@ impl ReplicaFile {
             .collect()
     }
 
+    pub fn require_layout(&self, coalesced: bool) -> Result<()> {
+        match self.is_coalesced() {
+            Some(own) if own != coalesced => Err(other_layout()),
+            _ => Ok(()),
+        }
+    }
+
     fn whole_blocks(&self, range: Range<u64>) -> Result<Vec<Slot>> {
         let index = self.index.read();
         let end = range
@@ -356,49 +322,28 @@ impl ReplicaFile {
     }
 
     fn read(&self, position: u64, length: usize) -> Result<Bytes> {
-        read(&self.file, position, length)
+        self.medium.read(position, length)
     }
 }
 
-/// Which extent `file` holds, and when it was last written.
-pub fn read_name(file: &File) -> Result<(ExtentName, SystemTime)> {
-    Ok((read_header(file)?.name, file.metadata()?.modified()?))
-}
-
-fn read_header(file: &File) -> Result<FileHeader> {
-    let mut bytes = [0; FileHeader::BYTES];
-    read_into(file, 0, &mut bytes)?;
-    FileHeader::decode(&bytes)
+/// Blocks from before and after coalescing are never mixed.
+pub fn other_layout() -> Error {
+    Error::new(
+        ErrorKind::Changed,
+        "the replica has the extent in other blocks",
+    )
 }
 
 /// The header of the block that follows those in `index`, if that block is whole.
-fn next_block(file: &File, size: u64, index: &Index) -> Result<Header> {
+fn next_block(medium: &dyn Medium, size: u64, index: &Index) -> Result<Header> {
     let position = index.file_length();
     let left = (size - position) as usize;
-    let header = Header::parse(&read(file, position, left.min(block::MAX_HEADER_BYTES))?)?;
+    let header = Header::parse(&medium.read(position, left.min(block::MAX_HEADER_BYTES))?)?;
     if header.stored_length() > left {
         return Err(Error::data_loss("the block is cut short"));
     }
     if index.length() >= index.header.marks.synced {
-        Block::verify(read(file, position, header.stored_length())?)?;
+        Block::verify(medium.read(position, header.stored_length())?)?;
     }
     Ok(header)
-}
-
-pub fn read(file: &File, position: u64, length: usize) -> Result<Bytes> {
-    let mut bytes = vec![0; length];
-    read_into(file, position, &mut bytes)?;
-    Ok(bytes.into())
-}
-
-fn read_into(file: &File, position: u64, bytes: &mut [u8]) -> Result<()> {
-    file.read_exact_at(bytes, position)
-        .map_err(|error| match error.kind() {
-            io::ErrorKind::UnexpectedEof => Error::data_loss("the replica's file is cut short"),
-            // Writing a bad sector again makes the disk replace it.
-            _ if Errno::from_io_error(&error) == Some(Errno::IO) => {
-                Error::data_loss("the disk cannot read the replica")
-            }
-            _ => error.into(),
-        })
 }

@@ -5,10 +5,12 @@ use std::sync::LazyLock;
 use rand::prelude::*;
 use tarn_proto::block::{Compression, ExtentKey};
 use tarn_proto::keys::Key;
+use tarn_proto::v1::Tier;
+use tarn_proto::wire::Marks;
 
 use super::*;
 
-fn key() -> ExtentKey<'static> {
+pub fn key() -> ExtentKey<'static> {
     static KEY: LazyLock<Key> = LazyLock::new(|| Key::random().unwrap());
     ExtentKey {
         id: 1,
@@ -33,7 +35,9 @@ impl Sample {
             stages: Vec::new(),
         };
         StdRng::seed_from_u64(4).fill_bytes(&mut sample.data);
-        let replica = ReplicaFile::create(&sample.path(), ExtentName::default(), 0, &[]).unwrap();
+        let replica = sample
+            .load(&ReplicaHeader::new(ExtentName::default(), Tier::Ssd, 0, 0).encode())
+            .unwrap();
         sample.stages.push(fs::read(sample.path()).unwrap());
         for piece in sample.data.chunks(1000) {
             replica
@@ -58,19 +62,19 @@ impl Sample {
         self.folder.path().join("replica")
     }
 
-    fn load(&self, bytes: &[u8]) -> Result<ReplicaFile> {
+    fn load(&self, bytes: &[u8]) -> Result<Replica> {
         fs::write(self.path(), bytes).unwrap();
-        ReplicaFile::load(
+        Replica::load(Box::new(
             File::options()
                 .read(true)
                 .write(true)
                 .open(self.path())
                 .unwrap(),
-        )
+        ))
     }
 }
 
-fn contents(replica: &ReplicaFile) -> Result<Vec<u8>> {
+pub fn contents(replica: &Replica) -> Result<Vec<u8>> {
     let mut out = Vec::new();
     for slice in replica.read_frames(0..replica.length())? {
         let header = Header::parse(&slice.header)?;

@@ -1,0 +1,63 @@
+//! Giving back the space of what is dead in the disks' logs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::{Result, faults};
+
+use crate::Datanode;
+use crate::disk::Disk;
+
+pub struct Compactor(pub Arc<Datanode>);
+
+impl Compactor {
+    /// Tells whether a segment was due.
+    async fn free_oldest(&self, disk: &Arc<Disk>) -> Result<bool> {
+        let (node, looked_at, disk) = (&self.0, disk.clone(), disk.clone());
+        let due = node.on_disk(move |_| {
+            looked_at.log.as_ref().map_or(Ok(None), |log| {
+                log.flush().and_then(|()| log.due(!looked_at.has_room()))
+            })
+        });
+        let Some(oldest) = due.await? else {
+            return Ok(false);
+        };
+        for extent in oldest.open.clone() {
+            // Its appenders go on in a new extent, as after any failure.
+            node.stop_writer(extent).await?;
+            node.on_disk(move |store| store.take_out_of_log(extent))
+                .await?;
+        }
+        faults::point("log.vacated").await?;
+        node.on_disk(move |store| {
+            disk.require_room_to_move(oldest.alive())?;
+            disk.log.as_ref().map_or(Ok(()), |log| log.free(oldest))?;
+            store.forget_all();
+            Ok(true)
+        })
+        .await
+    }
+}
+
+impl Job for Compactor {
+    const NAME: &'static str = "compact logs";
+
+    fn pause(&self) -> Duration {
+        Duration::from_secs(2)
+    }
+
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
+        let (mut disks, mut outcome) = (Vec::from_iter(self.0.store.working_disks()), Ok(()));
+        while let Some(disk) = disks.pop() {
+            match self.free_oldest(disk).await {
+                Ok(true) => {
+                    progress.advance(1);
+                    disks.insert(0, disk);
+                }
+                other => outcome = outcome.and(other.map(drop)),
+            }
+        }
+        outcome
+    }
+}

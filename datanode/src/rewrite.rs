@@ -1,0 +1,76 @@
+//! A datanode's part in coalescing: it writes its replica again, in large blocks.
+//!
+//! Each coalesced block but the last has exactly 4 MiB of the extent, so any can stand in for another at its
+//! offset. The node takes each from a replica that has it, or else has a gateway make it. Repair does the
+//! same when the replicas that it could copy from are in other blocks than its own.
+
+use std::sync::Arc;
+
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Result, faults};
+
+use crate::Datanode;
+use crate::fence::good_blocks;
+use crate::replica::ReplicaHeader;
+
+impl Datanode {
+    pub(crate) async fn coalesce(
+        self: Arc<Self>,
+        CoalesceReplica { extent }: CoalesceReplica,
+    ) -> Result<Count> {
+        let (node, id) = (self.clone(), extent.id);
+        self.alone(id, async move {
+            Ok(Count {
+                value: node.rewrite(&extent).await?,
+            })
+        })
+        .await
+    }
+
+    /// Returns what the new blocks take.
+    pub(crate) async fn rewrite(&self, extent: &Extent) -> Result<u64> {
+        let (name, (end, _)) = (extent.name(), self.own_replica(extent)?);
+        let sources = [vec![self.peers.me()], self.sources(extent)].concat();
+        self.stop_writer(name.id).await?;
+        let mut rewrite = self.on_disk(move |store| store.rewrite(name, end)).await?;
+        while let start = rewrite.replica.length()
+            && start < end
+        {
+            let blocks = match self
+                .fetch_from(
+                    &sources,
+                    None,
+                    FetchBlocks {
+                        extent: name.id,
+                        start,
+                        end,
+                        coalesced: true,
+                    },
+                )
+                .await
+            {
+                Ok(blocks) => blocks,
+                Err(_) => good_blocks(
+                    self.ask_gateway(
+                        extent,
+                        &MakeCoalescedBlock {
+                            extent: extent.clone(),
+                            start,
+                        },
+                    )
+                    .await,
+                )
+                .map_err(|error| Error::unavailable(error.to_string()))?,
+            };
+            let modified = extent.seal.unwrap_or_default().modified;
+            rewrite = self
+                .on_disk(move |_| rewrite.replica.append(&blocks, modified).map(|()| rewrite))
+                .await?;
+        }
+        faults::point("coalesce.written").await?;
+        let stored = rewrite.replica.size_at(end)? - ReplicaHeader::BYTES as u64;
+        self.on_disk(move |store| store.replace(rewrite, name.id, end))
+            .await
+            .map(|()| stored)
+    }
+}

@@ -1,0 +1,216 @@
+//! Moving a replica between the engines and disks of a node. The new copy is whole and durable before the
+//! old one goes.
+//!
+//! A replica leaves the log for a file to be mended, or when it is sealed and large. A small one that is
+//! sealed enters the log as one record.
+
+use std::fs;
+use std::io::Write;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::MutexGuard;
+use tarn_proto::ids::ExtentId;
+use tarn_proto::v1::Tier;
+use tarn_proto::wire::ExtentName;
+use tarn_proto::{Error, Result};
+
+use super::{Place, Store};
+use crate::disk::Disk;
+use crate::engine::{Draft, Medium, Stage, rescue};
+use crate::replica::{Replica, ReplicaHeader};
+
+const COPY_BYTES: u64 = 1 << 20;
+
+/// A replica that is being written to take another's place.
+pub struct Rewrite {
+    pub replica: Replica,
+    draft: Draft,
+    disk: Arc<Disk>,
+}
+
+/// Gives `write` all of `medium`, damage included.
+fn copy(medium: &dyn Medium, mut write: impl FnMut(Bytes) -> Result<()>) -> Result<()> {
+    let (size, header) = (medium.size()?, ReplicaHeader::BYTES as u64);
+    write(medium.header().map_or_else(
+        |_| rescue(medium, 0, header as usize),
+        |header| Ok(header.encode()),
+    )?)?;
+    (header..size)
+        .step_by(COPY_BYTES as usize)
+        .try_for_each(|position| {
+            write(rescue(
+                medium,
+                position,
+                (size - position).min(COPY_BYTES) as usize,
+            )?)
+        })
+}
+
+fn draft_of(medium: &dyn Medium, disk: &Disk) -> Result<Draft> {
+    disk.require_room_to_move(medium.size()?)?;
+    let mut draft = disk.files.draft()?;
+    copy(medium, |bytes| Ok(draft.file.write_all(&bytes)?)).map(|()| draft)
+}
+
+impl Store {
+    /// Cuts a replica to its final length and files it as sealed.
+    pub fn seal(&self, extent: ExtentId, length: u64) -> Result<()> {
+        let lock = self.lock(extent);
+        let (mut place, mut replica) = (self.require(extent)?, self.load(extent, &lock)?);
+        let size = replica.size_at(length)?;
+        if replica.medium().size()? > size {
+            place = self.evict(place, &lock)?;
+            replica = self.load(extent, &lock)?;
+            replica.cut(length, |position| {
+                place.disk.quarantine_path(extent, position)
+            })?;
+        }
+        let mut home = self.home(self.destination(place), extent, size);
+        home.is_logged &= place.is_logged || place.disk.has_room();
+        match place.stage {
+            Stage::Sealed if place.is_logged => home = place,
+            // Not synced: a replica that turns up in `open/` again is sealed again.
+            _ if !place.is_logged && !home.is_logged => fs::rename(place.path(), home.path())?,
+            _ => self.transfer(replica.medium(), home)?,
+        }
+        self.keep_only(extent, Some(home), &lock)?;
+        if place.is_logged && home != place {
+            self.flush_logs();
+        }
+        Ok(())
+    }
+
+    /// Moves a replica of `length` bytes to a disk of `tier`, if all of it reads well there.
+    pub fn migrate(&self, extent: ExtentId, tier: Tier, length: u64) -> Result<()> {
+        let (disk, source) = {
+            let _lock = self.lock(extent);
+            let place = self.require(extent)?;
+            (self.disk_in(tier, place)?, place.open()?)
+        };
+        let draft = draft_of(&*source, disk)?;
+        let replica = Replica::load(Box::new(draft.file.try_clone()?))?;
+        self.replace(
+            Rewrite {
+                replica,
+                draft,
+                disk: disk.clone(),
+            },
+            extent,
+            length,
+        )
+    }
+
+    /// Starts an empty replica beside the one that there is.
+    pub fn rewrite(&self, name: ExtentName, length: u64) -> Result<Rewrite> {
+        let _lock = self.lock(name.id);
+        let disk = self.destination(self.require(name.id)?);
+        disk.require_room_to_move(length)?;
+        let mut draft = disk.files.draft()?;
+        draft
+            .file
+            .write_all(&ReplicaHeader::new(name, disk.tier(), 0, length).encode())?;
+        Ok(Rewrite {
+            replica: Replica::load(Box::new(draft.file.try_clone()?))?,
+            draft,
+            disk: disk.clone(),
+        })
+    }
+
+    /// Makes a rewrite of `length` bytes the sealed replica, if all of it reads well and there still is one.
+    pub fn replace(
+        &self,
+        Rewrite {
+            replica,
+            draft,
+            disk,
+        }: Rewrite,
+        extent: ExtentId,
+        length: u64,
+    ) -> Result<()> {
+        let mut start = 0;
+        while start < length {
+            match replica.verify(start..length)? {
+                (end, damaged) if damaged.is_empty() => start = end,
+                _ => return Err(Error::data_loss("a block does not match its checksums")),
+            }
+        }
+        let size = replica.size_at(length)?;
+        draft.file.set_len(size)?;
+        let (lock, home) = (self.lock(extent), self.home(&disk, extent, size));
+        self.require(extent)?;
+        match home.is_logged {
+            true => self.transfer(&draft.file, home)?,
+            false => disk.files.adopt(extent, Stage::Sealed, draft)?,
+        }
+        self.keep_only(extent, Some(home), &lock)
+            .map(|()| self.flush_logs())
+    }
+
+    /// Frees the log of an open replica that no live writer has.
+    pub fn take_out_of_log(&self, extent: ExtentId) -> Result<()> {
+        let lock = self.lock(extent);
+        match self.find(extent)? {
+            Some(place) if place.stage == Stage::Open && place.is_logged => {
+                self.evict(place, &lock).map(drop)
+            }
+            place => self.keep_only(extent, place, &lock),
+        }
+    }
+
+    /// Lets go of the log's files that were deleted.
+    pub fn forget_all(&self) {
+        self.cache.clear();
+    }
+
+    /// Gives the replica in `place` a file of its own, unless it has one.
+    pub(super) fn evict<'a>(
+        &'a self,
+        place: Place<'a>,
+        lock: &MutexGuard<()>,
+    ) -> Result<Place<'a>> {
+        if !place.is_logged {
+            return Ok(place);
+        }
+        let file = Place {
+            disk: self.destination(place),
+            is_logged: false,
+            ..place
+        };
+        self.transfer(&*place.open()?, file)?;
+        self.keep_only(place.extent, Some(file), lock)?;
+        // Or a crash could bring back what the file is about to mend.
+        place
+            .disk
+            .log
+            .iter()
+            .try_for_each(|log| log.flush())
+            .map(|()| file)
+    }
+
+    fn transfer(&self, medium: &dyn Medium, to: Place) -> Result<()> {
+        if self.growing.lock().contains_key(&to.extent) {
+            return Err(Error::unavailable("the replica is still being written"));
+        }
+        if !to.is_logged {
+            return Ok(to
+                .disk
+                .files
+                .adopt(to.extent, to.stage, draft_of(medium, to.disk)?)?);
+        }
+        to.disk.require_room_to_move(medium.size()?)?;
+        let mut parts = Vec::new();
+        copy(medium, |bytes| {
+            parts.push(bytes);
+            Ok(())
+        })?;
+        to.put(parts)
+    }
+
+    fn disk_in<'a>(&'a self, tier: Tier, place: Place<'a>) -> Result<&'a Arc<Disk>> {
+        match place.disk.tier() == tier {
+            true => Ok(place.disk),
+            false => self.disk_with_room(place.extent, tier),
+        }
+    }
+}
