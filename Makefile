@@ -49,6 +49,6 @@ failover:
 tenants:
 	$(CARGO) bench --locked --bench tenants
 
-# The figures on packs and transient data in docs/performance.md.
+# The figures on packs, small appends and transient data in docs/performance.md.
 tiers:
 	$(CARGO) bench --locked --bench tiers

@@ -1,5 +1,5 @@
-//! Measures what packing saves, and transient writes beside durable ones. `make tiers` prints those
-//! figures of docs/performance.md.
+//! Measures what packing and the shared log save, and transient writes beside durable ones. `make tiers`
+//! prints those figures of docs/performance.md.
 
 #![allow(clippy::unwrap_used, reason = "a benchmark fails by panicking")]
 
@@ -9,15 +9,20 @@ mod bucket;
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/e2e/cluster.rs"]
 mod cluster;
+#[expect(dead_code, reason = "the other benchmarks use the rest")]
+mod usage;
 
+use std::fs::File;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures::future::join_all;
 use futures::{StreamExt, stream};
-use tarn_client::CreateOptions;
+use rustix::fs::{Advice, fadvise};
+use tarn_client::{Appender, Client, CreateOptions};
 
 use crate::bucket::Bucket;
-use crate::cluster::{Cluster, noise};
+use crate::cluster::{Cluster, NO_LOG, files_below, noise};
 
 const FILES: u64 = 100_000;
 
@@ -25,6 +30,7 @@ async fn packing(name: &str, pack_size: &str) {
     let cluster = Cluster::start(
         1,
         &[
+            "index.every=0s",
             "tier.every=1h",
             "pack.max_wait=1h",
             &format!("pack.max_size={pack_size}"),
@@ -75,17 +81,38 @@ async fn rate(files: usize, writers: usize, write: impl AsyncFn(String)) -> [f64
         start.elapsed().as_secs_f64() * 1000.0
     };
     let start = Instant::now();
-    let mut times: Vec<_> = stream::iter(0..files)
-        .map(timed)
-        .buffer_unordered(writers)
-        .collect()
-        .await;
+    figures(
+        stream::iter(0..files)
+            .map(timed)
+            .buffer_unordered(writers)
+            .collect()
+            .await,
+        start,
+    )
+}
+
+fn figures(mut times: Vec<f64>, start: Instant) -> [f64; 3] {
+    let count = times.len();
     times.sort_by(f64::total_cmp);
     [
-        files as f64 / start.elapsed().as_secs_f64(),
-        times[files / 2],
-        times[files * 99 / 100],
+        count as f64 / start.elapsed().as_secs_f64(),
+        times[count / 2],
+        times[count * 99 / 100],
     ]
+}
+
+/// Prints a row with the round of median rate of each side.
+fn compare(heading: &str, sides: [Vec<[f64; 3]>; 2]) {
+    let medians = sides.map(|mut rounds| {
+        rounds.sort_by(|a, b| a[0].total_cmp(&b[0]));
+        rounds[rounds.len() / 2]
+    });
+    let cells = medians.map(|[rate, p50, p99]| format!("{rate:.0}, {p50:.2} ms, {p99:.2} ms"));
+    println!(
+        "| {heading} | {} | {:.1} |",
+        cells.join(" | "),
+        medians[1][0] / medians[0][0]
+    );
 }
 
 async fn transient() {
@@ -118,23 +145,119 @@ async fn transient() {
                 .await,
             );
         }
-        let medians = rounds.map(|mut rounds| {
-            rounds.sort_by(|a, b| a[0].total_cmp(&b[0]));
-            rounds[1]
-        });
-        let cells = medians.map(|[rate, p50, p99]| format!("{rate:.0}, {p50:.2} ms, {p99:.2} ms"));
+        compare(&format!("{kib} KiB | {writers}"), rounds);
+    }
+}
+
+/// Appends a second, and the median and 99th percentile of their times. Each writer has a file.
+async fn append_times(client: &Client, writers: u64, each: usize) -> [f64; 3] {
+    let write = async |seed| {
+        let (mut file, data) = (
+            client
+                .appender(&format!("/{:x}", rand::random::<u64>()))
+                .unwrap()
+                .create(true),
+            Bytes::from(noise(seed, 1 << 10)),
+        );
+        file.append(data.clone()).await.unwrap();
+        (file, data)
+    };
+    let time = async |(mut file, data): (Appender, Bytes)| {
+        let mut times = Vec::new();
+        for _ in 0..each {
+            let start = Instant::now();
+            file.append(data.clone()).await.unwrap();
+            times.push(start.elapsed().as_secs_f64() * 1000.0);
+        }
+        times
+    };
+    let (files, start) = (join_all((0..writers).map(write)).await, Instant::now());
+    figures(join_all(files.into_iter().map(time)).await.concat(), start)
+}
+
+async fn appends() {
+    println!("| Nodes | Writers | A file each: a second, p50, p99 | Shared log | Ratio |");
+    for nodes in [1, 3] {
+        let clusters = [Cluster::start(nodes, &[NO_LOG]), Cluster::start(nodes, &[])];
+        for (writers, each) in [(1, 3000), (64, 200)] {
+            let mut rounds = [Vec::new(), Vec::new()];
+            for _ in 0..5 {
+                for (cluster, rounds) in clusters.iter().zip(&mut rounds) {
+                    rounds.push(append_times(&cluster.client().await, writers, each).await);
+                }
+            }
+            compare(&format!("{nodes} | {writers}"), rounds);
+        }
+    }
+}
+
+async fn restart() {
+    const EXTENT: usize = 64 << 10;
+    const PUTS: u64 = 1_000_000 / 64;
+    let mut cluster = Cluster::start(1, &["extent.max_size=64KiB"]);
+    // 64 extents, each of which compresses to about 4 KiB.
+    let data = |seed| {
+        Vec::from_iter(
+            noise(seed, 64 * 4096)
+                .chunks(4096)
+                .map(|start| [start, &[0; EXTENT - 4096]].concat()),
+        )
+        .concat()
+    };
+    let client = &cluster.client().await;
+    let put = async |index| {
+        drop(
+            client
+                .put(&format!("/{index}"), data(index), CreateOptions::new())
+                .await
+                .unwrap(),
+        )
+    };
+    stream::iter(0..PUTS).for_each_concurrent(16, put).await;
+    for _ in 0..3 {
+        cluster.crash();
+        let log = files_below(&cluster.node_dir(1).join("data/log"));
+        for file in files_below(&cluster.node_dir(1))
+            .iter()
+            .map(|file| File::open(file).unwrap())
+        {
+            file.sync_all().unwrap();
+            fadvise(file, 0, None, Advice::DontNeed).unwrap();
+        }
+        let start = Instant::now();
+        cluster.restart(1);
+        let read = cluster.client().await.read("/0").await.unwrap();
+        let (time, memory) = (start.elapsed().as_secs_f64(), usage::highest_peak(&cluster));
+        assert!(read == data(0));
         println!(
-            "| {kib} KiB | {writers} | {} | {:.1} |",
-            cells.join(" | "),
-            medians[1][0] / medians[0][0]
+            "{} extents in {} segments: first read {time:.2} s after the start, {memory} MiB",
+            cluster.replicas(1).len(),
+            log.len()
         );
     }
 }
 
+/// Arguments choose among `appends`, `restart`, `transient` and `packing`.
 #[tokio::main]
 async fn main() {
-    transient().await;
-    println!("| | PUTs | POSTs | GETs | Time | Cost |");
-    packing("Packed", "1GiB").await;
-    packing("One object a file", "1").await;
+    let chosen = Vec::from_iter(
+        std::env::args()
+            .skip(1)
+            .filter(|argument| !argument.starts_with('-')),
+    );
+    let is_chosen = |part: &str| chosen.is_empty() || chosen.iter().any(|other| other == part);
+    if is_chosen("appends") {
+        appends().await;
+    }
+    if is_chosen("restart") {
+        restart().await;
+    }
+    if is_chosen("transient") {
+        transient().await;
+    }
+    if is_chosen("packing") {
+        println!("| | PUTs | POSTs | GETs | Time | Cost |");
+        packing("Packed", "1GiB").await;
+        packing("One object a file", "1").await;
+    }
 }

@@ -51,10 +51,10 @@ pub use tarn_proto::v1::{
     BackupStatus, CheckResponse as Health, ContentSummary, CustodyResponse as Custody,
     DeletedEntry, DiskStatus, Entry, EntryType, Extent, GetAccountResponse as AccountStatus,
     GetTierResponse as TierOfPath, Holdings, Job, JobState, JobStatus, KeyStatus, MemberStatus,
-    NodeState, NodeStatus, PlannedMove, Prices, Quota, Region, Remote, RemoteState, RemoteStatus,
-    RemoteUse, Replica, RingStatus, Role, Secret, StatusResponse as ClusterStatus,
-    SweepRemotesResponse as Swept, Tier, TierPolicy, TierProgress, TierSummary, Traffic,
-    TransientFile, UsageResponse as Usage,
+    NodeState, NodeStatus, PlannedMove, Prices, PublishIndexResponse as Published, Quota, Region,
+    Remote, RemoteState, RemoteStatus, RemoteUse, Replica, RingStatus, Role, Secret,
+    StatusResponse as ClusterStatus, SweepRemotesResponse as Swept, Tier, TierPolicy, TierProgress,
+    TierSummary, Traffic, TransientFile, UsageResponse as Usage,
 };
 pub use tarn_proto::{Error, ErrorKind, Result};
 

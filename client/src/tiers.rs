@@ -8,7 +8,7 @@ use tarn_proto::v1::*;
 use tarn_proto::{Path, Result};
 
 use crate::gateways::{api, method, service_call};
-use crate::{Admin, Client, Swept, TierOfPath, request_id};
+use crate::{Admin, Client, Published, Swept, TierOfPath, request_id};
 
 impl Client {
     /// Says where the bytes at and below `path` are to be kept, or with `None` has it inherit. A policy can be
@@ -101,5 +101,10 @@ impl Admin<'_> {
     /// Rebuilds the table of packs from what the storage accounts have.
     pub async fn sweep_remotes(&self) -> Result<Swept> {
         service_call!(self.0, ClusterClient, sweep_remotes, SweepRemotesRequest {})
+    }
+
+    /// Writes a checkpoint of all metadata to object storage now, and has the index name it.
+    pub async fn publish_index(&self) -> Result<Published> {
+        service_call!(self.0, ClusterClient, publish_index, PublishIndexRequest {})
     }
 }

@@ -161,7 +161,8 @@ impl Disk {
             .options
             .reserve
             .max(2 * tarn_proto::limits::BLOCK_BYTES as u64);
-        self.status().available > reserve && !tarn_proto::faults::is_on("disk-full")
+        self.status().available > reserve + self.log.as_ref().map_or(0, Log::headroom)
+            && !tarn_proto::faults::is_on("disk-full")
     }
 
     /// Whether `bytes` may be written in order to free as many. That may take most of the reserve.

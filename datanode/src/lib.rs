@@ -164,13 +164,16 @@ impl Datanode {
             )));
         }
         let (name, tier, small) = (request.extent, request.tier(), request.small);
-        let (replica, disk) = self
-            .on_disk(move |store| store.create(name, tier, small))
-            .await?;
-        self.live
-            .lock()
-            .insert(name.id, Live::new(replica, disk, request.primary));
-        Ok(())
+        // In one step, or a caller that goes away would leave a replica that nobody can stop.
+        let node = self.clone();
+        self.on_disk(move |store| {
+            let (replica, disk) = store.create(name, tier, small)?;
+            node.live
+                .lock()
+                .insert(name.id, Live::new(replica, disk, request.primary));
+            Ok(())
+        })
+        .await
     }
 
     async fn store_whole(self: Arc<Self>, request: StoreReplica) -> Result<()> {

@@ -19,15 +19,26 @@ impl Datanode {
         CoalesceReplica { extent }: CoalesceReplica,
     ) -> Result<Count> {
         let (node, id) = (self.clone(), extent.id);
-        self.alone(id, async move {
+        let coalesce = async move {
+            let (length, _) = node.own_replica(&extent)?;
+            // In an earlier round, which another replica has failed.
+            let done = node.on_disk(move |store| {
+                store
+                    .get(id)
+                    .and_then(|replica| replica.require_layout(true).and(replica.size_at(length)))
+            });
+            let size = match done.await {
+                Ok(size) => size,
+                Err(_) => node.rewrite(&extent).await?,
+            };
             Ok(Count {
-                value: node.rewrite(&extent).await?,
+                value: size - ReplicaHeader::BYTES as u64,
             })
-        })
-        .await
+        };
+        self.alone(id, coalesce).await
     }
 
-    /// Returns what the new blocks take.
+    /// Returns the new replica's size.
     pub(crate) async fn rewrite(&self, extent: &Extent) -> Result<u64> {
         let (name, (end, _)) = (extent.name(), self.own_replica(extent)?);
         let sources = [vec![self.peers.me()], self.sources(extent)].concat();
@@ -68,9 +79,9 @@ impl Datanode {
                 .await?;
         }
         faults::point("coalesce.written").await?;
-        let stored = rewrite.replica.size_at(end)? - ReplicaHeader::BYTES as u64;
+        let size = rewrite.replica.size_at(end)?;
         self.on_disk(move |store| store.replace(rewrite, name.id, end))
             .await
-            .map(|()| stored)
+            .map(|()| size)
     }
 }

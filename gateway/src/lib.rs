@@ -5,6 +5,6 @@ pub mod grpc;
 mod store;
 
 pub use store::{
-    AdmissionOptions, AuditOptions, Gateway, Grouping, OidcOptions, Options, RemoteOptions, Store,
-    TransientOptions,
+    AdmissionOptions, AuditOptions, Gateway, Grouping, Loss, Mirror, MirrorOptions, OidcOptions,
+    Options, Recovery, RemoteOptions, Store, TransientOptions,
 };

@@ -21,13 +21,13 @@ use std::time::Duration;
 use tarn_proto::Result;
 use tarn_proto::ids::{NodeId, RingId};
 use tarn_proto::jobs::Jobs;
-use tarn_proto::peer::{Peers, Rings, Routes};
+use tarn_proto::peer::{FrozenRings, FrozenRows, Peers, Rings, Routes};
 use tarn_proto::v1::JobStatus;
 use tarn_proto::wire::{ClusterMap, MemberReport, Rows, ServiceKind};
 use tokio::sync::Mutex;
 
 pub use crate::ring::RingOptions;
-use crate::ring::{Host, Restorer};
+use crate::ring::{Frozen, Host, Operations, Restorer};
 pub use crate::secrets::KeyOptions;
 
 /// How a metaserver runs.
@@ -115,13 +115,7 @@ impl Metaserver {
             return Ok(());
         }
         let heard = Arc::new(cluster::Heard::default());
-        let operations = match service {
-            ServiceKind::Cluster => cluster::operations(heard.clone()),
-            ServiceKind::Naming => naming::operations(),
-            ServiceKind::PartialFiles => partial_files::operations(),
-            ServiceKind::Extents => extents::operations(),
-            ServiceKind::Secrets => secrets::operations(),
-        };
+        let operations = operations(service, heard.clone());
         let ring = self.host.start(id, operations, founders).await?;
         let (rings, mut jobs) = (self.rings.clone(), Jobs::default());
         jobs.start(cluster::Steward::new(
@@ -184,6 +178,33 @@ impl Metaserver {
         self.jobs.lock().await.clear();
         self.host.stop().await
     }
+}
+
+fn operations(service: ServiceKind, heard: Arc<cluster::Heard>) -> Operations {
+    match service {
+        ServiceKind::Cluster => cluster::operations(heard),
+        ServiceKind::Naming => naming::operations(),
+        ServiceKind::PartialFiles => partial_files::operations(),
+        ServiceKind::Extents => extents::operations(),
+        ServiceKind::Secrets => secrets::operations(),
+    }
+}
+
+/// Answers for all rings from a checkpoint.
+pub fn freeze(checkpoint: Arc<dyn FrozenRows>) -> Arc<dyn FrozenRings> {
+    Arc::new(Frozen::new(checkpoint, |service| {
+        operations(service, Arc::default())
+    }))
+}
+
+/// Adds the calls that open keyrings, for a process that hosts no ring.
+pub fn add_key_routes(
+    options: KeyOptions,
+    peers: Arc<Peers>,
+    rings: Arc<Rings>,
+    routes: &mut Routes,
+) {
+    secrets::KeyService::new(options, peers, rings).add_routes(routes);
 }
 
 /// Writes the rings of a backup into the new `folder`, with `node` as the only member of each and ids

@@ -238,7 +238,7 @@ impl From<Error> for Status {
             NotFound => Code::NotFound,
             AlreadyExists => Code::AlreadyExists,
             NotAFolder | NotAFile | NotEmpty | StaleOffset | Sealed | Leased | ConditionFailed
-            | KeyUnavailable => Code::FailedPrecondition,
+            | KeyUnavailable | ReadOnly => Code::FailedPrecondition,
             InvalidArgument => Code::InvalidArgument,
             LimitExceeded => Code::OutOfRange,
             LeaseLost | Changed => Code::Aborted,

@@ -1,7 +1,7 @@
 //! Secret keys: deriving them, encrypting with them, and keeping them in files.
 
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 use std::{fmt, fs};
 
@@ -163,14 +163,7 @@ impl Key {
     /// Stores the key durably, for this user's eyes only. A `file` that exists is left as it is.
     pub fn write(&self, file: &Path) -> io::Result<()> {
         let folder = std::path::absolute(file)?.with_file_name("");
-        let missing = folder
-            .ancestors()
-            .take_while(|folder| !folder.exists())
-            .count();
-        fs::DirBuilder::new()
-            .recursive(true)
-            .mode(0o700)
-            .create(&folder)?;
+        crate::folders::create_durably(&folder)?;
         // The nodes of one machine may share the folder.
         let draft = file.with_added_extension(format!("{:x}", rand::random::<u64>()));
         let mut handle = fs::File::options()
@@ -185,10 +178,7 @@ impl Key {
         fs::remove_file(draft)?;
         match linked {
             Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-            _ => folder
-                .ancestors()
-                .take(missing + 1)
-                .try_for_each(|folder| fs::File::open(folder)?.sync_all()),
+            _ => fs::File::open(folder)?.sync_all(),
         }
     }
 }

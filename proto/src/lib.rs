@@ -5,6 +5,7 @@ pub mod block;
 mod custody;
 mod error;
 pub mod faults;
+pub mod folders;
 pub mod hints;
 pub mod ids;
 pub mod jobs;

@@ -40,12 +40,19 @@ pub enum Command {
     /// Run a cluster on this machine, in the foreground
     Up(Up),
     /// Run one node, as its --config file describes
-    Serve,
+    Serve {
+        /// Join no cluster, and serve what one has in the object storage at index.url
+        #[arg(long)]
+        read_only: bool,
+    },
     /// Replace a stopped cluster's metadata with a backup, on the seed that --config describes
     Restore {
         /// The folder that `tarn admin backup create` wrote to
-        #[arg(value_hint = ValueHint::DirPath)]
-        dir: PathBuf,
+        #[arg(value_hint = ValueHint::DirPath, required_unless_present = "from_index")]
+        dir: Option<PathBuf>,
+        /// Take the latest checkpoint at index.url instead, and list the files that had bytes only on the nodes
+        #[arg(long, conflicts_with_all = ["dir", "id"])]
+        from_index: bool,
         /// Which of its backups [default: the latest]
         #[arg(long)]
         id: Option<u64>,

@@ -56,6 +56,8 @@ pub enum RemoteCommand {
     Retire { id: u32 },
     /// Find the packs that the cluster has lost track of, and take them back
     Sweep,
+    /// Write a checkpoint and the index now, and print where they are
+    Publish,
 }
 
 #[derive(Args)]

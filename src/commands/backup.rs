@@ -1,4 +1,4 @@
-//! Backups of the metadata in a local folder, and restoring one.
+//! Backups of the metadata in a local folder.
 //!
 //! The folder holds runs of rows, each named by its hash, and a manifest for each backup that lists its
 //! runs. A run that an earlier backup has is not written again, and the manifest is written last.
@@ -10,31 +10,29 @@ use std::{fs, io};
 
 use anyhow::{Context, Result, ensure};
 use futures::TryStreamExt;
-use prost::Message;
+
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tarn_client::Client;
-use tarn_proto::ids::{LAST_EPOCH, RingId};
-use tarn_proto::wire::Rows;
 
 use super::output::{Output, table, time};
-use crate::config::{Config, Role};
-use crate::node::folder::{self, Folders};
+
+use crate::node::folder;
 
 const FORMAT: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
-struct Manifest {
+pub struct Manifest {
     format: u32,
-    id: u64,
-    created: u64,
-    expires: u64,
-    cluster_name: String,
-    cluster_id: u64,
-    epoch: u32,
+    pub id: u64,
+    pub created: u64,
+    pub expires: u64,
+    pub cluster_name: String,
+    pub cluster_id: u64,
+    pub epoch: u32,
     /// Each ring's runs, in order.
-    rings: BTreeMap<u32, Vec<String>>,
+    pub rings: BTreeMap<u32, Vec<String>>,
 }
 
 fn hash(run: &[u8]) -> String {
@@ -44,7 +42,7 @@ fn hash(run: &[u8]) -> String {
         .collect()
 }
 
-fn read_run(dir: &Path, name: &str) -> io::Result<Vec<u8>> {
+pub fn read_run(dir: &Path, name: &str) -> io::Result<Vec<u8>> {
     let file = dir.join("runs").join(name);
     let run = fs::read(&file).ok().filter(|run| hash(run) == name);
     run.ok_or_else(|| io::Error::other(format!("{}: is missing or damaged", file.display())))
@@ -120,7 +118,7 @@ pub async fn list(client: &Client, out: &mut Output) -> Result<()> {
     )?)
 }
 
-fn find(dir: &Path, id: Option<u64>) -> Result<Manifest> {
+pub fn find(dir: &Path, id: Option<u64>) -> Result<Manifest> {
     let files = fs::read_dir(dir).with_context(|| dir.display().to_string())?;
     let is_wanted = |file: &PathBuf| {
         let name = file.file_name().unwrap_or_default().to_string_lossy();
@@ -142,80 +140,4 @@ fn find(dir: &Path, id: Option<u64>) -> Result<Manifest> {
         manifest.format
     );
     Ok(manifest)
-}
-
-pub async fn restore(config: &Config, dir: &Path, id: Option<u64>, least_epoch: u32) -> Result<()> {
-    let manifest = find(dir, id)?;
-    let is_seed = config.cluster.seeds.is_empty()
-        || config
-            .cluster
-            .seeds
-            .iter()
-            .any(|seed| seed == config.peer_address());
-    ensure!(
-        config.has(Role::Metadata) && is_seed,
-        "restore on a node that is in cluster.seeds and has the metadata role"
-    );
-    let mut folders = Folders::claim(config)?;
-    let identity = &folders.identity;
-    let same_cluster = identity.cluster_name == manifest.cluster_name
-        && identity
-            .cluster_id
-            .is_none_or(|id| id == manifest.cluster_id);
-    ensure!(
-        same_cluster,
-        "{}: the backup belongs to another cluster than this node",
-        dir.display()
-    );
-    let epoch = identity
-        .epoch
-        .max(manifest.epoch)
-        .saturating_add(1)
-        .max(least_epoch);
-    ensure!(
-        epoch <= LAST_EPOCH,
-        "the cluster was restored {LAST_EPOCH} times, which is the limit"
-    );
-
-    // Beside the present rings, which stay until the new ones are whole.
-    let draft = tempfile::Builder::new()
-        .prefix("rings-restoring-")
-        .tempdir_in(&config.node.dir)?;
-    let rows = |ring: RingId| {
-        let names = manifest
-            .rings
-            .get(&ring.0)
-            .map(|names| names.iter().map(|name| read_run(dir, name)));
-        let missing = names
-            .is_none()
-            .then(|| Err(io::Error::other(format!("the backup lacks {ring}"))));
-        names
-            .into_iter()
-            .flatten()
-            .chain(missing)
-            .map(|run| Ok(Rows::decode(bytes::Bytes::from(run?))?))
-    };
-    let map = tarn_metaserver::restore(draft.path(), identity.node(), epoch, rows).await?;
-
-    // The epoch first: a crash below then leaves a node without rings, not one with the old epoch's.
-    folders.set_rings_aside()?;
-    let identity = &mut folders.identity;
-    (identity.cluster_id, identity.epoch, identity.has_joined) =
-        (Some(manifest.cluster_id), epoch, true);
-    identity.restored = tarn_proto::now().max(identity.restored + 1);
-    folders.save_identity()?;
-    fs::rename(draft.keep(), folders.rings())?;
-    folders.save_map(&map)?;
-
-    if manifest.expires < tarn_proto::now() {
-        crate::tell(
-            "this backup has expired, so files that were deleted since may have lost their data",
-        );
-    }
-    crate::tell(&format!(
-        "restored backup {} of {}; start the nodes; after `tarn fsck --all-accounts`, run `tarn admin collector resume`",
-        manifest.id,
-        time(manifest.created)
-    ));
-    Ok(())
 }

@@ -108,7 +108,7 @@ pub fn issue(dir: &Path, node: &Path, hosts: Vec<String>, life: Duration) -> Res
     parameters.use_authority_key_identifier_extension = true;
     let certificate =
         parameters.signed_by(&pair, &Issuer::from_ca_cert_pem(&authority, authority_key)?)?;
-    folder::create_durably(node).with_context(|| node.display().to_string())?;
+    tarn_proto::folders::create_durably(node).with_context(|| node.display().to_string())?;
     folder::replace(&node.join("ca.pem"), authority.as_bytes())?;
     folder::replace_private(&node.join("node.key"), pair.serialize_pem().as_bytes())?;
     folder::replace(&node.join("node.pem"), certificate.pem().as_bytes())

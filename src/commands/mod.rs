@@ -14,12 +14,14 @@ mod inspect;
 mod jobs;
 mod output;
 mod print;
+mod restore;
 mod secrets;
 mod status;
 mod tiers;
 mod up;
 mod upload;
 
+use std::collections::BTreeMap;
 use std::io::{IsTerminal, Write};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
@@ -41,9 +43,21 @@ use crate::node;
 pub async fn run(cli: Cli) -> Result<()> {
     match cli.command {
         Command::Up(options) => up::up(options, stop_signal()?).await,
-        Command::Serve => serve(node_config(cli.config)?).await,
-        Command::Restore { dir, id, epoch } => {
-            backup::restore(&node_config(cli.config)?, &dir, id, epoch).await
+        Command::Serve { read_only } => serve(node_config(cli.config)?, read_only).await,
+        Command::Restore {
+            dir: Some(dir),
+            id,
+            epoch,
+            ..
+        } => restore::from_folder(&node_config(cli.config)?, &dir, id, epoch).await,
+        Command::Restore { epoch, .. } => {
+            restore::from_index(
+                &node_config(cli.config)?,
+                cli.account,
+                epoch,
+                Output::new(cli.json),
+            )
+            .await
         }
         Command::Certs(options) => certs::run(&options),
         Command::Credentials { valid_for } => {
@@ -60,12 +74,16 @@ pub async fn run(cli: Cli) -> Result<()> {
     }
 }
 
-async fn serve(config: Config) -> Result<()> {
+async fn serve(config: Config, read_only: bool) -> Result<()> {
     let address = config.gateway_address().unwrap_or(config.peer_address());
     let ready = format!("ready: {} serves at {address}", config.node.name);
     let joined = || drop(writeln!(std::io::stdout(), "{ready}"));
     let program = std::env::current_exe();
     start_log(&config)?;
+    if read_only {
+        let credentials = index_credentials(&config).await?;
+        return node::read_only::run(config, credentials, joined, stop_signal()?).await;
+    }
     match node::run(config, joined, stop_signal()?).await {
         // A new image of the process keeps its id, and nothing that it had cached or open.
         Err(error) if error.is::<node::Restored>() => {
@@ -75,6 +93,13 @@ async fn serve(config: Config) -> Result<()> {
             Err(anyhow::Error::new(failure).context(error))
         }
         outcome => outcome,
+    }
+}
+
+async fn index_credentials(config: &Config) -> Result<BTreeMap<String, String>> {
+    match &config.index.credentials_file {
+        file if file.as_os_str().is_empty() => Ok(BTreeMap::new()),
+        file => tiers::read_credentials(file).await,
     }
 }
 

@@ -165,6 +165,10 @@ pub async fn remotes(client: &Client, out: &mut Output, command: RemoteCommand) 
         RemoteCommand::Close { id } => admin.set_remote_state(id, RemoteState::Closed).await?,
         RemoteCommand::Open { id } => admin.set_remote_state(id, RemoteState::Open).await?,
         RemoteCommand::Retire { id } => admin.set_remote_state(id, RemoteState::Retired).await?,
+        RemoteCommand::Publish => {
+            let published = admin.publish_index().await?;
+            out.item(|| json!({"urls": published.urls, "bytes": published.bytes, "usable_until": published.usable_until}), || published.urls.join("\n"))?
+        }
         RemoteCommand::Sweep => {
             let swept = admin.sweep_remotes().await?;
             out.item(
@@ -181,7 +185,7 @@ pub async fn remotes(client: &Client, out: &mut Output, command: RemoteCommand) 
     Ok(())
 }
 
-async fn read_credentials(file: &Path) -> Result<BTreeMap<String, String>> {
+pub async fn read_credentials(file: &Path) -> Result<BTreeMap<String, String>> {
     let mut bytes = Vec::new();
     upload::open(file)
         .await?

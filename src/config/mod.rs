@@ -108,7 +108,18 @@ sections! {
         timeout: Span = seconds(60),
         cache_dir: PathBuf = "cache".into(),
         cache_size: Size = Size(1 << 30),
-        delete_after: Span = seconds(3600),
+        delete_after: Span = seconds(2 * 3600),
+    }
+    index: IndexSection {
+        every: Span = seconds(15 * 60),
+        max_stale: Span = seconds(3600),
+        url: String = String::new(),
+        endpoint: String = String::new(),
+        region: String = String::new(),
+        credentials_file: PathBuf = PathBuf::new(),
+        instance_identity: bool = false,
+        refresh_every: Span = seconds(60),
+        idle_for: Span = seconds(3600),
     }
     pack: PackSection {
         max_size: Size = Size(1 << 30),
@@ -183,6 +194,7 @@ impl Config {
             tls,
             oidc,
             keys,
+            index,
             ..
         } = &mut config;
         for path in [
@@ -192,6 +204,7 @@ impl Config {
             &mut tls.key_file,
             &mut oidc.ca_file,
             &mut keys.dir,
+            &mut index.credentials_file,
         ] {
             settings::resolve(path, file)?;
         }
@@ -294,6 +307,11 @@ impl Config {
                 "{key} must be from 1s to 365d"
             );
         }
+        let (every, max_stale) = (self.index.every.0, self.index.max_stale.0);
+        ensure!(
+            every.is_zero() || every < max_stale && max_stale < self.remote.delete_after.0,
+            "index.every must be 0 or less than index.max_stale, and that less than remote.delete_after"
+        );
         self.tier()?;
         self.connect_from()?;
         self.check_security()?;
@@ -321,6 +339,8 @@ impl Config {
             ("balancer.every", self.balancer.every),
             ("keys.cache_for", self.keys.cache_for),
             ("tier.every", self.tier.every),
+            ("index.refresh_every", self.index.refresh_every),
+            ("index.idle_for", self.index.idle_for),
             ("small.coalesce_after", self.small.coalesce_after),
             ("remote.timeout", self.remote.timeout),
         ];
@@ -472,6 +492,7 @@ mod tests {
             ("storage.disks=remote:/t", "storage.disks"),
             ("remote.urls=s3://keyless", "tarn admin remote add"),
             ("pack.group_by=size", "pack.group_by"),
+            ("remote.delete_after=10m", "index.max_stale"),
             ("node.listen=0.0.0.0:1", "advertise"),
             ("node.listen=192.0.2.1:1", "tls.allow_plaintext"),
             ("gateway.listen=192.0.2.1:1", "tls.allow_plaintext"),

@@ -1,14 +1,17 @@
 //! What the configuration means for each part of a node.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tarn_datanode::DiskOptions;
-use tarn_gateway::{AdmissionOptions, AuditOptions, OidcOptions, RemoteOptions, TransientOptions};
+use tarn_gateway::{
+    AdmissionOptions, AuditOptions, MirrorOptions, OidcOptions, RemoteOptions, TransientOptions,
+};
 use tarn_metaserver::KeyOptions;
 use tarn_proto::keys::Key;
 use tarn_proto::transport::{Guard, Tls, TlsFiles};
-use tarn_proto::v1::Tier;
+use tarn_proto::v1::{Remote, Tier};
 
 use super::{Config, Role, is_set};
 
@@ -56,6 +59,34 @@ impl Config {
             pack_bytes: pack.max_size.0,
             pack_wait: pack.max_wait.0,
             grouping: pack.group_by,
+            index_every: self.index.every.0,
+            max_stale: self.index.max_stale.0,
+        }
+    }
+
+    pub fn mirror_options(&self, credentials: BTreeMap<String, String>) -> MirrorOptions {
+        let index = self.index.clone();
+        MirrorOptions {
+            remote: Remote {
+                url: index.url,
+                endpoint: index.endpoint,
+                region: index.region,
+                instance_identity: index.instance_identity,
+                ..Remote::default()
+            },
+            credentials,
+            timeout: self.remote.timeout.0,
+            refresh_every: index.refresh_every.0,
+            idle_for: index.idle_for.0,
+            freeze: tarn_metaserver::freeze,
+        }
+    }
+
+    pub fn key_options(&self, cluster_key: Key) -> KeyOptions {
+        KeyOptions {
+            folder: self.keys.dir.clone(),
+            vault_command: self.keys.vault_command.clone(),
+            cluster_key,
         }
     }
 
@@ -127,11 +158,7 @@ impl Config {
         tarn_metaserver::Options {
             ring,
             down_after: self.cluster.down_after.0,
-            keys: KeyOptions {
-                folder: self.keys.dir.clone(),
-                vault_command: self.keys.vault_command.clone(),
-                cluster_key,
-            },
+            keys: self.key_options(cluster_key),
         }
     }
 

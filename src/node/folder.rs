@@ -2,12 +2,13 @@
 
 use std::fs::{self, File, TryLockError};
 use std::io::Write;
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use prost::Message;
 use serde::{Deserialize, Serialize};
+use tarn_proto::folders::create_durably;
 use tarn_proto::ids::NodeId;
 use tarn_proto::settings;
 use tarn_proto::wire::ClusterMap;
@@ -239,24 +240,6 @@ pub fn lock(folder: &Path) -> Result<File> {
         ),
         Err(TryLockError::Error(error)) => Err(error).with_context(shown),
     }
-}
-
-/// For this user alone, since the names of files are not encrypted.
-pub fn create_durably(folder: &Path) -> std::io::Result<()> {
-    let folder = std::path::absolute(folder)?;
-    let missing = folder
-        .ancestors()
-        .take_while(|folder| !folder.exists())
-        .count();
-    fs::DirBuilder::new()
-        .recursive(true)
-        .mode(0o700)
-        .create(&folder)?;
-    folder
-        .ancestors()
-        .skip(1)
-        .take(missing)
-        .try_for_each(|parent| File::open(parent)?.sync_all())
 }
 
 /// Replaces `file` atomically and durably.

@@ -3,6 +3,7 @@
 pub mod folder;
 mod join;
 mod membership;
+pub mod read_only;
 
 use std::future::pending;
 use std::sync::Arc;
@@ -150,6 +151,7 @@ impl Node {
                     config.gateway_options(cluster_key)?,
                     peers.clone(),
                     rings.clone(),
+                    None,
                 )?)
                 .add_routes(&mut routes);
         }
@@ -166,11 +168,7 @@ impl Node {
             incarnation: folder::random_id(),
         });
         routes.add(&node, Self::report);
-        routes.add(&node, |_, _: ReadClock| async {
-            Ok(Count {
-                value: tarn_proto::now(),
-            })
-        });
+        routes.add(&node, tell_time);
         node.peers.answer_with(routes);
 
         if let Some(metaserver) = &node.metaserver {
@@ -239,6 +237,12 @@ impl Node {
             .flat_map(|datanode| datanode.disks())
             .collect()
     }
+}
+
+async fn tell_time<T>(_: Arc<T>, _: ReadClock) -> tarn_proto::Result<Count> {
+    Ok(Count {
+        value: tarn_proto::now(),
+    })
 }
 
 pub async fn listen(address: &str) -> Result<TcpListener> {

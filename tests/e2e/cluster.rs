@@ -321,9 +321,21 @@ impl Cluster {
             .filter(|disk| disk.join("log").exists())
             .flat_map(read)
             .map(in_log);
-        logged
-            .chain(self.replica_files(node).into_iter().filter_map(in_file))
-            .collect()
+        // Files on both sides of the log, so that one which is changing engines is seen, and once.
+        let (before, logged, after) = (
+            self.replica_files(node),
+            Vec::from_iter(logged),
+            self.replica_files(node),
+        );
+        let mut all = Vec::from_iter(
+            logged
+                .into_iter()
+                .chain(after.into_iter().chain(before).filter_map(in_file)),
+        );
+        let key = |replica: &Stored| (replica.extent, replica.file.starts_with(&disks[1]));
+        all.sort_by_key(key);
+        all.dedup_by_key(|replica| key(replica));
+        all
     }
 
     pub fn replica(&self, node: usize, extent: &Extent) -> Stored {

@@ -61,7 +61,7 @@ async fn concat_of_ten_thousand_files_writes_no_data_and_keeps_every_extent() {
 
     cluster.run(&["concat", "/whole", "/parts/*"]);
 
-    assert_eq!((before.len(), files_before.len()), (10_000, 10_000));
+    assert_eq!((before.len(), cluster.replicas(1).len()), (10_000, 10_000));
     assert!(on_disk() == files_before, "a replica was written");
     assert!(
         extents(&client, "/whole")

@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use futures::future::join_all;
 use tarn_client::{Client, CreateOptions, ErrorKind};
 use tarn_proto::block;
 use tarn_proto::v1::{AppendRequest, OpenAppendRequest};
@@ -9,6 +10,7 @@ use tarn_proto::v1::{AppendRequest, OpenAppendRequest};
 use crate::cluster::{
     Cluster, Stored, eventually, extents, files_below, kind, noise, until_healthy,
 };
+use crate::faults::image::{self, Image};
 use crate::grpc::{api, id};
 use crate::repair::flip;
 
@@ -271,4 +273,62 @@ async fn a_group_whose_fsync_failed_is_cut_off_and_the_log_goes_on() {
     cluster.crash();
     cluster.up(&[]);
     assert_eq!(cluster.client().await.read("/f").await.unwrap(), "one two");
+}
+
+#[tokio::test]
+async fn a_gateway_that_last_saw_an_extent_open_takes_appends_after_it_is_coalesced() {
+    let cluster = Cluster::start(2, &["small.coalesce_after=1s", "extent.max_size=64KiB"]);
+    let (mut idle, client) = (api(&cluster, 2).await, cluster.client_of(1).await);
+    append_all(&client, "/f", b"first", 5).await;
+    let request = || AppendRequest {
+        request_id: id(),
+        path: "/f".into(),
+        data: "other".into(),
+        ..Default::default()
+    };
+    idle.append(request()).await.unwrap();
+    append_all(&client, "/f", &noise(1, 70_000), 2000).await;
+    let first = extents(&client, "/f").await[0].id;
+    eventually("its coalescing", async || {
+        blocks(&cluster, first) == [Some(1); 2]
+    })
+    .await;
+    assert_eq!(
+        idle.append(request()).await.unwrap().into_inner().offset,
+        70_010
+    );
+}
+
+#[tokio::test]
+async fn a_disk_that_small_appends_have_filled_can_still_empty_its_log() {
+    if !image::available("a_disk_that_small_appends_have_filled_can_still_empty_its_log") {
+        return;
+    }
+    let mut cluster = Cluster::empty(1);
+    let disk = cluster.node_dir(1).join("data");
+    let _image = Image::create(cluster.dir.path().join("disk.img"), &disk, 64 << 20);
+    cluster.up(&["storage.reserve=0", "small.segment_size=1MiB"]);
+    let client = &cluster.client().await;
+    let fill = async |index| {
+        let (mut file, mut count) = (
+            client.appender(&format!("/{index}")).unwrap().create(true),
+            0,
+        );
+        loop {
+            match file.append(noise(index, 100_000)).await {
+                Ok(_) => count += 1,
+                Err(error) => break assert!(count > 0, "{error}"),
+            }
+        }
+    };
+    join_all((0..4).map(fill)).await;
+    for index in 0..4 {
+        client.seal(&format!("/{index}")).await.unwrap();
+    }
+    eventually("an empty log", async || {
+        files_below(&disk.join("log")).len() <= 3
+    })
+    .await;
+    until_healthy(client).await;
+    cluster.stop();
 }

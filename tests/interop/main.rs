@@ -8,6 +8,9 @@
 #[expect(dead_code, reason = "the other tests use the rest")]
 #[path = "../e2e/cluster.rs"]
 mod cluster;
+#[expect(dead_code, reason = "the other tests use the rest")]
+#[path = "../e2e/tiers/reader.rs"]
+mod reader;
 #[path = "../e2e/tiers/suite.rs"]
 mod suite;
 
@@ -56,7 +59,7 @@ async fn create(url: &str, options: &[&str]) {
 }
 
 /// `credentials` ends where the key goes.
-async fn run_suite(cluster: &Cluster, url: &str, endpoint: &str, credentials: &str) {
+async fn run_suite(cluster: &mut Cluster, url: &str, endpoint: &str, credentials: &str) {
     let add = |key| {
         cluster.run_with_input(
             &[
@@ -82,11 +85,31 @@ async fn run_suite(cluster: &Cluster, url: &str, endpoint: &str, credentials: &s
     // As when a key is replaced.
     assert_eq!(add(KEY).stdout, b"1\n");
     suite::keeps_packs(cluster).await;
+
+    // The index is replaced by conditional writes.
+    cluster.stop();
+    cluster.up(&["index.every=15m"]);
+    let client = cluster.client().await;
+    suite::put(&client, "/published", b"data").await;
+    suite::move_to(&client, "/published", "remote").await;
+    client.admin().publish_index().await.unwrap();
+    let url = client.admin().publish_index().await.unwrap().urls.remove(0);
+    cluster.stop();
+    let reader = reader::Reader::start(cluster, &url, endpoint, &format!("{credentials}{KEY}"), "");
+    assert_eq!(
+        reader
+            .client(&cluster.token())
+            .await
+            .read("/published")
+            .await
+            .unwrap(),
+        "data"
+    );
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn seaweedfs_is_a_remote_tier() {
-    let cluster = Cluster::start(1, &suite::BY_HAND);
+    let mut cluster = Cluster::start(1, &suite::BY_HAND);
     let identity = json!({"name": "tarn", "credentials": [{"accessKey": "tarn", "secretKey": KEY}], "actions": ["Admin"]});
     std::fs::write(
         cluster.dir.path().join("s3.json"),
@@ -116,7 +139,7 @@ async fn seaweedfs_is_a_remote_tier() {
     ];
     create(&format!("{endpoint}/bucket"), &signed).await;
     run_suite(
-        &cluster,
+        &mut cluster,
         "s3://bucket/some/prefix",
         &endpoint,
         "access_key_id=tarn\nsecret_access_key=",
@@ -126,7 +149,7 @@ async fn seaweedfs_is_a_remote_tier() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn azurite_is_a_remote_tier() {
-    let cluster = Cluster::start(1, &suite::BY_HAND);
+    let mut cluster = Cluster::start(1, &suite::BY_HAND);
     let port = cluster.ports.first + 20;
     let line = format!(
         "azurite-blob --blobHost 127.0.0.1 --blobPort {port} --location azurite --silent --disableTelemetry --skipApiVersionCheck"
@@ -167,7 +190,7 @@ async fn azurite_is_a_remote_tier() {
     )
     .await;
     run_suite(
-        &cluster,
+        &mut cluster,
         "az://tarn/container/some/prefix",
         &endpoint,
         "account_key=",

@@ -342,6 +342,15 @@ fn next_block(medium: &dyn Medium, size: u64, index: &Index) -> Result<Header> {
     if header.stored_length() > left {
         return Err(Error::data_loss("the block is cut short"));
     }
+    if index
+        .slots
+        .first()
+        .is_some_and(|first| first.label.append().is_some() != header.label.append().is_some())
+    {
+        return Err(Error::data_loss(
+            "the block is left over from before the replica was filled",
+        ));
+    }
     if index.length() >= index.header.marks.synced {
         Block::verify(medium.read(position, header.stored_length())?)?;
     }

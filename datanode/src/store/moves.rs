@@ -29,17 +29,25 @@ pub struct Rewrite {
     disk: Arc<Disk>,
 }
 
-/// Gives `write` all of `medium`, damage included.
-fn copy(medium: &dyn Medium, mut write: impl FnMut(Bytes) -> Result<()>) -> Result<()> {
+/// How a copy reads. Only one that mends, or that cannot wait, goes on past what is unreadable.
+type Reader = fn(&dyn Medium, u64, usize) -> Result<Bytes>;
+const STRICTLY: Reader = |medium, position, length| medium.read(position, length);
+
+/// Gives `write` all of `medium`.
+fn copy(
+    medium: &dyn Medium,
+    read: Reader,
+    mut write: impl FnMut(Bytes) -> Result<()>,
+) -> Result<()> {
     let (size, header) = (medium.size()?, ReplicaHeader::BYTES as u64);
     write(medium.header().map_or_else(
-        |_| rescue(medium, 0, header as usize),
+        |_| read(medium, 0, header as usize),
         |header| Ok(header.encode()),
     )?)?;
     (header..size)
         .step_by(COPY_BYTES as usize)
         .try_for_each(|position| {
-            write(rescue(
+            write(read(
                 medium,
                 position,
                 (size - position).min(COPY_BYTES) as usize,
@@ -47,10 +55,15 @@ fn copy(medium: &dyn Medium, mut write: impl FnMut(Bytes) -> Result<()>) -> Resu
         })
 }
 
-fn draft_of(medium: &dyn Medium, disk: &Disk) -> Result<Draft> {
+fn draft_of(medium: &dyn Medium, read: Reader, disk: &Disk) -> Result<Draft> {
     disk.require_room_to_move(medium.size()?)?;
     let mut draft = disk.files.draft()?;
-    copy(medium, |bytes| Ok(draft.file.write_all(&bytes)?)).map(|()| draft)
+    copy(medium, read, |bytes| Ok(draft.file.write_all(&bytes)?))?;
+    // By this time, a backup keeps a replica that no extent lists.
+    if let Ok(written) = medium.written() {
+        draft.file.set_modified(written)?;
+    }
+    Ok(draft)
 }
 
 impl Store {
@@ -72,7 +85,7 @@ impl Store {
             Stage::Sealed if place.is_logged => home = place,
             // Not synced: a replica that turns up in `open/` again is sealed again.
             _ if !place.is_logged && !home.is_logged => fs::rename(place.path(), home.path())?,
-            _ => self.transfer(replica.medium(), home)?,
+            _ => self.transfer(replica.medium(), STRICTLY, home)?,
         }
         self.keep_only(extent, Some(home), &lock)?;
         if place.is_logged && home != place {
@@ -88,7 +101,7 @@ impl Store {
             let place = self.require(extent)?;
             (self.disk_in(tier, place)?, place.open()?)
         };
-        let draft = draft_of(&*source, disk)?;
+        let draft = draft_of(&*source, STRICTLY, disk)?;
         let replica = Replica::load(Box::new(draft.file.try_clone()?))?;
         self.replace(
             Rewrite {
@@ -140,7 +153,7 @@ impl Store {
         let (lock, home) = (self.lock(extent), self.home(&disk, extent, size));
         self.require(extent)?;
         match home.is_logged {
-            true => self.transfer(&draft.file, home)?,
+            true => self.transfer(&draft.file, STRICTLY, home)?,
             false => disk.files.adopt(extent, Stage::Sealed, draft)?,
         }
         self.keep_only(extent, Some(home), &lock)
@@ -177,7 +190,7 @@ impl Store {
             is_logged: false,
             ..place
         };
-        self.transfer(&*place.open()?, file)?;
+        self.transfer(&*place.open()?, rescue, file)?;
         self.keep_only(place.extent, Some(file), lock)?;
         // Or a crash could bring back what the file is about to mend.
         place
@@ -188,19 +201,20 @@ impl Store {
             .map(|()| file)
     }
 
-    fn transfer(&self, medium: &dyn Medium, to: Place) -> Result<()> {
+    fn transfer(&self, medium: &dyn Medium, read: Reader, to: Place) -> Result<()> {
         if self.growing.lock().contains_key(&to.extent) {
             return Err(Error::unavailable("the replica is still being written"));
         }
         if !to.is_logged {
-            return Ok(to
-                .disk
-                .files
-                .adopt(to.extent, to.stage, draft_of(medium, to.disk)?)?);
+            return Ok(to.disk.files.adopt(
+                to.extent,
+                to.stage,
+                draft_of(medium, read, to.disk)?,
+            )?);
         }
         to.disk.require_room_to_move(medium.size()?)?;
         let mut parts = Vec::new();
-        copy(medium, |bytes| {
+        copy(medium, read, |bytes| {
             parts.push(bytes);
             Ok(())
         })?;

@@ -56,7 +56,7 @@ const METHODS: [(&str, Need, &str); 15] = [
         "Cluster",
         Need::Administer,
         "Status Usage Check Purge Change Backup AddRing Custody Move PlanBalance \
-         AddRemote ListRemotes SweepRemotes",
+         AddRemote ListRemotes SweepRemotes PublishIndex",
     ),
 ];
 

@@ -106,4 +106,12 @@ impl Cluster for FrontDoor {
         let (store, _) = admitted(request)?;
         reply(store.sweep_remotes(true).await?)
     }
+
+    async fn publish_index(
+        &self,
+        request: Request<PublishIndexRequest>,
+    ) -> Reply<PublishIndexResponse> {
+        let (store, _) = admitted(request)?;
+        reply(store.publish_index().await?)
+    }
 }

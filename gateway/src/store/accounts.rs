@@ -348,6 +348,7 @@ impl Store {
         };
         self.detail(detail.into());
         let account = self.caller.account.clone();
+        let retires = matches!(&request.change, Some(KeyChange::RotateMasterKey(rotation)) if rotation.retire_old);
         let id = self.request_id(&request.request_id)?;
         match self
             .ask_secret_service(&ChangeKeyring {
@@ -364,6 +365,9 @@ impl Store {
                     .await?
             }
             outcome => outcome?,
+        }
+        if retires {
+            self.publish_soon();
         }
         self.spread(Some(account)).await
     }

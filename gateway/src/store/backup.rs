@@ -34,7 +34,7 @@ impl Store {
             )
             .await?;
         let export = rand::random();
-        let sources = match self.start_backup(backup.id, export).await {
+        let sources = match self.start_export(Some(backup.id), export).await {
             Ok(sources) => sources,
             Err(error) => {
                 self.change(ChangeRequest {
@@ -64,12 +64,19 @@ impl Store {
             .map_ok(|part| BackupResponse { part: Some(part) }))
     }
 
-    async fn start_backup(&self, era: u64, export: u64) -> Result<Vec<(RingId, NodeId)>> {
+    /// Pins all rings at one instant, and returns the node that has each. A backup starts an `era` first.
+    pub(super) async fn start_export(
+        &self,
+        era: Option<u64>,
+        export: u64,
+    ) -> Result<Vec<(RingId, NodeId)>> {
         let attempt = || async {
             self.catch_up().await?;
             let count = self.peers.map().rings.len();
-            for ring in self.rings_of(ServiceKind::PartialFiles) {
-                self.rings.call(ring, &StartEra { era }).await?;
+            if let Some(era) = era {
+                for ring in self.rings_of(ServiceKind::PartialFiles) {
+                    self.rings.call(ring, &StartEra { era }).await?;
+                }
             }
             let sources = self.pin_rings(export).await?;
             // The map that was pinned must have no ring that was not.
@@ -82,7 +89,6 @@ impl Store {
         self.persist(attempt).await
     }
 
-    /// Returns the node that has pinned each ring.
     async fn pin_rings(&self, export: u64) -> Result<Vec<(RingId, NodeId)>> {
         let mut sources = Vec::new();
         for ring in self

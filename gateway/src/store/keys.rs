@@ -12,7 +12,7 @@ use tarn_proto::ids::RequestId;
 use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::keys::Key;
 use tarn_proto::peer::Operation;
-use tarn_proto::wire::{Extent, OpenKeyring};
+use tarn_proto::wire::{Extent, Keyring, OpenKeyring};
 use tarn_proto::{Error, ErrorKind, Result};
 
 use super::{FAN_OUT, Gateway, Store, compute, starting};
@@ -68,6 +68,10 @@ impl KeyCache {
     pub fn forget(&self, account: &str) {
         self.0.lock().remove(account);
     }
+
+    pub fn forget_all(&self) {
+        self.0.lock().clear();
+    }
 }
 
 impl Gateway {
@@ -116,7 +120,7 @@ impl Gateway {
         }
         let asked = Instant::now();
         let keys = self
-            .fetch_keys(account)
+            .fetch_keys(account, None)
             .await
             .inspect_err(|error| *turn = Some((Instant::now(), error.clone())))?;
         *slot.cached.lock() = Some(Cached {
@@ -127,10 +131,16 @@ impl Gateway {
         Ok(keys)
     }
 
-    async fn fetch_keys(&self, account: &str) -> Result<Arc<DataKeys>> {
+    /// Those of `keyring`, or else of the one in the ring.
+    pub(super) async fn fetch_keys(
+        &self,
+        account: &str,
+        keyring: Option<Keyring>,
+    ) -> Result<Arc<DataKeys>> {
         let wrapped = self
             .ask_secret_service(&OpenKeyring {
                 account: account.into(),
+                keyring,
             })
             .await?
             .wrapped;

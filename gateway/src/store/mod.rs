@@ -58,7 +58,7 @@ use tarn_proto::{Error, Obstacle, Result, faults};
 pub use self::admission::{AdmissionOptions, Knock, Need, OidcOptions};
 pub use self::audit::AuditOptions;
 pub use self::layout::Source;
-pub use self::remote::{Grouping, RemoteOptions};
+pub use self::remote::{Grouping, Loss, Mirror, MirrorOptions, Recovery, RemoteOptions};
 pub use self::requests::Ticket;
 pub use self::transient::TransientOptions;
 
@@ -135,6 +135,8 @@ pub struct Gateway {
     keys: keys::KeyCache,
     tallies: quota::Tallies,
     remotes: remote::Remotes,
+    /// Present if it is read-only.
+    mirror: Option<Arc<Mirror>>,
     /// With when each was read.
     job_records: quick_cache::sync::Cache<u64, (JobRecord, Instant)>,
 }
@@ -157,8 +159,13 @@ impl std::ops::Deref for Store {
 }
 
 impl Gateway {
-    /// A gateway of the cluster that `peers` belong to.
-    pub fn new(options: Options, peers: Arc<Peers>, rings: Arc<Rings>) -> Result<Arc<Self>> {
+    /// A gateway of the cluster that `peers` belong to, or a read-only one whose `rings` a `mirror` answers for.
+    pub fn new(
+        options: Options,
+        peers: Arc<Peers>,
+        rings: Arc<Rings>,
+        mirror: Option<Arc<Mirror>>,
+    ) -> Result<Arc<Self>> {
         Ok(Arc::new(Self {
             admission: admission::Admission::new(&options)?,
             audit: Arc::new(audit::AuditLog::new(options.audit.clone())),
@@ -169,6 +176,7 @@ impl Gateway {
             options,
             peers,
             rings,
+            mirror,
             ids: ids::Pools::default(),
             hints: Hints::default(),
             moved_leases: quick_cache::sync::Cache::new(16_384),
@@ -188,13 +196,17 @@ impl Gateway {
 
     /// Starts this role's background work.
     pub fn start_jobs(self: &Arc<Self>, jobs: &mut Jobs) {
-        let store = Arc::new(self.acting_in(""));
-        jobs.start(admission::Reporter::new(self.clone()));
         jobs.start(audit::Scribe::new(self.audit.clone()));
         jobs.start(keys::KeyRefresher(self.clone()));
+        if let Some(mirror) = &self.mirror {
+            return jobs.start(remote::IndexRefresher(self.clone(), mirror.clone()));
+        }
+        let store = Arc::new(self.acting_in(""));
+        jobs.start(admission::Reporter::new(self.clone()));
         jobs.start(accounts::Founder(store.clone()));
         jobs.start(tiers::Mover::new(store.clone()));
         jobs.start(remote::PackKeeper::new(store.clone()));
+        jobs.start(remote::Publisher::new(store.clone()));
         jobs.start(remote::UseReporter::new(self.clone()));
         jobs.start(transient::JobSweeper(store.clone()));
         store.start_upkeep(jobs);

@@ -263,7 +263,7 @@ impl Store {
         // Appends that resolved the file's old path may still be on their way. They count as before
         // the move, so none may land once someone has looked at the file under its new path.
         let tail = match open.tail.route {
-            Some(old) if old != found.route => self.close_tail(open).await,
+            Some(old) if old != found.route && self.mirror.is_none() => self.close_tail(open).await,
             _ => self.measure(open.tail.partial).await,
         };
         let tail = tail.map_err(|error| error.about(&path))?;

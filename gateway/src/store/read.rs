@@ -17,7 +17,7 @@ use tarn_proto::{Error, ErrorKind, Result, block};
 use super::Store;
 use super::admission::Direction;
 use super::layout::{Opened, Source, Span};
-use super::remote::or_remote;
+use super::remote::{or_remote, read_only};
 
 const CHUNK_BYTES: u64 = 1 << 20;
 const CHUNKS_AHEAD: usize = 4;
@@ -114,6 +114,9 @@ impl Store {
         extent: Arc<Extent>,
         range: Range<u64>,
     ) -> Result<ReadResponse> {
+        if self.mirror.is_some() && extent.remote.is_none() {
+            return Err(read_only("those bytes are on the cluster's disks"));
+        }
         let request = &ReadFrames {
             extent: extent.id,
             start: range.start,

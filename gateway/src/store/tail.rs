@@ -13,6 +13,7 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -31,7 +32,13 @@ use super::{FAN_OUT, PATIENCE, Store};
 
 /// The extent that each tail had open when this gateway last looked. Its lock lets one of the
 /// gateway's requests replace the extent while the others wait.
-pub struct OpenExtents(Cache<PartialId, Arc<Mutex<Option<Arc<Extent>>>>>);
+pub struct OpenExtents(Cache<PartialId, Arc<Mutex<Option<Known>>>>);
+
+#[derive(Clone)]
+struct Known {
+    extent: Arc<Extent>,
+    since: Instant,
+}
 
 impl Default for OpenExtents {
     fn default() -> Self {
@@ -40,7 +47,7 @@ impl Default for OpenExtents {
 }
 
 impl OpenExtents {
-    fn slot(&self, partial: PartialId) -> Arc<Mutex<Option<Arc<Extent>>>> {
+    fn slot(&self, partial: PartialId) -> Arc<Mutex<Option<Known>>> {
         let Ok(slot) = self.0.get_or_insert_with(&partial, || {
             Ok::<_, std::convert::Infallible>(Arc::default())
         });
@@ -237,7 +244,8 @@ impl Store {
         let mut backoff = Backoff::new(PATIENCE);
         loop {
             let PartialState { file, open, .. } = self.partial(partial).await?;
-            let Some(extent) = open else {
+            // A checkpoint does not know how long an open extent was.
+            let Some(extent) = open.filter(|_| self.mirror.is_none()) else {
                 return Ok(Measurement {
                     length: file.length,
                     modified: file.modified,
@@ -272,10 +280,15 @@ impl Store {
             .try_lock()
             .ok()
             .and_then(|known| known.clone());
-        match known {
-            Some(extent) => Ok(extent.offset),
+        match known.filter(|known| self.is_recent(known)) {
+            Some(known) => Ok(known.extent.offset),
             None => Ok(self.partial(partial).await?.file.length),
         }
+    }
+
+    /// An append that tried an extent which is coalesced by now could not tell that it had not landed there.
+    fn is_recent(&self, known: &Known) -> bool {
+        known.since.elapsed() < self.options.coalesce_after / 4
     }
 
     /// Whether this gateway has an extent of the tail at hand.
@@ -391,14 +404,18 @@ impl Store {
     ) -> Result<Option<Arc<Extent>>> {
         let slot = self.open_extents.slot(partial);
         let mut known = slot.lock().await;
-        if known.is_none() {
+        if !known.as_ref().is_some_and(|known| self.is_recent(known)) {
+            let since = Instant::now();
             let mut state = self.partial(partial).await?;
             while state.open.is_none() && !state.file.closed {
                 state = self.add_extent(partial, state.file, policy, small).await?;
             }
-            *known = state.open.filter(|_| !state.file.closed).map(Arc::new);
+            *known = state.open.filter(|_| !state.file.closed).map(|open| Known {
+                extent: Arc::new(open),
+                since,
+            });
         }
-        Ok(known.clone())
+        Ok(known.as_ref().map(|known| known.extent.clone()))
     }
 
     async fn add_extent(
@@ -451,7 +468,7 @@ impl Store {
         let mut known = slot.lock().await;
         if known
             .as_ref()
-            .is_some_and(|known| known.offset > extent.offset)
+            .is_some_and(|known| known.extent.offset > extent.offset)
         {
             return Ok(());
         }

@@ -24,11 +24,14 @@ use super::{Host, Ring};
 const HOLD: Duration = Duration::from_millis(500);
 /// An export that nobody reads for this long lets go of its state.
 const ABANDONED: Duration = Duration::from_secs(120);
+/// With more at once, the oldest ends.
+const EXPORTS: usize = 4;
 
 #[derive(Default)]
 pub struct Exports {
     held_until: watch::Sender<Option<Instant>>,
-    current: Mutex<Option<Export>>,
+    /// Oldest first.
+    current: Mutex<Vec<Export>>,
 }
 
 struct Export {
@@ -74,13 +77,18 @@ async fn start(host: Arc<Host>, StartExport { ring, export: id }: StartExport) -
         .await
         .ok();
     let snapshot = snapshot::take(ring.state.clone()).await?;
-    *ring.exports.current.lock().await = Some(Export {
+    let mut current = ring.exports.current.lock().await;
+    current.retain(|export| export.id != id);
+    if current.len() == EXPORTS {
+        current.remove(0);
+    }
+    current.push(Export {
         id,
         at: snapshot.meta.last_log_id,
         chunks: snapshot.snapshot,
         used: Instant::now(),
     });
-    tokio::spawn(end_when_abandoned(ring, id));
+    tokio::spawn(end_when_abandoned(ring.clone(), id));
     Ok(())
 }
 
@@ -88,8 +96,8 @@ async fn end_when_abandoned(ring: Arc<Ring>, id: u64) {
     loop {
         tokio::time::sleep(ABANDONED).await;
         let mut current = ring.exports.current.lock().await;
-        current.take_if(|export| export.used.elapsed() >= ABANDONED);
-        if current.as_ref().is_none_or(|export| export.id != id) {
+        current.retain(|export| export.used.elapsed() < ABANDONED);
+        if current.iter().all(|export| export.id != id) {
             return;
         }
     }
@@ -106,15 +114,15 @@ async fn confirm(
     let current = ring.exports.current.lock().await;
     Ok(Flag {
         value: current
-            .as_ref()
-            .is_some_and(|export| export.id == id && export.at.map(|at| at.index) == now),
+            .iter()
+            .any(|export| export.id == id && export.at.map(|at| at.index) == now),
     })
 }
 
 async fn read(host: Arc<Host>, ReadExport { ring, export: id }: ReadExport) -> Result<Rows> {
     let ring = host.ring(ring)?;
     let mut current = ring.exports.current.lock().await;
-    let export = current.as_mut().filter(|export| export.id == id);
+    let export = current.iter_mut().find(|export| export.id == id);
     let export =
         export.ok_or_else(|| Error::unavailable("another backup has taken this one's place"))?;
     export.used = Instant::now();
@@ -129,6 +137,6 @@ async fn read(host: Arc<Host>, ReadExport { ring, export: id }: ReadExport) -> R
             return Ok(chunk);
         }
     }
-    *current = None;
+    current.retain(|export| export.id != id);
     Ok(Rows::default())
 }

@@ -9,6 +9,7 @@
 
 mod barrier;
 mod export;
+mod frozen;
 mod host;
 mod load;
 mod log;
@@ -39,6 +40,7 @@ use tarn_proto::wire::{Command, MemberReport, NotLeader, RingAnswer, RingCall};
 use tarn_proto::{Error, Obstacle, Result, faults};
 
 use self::barrier::ReadBarrier;
+pub use self::frozen::Frozen;
 pub use self::host::Host;
 use self::operations::Handler;
 pub use self::operations::Operations;

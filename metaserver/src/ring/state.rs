@@ -23,6 +23,7 @@ use tarn_proto::wire::{Applied, Caller, LogEntry, RingAnswer, RingHead, Rows};
 
 use super::load::Load;
 use super::operations::{Query, answer};
+use super::view::{Stored, Writes};
 use super::{Key, Operations, Transaction, View};
 
 const MEMTABLE_BYTES: usize = 32 << 20;
@@ -37,6 +38,10 @@ pub struct Space {
 
 impl Space {
     pub const BYTES: usize = 8;
+
+    pub fn first(ring: RingId) -> Self {
+        Self { ring, number: 1 }
+    }
 
     pub fn write(self, out: &mut Vec<u8>) {
         (self.ring, self.number).write(out);
@@ -153,7 +158,12 @@ impl State {
 
     pub fn view(&self) -> View<'_> {
         let head = self.head.read();
-        View::new(&self.store.0, self.space(&head), &self.load)
+        View::new(
+            Stored::Live(self.store.0.snapshot()),
+            Writes::new(),
+            self.space(&head),
+            &self.load,
+        )
     }
 
     pub fn load(&self) -> &Load {

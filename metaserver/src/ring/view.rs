@@ -6,11 +6,12 @@ use std::io;
 use std::ops::{Bound, Deref, Range, RangeBounds};
 
 use prost::Message;
-use rocksdb::{DB, IteratorMode, ReadOptions, Snapshot, WriteBatch};
+use rocksdb::{IteratorMode, ReadOptions, Snapshot, WriteBatch};
 use tarn_proto::ids::{IntentId, RingId};
 use tarn_proto::wire::{Caller, Count};
 use tarn_proto::{Error, Result};
 
+use super::frozen::FrozenRing;
 use super::load::Load;
 use super::state::Space;
 use super::{Key, Table};
@@ -18,27 +19,64 @@ use super::{Key, Table};
 /// How many rows the counted tables have.
 const SIZE: Table<(), Count> = Table::new(31);
 
+/// Changes to rows. `None` deletes.
+pub(super) type Writes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+/// A key and its value.
+pub(super) type StoredRow = Result<(Box<[u8]>, Box<[u8]>), String>;
+
+/// Where a view's rows are.
+pub(super) enum Stored<'a> {
+    Live(Snapshot<'a>),
+    Frozen(FrozenRing<'a>),
+}
+
+impl Stored<'_> {
+    fn rows(
+        &self,
+        range: Range<Vec<u8>>,
+        backwards: bool,
+    ) -> Box<dyn Iterator<Item = StoredRow> + '_> {
+        match self {
+            Self::Frozen(ring) => ring.rows(range, backwards),
+            Self::Live(snapshot) => {
+                let mut options = ReadOptions::default();
+                options.set_iterate_range(range);
+                let mode = if backwards {
+                    IteratorMode::End
+                } else {
+                    IteratorMode::Start
+                };
+                Box::new(
+                    snapshot
+                        .iterator_opt(mode, options)
+                        .map(|row| row.map_err(String::from)),
+                )
+            }
+        }
+    }
+}
+
 /// A ring's tables at one moment.
 pub struct View<'a> {
-    snapshot: Snapshot<'a>,
+    stored: Stored<'a>,
     space: Space,
     load: &'a Load,
     pub(super) caller: Option<Caller>,
-    /// Writes that have not reached the store. `None` deletes.
-    unwritten: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
+    /// Those that have not reached the store.
+    unwritten: Writes,
     locks: RefCell<BTreeSet<IntentId>>,
     /// A failure of storage is this member's alone, so it must never become a command's answer.
     failure: RefCell<Option<Error>>,
 }
 
 impl<'a> View<'a> {
-    pub(super) fn new(db: &'a DB, space: Space, load: &'a Load) -> Self {
+    pub(super) fn new(stored: Stored<'a>, unwritten: Writes, space: Space, load: &'a Load) -> Self {
         Self {
-            snapshot: db.snapshot(),
+            stored,
             load,
             caller: None,
             space,
-            unwritten: BTreeMap::new(),
+            unwritten,
             locks: RefCell::default(),
             failure: RefCell::default(),
         }
@@ -72,14 +110,18 @@ impl<'a> View<'a> {
     ) -> Result<Option<V>> {
         let key = self.key(table, key);
         let decode = |bytes: &[u8]| V::decode(bytes).map_err(|error| self.fail(error));
-        match self.unwritten.get(&key) {
-            Some(value) => value.as_deref().map(decode).transpose(),
-            None => {
-                let value = self
-                    .snapshot
-                    .get_pinned(key)
-                    .map_err(|error| self.fail(error))?;
+        match (self.unwritten.get(&key), &self.stored) {
+            (Some(value), _) => value.as_deref().map(decode).transpose(),
+            (None, Stored::Live(snapshot)) => {
+                let value = snapshot.get_pinned(key).map_err(|error| self.fail(error))?;
                 value.as_deref().map(decode).transpose()
+            }
+            (None, Stored::Frozen(ring)) => {
+                let row = ring
+                    .rows(key.clone()..[key, vec![0]].concat(), false)
+                    .next();
+                row.map(|row| decode(&row.map_err(|error| self.fail(error))?.1))
+                    .transpose()
             }
         }
     }
@@ -129,6 +171,10 @@ impl<'a> View<'a> {
         self.locks.borrow_mut().extend(lock);
     }
 
+    pub(super) fn require_sound(&self) -> Result<()> {
+        self.failure.take().map_or(Ok(()), Err)
+    }
+
     pub(super) fn into_locks(self) -> Vec<IntentId> {
         self.locks.into_inner().into_iter().collect()
     }
@@ -154,14 +200,7 @@ impl<'a> View<'a> {
         backwards: bool,
     ) -> impl Iterator<Item = Result<(K, V)>> + use<'_, 'a, K, V> {
         let range = range.start.clone().min(range.end.clone())..range.end;
-        let mut options = ReadOptions::default();
-        options.set_iterate_range(range.clone());
-        let mode = if backwards {
-            IteratorMode::End
-        } else {
-            IteratorMode::Start
-        };
-        let mut stored = self.snapshot.iterator_opt(mode, options).peekable();
+        let mut stored = self.stored.rows(range.clone(), backwards).peekable();
         let mut unwritten = self.unwritten.range(range);
         let mut unwritten = std::iter::from_fn(move || {
             if backwards {
@@ -346,10 +385,13 @@ impl<'a> Transaction<'a> {
     }
 
     /// The writes of all commands that succeeded.
+    pub(super) fn into_writes(self) -> Result<Writes> {
+        self.view.require_sound().map(|()| self.view.unwritten)
+    }
+
+    /// The same, for the store.
     pub(super) fn into_batch(self) -> io::Result<WriteBatch> {
-        if let Some(error) = self.view.failure.take() {
-            return Err(error.into());
-        }
+        self.view.require_sound()?;
         let mut batch = WriteBatch::default();
         for (key, value) in &self.view.unwritten {
             match value {

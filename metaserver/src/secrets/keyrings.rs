@@ -112,8 +112,14 @@ impl KeyService {
             .await
     }
 
-    async fn open(self: Arc<Self>, OpenKeyring { account }: OpenKeyring) -> Result<DataKeys> {
-        let keyring = self.keyring(&account).await?;
+    async fn open(
+        self: Arc<Self>,
+        OpenKeyring { account, keyring }: OpenKeyring,
+    ) -> Result<DataKeys> {
+        let keyring = match keyring {
+            Some(keyring) => keyring,
+            None => self.keyring(&account).await?,
+        };
         let mut key = self.last_key(&account, &keyring).await?;
         let mut wrapped = vec![self.cluster_key.wrap(&account, &key)?];
         for earlier in keyring.earlier.iter().rev() {

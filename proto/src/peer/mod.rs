@@ -5,6 +5,7 @@
 //! node. [`Rings`] adds finding a ring's leader.
 
 mod extents;
+mod frozen;
 mod link;
 mod operations;
 mod rings;
@@ -20,6 +21,7 @@ use parking_lot::Mutex;
 use prost::Message;
 use tokio::sync::watch;
 
+pub use self::frozen::{FrozenRings, FrozenRows};
 use self::link::Link;
 pub use self::operations::{Lane, Operation, RingOperation};
 pub use self::rings::Rings;

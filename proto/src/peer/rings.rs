@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use prost::Message;
 use tokio::time::Instant;
 
-use super::{Peers, RingOperation};
+use super::{FrozenRings, Peers, RingOperation};
 use crate::ids::{EntryId, IntentId, NodeId, RequestId, RingId};
 use crate::transport::Backoff;
 use crate::wire::{
@@ -26,6 +26,7 @@ pub struct Rings {
     peers: Arc<Peers>,
     leaders: Arc<Mutex<HashMap<RingId, NodeId>>>,
     caller: Option<Arc<Caller>>,
+    frozen: Option<Arc<dyn FrozenRings>>,
 }
 
 impl Rings {
@@ -40,6 +41,17 @@ impl Rings {
             peers,
             leaders: Arc::default(),
             caller: None,
+            frozen: None,
+        })
+    }
+
+    /// Has `frozen` answer for every ring.
+    pub fn frozen(peers: Arc<Peers>, frozen: Arc<dyn FrozenRings>) -> Arc<Self> {
+        Arc::new(Self {
+            peers,
+            leaders: Arc::default(),
+            caller: None,
+            frozen: Some(frozen),
         })
     }
 
@@ -49,6 +61,7 @@ impl Rings {
             peers: self.peers.clone(),
             leaders: self.leaders.clone(),
             caller: Some(caller),
+            frozen: self.frozen.clone(),
         })
     }
 
@@ -266,6 +279,9 @@ impl Rings {
     }
 
     async fn to_leader(&self, call: &RingCall) -> Result<RingAnswer> {
+        if let Some(frozen) = &self.frozen {
+            return frozen.clone().answer(call.clone()).await;
+        }
         let mut backoff = Backoff::new(PATIENCE);
         let mut next = self.leaders.lock().get(&call.ring).copied();
         let mut turn: usize = rand::random_range(0..1 << 16);

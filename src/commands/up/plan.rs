@@ -146,7 +146,7 @@ impl Plan {
                 .with_context(|| key_file.display().to_string())?;
         }
         if self.tls && !first.tls.cert_file.exists() {
-            folder::create_durably(&tls)?;
+            tarn_proto::folders::create_durably(&tls)?;
             certs::issue(
                 &tls,
                 &tls.join("nodes"),

@@ -31,7 +31,8 @@ use crate::shuffler::{self, Shuffler};
 /// Small and short, so that extents fill, logs are purged, and repair and collection run all the time.
 const SETTINGS: &str = "extent.max_size = '64KiB'\nring.snapshot_every = 300\nrepair.dead_after = '2s'\n\
     gc.retention = '2s'\nwriter.tail_idle = '2s'\nwriter.lease_timeout = '8s'\nscrub.every = '60s'\n\
-    storage.disks = ['ssd:data', 'hdd:data/hdd']\ntier.every = '2s'\npack.max_wait = '2s'\nremote.delete_after = '2s'\n\
+    storage.disks = ['ssd:data', 'hdd:data/hdd']\ntier.every = '2s'\npack.max_wait = '2s'\nremote.delete_after = '9s'\n\
+    index.every = '4s'\nindex.max_stale = '8s'\n\
     small.max_size = '8KiB'\nsmall.segment_size = '64KiB'\nsmall.coalesce_after = '3s'";
 
 struct Run {

@@ -64,7 +64,7 @@ const CUSTODY_POINTS: [&str; 14] = [
 ];
 
 /// Those of a move between tiers, and of a pack's deletion.
-pub const TIER_POINTS: [&str; 8] = [
+pub const TIER_POINTS: [&str; 9] = [
     "tier.wished",
     "tier.migrated",
     "pack.stored",
@@ -72,6 +72,7 @@ pub const TIER_POINTS: [&str; 8] = [
     "pack.attached",
     "tier.recalled",
     "pack.closed",
+    "index.checkpointed",
     "pack.deleted",
 ];
 

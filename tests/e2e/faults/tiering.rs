@@ -62,11 +62,14 @@ impl Tiering {
     }
 }
 
-/// For a cluster without files: waits until the storage accounts in `folder` have no object.
+/// For a cluster without files: waits until the storage accounts in `folder` have no pack.
 pub async fn until_empty(client: &Client, folder: &Path) {
     eventually("no pack to be left", async || {
         // One with a # is an upload that a dead node never completed.
-        let is_gone = |file: &PathBuf| file.to_string_lossy().contains('#');
+        let is_gone = |file: &PathBuf| {
+            file.to_string_lossy().contains('#')
+                || file.iter().all(|part| part != "packs" && part != "markers")
+        };
         client.admin().sweep_remotes().await.is_ok()
             && client.admin().purge().await.is_ok()
             && files_below(folder).iter().all(is_gone)

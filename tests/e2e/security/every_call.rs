@@ -253,6 +253,7 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         ADMIN AddRemoteRequest { remote: Remote { url: format!("file://{}/bucket", cluster.dir.path().display()), ..Default::default() } }
         ADMIN ListRemotesRequest {}
         ADMIN SweepRemotesRequest {}
+        ADMIN PublishIndexRequest {}
     };
 
     let channel = channel(&cluster, 1).await;

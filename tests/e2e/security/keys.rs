@@ -47,7 +47,12 @@ async fn both_keys_rotate_without_touching_data() {
     );
 
     // Each master key alone is tried, and only the new one opens anything.
-    let (masters, mut opened) = (files_below(&cluster.dir.path().join("keys/accounts")), 0);
+    let folder = cluster.dir.path().join("keys/accounts");
+    eventually("the key of any abandoned attempt to go", async || {
+        files_below(&folder).len() == 2
+    })
+    .await;
+    let (masters, mut opened) = (files_below(&folder), 0);
     for master in &masters {
         cluster.stop();
         let aside = cluster.dir.path().join("aside");

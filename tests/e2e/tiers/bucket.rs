@@ -35,6 +35,8 @@ pub struct State {
     pub between_puts: Duration,
     /// The method of each.
     pub requests: Vec<String>,
+    /// And its path.
+    pub targets: Vec<String>,
     pub objects: BTreeMap<String, Bytes>,
     /// By object and number.
     parts: BTreeMap<(String, u32), Bytes>,
@@ -42,6 +44,7 @@ pub struct State {
 }
 
 pub struct Bucket {
+    pub endpoint: String,
     state: Arc<Mutex<State>>,
     _server: JoinSet<()>,
 }
@@ -66,7 +69,7 @@ impl Bucket {
         });
         let remote = Remote {
             url: "s3://bucket".into(),
-            endpoint,
+            endpoint: endpoint.clone(),
             region: region.into(),
             ..Remote::default()
         };
@@ -78,6 +81,7 @@ impl Bucket {
             .await
             .unwrap();
         Self {
+            endpoint,
             state,
             _server: server,
         }
@@ -117,6 +121,7 @@ async fn serve(stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()> {
             method
         };
         let (mood, turn) = state.lock().admit(method);
+        state.lock().targets.push(target.into());
         tokio::time::sleep_until(turn).await;
         let (status, headers, body) = match mood {
             Mood::Down => return Ok(()),
@@ -127,20 +132,33 @@ async fn serve(stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()> {
                 "<Error><Code>SlowDown</Code></Error>".into(),
             ),
             Mood::Well | Mood::Careless => {
-                state
-                    .lock()
-                    .answer(method, target, header("range: bytes="), body)
+                let mut state = state.lock();
+                let present = state
+                    .objects
+                    .get(target.trim_start_matches("/bucket/"))
+                    .map(|object| tag(object));
+                match header("if-none-match: ").is_some() && present.is_some()
+                    || header("if-match: ").is_some_and(|wanted| present.as_deref() != Some(wanted))
+                {
+                    true => (412, String::new(), Bytes::new()),
+                    false => state.answer(method, target, header("range: bytes="), body),
+                }
             }
         };
         let head = format!(
-            "HTTP/1.1 {status} -\r\ncontent-length: {}\r\netag: \"1\"\r\nlast-modified: Thu, 01 Jan 2026 00:00:00 GMT\r\n{headers}\r\n",
-            body.len()
+            "HTTP/1.1 {status} -\r\ncontent-length: {}\r\netag: {}\r\nlast-modified: Thu, 01 Jan 2026 00:00:00 GMT\r\n{headers}\r\n",
+            body.len(),
+            tag(&body)
         );
         stream.write_all(head.as_bytes()).await?;
         stream
             .write_all(if method == "HEAD" { &[] } else { &body })
             .await?;
     }
+}
+
+fn tag(object: &[u8]) -> String {
+    format!("\"{}\"", crc32fast::hash(object))
 }
 
 impl State {

@@ -1,9 +1,11 @@
 //! Tiers: policies, moves, packs, storage accounts that fail, and transient data.
 
 mod bucket;
+mod index;
 mod outages;
 mod packs;
 mod policies;
+mod reader;
 pub mod suite;
 mod transient;
 

@@ -85,7 +85,10 @@ async fn a_damaged_copy_is_never_data_and_is_made_again_from_the_other() {
 
 #[tokio::test]
 async fn a_retired_account_loses_its_packs_and_nobody_elses_objects() {
-    let cluster = Cluster::start(1, &["tier.every=1s", "remote.delete_after=1s"]);
+    let cluster = Cluster::start(
+        1,
+        &["tier.every=1s", "remote.delete_after=1s", "index.every=0s"],
+    );
     let (client, old) = (cluster.client().await, add_folder(&cluster, "old"));
     put(&client, "/a", &noise(1, 9 << 20)).await;
     put(&client, "/f", b"bytes").await;

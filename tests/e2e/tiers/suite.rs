@@ -7,7 +7,12 @@ use tarn_client::{Client, CreateOptions, Tier, TierSummary};
 use crate::cluster::{Cluster, eventually, extents, noise, until_healthy};
 
 /// Nothing moves until a test says so.
-pub const BY_HAND: [&str; 3] = ["tier.every=1h", "pack.max_wait=1h", "extent.max_size=8MiB"];
+pub const BY_HAND: [&str; 4] = [
+    "index.every=0s",
+    "tier.every=1h",
+    "pack.max_wait=1h",
+    "extent.max_size=8MiB",
+];
 
 pub async fn put(client: &Client, path: &str, data: &[u8]) {
     client

@@ -33,8 +33,9 @@ pub struct Index {
     /// By the last byte of the id.
     pub sealed: Vec<HashMap<ExtentId, Address>>,
     pub open: HashMap<ExtentId, Vec<Run>>,
-    /// The bytes of the records in those two.
-    pub alive: u64,
+    /// The bytes of the records in each of those two.
+    pub sealed_bytes: u64,
+    pub open_bytes: u64,
     /// The last gap of each kind.
     torn: Address,
     lost: Address,
@@ -46,7 +47,8 @@ impl Index {
             segments: BTreeMap::new(),
             sealed: vec![HashMap::new(); 256],
             open: HashMap::new(),
-            alive: 0,
+            sealed_bytes: 0,
+            open_bytes: 0,
             torn: Address::default(),
             lost: Address::default(),
         }
@@ -93,11 +95,11 @@ impl Index {
         match kind {
             Kind::Open | Kind::Extend if self.sealed(extent).is_none() => {
                 self.open.entry(extent).or_default().push((address, at));
-                self.alive += address.weight();
+                self.open_bytes += address.weight();
             }
             Kind::Sealed => {
                 self.sealed[extent.0 as u8 as usize].insert(extent, address);
-                self.alive += address.weight();
+                self.sealed_bytes += address.weight();
             }
             Kind::Torn => self.torn = address,
             Kind::Lost => self.lost = address,
@@ -106,15 +108,15 @@ impl Index {
     }
 
     pub fn remove(&mut self, extent: ExtentId) {
-        let open = self
+        self.open_bytes -= self
             .open
             .remove(&extent)
-            .into_iter()
+            .iter()
             .flatten()
-            .map(|(address, _)| address);
-        self.alive -= open
-            .chain(self.sealed[extent.0 as u8 as usize].remove(&extent))
-            .map(Address::weight)
+            .map(|(address, _)| address.weight())
             .sum::<u64>();
+        self.sealed_bytes -= self.sealed[extent.0 as u8 as usize]
+            .remove(&extent)
+            .map_or(0, Address::weight);
     }
 }

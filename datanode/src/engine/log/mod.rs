@@ -118,6 +118,13 @@ impl Log {
         self.0.flush(Vec::new(), false)
     }
 
+    /// The free space without which none of the log's could be given back: all open replicas may have to move
+    /// before the first segment can.
+    pub fn headroom(&self) -> u64 {
+        let index = self.0.index.read();
+        index.open_bytes + index.sealed_bytes.min(self.0.segment_bytes)
+    }
+
     /// The oldest segment, if enough of the log is dead. That is a third, so that at most two bytes are
     /// written again for each that is freed, or much less on a disk that `is_full`.
     pub fn due(&self, is_full: bool) -> Result<Option<Oldest>> {
@@ -131,7 +138,7 @@ impl Log {
             .segments
             .keys()
             .next()
-            .filter(|_| total.saturating_sub(index.alive) > enough)
+            .filter(|_| total.saturating_sub(index.open_bytes + index.sealed_bytes) > enough)
         else {
             return Ok(None);
         };

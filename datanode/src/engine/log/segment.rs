@@ -166,7 +166,7 @@ impl Segment {
         Ok(segment)
     }
 
-    /// Whether it has an index, which it gets only after there is a later segment.
+    /// Whether there has been a later segment.
     pub fn is_closed(&self) -> bool {
         self.header.index_position > 0
     }
@@ -251,8 +251,8 @@ impl Segment {
         self.file.sync_data()
     }
 
-    /// Adds the index, after whatever is there.
-    pub fn close(self) -> io::Result<()> {
+    /// Adds the index, after whatever is there. Without room for that, it is closed all the same.
+    pub fn close(&self) -> io::Result<()> {
         let mut index = Vec::with_capacity(self.entries.len() * ENTRY_BYTES + 4);
         for Entry {
             kind,
@@ -269,11 +269,13 @@ impl Segment {
         }
         let (index, index_position) =
             (checked(index), self.size.max(self.header.synced).max(START));
-        self.file.write_all_at(&index, index_position.into())?;
-        self.file.sync_data()?;
+        let written = self
+            .file
+            .write_all_at(&index, index_position.into())
+            .and_then(|()| self.file.sync_data());
         self.write_header(Header {
             index_position,
-            index_length: fit(index.len() as u64)?,
+            index_length: written.map_or(Ok(0), |()| fit(index.len() as u64))?,
             ..self.header
         })?;
         self.file.sync_data()

@@ -143,6 +143,12 @@ impl Shared {
             .active
             .take()
             .map_or_else(|| self.start_segment(tail), Ok)?;
+        // Only that tells a restart that this segment should be there.
+        if let Err(error) = tail.unclosed.iter().try_for_each(Segment::close) {
+            tail.active = Some(segment);
+            return Err(error);
+        }
+        tail.unclosed.clear();
         let entries = match segment.append(&all) {
             Ok(entries) => entries.to_vec(),
             Err(error) => {
@@ -187,10 +193,6 @@ impl Shared {
             .write()
             .segments
             .insert(segment.number, (segment.file.clone(), 0));
-        // One that stays without an index only makes a restart slower.
-        tail.unclosed
-            .drain(..)
-            .for_each(|earlier| drop(earlier.close()));
         Ok(segment)
     }
 }

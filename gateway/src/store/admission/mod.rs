@@ -10,6 +10,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tarn_proto::ids::RequestId;
+use tarn_proto::peer::Rings;
 use tarn_proto::v1::Role;
 use tarn_proto::wire::Caller;
 use tarn_proto::{Error, ErrorKind, Path, Result, names};
@@ -20,6 +21,7 @@ use self::throttle::Throttle;
 pub use self::throttle::{Direction, Reporter};
 use self::tokens::{Identity, Tokens};
 use super::audit::{Record, UNATTRIBUTED};
+use super::remote::read_only;
 use super::{Gateway, Options, Store};
 
 /// Who gets into a gateway, and how many.
@@ -119,8 +121,14 @@ impl Gateway {
     /// The store for one request, which acts as its caller.
     pub async fn admit(self: &Arc<Self>, knock: Knock<'_>) -> Result<Arc<Store>> {
         let mut record = Record::new(knock.operation);
-        let (caller, job) = match self.recognize(&knock, &mut record).await {
-            Ok((caller, job)) => (Arc::new(caller), job),
+        let recognized = async {
+            Ok::<_, Error>((
+                self.rings_for(&knock).await?,
+                self.recognize(&knock, &mut record).await?,
+            ))
+        };
+        let (rings, caller, job) = match recognized.await {
+            Ok((rings, (caller, job))) => (rings, Arc::new(caller), job),
             Err(error) => {
                 record.end(Some(error.kind()));
                 self.audit.add(UNATTRIBUTED, &record);
@@ -145,7 +153,7 @@ impl Gateway {
         });
         let store = Store {
             gateway: self.clone(),
-            rings: self.rings.on_behalf_of(caller.clone()),
+            rings: rings.on_behalf_of(caller.clone()),
             caller,
             visit,
         };
@@ -159,6 +167,21 @@ impl Gateway {
             )));
         }
         Ok(Arc::new(store))
+    }
+
+    /// A read-only gateway needs an index before it can tell who the caller is.
+    async fn rings_for(&self, knock: &Knock<'_>) -> Result<Arc<Rings>> {
+        let (Some(mirror), Some(token)) = (&self.mirror, knock.token) else {
+            return Ok(self.rings.clone());
+        };
+        if knock.is_for_job || !matches!(knock.need, Need::Look | Need::Read) {
+            return Err(read_only(&format!("{} needs the cluster", knock.operation)));
+        }
+        self.consult_index(
+            mirror,
+            knock.account.unwrap_or(&tokens::claimed_home(token)),
+        )
+        .await
     }
 
     /// The caller, if they have any role in the account that they ask for, and their token's job.

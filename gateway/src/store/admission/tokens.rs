@@ -135,6 +135,16 @@ pub fn validation(algorithm: Algorithm, issuer: &str, audience: &str) -> Validat
     validation
 }
 
+/// What [`Identity::home`] will be if the token turns out to be good.
+pub fn claimed_home(token: &str) -> String {
+    let claims = jsonwebtoken::dangerous::insecure_decode::<Claims>(token)
+        .ok()
+        .map(|token| token.claims);
+    claims
+        .filter(|claims| claims.iss == token::ISSUER)
+        .map_or(names::DEFAULT_ACCOUNT.into(), |claims| claims.account)
+}
+
 pub struct Tokens {
     cluster: String,
     founding_key: SigningKey,

@@ -73,13 +73,9 @@ impl Store {
             self.options.remote.timeout,
         )?;
         self.detail(remote.url.clone());
-        self.probe(&bucket).await.map_err(|error| {
-            Error::invalid(format!(
-                "{}: {}",
-                remote.url,
-                error.to_string().trim_start_matches("storage account 0: ")
-            ))
-        })?;
+        self.probe(&bucket)
+            .await
+            .map_err(|error| Error::invalid(error.to_string()))?;
 
         let secret = if credentials.is_empty() {
             String::new()
@@ -88,12 +84,7 @@ impl Store {
         };
         let system = self.gateway.acting_in(names::SYSTEM_ACCOUNT);
         if !secret.is_empty() {
-            self.ask_secret_service(&CreateKeyring {
-                account: names::SYSTEM_ACCOUNT.into(),
-                vault_key: String::new(),
-                attempt: 1,
-            })
-            .await?;
+            self.make_system_keyring().await?;
             let value = Credentials {
                 values: credentials,
             }
@@ -130,6 +121,16 @@ impl Store {
         Ok(id as u32)
     }
 
+    /// It encrypts credentials and the index, and is made when the first of them needs it.
+    pub(super) async fn make_system_keyring(&self) -> Result<()> {
+        self.ask_secret_service(&CreateKeyring {
+            account: names::SYSTEM_ACCOUNT.into(),
+            vault_key: String::new(),
+            attempt: 1,
+        })
+        .await
+    }
+
     async fn probe(&self, bucket: &Bucket) -> Result<()> {
         let name = format!(
             "{}/probe-{:016x}",
@@ -142,7 +143,7 @@ impl Store {
         bucket.delete(&name).await?;
         match read? == "rob" {
             true => Ok(()),
-            false => Err(Error::invalid("it returns other bytes than it was given")),
+            false => Err(bucket.trip("it returns other bytes than it was given")),
         }
     }
 

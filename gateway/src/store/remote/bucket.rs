@@ -14,19 +14,20 @@ use object_store::local::LocalFileSystem;
 use object_store::path::Path as ObjectPath;
 use object_store::prefix::PrefixStore;
 use object_store::{
-    BackoffConfig, ClientOptions, MultipartUpload, ObjectStore, ObjectStoreExt, PutPayload,
-    RetryConfig,
+    BackoffConfig, ClientOptions, MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt,
+    PutMode, PutPayload, RetryConfig, UpdateVersion,
 };
 use parking_lot::Mutex;
 use reqwest::Url;
 use tarn_proto::text::Escaped;
 use tarn_proto::v1::{Remote, RemoteUse};
 use tarn_proto::wire::RemoteSpec;
-use tarn_proto::{Error, Result};
+use tarn_proto::{Error, Result, limits};
 
 /// After so many failures in a row it is avoided, until it has not failed for a while.
 const TRIP_AFTER: u32 = 3;
 const TRIPPED_FOR: Duration = Duration::from_secs(30);
+const LONGEST_WHOLE: usize = 256 << 20;
 
 /// Refuses a URL that has more than a place in it, such as a password.
 fn plain_url(text: &str) -> Result<Url> {
@@ -246,6 +247,18 @@ impl Bucket {
         self.spec.remote.id
     }
 
+    /// One that is not in the cluster's map has no id.
+    fn name(&self) -> String {
+        match self.id() {
+            0 => self.spec.remote.url.clone(),
+            id => format!("storage account {id}"),
+        }
+    }
+
+    pub fn is_folder(&self) -> bool {
+        folder_of(&self.spec.remote).is_some()
+    }
+
     pub fn is_tripped(&self) -> bool {
         let (count, last) = *self.failures.lock();
         count >= TRIP_AFTER && last.elapsed() < TRIPPED_FOR
@@ -258,7 +271,7 @@ impl Bucket {
         request: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T> {
         *self.unreported.lock() += used;
-        let about = format!("storage account {}", self.id());
+        let about = self.name();
         let (weight, cause) = match tokio::time::timeout(self.timeout, request).await {
             Ok(Ok(value)) => {
                 self.failures.lock().0 = 0;
@@ -280,7 +293,7 @@ impl Bucket {
     pub fn trip(&self, cause: &str) -> Error {
         *self.failures.lock() = (TRIP_AFTER, Instant::now());
         self.unreported.lock().failures += 1;
-        Error::unavailable(format!("storage account {}: {cause}", self.id()))
+        Error::unavailable(format!("{}: {cause}", self.name()))
     }
 
     fn write(bytes: usize) -> RemoteUse {
@@ -306,6 +319,73 @@ impl Bucket {
         )
         .await
         .map(drop)
+    }
+
+    /// Writes `name` only if it is still at the version that was read, or still missing.
+    pub async fn replace(
+        &self,
+        name: &ObjectPath,
+        data: Bytes,
+        read: Option<UpdateVersion>,
+    ) -> Result<()> {
+        let overtaken = || {
+            Error::unavailable("another gateway has written the object meanwhile")
+                .about(self.name())
+        };
+        let (mut mode, mut lock) = (read.clone().map_or(PutMode::Create, PutMode::Update), None);
+        // A folder has no conditional write, but it has locks.
+        if let Some(folder) = folder_of(&self.spec.remote) {
+            lock.insert(std::fs::File::open(folder)?)
+                .try_lock()
+                .map_err(|_| overtaken())?;
+            if self.get_whole(name).await?.map(|(_, now)| now) != read {
+                return Err(overtaken());
+            }
+            mode = PutMode::Overwrite;
+        }
+        let (used, put) = (
+            Self::write(data.len()),
+            self.store.put_opts(name, data.into(), mode.into()),
+        );
+        let put = async {
+            match put.await {
+                Err(
+                    object_store::Error::Precondition { .. }
+                    | object_store::Error::AlreadyExists { .. },
+                ) => Ok(false),
+                outcome => outcome.map(|_| true),
+            }
+        };
+        if self.request(used, put).await? {
+            Ok(())
+        } else {
+            Err(overtaken())
+        }
+    }
+
+    /// An object that fits in memory, and its version, by one request.
+    pub async fn get_whole(&self, name: &ObjectPath) -> Result<Option<(Bytes, UpdateVersion)>> {
+        let found = match self.request(Self::read(0), self.store.get(name)).await {
+            Err(error) if !error.is_transient() => return Ok(None),
+            found => found?,
+        };
+        let ObjectMeta {
+            size,
+            e_tag,
+            version,
+            ..
+        } = found.meta.clone();
+        limits::check(size as usize, LONGEST_WHOLE, "bytes in the object")?;
+        let bytes = self
+            .request(
+                RemoteUse {
+                    read_bytes: size,
+                    ..RemoteUse::default()
+                },
+                found.bytes(),
+            )
+            .await?;
+        Ok(Some((bytes, UpdateVersion { e_tag, version })))
     }
 
     pub async fn start_upload(&self, name: &ObjectPath) -> Result<Box<dyn MultipartUpload>> {
@@ -337,8 +417,8 @@ impl Bucket {
         match bytes.len() as u64 == length {
             true => Ok(bytes),
             false => Err(Error::data_loss(format!(
-                "storage account {}: the object is cut short",
-                self.id()
+                "{}: the object is cut short",
+                self.name()
             ))),
         }
     }

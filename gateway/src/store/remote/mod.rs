@@ -5,16 +5,18 @@
 //! says where in which pack it is, so nothing but reading its bytes makes a request.
 //!
 //! `packer` writes packs, `read` reads from them through `cache`, `tidy` repacks and deletes them, and
-//! `sweep` finds those that the cluster has lost track of.
+//! `sweep` finds those that the cluster has lost track of. `index` publishes what it takes to read them without the cluster.
 
 mod admin;
 mod bucket;
 mod cache;
+mod index;
 mod pack;
 mod packer;
 mod read;
 mod sweep;
 mod tidy;
+mod upload;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -30,6 +32,9 @@ use tarn_proto::{Error, Result, names};
 
 pub use self::admin::UseReporter;
 use self::bucket::Bucket;
+pub use self::index::{
+    IndexRefresher, Loss, Mirror, MirrorOptions, Publisher, Recovery, read_only,
+};
 pub use self::packer::{Grouping, Packer};
 pub use self::read::or_remote;
 pub use self::tidy::PackKeeper;
@@ -56,6 +61,10 @@ pub struct RemoteOptions {
     pub pack_wait: Duration,
     /// Which extents lie together.
     pub grouping: Grouping,
+    /// The pause between two checkpoints. 0: no index is published.
+    pub index_every: Duration,
+    /// How long a checkpoint may be served.
+    pub max_stale: Duration,
 }
 
 /// What a gateway remembers of the remote tier.
@@ -66,6 +75,8 @@ pub(super) struct Remotes {
     memory: tokio::sync::Semaphore,
     /// When a storage account was last seen to have a pack whole.
     seen: quick_cache::sync::Cache<(u32, u64), Instant>,
+    /// Held while the index is published.
+    publishing: tokio::sync::Mutex<()>,
 }
 
 impl Remotes {
@@ -75,6 +86,7 @@ impl Remotes {
             cache: cache::Cache::new(options.cache_folder.clone(), options.cache_bytes),
             memory: tokio::sync::Semaphore::new(packer::MEMORY_MIB),
             seen: quick_cache::sync::Cache::new(4096),
+            publishing: Default::default(),
         }
     }
 }
@@ -112,6 +124,9 @@ fn elect(mut candidates: Vec<Arc<Bucket>>, wanted: usize, region: &str) -> Vec<A
 
 impl Store {
     async fn bucket(&self, id: u32) -> Result<Arc<Bucket>> {
+        if let Some(own) = self.mirror.as_ref().and_then(|mirror| mirror.bucket_if(id)) {
+            return Ok(own);
+        }
         if self.peers.map().remote(id).is_none() {
             self.catch_up().await?;
         }

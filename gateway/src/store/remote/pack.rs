@@ -18,9 +18,19 @@ pub fn prefix(cluster: u64) -> ObjectPath {
     format!("{cluster:016x}").into()
 }
 
-pub fn object(
+pub fn object(cluster: u64, account: &str, name: PackName) -> ObjectPath {
+    named(cluster, account, "packs", name)
+}
+
+/// It is there from a pack's mark until its deletion.
+pub fn marker(cluster: u64, account: &str, name: PackName) -> ObjectPath {
+    named(cluster, account, "markers", name)
+}
+
+fn named(
     cluster: u64,
     account: &str,
+    folder: &str,
     PackName {
         id,
         time,
@@ -29,14 +39,18 @@ pub fn object(
     }: PackName,
 ) -> ObjectPath {
     format!(
-        "{}/{account}/packs/{time}-{writer}-{index_offset}-{id:016x}",
+        "{}/{account}/{folder}/{time}-{writer}-{index_offset}-{id:016x}",
         prefix(cluster)
     )
     .into()
 }
 
-/// The inverse of [`object`]. Whatever else is there is someone else's.
-pub fn parse(cluster: u64, path: &ObjectPath) -> Option<(String, PackName)> {
+/// The inverse of [`object`] or [`marker`], as `naming` says. Whatever else is there is someone else's.
+pub fn parse(
+    cluster: u64,
+    path: &ObjectPath,
+    naming: fn(u64, &str, PackName) -> ObjectPath,
+) -> Option<(String, PackName)> {
     let [_, account, _, name] = Vec::from_iter(path.as_ref().split('/')).try_into().ok()?;
     let [time, writer, index_offset, id] = Vec::from_iter(name.split('-')).try_into().ok()?;
     let hex = |text| u64::from_str_radix(text, 16).ok();
@@ -46,7 +60,7 @@ pub fn parse(cluster: u64, path: &ObjectPath) -> Option<(String, PackName)> {
         writer: NodeId(hex(writer)?),
         index_offset: index_offset.parse().ok()?,
     };
-    (names::check_account(account).is_ok() && object(cluster, account, name) == *path)
+    (names::check_account(account).is_ok() && naming(cluster, account, name) == *path)
         .then(|| (account.into(), name))
 }
 
@@ -111,15 +125,15 @@ mod tests {
             index_offset: 100,
         };
         let path = object(1, "acme", name);
-        assert_eq!(parse(1, &path), Some(("acme".into(), name)));
-        assert_eq!(parse(2, &path), None);
+        assert_eq!(parse(1, &path, object), Some(("acme".into(), name)));
+        assert_eq!(parse(2, &path, object), None);
         for other in [
             format!("{path}.bak"),
             format!("{path}/x"),
             path.as_ref().replace("packs", "other"),
             path.as_ref().replace("/5-", "/05-"),
         ] {
-            assert_eq!(parse(1, &other.into()), None);
+            assert_eq!(parse(1, &other.into(), object), None);
         }
     }
 }

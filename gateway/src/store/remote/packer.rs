@@ -10,29 +10,24 @@
 //! A packer can die anywhere. What it leaves is an object that `sweep` finds, a pack that `tidy` finds
 //! empty, or replicas that their nodes offer to repair.
 
-use std::sync::Arc;
-
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
-use object_store::path::Path as ObjectPath;
-use object_store::{MultipartUpload, PutPayload, PutPayloadMut};
+
 use tarn_proto::block::Block;
 use tarn_proto::ids::RingId;
 use tarn_proto::v1::TierProgress;
 use tarn_proto::wire::pack_index::Item;
 use tarn_proto::wire::tier_change::{Attach, Change};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Result, faults, limits, transport};
+use tarn_proto::{Error, Result, faults, limits};
 
-use super::bucket::Bucket;
 use super::or_remote;
 use super::pack::{self, CHUNK_BYTES};
 use super::read::Window;
+use super::upload::{Attempt, PART_BYTES, Upload};
 use crate::store::{FAN_OUT, Store};
 
-/// Each part is a request that is paid for, and is held in memory.
-const PART_BYTES: usize = 64 << 20;
 /// For all packs that a gateway is writing.
 pub const MEMORY_MIB: usize = 160;
 const MOST_EXTENTS: usize = 200_000;
@@ -113,98 +108,6 @@ impl Packer {
             total += progress;
         }
         total
-    }
-}
-
-/// A storage account, and the upload there if it has more than one part.
-type Target = (Arc<Bucket>, Option<Box<dyn MultipartUpload>>);
-
-/// One object on its way to several storage accounts. An error comes with the id of the one at fault.
-struct Upload {
-    name: ObjectPath,
-    targets: Vec<Target>,
-    part: PutPayloadMut,
-    length: u64,
-    crc: crc32fast::Hasher,
-}
-
-type Attempt<T> = Result<T, (u32, Error)>;
-
-impl Upload {
-    async fn write(&mut self, mut bytes: &[u8]) -> Attempt<()> {
-        self.crc.update(bytes);
-        self.length += bytes.len() as u64;
-        // Some stores want all parts but the last to be equally long.
-        while let Some((fits, rest)) = bytes
-            .split_at_checked(PART_BYTES - self.part.content_length())
-            .filter(|(_, rest)| !rest.is_empty())
-        {
-            self.part.extend_from_slice(fits);
-            self.send(false).await?;
-            bytes = rest;
-        }
-        self.part.extend_from_slice(bytes);
-        Ok(())
-    }
-
-    async fn send(&mut self, is_last: bool) -> Attempt<()> {
-        let (name, part) = (
-            &self.name,
-            &PutPayload::from(std::mem::replace(&mut self.part, Self::new_part())),
-        );
-        let send = async |bucket: &Bucket, upload: &mut Option<_>| {
-            let upload = match upload {
-                None if is_last => return bucket.put(name, part.clone()).await,
-                None => upload.insert(bucket.start_upload(name).await?),
-                Some(upload) => upload,
-            };
-            bucket.put_part(upload, part.clone()).await?;
-            if is_last {
-                bucket.complete(upload).await
-            } else {
-                Ok(())
-            }
-        };
-        let sends = Vec::from_iter(
-            self.targets
-                .iter_mut()
-                .map(|(bucket, upload)| send(bucket, upload)),
-        );
-        let outcomes = join_all(sends).await;
-        self.targets
-            .iter()
-            .zip(outcomes)
-            .try_for_each(|((bucket, _), outcome)| outcome.map_err(|error| (bucket.id(), error)))
-    }
-
-    fn new_part() -> PutPayloadMut {
-        PutPayloadMut::new().with_block_size(256 << 10)
-    }
-
-    async fn finish(&mut self) -> Attempt<()> {
-        self.send(true).await?;
-        for (bucket, _) in &mut self.targets {
-            let read_back = bucket
-                .checksum(&self.name, self.length)
-                .await
-                .map_err(|error| (bucket.id(), error))?;
-            if read_back != (self.crc.clone().finalize(), self.length) {
-                return Err((
-                    bucket.id(),
-                    bucket.trip("it returns other bytes than it was given"),
-                ));
-            }
-        }
-        Ok(())
-    }
-
-    /// An object that was completed is left to `sweep`, which may have found it already.
-    async fn abandon(self) {
-        for mut upload in self.targets.into_iter().filter_map(|(_, upload)| upload) {
-            tokio::time::timeout(5 * transport::SILENCE, upload.abort())
-                .await
-                .ok();
-        }
     }
 }
 
@@ -367,13 +270,10 @@ impl Store {
                 self.caller.account.clone(),
                 buckets.iter().map(|bucket| bucket.id()).collect(),
             );
-            let mut upload = Upload {
-                name: pack::object(self.peers.cluster().id, &account, name),
-                targets: buckets.into_iter().map(|bucket| (bucket, None)).collect(),
-                part: Upload::new_part(),
-                length: 0,
-                crc: crc32fast::Hasher::new(),
-            };
+            let mut upload = Upload::new(
+                pack::object(self.peers.cluster().id, &account, name),
+                buckets,
+            );
             match self.fill_pack(&mut upload, extents).await {
                 Ok(items) if items.iter().all(Result::is_ok) => {
                     let pack = Pack {

@@ -3,9 +3,10 @@
 //! Such a pack is never deleted for being unknown. It is entered in the table, and its index gives a copy
 //! to each extent that has none. If that leaves it empty, it goes as any other does.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, HashMap, HashSet};
 
 use futures::TryStreamExt;
+use object_store::path::Path as ObjectPath;
 use tarn_proto::ids::RingId;
 use tarn_proto::v1::SweepRemotesResponse;
 use tarn_proto::wire::pack_index::Item;
@@ -58,9 +59,10 @@ impl Store {
         };
         let mut pages = bucket.list(&pack::prefix(cluster.id));
         while let Some(page) = pages.try_next().await? {
-            let found = page
-                .iter()
-                .filter_map(|(path, bytes)| Some((pack::parse(cluster.id, path)?, *bytes)));
+            outcome = outcome.and(self.sweep_markers(bucket, &page).await);
+            let found = page.iter().filter_map(|(path, bytes)| {
+                Some((pack::parse(cluster.id, path, pack::object)?, *bytes))
+            });
             let found = Vec::from_iter(found.filter(|((_, name), _)| name.time < before));
             let known = self
                 .rings
@@ -101,6 +103,36 @@ impl Store {
             }
         }
         outcome
+    }
+
+    /// Deletes the markers that the table does not bear out. After a restore, their packs may be alive again.
+    async fn sweep_markers(&self, bucket: &Bucket, page: &[(ObjectPath, u64)]) -> Result<()> {
+        let id = |path| {
+            Some((
+                pack::parse(self.peers.cluster().id, path, pack::marker)?
+                    .1
+                    .id,
+                path,
+            ))
+        };
+        let mut markers = HashMap::<_, _>::from_iter(page.iter().filter_map(|(path, _)| id(path)));
+        let packs = self
+            .rings
+            .call(
+                RingId::PACKS,
+                &GetPacks {
+                    ids: markers.keys().copied().collect(),
+                },
+            )
+            .await?
+            .packs;
+        for pack in packs.iter().filter(|pack| pack.mark.is_some()) {
+            markers.remove(&pack.name.id);
+        }
+        for marker in markers.into_values() {
+            bucket.delete(marker).await?;
+        }
+        Ok(())
     }
 
     /// Returns how many extents have got a copy. The pack is entered last, so that one whose adoption is

@@ -2,13 +2,14 @@
 //! deleting those that are empty.
 //!
 //! An empty pack is closed in every ring and marked. Its objects go once readers have had time to learn
-//! of their extents' new places, and no backup from before the mark is kept.
+//! of their extents' new places, no backup from before the mark is kept, and the index has the mark.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::try_join_all;
+use prost::Message;
 use tarn_proto::ids::RingId;
 use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::peer::RingOperation;
@@ -65,7 +66,8 @@ impl Store {
         delay: Duration,
         progress: &Progress,
     ) -> Result<()> {
-        let (now, mut after, mut outcome) = (self.agreed_time().await?, 0, Ok(()));
+        let (now, mut after, mut due, mut outcome) =
+            (self.agreed_time().await?, 0, Vec::new(), Ok(()));
         let is_past = |time: u64, age: Duration| {
             age.is_zero() || now.abs_diff(time) >= age.as_millis() as u64
         };
@@ -113,8 +115,13 @@ impl Store {
             ) {
                 let mark = match pack.mark {
                     Some(mark) => mark,
-                    None if let Some(mark) = self.mark(&pack).await? => mark,
-                    None => continue,
+                    None => match self.mark(&pack).await {
+                        Ok(Some(mark)) => mark,
+                        unmarked => {
+                            outcome = outcome.and(unmarked.map(drop));
+                            continue;
+                        }
+                    },
                 };
                 // Time that is behind the mark is from a wrong clock, and ends no delay.
                 let is_due = (delay.is_zero() || mark.time <= now) && is_past(mark.time, delay);
@@ -126,9 +133,12 @@ impl Store {
                         .iter()
                         .all(|backup| backup.id > mark.era)
                 {
-                    outcome = outcome.and(self.delete_pack(&pack).await);
+                    due.push(pack);
                 }
             }
+        }
+        for pack in self.released_by_index(due, delay.is_zero()).await? {
+            outcome = outcome.and(self.delete_pack(&pack).await);
         }
         outcome
     }
@@ -148,22 +158,29 @@ impl Store {
         }
         faults::point("pack.closed").await?;
         self.catch_up().await?;
-        let mark = Some(DeletionMark {
+        let mark = DeletionMark {
             time: self.agreed_time().await?,
             era: self.peers.map().version,
-        });
+        };
+        let marker = pack::marker(self.peers.cluster().id, &pack.account, pack.name);
+        for id in &pack.remotes {
+            self.bucket(*id)
+                .await?
+                .put(&marker, mark.encode_to_vec().into())
+                .await?;
+        }
         self.rings
             .call(
                 RingId::PACKS,
                 &PutPack {
                     pack: Pack {
-                        mark,
+                        mark: Some(mark),
                         ..pack.clone()
                     },
                 },
             )
             .await
-            .map(|()| mark)
+            .map(|()| Some(mark))
     }
 
     async fn delete_pack(&self, pack: &Pack) -> Result<()> {
@@ -172,14 +189,12 @@ impl Store {
             return Ok(());
         }
         for id in &pack.remotes {
-            self.bucket(*id)
-                .await?
-                .delete(&pack::object(
-                    self.peers.cluster().id,
-                    &pack.account,
-                    pack.name,
-                ))
-                .await?;
+            let bucket = self.bucket(*id).await?;
+            for naming in [pack::object, pack::marker] {
+                bucket
+                    .delete(&naming(self.peers.cluster().id, &pack.account, pack.name))
+                    .await?;
+            }
         }
         faults::point("pack.deleted").await?;
         self.rings

@@ -143,8 +143,12 @@ impl Mover {
         while let start = Instant::now()
             && let Some(mut spans) = tour.next(store).await?
         {
-            // In a pack, their small blocks would stay.
-            spans.retain(|(span, _)| !span.extent.is_fragmented());
+            // In a pack, small blocks would stay small, so the coalescer has a while to go first.
+            let is_late = |extent: &Extent| {
+                now.abs_diff(extent.open.unwrap_or_default().until)
+                    > 3 * store.options.coalesce_after.as_millis() as u64
+            };
+            spans.retain(|(span, _)| !span.extent.is_fragmented() || is_late(&span.extent));
             self.looked_for += start.elapsed();
             *total += providers.receive(store, spans, now).await;
         }

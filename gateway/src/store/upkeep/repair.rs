@@ -193,7 +193,12 @@ impl Store {
                     }
                 }
             }
-            return outcome;
+            // Someone else may have taken the step meanwhile.
+            if outcome.is_ok()
+                || self.rings.fate(extent.name()).await?.extent.as_ref() == Some(&extent)
+            {
+                return outcome;
+            }
         }
         Ok(())
     }

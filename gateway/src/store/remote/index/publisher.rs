@@ -1,0 +1,428 @@
+//! Publishing the index.
+//!
+//! 1. Read every account's index, and note its version.
+//! 2. List the packs.
+//! 3. Write a checkpoint.
+//! 4. Replace each index, provided that it still has that version.
+//!
+//! So whoever replaces an index has taken its checkpoint after that index was written, and a gateway that was
+//! slow or has lost its duty cannot put an older one in its place. Nor does a cluster replace the index of one
+//! that was restored after it. A pack is deleted only once an index has its mark, so such a cluster deletes none.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::future::join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+use object_store::UpdateVersion;
+use object_store::path::Path as ObjectPath;
+use tarn_proto::ids::RingId;
+use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::keys::Key;
+use tarn_proto::v1::{PublishIndexResponse, RemoteState};
+use tarn_proto::wire::{GetKeyring, Keyring, Pack, RemoteIndex};
+use tarn_proto::{Error, ErrorKind, Result, faults, names};
+
+use super::{KEY, checkpoint};
+use crate::store::remote::bucket::Bucket;
+
+use crate::store::{FAN_OUT, Store};
+
+/// So many storage accounts get the index: the first that are not retired.
+const COPIES: usize = 3;
+
+/// What step 1 has found in one storage account.
+struct Survey {
+    bucket: Arc<Bucket>,
+    versions: Vec<(String, Option<UpdateVersion>)>,
+    checkpoints: HashSet<ObjectPath>,
+    serial: u64,
+}
+
+impl Store {
+    fn index_remotes(&self) -> Vec<u32> {
+        let (map, is_on) = (self.peers.map(), !self.options.remote.index_every.is_zero());
+        let remotes = map
+            .remotes
+            .iter()
+            .map(|spec| &spec.remote)
+            .filter(|remote| is_on && remote.state() != RemoteState::Retired);
+        remotes.take(COPIES).map(|remote| remote.id).collect()
+    }
+
+    async fn index_key(&self) -> Result<(Key, Keyring)> {
+        self.make_system_keyring().await?;
+        let keyring = self
+            .rings
+            .call(
+                RingId::SECRETS,
+                &GetKeyring {
+                    account: names::SYSTEM_ACCOUNT.into(),
+                },
+            )
+            .await?;
+        Ok((
+            self.keys(names::SYSTEM_ACCOUNT).await?.get(KEY)?.clone(),
+            keyring,
+        ))
+    }
+
+    /// An account's index unless it is damaged, and its version if there is one. It must not be another cluster's by now.
+    async fn read_index(
+        &self,
+        bucket: &Bucket,
+        key: &Key,
+        account: &str,
+    ) -> Result<(Option<RemoteIndex>, Option<UpdateVersion>)> {
+        let (cluster, name) = (
+            self.peers.cluster(),
+            super::object(self.peers.cluster().id, account),
+        );
+        let Some((bytes, version)) = bucket.get_whole(&name).await? else {
+            return Ok((None, None));
+        };
+        let index = match super::decode(&name, bytes)
+            .and_then(|stored| super::unseal::<RemoteIndex>(key, name.as_ref(), &stored.sealed))
+        {
+            Err(error) if error.kind() == ErrorKind::DataLoss => return Ok((None, Some(version))),
+            index => index?,
+        };
+        match (index.epoch, index.restored) > (cluster.epoch, cluster.restored) {
+            true => Err(Error::invalid(format!(
+                "the index belongs to a later restore of the cluster; stop this one, or restore it with --epoch {}",
+                index.epoch + 1
+            ))),
+            false => Ok((Some(index), Some(version))),
+        }
+    }
+
+    /// Whether it is from since the last restore.
+    fn is_own(&self, index: &RemoteIndex) -> bool {
+        (index.epoch, index.restored) == (self.peers.cluster().epoch, self.peers.cluster().restored)
+    }
+
+    async fn survey(&self, id: u32, key: &Key) -> Result<Survey> {
+        let (bucket, map) = (self.bucket(id).await?, self.peers.map());
+        let read = async |account: String| {
+            let (index, version) = self.read_index(&bucket, key, &account).await?;
+            if map.collector_paused
+                && self.peers.cluster().epoch > 0
+                && !index.as_ref().is_some_and(|index| self.is_own(index))
+            {
+                return Err(Error::invalid(
+                    "the index from before the restore stays until `tarn admin collector resume`",
+                ));
+            }
+            Ok((
+                (account, version),
+                index.map(|index| (index.checkpoint, index.serial)),
+            ))
+        };
+        let accounts = map
+            .accounts
+            .iter()
+            .filter(|account| account.ready)
+            .map(|account| account.settings.name.clone());
+        let (versions, found): (_, Vec<_>) = stream::iter(Vec::from_iter(accounts.map(read)))
+            .buffered(FAN_OUT)
+            .try_collect()
+            .await?;
+        let checkpoints = found
+            .iter()
+            .flatten()
+            .map(|(name, _)| checkpoint::object(self.peers.cluster().id, *name))
+            .collect();
+        Ok(Survey {
+            bucket,
+            versions,
+            checkpoints,
+            serial: found
+                .iter()
+                .flatten()
+                .map(|(_, serial)| *serial)
+                .max()
+                .unwrap_or(0),
+        })
+    }
+
+    /// The account whose index lists `pack`. A restore can leave packs of one that no longer exists.
+    fn listed_by(&self, pack: &Pack) -> String {
+        self.peers
+            .map()
+            .account(&pack.account)
+            .map_or(names::DEFAULT_ACCOUNT, |_| &pack.account)
+            .into()
+    }
+
+    /// Fails if any storage account has not taken it, though the others then have.
+    pub async fn publish_index(&self) -> Result<PublishIndexResponse> {
+        let _turn = self.remotes.publishing.lock().await;
+        self.add_configured_remotes().await?;
+        self.catch_up().await?;
+        if self.index_remotes().is_empty() {
+            return Err(Error::invalid(
+                "an index needs a storage account that is not retired, and index.every above 0",
+            ));
+        }
+        let ((key, keyring), cluster, mut outcome) =
+            (self.index_key().await?, self.peers.cluster(), Ok(()));
+        let mut surveys = Vec::new();
+        for survey in join_all(
+            self.index_remotes()
+                .into_iter()
+                .map(|id| self.survey(id, &key)),
+        )
+        .await
+        {
+            match survey {
+                Ok(survey) => surveys.push(survey),
+                // What one index says of a restore holds for all.
+                Err(error) if error.kind() == ErrorKind::InvalidArgument => return Err(error),
+                Err(error) => outcome = Err(error),
+            }
+        }
+
+        let (mut packs, mut after) = (HashMap::<String, Vec<Pack>>::new(), 0);
+        while let page = self.packs_after(after).await?
+            && let Some(last) = page.last()
+        {
+            after = last.name.id;
+            page.into_iter()
+                .for_each(|pack| packs.entry(self.listed_by(&pack)).or_default().push(pack));
+        }
+
+        let checkpoint = loop {
+            if surveys.is_empty() {
+                return outcome.map(|()| Default::default());
+            }
+            match self
+                .write_checkpoint(
+                    &key,
+                    surveys.iter().map(|survey| survey.bucket.clone()).collect(),
+                )
+                .await
+            {
+                Ok(checkpoint) => break checkpoint,
+                Err((0, error)) => return Err(error),
+                Err((id, error)) => {
+                    surveys.retain(|survey| survey.bucket.id() != id);
+                    outcome = Err(error);
+                }
+            }
+        };
+        faults::point("index.checkpointed").await?;
+        let usable_until = checkpoint.time + self.options.remote.max_stale.as_millis() as u64;
+        // By then, another gateway may have taken it for an old one.
+        if self.agreed_time().await? > usable_until {
+            for survey in &surveys {
+                survey
+                    .bucket
+                    .delete(&checkpoint::object(cluster.id, checkpoint))
+                    .await?;
+            }
+            tracing::warn!(
+                "the remote index is not published, as a checkpoint takes longer than index.max_stale"
+            );
+            return Err(Error::unavailable(
+                "the checkpoint took longer than index.max_stale",
+            ));
+        }
+
+        let (mut urls, serial) = (
+            Vec::new(),
+            surveys
+                .iter()
+                .map(|survey| survey.serial + 1)
+                .fold(checkpoint.time, u64::max),
+        );
+        for Survey {
+            bucket,
+            versions,
+            mut checkpoints,
+            ..
+        } in surveys
+        {
+            let replace = async |(account, version): (String, _)| {
+                let (name, packs) = (
+                    super::object(cluster.id, &account),
+                    packs.get(&account).cloned().unwrap_or_default(),
+                );
+                let index = RemoteIndex {
+                    epoch: cluster.epoch,
+                    restored: cluster.restored,
+                    checkpoint,
+                    usable_until,
+                    remote: bucket.id(),
+                    packs,
+                    serial,
+                };
+                bucket
+                    .replace(
+                        &name,
+                        super::encode(&key, keyring.clone(), &name, &index)?,
+                        version,
+                    )
+                    .await
+            };
+            // A folder's lock is for one at a time.
+            let at_once = if bucket.is_folder() { 1 } else { FAN_OUT };
+            let replaced: Vec<_> = stream::iter(Vec::from_iter(versions.into_iter().map(replace)))
+                .buffer_unordered(at_once)
+                .collect()
+                .await;
+            checkpoints.insert(checkpoint::object(cluster.id, checkpoint));
+            outcome = outcome.and(match replaced.into_iter().collect() {
+                Ok(()) => {
+                    self.delete_checkpoints(&bucket, &checkpoints, checkpoint.time)
+                        .await
+                }
+                failure => failure,
+            });
+            urls.push(super::url(&bucket, cluster.id));
+        }
+        outcome.map(|()| PublishIndexResponse {
+            urls,
+            bytes: checkpoint.end,
+            usable_until,
+        })
+    }
+
+    /// Starts to publish, as the latest checkpoint needs a master key that is being destroyed.
+    pub(in crate::store) fn publish_soon(&self) {
+        let store = self.gateway.acting_in("");
+        tokio::spawn(async move {
+            if !store.index_remotes().is_empty()
+                && let Err(error) = store.persist(|| store.publish_index()).await
+            {
+                tracing::warn!(%error, "the remote index still needs a master key that was retired");
+            }
+        });
+    }
+
+    /// Deletes those that no index had `named`, once nobody can be reading or publishing them.
+    async fn delete_checkpoints(
+        &self,
+        bucket: &Bucket,
+        named: &HashSet<ObjectPath>,
+        now: u64,
+    ) -> Result<()> {
+        let (cluster, kept) = (
+            self.peers.cluster().id,
+            self.options.remote.delete_after.as_millis() as u64,
+        );
+        let mut pages = bucket.list(&checkpoint::folder(cluster));
+        while let Some(page) = pages.try_next().await? {
+            for (path, _) in page {
+                if !named.contains(&path)
+                    && checkpoint::time_of(cluster, &path)
+                        .is_some_and(|time| time.saturating_add(kept) < now)
+                {
+                    bucket.delete(&path).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Those of some marked `packs` that the latest checkpoint does not need. With `now`, that is taken now.
+    pub(in crate::store::remote) async fn released_by_index(
+        &self,
+        packs: Vec<Pack>,
+        now: bool,
+    ) -> Result<Vec<Pack>> {
+        if packs.is_empty() || self.index_remotes().is_empty() {
+            return Ok(packs);
+        }
+        let attempt = || async {
+            let published = if now {
+                self.publish_index().await.map(drop)
+            } else {
+                Ok(())
+            };
+            match self.marked_in_index(&packs).await? {
+                released if released.len() < packs.len() => published.map(|()| released),
+                released => Ok(released),
+            }
+        };
+        self.persist(attempt).await
+    }
+
+    async fn marked_in_index(&self, packs: &[Pack]) -> Result<Vec<Pack>> {
+        let (key, mut by_account, mut released) = (
+            self.index_key().await?.0,
+            BTreeMap::<_, Vec<_>>::new(),
+            Vec::new(),
+        );
+        packs.iter().for_each(|pack| {
+            by_account
+                .entry(self.listed_by(pack))
+                .or_default()
+                .push(pack)
+        });
+        let (buckets, _) = self.buckets(self.index_remotes()).await;
+        for (account, packs) in by_account {
+            let mut marked = HashSet::new();
+            for index in join_all(
+                buckets
+                    .iter()
+                    .map(|bucket| self.read_index(bucket, &key, &account)),
+            )
+            .await
+            {
+                match index {
+                    Ok((Some(index), _)) if self.is_own(&index) => marked.extend(
+                        index
+                            .packs
+                            .iter()
+                            .filter(|pack| pack.mark.is_some())
+                            .map(|pack| pack.name.id),
+                    ),
+                    Err(error) if !error.is_transient() => return Err(error),
+                    _ => {}
+                }
+            }
+            released.extend(
+                packs
+                    .into_iter()
+                    .filter(|pack| marked.contains(&pack.name.id))
+                    .cloned(),
+            );
+        }
+        Ok(released)
+    }
+}
+
+pub struct Publisher {
+    store: Arc<Store>,
+    due: Instant,
+}
+
+impl Publisher {
+    pub fn new(store: Arc<Store>) -> Self {
+        Self {
+            store,
+            due: Instant::now(),
+        }
+    }
+}
+
+impl Job for Publisher {
+    const NAME: &'static str = "publish the index";
+
+    fn pause(&self) -> Duration {
+        self.due
+            .saturating_duration_since(Instant::now())
+            .max(Duration::from_secs(1))
+    }
+
+    async fn round(&mut self, progress: &Progress) -> Result<()> {
+        let (store, every) = (&self.store, self.store.options.remote.index_every);
+        if !store.is_on_duty() || store.index_remotes().is_empty() {
+            return Ok(());
+        }
+        let outcome = store.publish_index().await;
+        self.due = Instant::now() + if outcome.is_ok() { every } else { every / 4 };
+        outcome.map(|_| progress.advance(1))
+    }
+}
