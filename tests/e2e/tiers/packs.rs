@@ -139,7 +139,8 @@ async fn a_restore_finds_data_that_has_moved_since_the_backup() {
             client.summarize_tiers("/sent").await,
             files_below(&folder).len()
         ),
-        (Ok(all_in(Tier::Remote, 5000)), 2)
+        // Two packs, and the marker of the first.
+(Ok(all_in(Tier::Remote, 5000)), 3)
     );
     restore(&mut cluster);
 
