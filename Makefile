@@ -16,9 +16,10 @@ test:
 	scripts/require mount mkfs.ext4 setfacl openssl
 	$(CARGO) test --locked --workspace
 
-# Against other projects' servers, on loopback.
+# With other projects' servers and clients, on loopback.
 interop:
-	peers=$$(scripts/peers) && PATH=$$peers:$$PATH $(CARGO) test --locked --workspace --test interop
+	peers=$$(scripts/peers) && PATH=$$peers:$$PATH HADOOP_JARS=$$peers/../jars \
+	  $(CARGO) test --locked --workspace --test interop -- $(TESTS)
 
 # Random faults for this long, from a random seed unless TARN_SEED is set.
 MINUTES ?= 30
@@ -32,6 +33,9 @@ lint:
 	$(CARGO) clippy --locked --workspace --all-targets --test interop -- -D warnings
 	scripts/require shellcheck
 	shellcheck scripts/* .ci/run
+	peers=$$(scripts/peers) && cd tests/interop && $$peers/ruff check --no-cache && $$peers/ruff format --no-cache --check && \
+	  java -Dorg.checkstyle.google.severity=error -cp "$$peers/../lint-jars/*" \
+	    com.puppycrawl.tools.checkstyle.Main -c /google_checks.xml hadoop
 
 # The figures of docs/performance.md. Needs 45 GiB of free disk.
 scale:

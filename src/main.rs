@@ -29,7 +29,11 @@ impl std::error::Error for Reported {}
 
 fn main() -> ExitCode {
     let cli = cli::Cli::parse();
-    let outcome = tokio::runtime::Runtime::new()
+    let outcome = tokio::runtime::Builder::new_multi_thread()
+        // Without optimization, a change that spans rings comes near the default 2 MiB.
+        .thread_stack_size(8 << 20)
+        .enable_all()
+        .build()
         .map_err(Into::into)
         .and_then(|runtime| {
             // Commands run on this thread, so waiting for a slow pipe never holds up a connection.

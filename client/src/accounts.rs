@@ -151,6 +151,16 @@ impl Accounts<'_> {
         Ok(service_call!(self.0, AccountsClient, create_token, token.0)?.token)
     }
 
+    /// Credentials for S3 and WebHDFS that stand for the client's token.
+    pub async fn tool_credentials(&self) -> Result<crate::ToolCredentials> {
+        service_call!(
+            self.0,
+            AccountsClient,
+            get_tool_credentials,
+            tarn_proto::v1::GetToolCredentialsRequest {}
+        )
+    }
+
     /// Has a token refused from now on.
     pub async fn revoke_token(&self, token: &str) -> Result<()> {
         self.revoke(Which::Token(token.trim().into())).await

@@ -60,6 +60,21 @@ impl Config {
         }
     }
 
+    /// The gateways' addresses.
+    pub fn gateways(&self) -> &[String] {
+        &self.gateways
+    }
+
+    /// The token, which is a secret.
+    pub fn expose_token(&self) -> &str {
+        &self.token.0
+    }
+
+    /// The authorities that it trusts, if it uses TLS.
+    pub fn authorities(&self) -> Option<&Path> {
+        Some(self.ca_file.as_path()).filter(|file| !file.as_os_str().is_empty())
+    }
+
     /// Reads a file such as the `client.toml` that `tarn up` writes.
     pub fn load(file: impl AsRef<Path>) -> Result<Self> {
         let file = file.as_ref();

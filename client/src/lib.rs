@@ -50,11 +50,12 @@ pub use tarn_proto::v1::{
     Access, AccessProgress, Account, Acl, AclEntry, AclKind, BackupHeader, BackupRows,
     BackupStatus, CheckResponse as Health, ContentSummary, CustodyResponse as Custody,
     DeletedEntry, DiskStatus, Entry, EntryType, Extent, GetAccountResponse as AccountStatus,
-    GetTierResponse as TierOfPath, Holdings, Job, JobState, JobStatus, KeyStatus, MemberStatus,
-    NodeState, NodeStatus, PlannedMove, Prices, PublishIndexResponse as Published, Quota, Region,
-    Remote, RemoteState, RemoteStatus, RemoteUse, Replica, RingStatus, Role, Secret,
-    StatusResponse as ClusterStatus, SweepRemotesResponse as Swept, Tier, TierPolicy, TierProgress,
-    TierSummary, Traffic, TransientFile, UsageResponse as Usage,
+    GetTierResponse as TierOfPath, GetToolCredentialsResponse as ToolCredentials, Holdings, Job,
+    JobState, JobStatus, KeyStatus, MemberStatus, NodeState, NodeStatus, PlannedMove, Prices,
+    PublishIndexResponse as Published, Quota, Region, Remote, RemoteState, RemoteStatus, RemoteUse,
+    Replica, RingStatus, Role, Secret, StatusResponse as ClusterStatus,
+    SweepRemotesResponse as Swept, Tier, TierPolicy, TierProgress, TierSummary, Traffic,
+    TransientFile, UsageResponse as Usage,
 };
 pub use tarn_proto::{Error, ErrorKind, Result};
 

@@ -60,6 +60,8 @@ impl RingId {
     pub const CLUSTER: Self = Self(1);
     /// The naming ring that holds the accounts' root folders.
     pub const ROOT: Self = Self(2);
+    /// The first ring of the partial-file manager, which also keeps multipart uploads.
+    pub const UPLOADS: Self = Self(3);
     /// The extent ring that also keeps the table of packs.
     pub const PACKS: Self = Self(4);
     /// The ring of the secret service.

@@ -6,6 +6,7 @@ mod custody;
 mod error;
 pub mod faults;
 pub mod folders;
+pub mod hadoop;
 pub mod hints;
 pub mod ids;
 pub mod jobs;

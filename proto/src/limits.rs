@@ -40,6 +40,8 @@ pub const BLOCK_BYTES: usize = 4 << 20;
 pub const MESSAGE_BYTES: usize = 32 << 20;
 /// Items in a page.
 pub const PAGE: usize = 1000;
+/// Parts of a multipart upload.
+pub const UPLOAD_PARTS: usize = 10_000;
 /// How long a retry is recognized as one.
 pub const RETRY_WINDOW: Duration = Duration::from_secs(600);
 

@@ -1,11 +1,11 @@
 //! What several crates need to know about the generated messages.
 
 use crate::ids::{NodeId, RingId};
-use crate::v1;
 use crate::wire::{
-    Account, ClusterMap, Entry, Extent, ExtentName, Found, Node, OpenFile, PartialRange, Reference,
-    RemoteSpec, RingSpec, ServiceKind, Standing, Tail,
+    Account, ClusterMap, Digest, Entry, Extent, ExtentName, FolderKind, Found, Meant, Node,
+    OpenFile, PartialRange, Reference, RemoteSpec, RingSpec, ServiceKind, Standing, Tail,
 };
+use crate::{Error, ErrorKind, Path, Result, v1};
 
 impl ClusterMap {
     /// The node with this id.
@@ -283,6 +283,48 @@ impl Entry {
         format!("{:x}-{:x}-{length:x}", self.id.0, self.cuts())
     }
 
+    /// What tells it from its successors, and from a folder that has become a key.
+    pub fn meant(&self) -> Meant {
+        Meant {
+            id: self.id,
+            kind: self.kind,
+        }
+    }
+
+    /// Keeps an implicit folder from vanishing with what has been set on it.
+    pub fn make_explicit(&mut self) {
+        self.kind
+            .take_if(|kind| *kind == i32::from(FolderKind::Implicit));
+    }
+
+    /// Requires that this entry, which is at `path`, is the `only` one that was meant.
+    pub fn require_meant(&self, only: Option<Meant>, path: &Path) -> Result<()> {
+        if only.is_some_and(|only| only != self.meant()) {
+            Err(Error::at(path, ErrorKind::ConditionFailed))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// S3's ETag of a file that is `length` bytes long. Without an MD5, it looks like that of one part, which
+    /// clients do not take for one.
+    pub fn etag(&self, length: u64) -> String {
+        let unknown = || {
+            format!(
+                "{:032x}-1",
+                u128::from_be_bytes(crate::keys::digest(&[self.version(length).as_bytes()]))
+            )
+        };
+        self.valid_digest(length)
+            .map_or_else(unknown, |digest| digest.etag())
+    }
+
+    /// The digest, unless the file has changed since.
+    pub fn valid_digest(&self, length: u64) -> Option<Digest> {
+        self.digest
+            .filter(|digest| digest.length == length && self.cuts() == 0)
+    }
+
     /// The live tail, with what is needed to close it while `ring` holds the entry.
     pub fn open_file(&self, ring: RingId) -> Option<OpenFile> {
         let tail = self.tail?;
@@ -307,6 +349,34 @@ impl Tail {
     /// Whether one writer holds this tail, rather than any number of appenders.
     pub fn is_leased(&self) -> bool {
         self.route.is_none()
+    }
+}
+
+impl Digest {
+    /// For `length` bytes in so many `parts`.
+    pub fn new(md5: [u8; 16], length: u64, parts: u32) -> Self {
+        let md5 = u128::from_be_bytes(md5);
+        Self {
+            high: (md5 >> 64) as u64,
+            low: md5 as u64,
+            length,
+            parts,
+        }
+    }
+
+    /// Its bytes.
+    pub fn md5(&self) -> [u8; 16] {
+        (u128::from(self.high) << 64 | u128::from(self.low)).to_be_bytes()
+    }
+
+    /// As S3 writes it.
+    pub fn etag(&self) -> String {
+        let parts = if self.parts > 0 {
+            format!("-{}", self.parts)
+        } else {
+            String::new()
+        };
+        format!("{:016x}{:016x}{parts}", self.high, self.low)
     }
 }
 

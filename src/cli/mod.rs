@@ -95,6 +95,13 @@ pub struct Up {
 
 #[derive(Subcommand)]
 pub enum ClientCommand {
+    /// Print shell exports for S3 and WebHDFS tools: eval "$(tarn env)"
+    Env,
+    /// Write the configuration that Hadoop and Spark need, for HADOOP_CONF_DIR
+    HadoopConfig {
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+    },
     /// Show the nodes and rings
     Status,
     /// Show what the stored bytes are for, and each disk's free space

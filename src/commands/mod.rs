@@ -18,6 +18,7 @@ mod restore;
 mod secrets;
 mod status;
 mod tiers;
+mod tools;
 mod up;
 mod upload;
 
@@ -32,7 +33,7 @@ use futures::{Stream, StreamExt};
 use tarn_client::Client;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
-use tracing_subscriber::filter::Targets;
+use tracing_subscriber::filter::{LevelFilter, Targets};
 use tracing_subscriber::prelude::*;
 
 use self::output::Output;
@@ -124,10 +125,12 @@ async fn use_cluster(
     let config = account
         .into_iter()
         .fold(config.with_environment(), tarn_client::Config::account);
-    let client = &Client::connect(config).await?;
+    let client = &Client::connect(config.clone()).await?;
     let mut output = Output::new(json);
     let out = &mut output;
     let result = match command {
+        Env => tools::env(client, &config, out).await,
+        HadoopConfig { dir } => tools::hadoop_config(client, &config, &dir).await,
         Status => status::status(client, out).await,
         Df { units } => status::df(client, out, units).await,
         Mkdir {
@@ -256,6 +259,8 @@ fn start_log(config: &Config) -> Result<()> {
     let libraries = (level == Level::TRACE).then_some(Level::INFO);
     let filter = Targets::new()
         .with_target("tarn", level)
+        // It logs every refusal, and presigned URLs with it.
+        .with_target("s3s", LevelFilter::OFF)
         .with_default(libraries);
     let format = tracing_subscriber::fmt::layer()
         .with_writer(std::io::stderr)

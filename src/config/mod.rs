@@ -62,6 +62,9 @@ sections! {
         max_bytes: Size = Size(0),
         max_memory: Size = Size(2 << 30),
     }
+    webhdfs: WebhdfsSection {
+        trust_user_name: bool = false,
+    }
     tls: TlsSection {
         ca_file: PathBuf = PathBuf::new(),
         cert_file: PathBuf = PathBuf::new(),

@@ -102,6 +102,7 @@ impl Config {
         AdmissionOptions {
             oidc: Some(oidc).filter(|oidc| !oidc.issuer.is_empty()),
             max_calls: gateway.max_calls,
+            trusts_user_names: self.webhdfs.trust_user_name,
             max_bytes: gateway.max_bytes.0,
             max_memory: gateway.max_memory.0 as usize,
         }
@@ -165,6 +166,7 @@ impl Config {
     pub fn gateway_options(&self, cluster_key: Key) -> Result<tarn_gateway::Options> {
         Ok(tarn_gateway::Options {
             cluster: self.cluster.name.clone(),
+            is_secure: self.has_tls(),
             extent_bytes: self.extent.max_size.0,
             replicas: self.extent.replicas,
             min_replicas: self.extent.min_replicas.min(self.extent.replicas),

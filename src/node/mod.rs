@@ -206,7 +206,7 @@ impl Node {
             cluster_key: None,
             ..self.guard.clone()
         };
-        tarn_gateway::grpc::serve(gateway, listener, guard)
+        tarn_gateway::serve(gateway, listener, guard)
             .await
             .context("the gateway")
     }

@@ -104,7 +104,7 @@ pub async fn run(
     let outcome = tokio::select! {
         () = stop => Ok(()),
         error = awake => Err(error),
-        result = tarn_gateway::grpc::serve(gateway.clone(), listener, config.guard()?) => result.context("the gateway"),
+        result = tarn_gateway::serve(gateway.clone(), listener, config.guard()?) => result.context("the gateway"),
     };
     drop(jobs);
     outcome.and(

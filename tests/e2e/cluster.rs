@@ -116,6 +116,11 @@ impl Cluster {
 
     /// Runs `tarn up`, which reopens the folder if it has a cluster.
     pub fn up(&mut self, settings: &[&str]) {
+        self.up_with(&[], settings);
+    }
+
+    /// The same, with more of its `options`.
+    pub fn up_with(&mut self, options: &[&str], settings: &[&str]) {
         let mut command = tarn();
         command.args([
             "up",
@@ -127,6 +132,7 @@ impl Cluster {
         ]);
         command
             .arg(self.dir.path())
+            .args(options)
             .args(settings.iter().flat_map(|setting| ["--set", setting]));
         self.processes
             .push(Process::spawn(command.stderr(appending(&self.dir.path().join("log")))).ready());
@@ -522,4 +528,15 @@ pub fn files_with(folder: &Path, needle: &[u8]) -> Vec<PathBuf> {
         fs::read(file).is_ok_and(|bytes| bytes.windows(needle.len()).any(|window| window == needle))
     };
     files_below(folder).into_iter().filter(has).collect()
+}
+
+/// The whole answer of a gateway to a GET of a path with its query, by a client's delegation `token`.
+pub fn webhdfs(gateway: &str, target: &str, token: &str) -> String {
+    let mut stream = std::net::TcpStream::connect(gateway).unwrap();
+    write!(
+        stream,
+        "GET /webhdfs/v1{target}&delegation={token} HTTP/1.0\r\n\r\n"
+    )
+    .unwrap();
+    std::io::read_to_string(stream).unwrap()
 }

@@ -1,4 +1,5 @@
-//! The remote tier on other projects' servers, which `make interop` installs. They listen on loopback.
+//! The remote tier on other projects' servers, and in `tools` their clients on Tarn. `make interop` installs them.
+//! Everything listens on loopback.
 
 #![allow(
     clippy::unwrap_used,
@@ -13,6 +14,7 @@ mod cluster;
 mod reader;
 #[path = "../e2e/tiers/suite.rs"]
 mod suite;
+mod tools;
 
 use std::process::Command;
 

@@ -52,6 +52,13 @@ impl Accounts for FrontDoor {
         reply(SetRoleResponse {})
     }
 
+    async fn get_tool_credentials(
+        &self,
+        request: Request<GetToolCredentialsRequest>,
+    ) -> Reply<GetToolCredentialsResponse> {
+        reply(admitted(request)?.0.tool_credentials()?)
+    }
+
     async fn create_token(
         &self,
         request: Request<CreateTokenRequest>,

@@ -41,7 +41,7 @@ const METHODS: [(&str, Need, &str); 15] = [
     ("Jobs", Need::Look, "GetJob"),
     ("Jobs", Need::Read, "ReadTransient"),
     ("Jobs", Need::Write, "WriteTransient"),
-    ("Accounts", Need::Describe, "GetAccount"),
+    ("Accounts", Need::Describe, "GetAccount GetToolCredentials"),
     (
         "Accounts",
         Need::Manage,
@@ -76,12 +76,8 @@ fn knock(request: &Parts) -> Option<Knock<'_>> {
             .get(name)
             .map(|value| value.to_str().unwrap_or_default())
     };
-    let credentials = header("authorization").and_then(|value| value.split_once(' '));
-    let token = credentials
-        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-        .map(|(_, token)| token.trim());
     Some(Knock {
-        token,
+        credential: crate::doors::bearer(&request.headers),
         account: header(names::ACCOUNT_HEADER),
         operation,
         need,

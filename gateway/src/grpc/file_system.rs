@@ -250,7 +250,11 @@ impl FileSystem for FrontDoor {
         let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
         let options = r.options.unwrap_or_default();
         c.answer(PutResponse {
-            entry: Some(c.store.put(c.ticket, &c.path, options, r.data).await?),
+            entry: Some(
+                c.store
+                    .put(c.ticket, &c.path, options.into(), r.data)
+                    .await?,
+            ),
         })
     }
 
@@ -268,7 +272,7 @@ impl FileSystem for FrontDoor {
         c.answer(PublishResponse {
             entry: Some(
                 c.store
-                    .publish(c.ticket, &c.path, options, &r.parts)
+                    .publish(c.ticket, &c.path, options.into(), &r.parts)
                     .await?,
             ),
         })

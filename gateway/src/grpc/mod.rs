@@ -10,14 +10,14 @@ use std::sync::Arc;
 
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
-use tarn_proto::transport::{self, Guard};
+
 use tarn_proto::v1::accounts_server::AccountsServer;
 use tarn_proto::v1::cluster_server::ClusterServer;
 use tarn_proto::v1::file_system_server::FileSystemServer;
 use tarn_proto::v1::jobs_server::JobsServer;
 use tarn_proto::v1::secrets_server::SecretsServer;
 use tarn_proto::{Error, Result, limits, v1};
-use tokio::net::TcpListener;
+use tonic::service::Routes;
 use tonic::{Request, Response, Status};
 
 use self::admission::Admitting;
@@ -55,8 +55,8 @@ fn replies<T>(
     )
 }
 
-/// Serves the public API until it fails or is dropped. Only health checks and reflection need no token.
-pub async fn serve(gateway: Arc<Gateway>, listener: TcpListener, guard: Guard) -> Result<()> {
+/// The public API. Only health checks and reflection need no token.
+pub async fn routes(gateway: Arc<Gateway>) -> Result<Routes> {
     let (health, health_service) = tonic_health::server::health_reporter();
     health.set_serving::<FileSystemServer<FrontDoor>>().await;
     health.set_serving::<ClusterServer<FrontDoor>>().await;
@@ -68,7 +68,7 @@ pub async fn serve(gateway: Arc<Gateway>, listener: TcpListener, guard: Guard) -
             .register_encoded_file_descriptor_set(v1::DESCRIPTOR)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let server = transport::server()
+    let routes = Routes::default()
         .add_service(Admitting(
             gateway.clone(),
             FileSystemServer::new(FrontDoor).max_decoding_message_size(limits::MESSAGE_BYTES),
@@ -84,5 +84,5 @@ pub async fn serve(gateway: Arc<Gateway>, listener: TcpListener, guard: Guard) -
         .add_service(reflection().build_v1().map_err(Error::internal)?)
         // Many tools still speak only this version.
         .add_service(reflection().build_v1alpha().map_err(Error::internal)?);
-    Ok(server.serve_with_incoming(guard.incoming(listener)).await?)
+    Ok(routes.prepare())
 }

@@ -91,6 +91,11 @@ impl Store {
         self.peers.map().require_ring(ring, service)
     }
 
+    /// The bytes of all nodes' disks.
+    pub fn capacity(&self) -> u64 {
+        self.peers.map().present().map(|node| node.capacity).sum()
+    }
+
     /// Waits until this gateway's map is as new as the cluster's is now.
     pub(super) async fn catch_up(&self) -> Result<()> {
         let version = self.rings.call(RingId::CLUSTER, &GetMap {}).await?.version;

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
+use rand::seq::IteratorRandom;
 use tarn_proto::access::READ;
 use tarn_proto::ids::{PartialId, RingId};
 use tarn_proto::v1::{self, LocateFolderResponse, LocateResponse};
@@ -50,6 +51,20 @@ impl Store {
     pub async fn locate(&self, source: &Source, offset: u64, limit: u32) -> Result<LocateResponse> {
         self.describe(self.open(source, offset..u64::MAX, limit).await?)
             .await
+    }
+
+    /// The address of a gateway on a node that has `extent`, unless this is one.
+    pub fn gateway_beside<'a>(&self, extent: Option<&'a v1::Extent>) -> Option<&'a str> {
+        let (me, replicas) = (self.peers.map().name_of(self.peers.me()), &extent?.replicas);
+        let beside = || {
+            replicas
+                .iter()
+                .filter(|replica| !replica.gateway.is_empty())
+        };
+        let other = beside()
+            .choose(&mut rand::rng())
+            .filter(|_| beside().all(|replica| replica.node != me));
+        other.map(|replica| replica.gateway.as_str())
     }
 
     /// A page of a folder's files, each with its first extents.

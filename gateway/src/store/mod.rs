@@ -18,6 +18,7 @@ mod layout;
 mod listing;
 mod moves;
 mod namespace;
+mod objects;
 mod placement;
 mod put;
 mod quota;
@@ -30,6 +31,7 @@ mod routing;
 mod seal;
 mod secrets;
 mod status;
+mod streams;
 mod summary;
 mod tail;
 mod tiers;
@@ -55,11 +57,15 @@ use tarn_proto::v1::{Role, Tier};
 use tarn_proto::wire::{Caller, JobRecord, ServiceKind};
 use tarn_proto::{Error, Obstacle, Result, faults};
 
-pub use self::admission::{AdmissionOptions, Knock, Need, OidcOptions};
+pub use self::admission::{AdmissionOptions, Credential, Knock, Need, OidcOptions};
 pub use self::audit::AuditOptions;
 pub use self::layout::Source;
+pub use self::namespace::Observed;
+pub use self::objects::{Condition, KeyQuery, Listed, Object, ObjectKey};
+
 pub use self::remote::{Grouping, Loss, Mirror, MirrorOptions, Recovery, RemoteOptions};
 pub use self::requests::Ticket;
+pub use self::streams::{Body, Received};
 pub use self::transient::TransientOptions;
 
 /// How long an operation is tried before the client is told to try again.
@@ -72,6 +78,8 @@ const FAN_OUT: usize = 32;
 pub struct Options {
     /// The cluster's name.
     pub cluster: String,
+    /// Whether clients reach it by TLS.
+    pub is_secure: bool,
     /// The most bytes in an extent, unless it is a single append.
     pub extent_bytes: u64,
     /// How many replicas an extent should have.
@@ -227,6 +235,11 @@ impl Gateway {
         }
     }
 
+    /// How it runs.
+    pub(crate) fn options(&self) -> &Options {
+        &self.options
+    }
+
     /// Writes out what is left of the audit log.
     pub async fn stop(&self) -> Result<()> {
         self.audit.clone().flush().await
@@ -306,6 +319,11 @@ impl Store {
         }
         backoff.after(error).await
     }
+}
+
+/// Retries for a client that does not do so itself, or not with the same request id.
+pub async fn patiently<T, F: Future<Output = Result<T>>>(attempt: impl FnMut() -> F) -> Result<T> {
+    tarn_proto::transport::retry(Duration::from_secs(30), attempt).await
 }
 
 /// Runs `work` on a thread of its own if it is `long`.

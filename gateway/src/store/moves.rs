@@ -109,9 +109,21 @@ impl Store {
 
     /// Removes a file or folder.
     pub async fn delete(&self, ticket: Ticket, path: &Path, recursive: bool) -> Result<()> {
+        self.delete_only(ticket, path, recursive, None).await
+    }
+
+    /// The same, provided that it is the `only` entry that was meant.
+    pub(super) async fn delete_only(
+        &self,
+        ticket: Ticket,
+        path: &Path,
+        recursive: bool,
+        only: Option<Meant>,
+    ) -> Result<()> {
         let command = Delete {
             path: path.into(),
             recursive,
+            only,
             intent: None,
         };
         let result = self.change_name(ticket, path, &command).await;
@@ -127,6 +139,7 @@ impl Store {
                     to: None,
                 };
                 let found = self.prepare_at(&intent, path, &departure).await?.found;
+                found.entry.require_meant(only, path)?;
                 self.vacate(path, &found, !recursive).await?;
                 self.require_removable_below(path, found).await?;
                 faults::point("delete.prepared").await?;

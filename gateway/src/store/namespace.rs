@@ -13,20 +13,31 @@ use tarn_proto::{Error, Path, Result, limits};
 use super::{FAN_OUT, Store, Ticket};
 
 /// An entry, with the length and time that its live tail gives it.
-pub(super) struct Observed {
+pub struct Observed {
     pub path: Path,
     pub entry: Entry,
     pub access: Access,
+    /// Its own, or what it inherits.
+    pub policy: Option<v1::TierPolicy>,
     pub length: u64,
     pub modified: u64,
 }
 
 impl Observed {
     /// For an entry whose tail, if it has one, is still empty.
-    pub fn idle(path: Path, Found { entry, access, .. }: Found) -> Self {
+    pub fn idle(
+        path: Path,
+        Found {
+            entry,
+            access,
+            policy,
+            ..
+        }: Found,
+    ) -> Self {
         Self {
             path,
             access,
+            policy,
             length: entry.length(),
             modified: entry.modified,
             entry,
@@ -104,6 +115,7 @@ impl Store {
                 path: path.into(),
                 parents,
                 mode,
+                is_key: None,
             },
         )
         .await
@@ -179,7 +191,12 @@ impl Store {
 
     /// Describes a file or folder.
     pub async fn stat(&self, path: &Path) -> Result<v1::Entry> {
-        Ok(self.persist(|| self.observe_path(path)).await?.describe())
+        Ok(self.inspect(path).await?.describe())
+    }
+
+    /// The same, with what the public API leaves out.
+    pub async fn inspect(&self, path: &Path) -> Result<Observed> {
+        self.persist(|| self.observe_path(path)).await
     }
 
     /// One page of a folder.
@@ -209,7 +226,7 @@ impl Store {
     }
 
     /// A page of entries, and the `after` of the next one.
-    pub(super) async fn observe_page(
+    pub async fn observe_page(
         &self,
         path: &Path,
         after: String,

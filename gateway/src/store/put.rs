@@ -10,13 +10,12 @@ use futures::future::try_join;
 use futures::{StreamExt, TryStreamExt, stream};
 use tarn_proto::block::Label;
 use tarn_proto::ids::{PartialId, RequestId};
-use tarn_proto::v1::{self, CreateOptions};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Path, Result, faults, limits};
+use tarn_proto::{Error, Path, Result, faults, limits, v1};
 
 use super::admission::Direction;
 use super::namespace::Observed;
-use super::writer::new_file;
+use super::writer::{Creation, new_file};
 use super::{FAN_OUT, Store, Ticket};
 
 impl Store {
@@ -25,7 +24,7 @@ impl Store {
         &self,
         ticket: Ticket,
         path: &Path,
-        options: CreateOptions,
+        options: Creation,
         data: Bytes,
     ) -> Result<v1::Entry> {
         limits::check(data.len(), limits::BLOCK_BYTES, "bytes in one put")
@@ -50,7 +49,7 @@ impl Store {
         &self,
         ticket: Ticket,
         path: &Path,
-        options: CreateOptions,
+        options: Creation,
         data: &Bytes,
     ) -> Result<Found> {
         let create = new_file(path, options, self.new_id(ServiceKind::PartialFiles).await?)?;
@@ -168,7 +167,7 @@ impl Store {
         &self,
         ticket: Ticket,
         path: &Path,
-        options: CreateOptions,
+        options: Creation,
         parts: &[Bytes],
     ) -> Result<v1::Entry> {
         limits::check(parts.len(), limits::CONCAT_SOURCES, "parts")
@@ -205,7 +204,7 @@ impl Store {
         &self,
         ticket: Ticket,
         path: &Path,
-        options: CreateOptions,
+        options: Creation,
         parts: Vec<WriteHandle>,
     ) -> Result<Found> {
         let create = new_file(path, options, self.new_id(ServiceKind::PartialFiles).await?)?;
@@ -236,7 +235,10 @@ impl Store {
         intent.run(publish).await
     }
 
-    async fn close_staged(&self, WriteHandle { file, tail, .. }: WriteHandle) -> Result<FileRange> {
+    pub(super) async fn close_staged(
+        &self,
+        WriteHandle { file, tail, .. }: WriteHandle,
+    ) -> Result<FileRange> {
         let length = self.close_partial(tail).await?.length;
         self.rings
             .call(file.ring(), &CloseStaged { file, tail, length })

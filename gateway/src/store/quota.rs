@@ -110,7 +110,7 @@ impl Store {
     }
 
     /// What the caller's account has now.
-    pub(super) async fn holdings(&self) -> Result<Holdings> {
+    pub async fn holdings(&self) -> Result<Holdings> {
         let account = || self.caller.account.clone();
         let (count, measure) = (
             CountEntries { account: account() },

@@ -82,7 +82,7 @@ impl Store {
                 let chunk = chunk?;
                 // Admission was the first one's turn.
                 if index > 0 {
-                    store.until_turn_to_read().await;
+                    store.until_turn(Direction::Read).await;
                 }
                 store.charge(Direction::Read, chunk.data.len());
                 Ok(chunk)

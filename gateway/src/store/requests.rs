@@ -13,7 +13,7 @@ use tarn_proto::wire::ServiceKind;
 use tarn_proto::{Error, Obstacle, Path, Result, faults};
 
 use super::intent::Intent;
-use super::{PATIENCE, Store};
+use super::{PATIENCE, Store, patiently};
 
 /// What is the same in every attempt of a change.
 #[derive(Clone, Copy)]
@@ -39,6 +39,26 @@ impl Store {
             id,
             ring: if is_naming { ring } else { RingId::ROOT },
         })
+    }
+
+    /// For a change that this gateway alone will retry.
+    pub(super) fn new_ticket(&self, path: &Path) -> Ticket {
+        let ring = Some(self.hints.ring(path, None)).filter(|ring| self.rings.is_available(*ring));
+        Ticket {
+            id: RequestId::random(),
+            ring: ring.unwrap_or(RingId::ROOT),
+        }
+    }
+
+    /// Makes one `change` to `path`, with the retries that the client library would make.
+    pub async fn once_for_all<T, F: Future<Output = Result<T>>>(
+        &self,
+        path: &Path,
+        change: impl Fn(Ticket) -> F,
+    ) -> Result<T> {
+        let ticket = self.new_ticket(path);
+        // Boxed, since each layer above would hold copies of it on the stack.
+        patiently(|| Box::pin(change(ticket))).await
     }
 
     /// Where the next change to `path` had better start, if not where this one did.

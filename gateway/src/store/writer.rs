@@ -46,7 +46,7 @@ impl Store {
         &self,
         ticket: Ticket,
         path: &Path,
-        options: CreateOptions,
+        options: impl Into<Creation>,
         lease: Option<PartialId>,
     ) -> Result<Found> {
         if let Err(error) = self.require_room(0, 1).await {
@@ -60,7 +60,7 @@ impl Store {
             path,
             &CreateFile {
                 lease,
-                ..new_file(path, options, file)?
+                ..new_file(path, options.into(), file)?
             },
         )
         .await
@@ -312,8 +312,28 @@ impl Store {
     }
 }
 
+/// How a new file gets its name, and what it has from the start.
+#[derive(Clone)]
+pub struct Creation {
+    pub options: CreateOptions,
+    pub object: Option<ObjectLabel>,
+}
+
+impl From<CreateOptions> for Creation {
+    fn from(options: CreateOptions) -> Self {
+        Self {
+            options,
+            object: None,
+        }
+    }
+}
+
 /// The command that names an empty file.
-pub(super) fn new_file(path: &Path, options: CreateOptions, file: EntryId) -> Result<CreateFile> {
+pub(super) fn new_file(
+    path: &Path,
+    Creation { options, object }: Creation,
+    file: EntryId,
+) -> Result<CreateFile> {
     limits::check(
         options.if_version.len(),
         limits::NAME_BYTES,
@@ -327,5 +347,6 @@ pub(super) fn new_file(path: &Path, options: CreateOptions, file: EntryId) -> Re
         length: 0,
         intent: None,
         lease: None,
+        object,
     })
 }

@@ -81,6 +81,13 @@ pub fn change(tx: &mut Transaction, request: ChangeAccount) -> Result<Count> {
                 if account.encoded_len() > ACCOUNT_BYTES / 2 {
                     account.revoked_tokens.retain(|_, expires| *expires > now);
                 }
+                // Anyone can cancel delegation tokens, which must leave room for an owner's revocations.
+                if by < Role::Owner && account.encoded_len() > ACCOUNT_BYTES / 2 {
+                    return Err(Error::new(
+                        ErrorKind::LimitExceeded,
+                        "the account has too many cancelled tokens that have not expired",
+                    ));
+                }
                 account.revoked_tokens.insert(id, expires);
             }
             // Which has the administrators.

@@ -171,6 +171,7 @@ pub fn finish(tx: &mut Transaction, key: &Key, after: Option<SharedAccess>) -> R
     if let Some(mut entry) = tx.get(ENTRIES, key)? {
         if let Some(after) = after {
             release(tx, &entry)?;
+            entry.make_explicit();
             let before = std::mem::replace(
                 &mut entry.access,
                 acquire(tx, &after.account, after.access)?,

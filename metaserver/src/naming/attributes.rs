@@ -12,9 +12,12 @@ use crate::ring::{Transaction, View};
 pub fn get(view: &View, GetAttributes { path }: GetAttributes) -> Result<Attributes> {
     let walk = Walk::to_read(view, &path)?.existing()?;
     walk.require(view, READ)?;
-    Ok(view
-        .get(ATTRIBUTES, &walk.last.entry.id)?
-        .unwrap_or_default())
+    Ok(Attributes {
+        entry: Some(walk.last.entry.id),
+        ..view
+            .get(ATTRIBUTES, &walk.last.entry.id)?
+            .unwrap_or_default()
+    })
 }
 
 pub fn set(tx: &mut Transaction, SetAttribute { path, name, value }: SetAttribute) -> Result<()> {

@@ -23,6 +23,7 @@ pub fn set(tx: &mut Transaction, SetExpiry { path, after_ms }: SetExpiry) -> Res
     }
     unindex(tx, &walk.last.entry);
     walk.last.entry.expires = after_ms.map(|after| tx.now().saturating_add(after));
+    walk.last.entry.make_explicit();
     walk.last.save(tx);
     index(tx, &walk);
     Ok(())

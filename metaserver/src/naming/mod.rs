@@ -98,6 +98,7 @@ pub fn operations() -> Operations {
         .command(handover::pack)
         .command(handover::prepare)
         .command(tree::make_folder)
+        .command(tree::unmark_folder)
         .command(tree::make_root)
         .command(access::set)
         .command(access::prepare)

@@ -64,11 +64,14 @@ pub fn prepare(tx: &mut Transaction, request: PreparePolicy) -> Result<Found> {
 /// Unlocks an entry, and makes the `change` if there is one.
 pub fn finish(tx: &mut Transaction, key: Key, change: Option<PolicyChange>) -> Result<()> {
     if let Some(before) = tx.get(ENTRIES, &key)? {
-        let entry = Entry {
+        let mut entry = Entry {
             lock: None,
-            policy: change.map_or(before.policy, |change| change.policy),
             ..before
         };
+        if let Some(change) = change {
+            entry.policy = change.policy;
+            entry.make_explicit();
+        }
         tx.put(ENTRIES, &key, &entry);
         unindex(tx, &before)?;
         index(tx, &entry, &stored_key(key))?;

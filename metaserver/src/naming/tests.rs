@@ -28,6 +28,7 @@ fn ring() -> TestRing {
             length: 10,
             intent: None,
             lease: None,
+            object: None,
         })
         .unwrap();
     }
@@ -311,7 +312,7 @@ fn equal_acls_are_stored_once_and_dropped_with_their_last_entry() {
     ring.call(Delete {
         path: "/a".into(),
         recursive: true,
-        intent: None,
+        ..Default::default()
     })
     .unwrap();
     assert_eq!(stored(&ring), (3, 5));

@@ -4,15 +4,15 @@ use tarn_proto::access::WRITE;
 use tarn_proto::ids::EntryId;
 use tarn_proto::v1::Access;
 use tarn_proto::wire::{
-    Count, CreateFile, Custody, Delete, Deleted, Entry, Found, MakeFolder, MakeRoot, Nothing,
-    Rename,
+    Attributes, Count, CreateFile, Custody, Delete, Deleted, Entry, FolderKind, Found, MakeFolder,
+    MakeRoot, Nothing, Rename, UnmarkFolder,
 };
 use tarn_proto::{Error, ErrorKind, Obstacle, Result};
 
 use super::resolve::Walk;
 use super::{
-    CUSTODY, ENTRIES, NO_PARENT, OPEN_FILES, ROOT_ATTEMPTS, access, count_bytes, custody, expiry,
-    grants, policies, remove_row, steps, tails, trash,
+    ATTRIBUTES, CUSTODY, ENTRIES, NO_PARENT, OPEN_FILES, ROOT_ATTEMPTS, access, count_bytes,
+    custody, expiry, grants, policies, remove_row, steps, tails, trash,
 };
 use crate::ids;
 use crate::intents::{self, require_unlocked};
@@ -51,16 +51,35 @@ pub fn make_folder(tx: &mut Transaction, request: MakeFolder) -> Result<()> {
     if !request.parents {
         walk.require_parent()?;
     }
+    let kind = request.is_key().then_some(FolderKind::Marked.into());
     if walk.missing() == 0 {
-        return Ok(());
+        return kind.map_or(Ok(()), |kind| set_kind(tx, walk, kind));
     }
     walk.require_creatable(tx)?;
-    make_parents(tx, &mut walk, true, request.mode)?;
+    make_parents(tx, &mut walk, true, request.mode, request.is_key())?;
     let access = walk
         .access_of(tx, &walk.last)?
         .for_child(access::user(tx), true, request.mode);
     let folder = new_folder(tx, walk.path.account(), access)?;
-    link(tx, &mut walk, folder)
+    link(tx, &mut walk, Entry { kind, ..folder })
+}
+
+pub fn unmark_folder(tx: &mut Transaction, UnmarkFolder { path }: UnmarkFolder) -> Result<()> {
+    let walk = Walk::to_change(tx, &path)?.existing()?;
+    if !walk.last.entry.folder {
+        return Err(Error::at(&walk.path, ErrorKind::NotAFolder));
+    }
+    set_kind(tx, walk, FolderKind::Implicit.into())
+}
+
+/// To a bucket this adds or removes a key, which takes the right to remove the folder.
+fn set_kind(tx: &mut Transaction, mut walk: Walk, kind: i32) -> Result<()> {
+    if walk.last.entry.kind != Some(kind) {
+        walk.require_removable(tx)?;
+        walk.last.entry.kind = Some(kind);
+        walk.last.save(tx);
+    }
+    Ok(())
 }
 
 pub fn create_file(tx: &mut Transaction, request: CreateFile) -> Result<Found> {
@@ -92,7 +111,7 @@ pub fn create_file(tx: &mut Transaction, request: CreateFile) -> Result<Found> {
             walk.require_parent()?;
         }
         walk.require_creatable(tx)?;
-        make_parents(tx, &mut walk, false, options.mode)?;
+        make_parents(tx, &mut walk, false, options.mode, request.object.is_some())?;
     }
     if let Some(intent) = &request.intent {
         intents::commit(tx, intent)?;
@@ -103,9 +122,23 @@ pub fn create_file(tx: &mut Transaction, request: CreateFile) -> Result<Found> {
         &mut walk,
         Entry {
             length: Some(request.length),
+            digest: request.object.as_ref().map(|object| object.digest),
             ..file
         },
     )?;
+    if let Some(object) = request
+        .object
+        .filter(|object| !object.attributes.is_empty())
+    {
+        tx.put(
+            ATTRIBUTES,
+            &request.file,
+            &Attributes {
+                values: object.attributes,
+                entry: None,
+            },
+        );
+    }
     count_bytes(tx, 0, request.length)?;
     if let Some(partial) = request.lease {
         tails::start(tx, &mut walk.last, partial, None);
@@ -173,6 +206,7 @@ pub fn delete(tx: &mut Transaction, request: Delete) -> Result<()> {
     if walk.path.is_root() {
         return Err(root_stays());
     }
+    walk.last.entry.require_meant(request.only, &walk.path)?;
     walk.require_removable(tx)?;
     if !request.recursive {
         require_empty(tx, &walk)?;
@@ -231,13 +265,24 @@ fn make_parents(
     walk: &mut Walk,
     of_folder: bool,
     mode: Option<u32>,
+    of_key: bool,
 ) -> Result<()> {
+    if of_key && walk.missing() == walk.path.names().count() {
+        return Err(Error::at(walk.path.prefix(1), ErrorKind::NotFound));
+    }
     while walk.missing() > 1 {
         let access =
             walk.access_of(tx, &walk.last)?
                 .for_missing_parent(access::user(tx), of_folder, mode);
         let folder = new_folder(tx, walk.path.account(), access)?;
-        link(tx, walk, folder)?;
+        link(
+            tx,
+            walk,
+            Entry {
+                kind: of_key.then_some(FolderKind::Implicit.into()),
+                ..folder
+            },
+        )?;
     }
     Ok(())
 }

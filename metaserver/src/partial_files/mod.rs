@@ -8,6 +8,7 @@ mod prepare;
 mod staging;
 #[cfg(test)]
 mod tests;
+mod uploads;
 
 use tarn_proto::ids::{EntryId, PartialId};
 use tarn_proto::wire::*;
@@ -28,6 +29,12 @@ const DROPPED: Table<(u64, PartialId), Dropped> = Table::new(36);
 const ERA: Table<(), Count> = Table::new(37);
 /// The keys of `PAST_TAILS`, by when they were attached.
 const TAIL_AGES: Table<(u64, (EntryId, u64)), ()> = Table::new(38);
+/// In the first ring only: multipart uploads, by path, a NUL and id.
+const UPLOADS: Table<String, Upload> = Table::new(39);
+/// By upload and number.
+const UPLOADED_PARTS: Table<(u64, u32), UploadedPart> = Table::new(40);
+/// By when each expires, and id.
+const UPLOAD_EXPIRIES: Table<(u64, u64), UploadName> = Table::new(41);
 
 pub fn operations() -> Operations {
     let mut operations = intents::operations::<prepare::PartialFiles>();
@@ -47,7 +54,13 @@ pub fn operations() -> Operations {
         .command(collect::sweep)
         .command(collect::start_era)
         .scan(collect::list)
-        .command(collect::forget);
+        .command(collect::forget)
+        .command(uploads::start)
+        .command(uploads::add_part)
+        .scan(uploads::parts)
+        .command(uploads::end)
+        .scan(uploads::list)
+        .scan(uploads::expired);
     operations
 }
 

@@ -214,6 +214,7 @@ ring_operations! {
     249 PreparePolicy -> Found, CHECKED;
     250 FindPolicy -> PolicyChange;
     251 ListPolicies -> Policies;
+    252 UnmarkFolder -> (), CHECKED;
 
     300 ListReferences -> References;
     301 ListPastTails -> PastTails;
@@ -231,6 +232,12 @@ ring_operations! {
     314 StartEra -> ();
     315 ListDropped -> DroppedPage;
     316 ForgetDropped -> ();
+    317 StartUpload -> ();
+    318 AddPart -> UploadParts;
+    319 GetParts -> UploadParts;
+    320 EndUpload -> ();
+    321 ListUploads -> Uploads;
+    322 ListExpiredUploads -> Uploads;
 
     400 GetPartial -> PartialState;
     401 ListExtents -> Extents;

@@ -152,6 +152,11 @@ impl Guard {
 
     async fn admit(self, stream: TcpStream) -> Result<Box<dyn Io>> {
         stream.set_nodelay(true)?;
+        // HTTP/1.1 has no pings, and a client that has vanished must not keep its lease.
+        let probes = socket2::TcpKeepalive::new()
+            .with_time(Duration::from_secs(15))
+            .with_interval(Duration::from_secs(5));
+        socket2::SockRef::from(&stream).set_tcp_keepalive(&probes)?;
         let mut io: Box<dyn Io> = match &self.tls {
             None => Box::new(stream),
             Some(tls) => {

@@ -104,7 +104,7 @@ impl TlsFiles {
                 .with_client_cert_verifier(verifier)
                 .with_single_cert(chain.clone(), key.clone_key())
                 .map_err(|error| self.about(2, error))?;
-            server.alpn_protocols = vec![b"h2".into()];
+            server.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
             Ok::<_, Error>(Arc::new(server))
         };
         let members = WebPkiClientVerifier::builder_with_provider(roots, provider.clone())

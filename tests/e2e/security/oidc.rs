@@ -12,7 +12,7 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 
 use super::put;
-use crate::cluster::{Cluster, kind};
+use crate::cluster::{Cluster, kind, webhdfs};
 
 struct Signer(Header, EncodingKey);
 
@@ -193,6 +193,10 @@ async fn a_providers_tokens_count_by_its_keys_and_by_the_accounts_roles() {
         );
     }
 
+    let delegation = ann.accounts().tool_credentials().await.unwrap().delegation;
+    let by_delegation = || webhdfs(&cluster.gateway(1), "/f?op=OPEN&data=true", &delegation);
+    assert!(by_delegation().ends_with("\nx"));
+
     // The provider rotates its key, and then fails.
     let next = Signer::new("second", Algorithm::ES256);
     *provider.keys.lock() = Some(vec![next.public()]);
@@ -210,6 +214,7 @@ async fn a_providers_tokens_count_by_its_keys_and_by_the_accounts_roles() {
         ),
         ErrorKind::Unauthenticated
     );
+    assert!(by_delegation().contains("retired key"));
     *provider.keys.lock() = None;
     let ann = connect(provider.token(&next, json!({"jti": "new"}))).await;
     ann.stat("/f").await.unwrap();

@@ -12,6 +12,7 @@ use super::reader::Reader;
 use super::suite::{move_to, put};
 use crate::cluster::{
     Cluster, eventually, failure, files_below, files_with, kind, list, noise, until_healthy,
+    webhdfs,
 };
 
 /// The cluster publishes when it gets its first storage account, and then only when it is told to.
@@ -83,6 +84,15 @@ async fn a_read_only_gateway_serves_remote_data_by_one_get_of_the_index_and_no_l
     assert!(ann.read("/cold/large").await.unwrap() == data);
     assert_eq!(list(&ann, "/cold").await.len(), 3);
     assert_eq!(ann.read("/cold/log").await.unwrap(), "cold");
+    let delegation = ann.accounts().tool_credentials().await.unwrap().delegation;
+    assert!(
+        webhdfs(
+            &reader.config(&user).gateways()[0],
+            "/cold/log?op=OPEN&data=true",
+            &delegation
+        )
+        .ends_with("\ncold")
+    );
     assert_eq!(root.read("/cold/a-secret-name").await.unwrap(), "private");
     assert_eq!(
         kind(ann.read("/cold/a-secret-name").await),

@@ -140,7 +140,7 @@ async fn a_restore_finds_data_that_has_moved_since_the_backup() {
             files_below(&folder).len()
         ),
         // Two packs, and the marker of the first.
-(Ok(all_in(Tier::Remote, 5000)), 3)
+        (Ok(all_in(Tier::Remote, 5000)), 3)
     );
     restore(&mut cluster);
 

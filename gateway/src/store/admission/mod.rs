@@ -3,6 +3,7 @@
 
 mod budget;
 mod oidc;
+mod passes;
 mod throttle;
 mod tokens;
 
@@ -14,21 +15,29 @@ use tarn_proto::peer::Rings;
 use tarn_proto::v1::Role;
 use tarn_proto::wire::Caller;
 use tarn_proto::{Error, ErrorKind, Path, Result, names};
+use tokio::sync::Semaphore;
 
-use self::budget::{Budget, Claim};
+use self::budget::Budget;
+pub(super) use self::budget::Claim;
 pub use self::oidc::OidcOptions;
+pub use self::passes::Credential;
 use self::throttle::Throttle;
 pub use self::throttle::{Direction, Reporter};
 use self::tokens::{Identity, Tokens};
 use super::audit::{Record, UNATTRIBUTED};
 use super::remote::read_only;
-use super::{Gateway, Options, Store};
+use super::{Gateway, Options, Store, patiently};
+
+/// How many requests can wait in the gateway for their turn.
+const WAITING: usize = 1024;
 
 /// Who gets into a gateway, and how many.
 #[derive(Clone, Debug)]
 pub struct AdmissionOptions {
     /// A provider whose tokens count beside the cluster's own.
     pub oidc: Option<OidcOptions>,
+    /// Whether a name alone makes its sender a member of the account `default`.
+    pub trusts_user_names: bool,
     /// For all accounts together, in a second. 0 is no limit.
     pub max_calls: u64,
     /// The same for bytes, read and written.
@@ -50,7 +59,7 @@ pub enum Need {
     Write,
     /// It keeps a writer alive, so it is never held back.
     Renew,
-    /// It looks at the account.
+    /// It looks at the account, or at the caller's own credentials.
     Describe,
     /// It manages the account.
     Manage,
@@ -75,9 +84,10 @@ impl Need {
 }
 
 /// What a front door knows of a request before it reads any more of it.
+#[derive(Clone, Copy)]
 pub struct Knock<'a> {
-    /// The bearer token.
-    pub token: Option<&'a str>,
+    /// Who it says that it is from.
+    pub credential: Option<Credential<'a>>,
     /// The account that it names.
     pub account: Option<&'a str>,
     /// For the audit log.
@@ -92,6 +102,7 @@ pub(super) struct Admission {
     tokens: Tokens,
     throttle: Throttle,
     budget: Arc<Budget>,
+    waiting: Semaphore,
 }
 
 impl Admission {
@@ -106,6 +117,7 @@ impl Admission {
             tokens: Tokens::new(options)?,
             throttle: Throttle::new(max_calls, max_bytes),
             budget: Budget::new(max_memory),
+            waiting: Semaphore::new(WAITING),
         })
     }
 }
@@ -114,7 +126,7 @@ impl Admission {
 pub(super) struct Visit {
     record: Mutex<Record>,
     claim: Claim,
-    job: Option<u64>,
+    identity: Arc<Identity>,
 }
 
 impl Gateway {
@@ -127,8 +139,8 @@ impl Gateway {
                 self.recognize(&knock, &mut record).await?,
             ))
         };
-        let (rings, caller, job) = match recognized.await {
-            Ok((rings, (caller, job))) => (rings, Arc::new(caller), job),
+        let (rings, caller, identity) = match recognized.await {
+            Ok((rings, (caller, identity))) => (rings, Arc::new(caller), identity),
             Err(error) => {
                 record.end(Some(error.kind()));
                 self.audit.add(UNATTRIBUTED, &record);
@@ -149,7 +161,7 @@ impl Gateway {
         let visit = Some(Visit {
             record: Mutex::new(record),
             claim,
-            job,
+            identity,
         });
         let store = Store {
             gateway: self.clone(),
@@ -169,31 +181,44 @@ impl Gateway {
         Ok(Arc::new(store))
     }
 
-    /// A read-only gateway needs an index before it can tell who the caller is.
-    async fn rings_for(&self, knock: &Knock<'_>) -> Result<Arc<Rings>> {
-        let (Some(mirror), Some(token)) = (&self.mirror, knock.token) else {
-            return Ok(self.rings.clone());
-        };
-        if knock.is_for_job || !matches!(knock.need, Need::Look | Need::Read) {
-            return Err(read_only(&format!("{} needs the cluster", knock.operation)));
+    /// The same for a client that would not come again, so it waits here while there is room for that.
+    pub async fn admit_patiently(self: &Arc<Self>, knock: Knock<'_>) -> Result<Arc<Store>> {
+        match self.admit(knock).await {
+            Err(error) if error.is_transient() => {
+                let pause = error.retry_after().unwrap_or_default();
+                let _place = self.admission.waiting.try_acquire().map_err(|_| error)?;
+                tokio::time::sleep(pause).await;
+                patiently(|| self.admit(knock)).await
+            }
+            outcome => outcome,
         }
-        self.consult_index(
-            mirror,
-            knock.account.unwrap_or(&tokens::claimed_home(token)),
-        )
-        .await
     }
 
-    /// The caller, if they have any role in the account that they ask for, and their token's job.
+    /// A read-only gateway needs an index before it can tell who the caller is.
+    async fn rings_for(&self, knock: &Knock<'_>) -> Result<Arc<Rings>> {
+        let (Some(mirror), Some(credential)) = (&self.mirror, knock.credential) else {
+            return Ok(self.rings.clone());
+        };
+        if knock.is_for_job
+            || !(matches!(knock.need, Need::Look | Need::Read)
+                || knock.operation == "GetToolCredentials")
+        {
+            return Err(read_only(&format!("{} needs the cluster", knock.operation)));
+        }
+        self.consult_index(mirror, knock.account.unwrap_or(&self.home_of(credential)?))
+            .await
+    }
+
+    /// The caller, if they have any role in the account that they ask for, and what their credential says.
     async fn recognize(
         &self,
         knock: &Knock<'_>,
         record: &mut Record,
-    ) -> Result<(Caller, Option<u64>)> {
-        let token = knock
-            .token
+    ) -> Result<(Caller, Arc<Identity>)> {
+        let credential = knock
+            .credential
             .ok_or_else(|| Error::unauthenticated("the request has no token"))?;
-        let identity = self.admission.tokens.verify(token, &self.peers).await?;
+        let (identity, bound_to) = self.identify(credential).await?;
         let Identity { user, groups, .. } = &*identity;
         record.identify(user, identity.token_id());
         if identity.job.is_some() != knock.is_for_job {
@@ -208,7 +233,13 @@ impl Gateway {
             )));
         }
 
-        let (map, account) = (self.peers.map(), knock.account.unwrap_or(identity.home()));
+        let (map, account) = (
+            self.peers.map(),
+            bound_to
+                .as_deref()
+                .or(knock.account)
+                .unwrap_or(identity.home()),
+        );
         names::check_account(account)?;
         let role = match identity.role_in(&map, names::DEFAULT_ACCOUNT) {
             Ok(Role::Administrator) if !knock.need.is_inside() => Role::Administrator,
@@ -228,7 +259,7 @@ impl Gateway {
                     groups: groups.clone(),
                     role: role.into(),
                 },
-                identity.job,
+                identity.clone(),
             )),
             None if account == names::DEFAULT_ACCOUNT => Err(super::starting()),
             None => Err(Error::new(
@@ -247,6 +278,11 @@ impl Store {
         Ok(path)
     }
 
+    /// Who the request is from.
+    pub fn caller(&self) -> &Caller {
+        &self.caller
+    }
+
     /// The id by which the cluster knows the request.
     pub fn request_id(&self, bytes: &[u8]) -> Result<RequestId> {
         Ok(RequestId::parse(bytes)?.of_user(&self.caller.account, &self.caller.user))
@@ -255,7 +291,7 @@ impl Store {
     pub(super) fn job_id(&self) -> Result<u64> {
         self.visit
             .as_ref()
-            .and_then(|visit| visit.job)
+            .and_then(|visit| visit.identity.job)
             .ok_or_else(|| Error::internal("the request is of no job"))
     }
 
@@ -266,13 +302,44 @@ impl Store {
             .map_or(Ok(()), |visit| visit.claim.grow_to(bytes))
     }
 
+    /// For memory that the request needs only for a while.
+    pub(super) fn claim(&self) -> Result<Claim> {
+        self.admission.budget.claim(&self.caller.account, false)
+    }
+
+    /// Waits for the turn of one more change that the request makes.
+    pub async fn count_change(&self) -> Result<()> {
+        patiently(|| {
+            std::future::ready(self.admission.throttle.admit(
+                &self.peers.map(),
+                &self.caller.account,
+                Need::Change,
+            ))
+        })
+        .await
+    }
+
+    /// For an upload, which its client can draw out for as long as it likes.
+    pub(super) fn require_still_admitted(&self) -> Result<()> {
+        let Some(Visit { identity, .. }) = &self.visit else {
+            return Ok(());
+        };
+        identity.require_unexpired()?;
+        match identity.role_in(&self.peers.map(), &self.caller.account)? >= Need::Write.role() {
+            true => Ok(()),
+            false => Err(Error::denied(
+                "permission denied: the role to write was withdrawn",
+            )),
+        }
+    }
+
     /// Notes how the request has ended, as far as is known: with an error of this kind, or well.
     pub fn end(&self, failure: Option<ErrorKind>) {
         self.note(|record| record.end(failure));
     }
 
     /// Tells the audit log what the request is about besides paths. It must hold no secret.
-    pub(super) fn detail(&self, detail: String) {
+    pub fn detail(&self, detail: String) {
         self.note(|record| record.set_detail(detail));
     }
 
@@ -290,11 +357,11 @@ impl Store {
     }
 
     /// For a stream, which waits in the same line as the calls that were refused.
-    pub(super) async fn until_turn_to_read(&self) {
+    pub(super) async fn until_turn(&self, direction: Direction) {
         while let Some(delay) = self
             .admission
             .throttle
-            .delay_of_stream(&self.caller.account)
+            .delay_of_stream(&self.caller.account, direction)
         {
             tokio::time::sleep(delay).await;
         }

@@ -11,6 +11,7 @@ use reqwest::{Certificate, Client, Url};
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
+use tarn_proto::wire::pass::Provided;
 use tarn_proto::{Error, Result, limits, names};
 use tokio::time::Instant;
 
@@ -116,7 +117,7 @@ impl Provider {
             groups_claim,
             ..
         } = &self.options;
-        let key = self.key(header).await?;
+        let key = self.key(&header.kid).await?;
         let claims: Value =
             jsonwebtoken::decode(token, &key, &validation(header.alg, issuer, audience))
                 .map_err(refusal)?
@@ -146,20 +147,23 @@ impl Provider {
         Ok(Identity {
             user: user.into(),
             job: None,
+            serial: None,
             groups,
             expires: millis("exp"),
-            issuer: Issuer::Provider {
+            issuer: Issuer::Provider(Provided {
                 issued: millis("iat"),
-            },
+                issuer: issuer.clone(),
+                key_id: header.kid.clone(),
+            }),
         })
     }
 
-    async fn key(&self, header: &Header) -> Result<DecodingKey> {
+    pub async fn key(&self, wanted: &Option<String>) -> Result<DecodingKey> {
         let arrived = Instant::now();
         let find = || {
             let keys = self.keys.lock();
             keys.iter()
-                .find(|(id, _)| *id == header.kid || header.kid.is_none() && keys.len() == 1)
+                .find(|(id, _)| id == wanted || wanted.is_none() && keys.len() == 1)
                 .map(|(_, key)| key.clone())
         };
         let outcome = match find() {

@@ -236,11 +236,11 @@ impl Throttle {
     }
 
     /// When a read that was admitted is to ask again, unless it may send more now.
-    pub fn delay_of_stream(&self, account: &str) -> Option<Duration> {
+    pub fn delay_of_stream(&self, account: &str, direction: Direction) -> Option<Duration> {
         let State { gateway, accounts } = &mut *self.0.lock();
         let own = accounts
             .get_mut(account)
-            .and_then(|meter| meter.buckets.now()[Direction::Read as usize].refusal());
+            .and_then(|meter| meter.buckets.now()[direction as usize].refusal());
         own.or_else(|| gateway.now()[1].refusal())
     }
 }

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use base64::prelude::*;
+use bytes::Bytes;
 use jsonwebtoken::errors::ErrorKind as Flaw;
 use jsonwebtoken::{Algorithm, DecodingKey, Validation};
 use quick_cache::sync::Cache;
@@ -11,6 +12,7 @@ use serde::Deserialize;
 use tarn_proto::peer::Peers;
 use tarn_proto::token::{self, Claims};
 use tarn_proto::v1::Role;
+use tarn_proto::wire::pass::Provided;
 use tarn_proto::wire::{Caller, ClusterMap, RevokedToken, SigningKey};
 use tarn_proto::{Error, Result, keys, limits, names};
 
@@ -32,6 +34,8 @@ pub struct Identity {
     pub issuer: Issuer,
     /// The job whose transient data is all that it reaches.
     pub job: Option<u64>,
+    /// Of a delegation token that can be cancelled alone.
+    pub serial: Option<u64>,
 }
 
 pub enum Issuer {
@@ -40,11 +44,11 @@ pub enum Issuer {
         role: Role,
         id: u64,
         moment: (u32, u64),
-        key: SigningKey,
+        salt: Bytes,
     },
-    Provider {
-        issued: u64,
-    },
+    Provider(Provided),
+    /// Nobody: the gateway takes the name on trust.
+    SelfProclaimed,
 }
 
 impl Identity {
@@ -52,14 +56,21 @@ impl Identity {
     pub fn home(&self) -> &str {
         match &self.issuer {
             Issuer::Cluster { account, .. } => account,
-            Issuer::Provider { .. } => names::DEFAULT_ACCOUNT,
+            _ => names::DEFAULT_ACCOUNT,
+        }
+    }
+
+    pub fn require_unexpired(&self) -> Result<()> {
+        match tarn_proto::now() < self.expires {
+            true => Ok(()),
+            false => Err(Error::unauthenticated("the token has expired")),
         }
     }
 
     pub fn token_id(&self) -> Option<u64> {
         match self.issuer {
             Issuer::Cluster { id, .. } => Some(id),
-            Issuer::Provider { .. } => None,
+            _ => None,
         }
     }
 
@@ -67,22 +78,29 @@ impl Identity {
     pub fn role_in(&self, map: &ClusterMap, name: &str) -> Result<Role> {
         let account = map.account(name);
         let revocation = account.and_then(|account| account.revoked_users.get(&self.user));
+        let is_listed =
+            |id: &u64| account.is_some_and(|account| account.revoked_tokens.contains_key(id));
         let (role, is_revoked) = match &self.issuer {
             Issuer::Cluster { account, .. } if account != name => (Role::Unspecified, false),
-            Issuer::Cluster { role, key, .. } if key.salt == token::FOUNDING_SALT => (*role, false),
+            Issuer::SelfProclaimed if name == names::DEFAULT_ACCOUNT => (Role::Member, false),
+            Issuer::SelfProclaimed => (Role::Unspecified, false),
+            Issuer::Cluster { role, salt, .. } if salt == token::FOUNDING_SALT => (*role, false),
             Issuer::Cluster {
                 role,
                 id,
                 moment,
-                key,
+                salt,
                 ..
             } => {
-                let alone = account.is_some_and(|account| account.revoked_tokens.contains_key(id));
+                let alone = is_listed(id);
                 let with_all = revocation
                     .is_some_and(|since| *moment < (since.moment.epoch, since.moment.version));
-                (*role, alone || with_all || !map.signing_keys.contains(key))
+                (
+                    *role,
+                    alone || with_all || map.signing_keys.iter().all(|key| key.salt != salt),
+                )
             }
-            Issuer::Provider { issued } => {
+            Issuer::Provider(Provided { issued, .. }) => {
                 let caller = Caller {
                     user: self.user.clone(),
                     groups: self.groups.clone(),
@@ -101,7 +119,7 @@ impl Identity {
                 )
             }
         };
-        match is_revoked {
+        match is_revoked || self.serial.as_ref().is_some_and(is_listed) {
             true => Err(Error::unauthenticated("the token was revoked")),
             false => Ok(role),
         }
@@ -121,6 +139,10 @@ pub fn refusal(error: jsonwebtoken::errors::Error) -> Error {
     })
 }
 
+fn unknown_issuer() -> Error {
+    Error::unauthenticated("the token is from an unknown issuer")
+}
+
 pub fn unknown_key() -> Error {
     Error::unauthenticated("the token is signed with an unknown or retired key")
 }
@@ -133,6 +155,27 @@ pub fn validation(algorithm: Algorithm, issuer: &str, audience: &str) -> Validat
     validation.set_required_spec_claims(&["iss", "aud", "exp"]);
     (validation.validate_exp, validation.validate_nbf) = (false, true);
     validation
+}
+
+/// Waits for the map of the `moment` at which a token was issued.
+pub async fn catch_up_with(moment: (u32, u64), peers: &Peers) -> Result<()> {
+    // Another gateway may have issued it just now, for an account or with a key that is as new.
+    let mut maps = peers.watch_map();
+    let is_new_enough = |map: &Arc<ClusterMap>| (peers.cluster().epoch, map.version) >= moment;
+    let is_behind = tokio::time::timeout(MAP_DELAY, maps.wait_for(is_new_enough))
+        .await
+        .is_err();
+    if is_behind
+        && peers
+            .map_confirmed()
+            .is_none_or(|when| when.elapsed() > MAP_DELAY)
+    {
+        return Err(Error::unavailable(
+            "the token is newer than what this gateway knows of the cluster",
+        ));
+    }
+
+    Ok(())
 }
 
 /// What [`Identity::home`] will be if the token turns out to be good.
@@ -177,11 +220,15 @@ impl Tokens {
         })
     }
 
-    pub async fn verify(&self, token: &str, peers: &Peers) -> Result<Arc<Identity>> {
+    /// Returns once the map can be gone by.
+    pub async fn settle(&self, peers: &Peers) {
         // The map from before a restart lacks the revocations since. Without a quorum it has to do.
         while peers.map_confirmed().is_none() && self.started.elapsed() < FIRST_MAP_DELAY {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
+    }
+
+    pub async fn verify(&self, token: &str, peers: &Peers) -> Result<Arc<Identity>> {
         let digest = keys::digest(&[token.as_bytes()]);
         let identity = match self
             .verified
@@ -196,10 +243,20 @@ impl Tokens {
                 identity
             }
         };
-        match tarn_proto::now() < identity.expires {
-            true => Ok(identity),
-            false => Err(Error::unauthenticated("the token has expired")),
-        }
+        Ok(identity)
+    }
+
+    /// For a pass, which repeats a token without its signature.
+    pub async fn require_still_trusted(&self, token: &Provided) -> Result<()> {
+        let provider = self
+            .provider
+            .as_ref()
+            .filter(|provider| provider.issuer() == token.issuer);
+        provider
+            .ok_or_else(unknown_issuer)?
+            .key(&token.key_id)
+            .await
+            .map(drop)
     }
 
     async fn check_signature(&self, token: &str, peers: &Peers) -> Result<Identity> {
@@ -218,9 +275,7 @@ impl Tokens {
             Some(provider) if unverified.claims.iss == provider.issuer() => {
                 provider.verify(token, &unverified.header).await
             }
-            _ => Err(Error::unauthenticated(
-                "the token is from an unknown issuer",
-            )),
+            _ => Err(unknown_issuer()),
         }
     }
 
@@ -232,22 +287,7 @@ impl Tokens {
             .map_err(refusal)?
             .claims
             .moment;
-        // Another gateway may have issued it just now, for an account or with a key that is as new.
-        let mut maps = peers.watch_map();
-        let is_new_enough = |map: &Arc<ClusterMap>| (peers.cluster().epoch, map.version) >= moment;
-        let is_behind = tokio::time::timeout(MAP_DELAY, maps.wait_for(is_new_enough))
-            .await
-            .is_err();
-        if is_behind
-            && peers
-                .map_confirmed()
-                .is_none_or(|when| when.elapsed() > MAP_DELAY)
-        {
-            return Err(Error::unavailable(
-                "the token is newer than what this gateway knows of the cluster",
-            ));
-        }
-
+        catch_up_with(moment, peers).await?;
         let map = peers.map();
         let key = map
             .signing_keys
@@ -271,7 +311,7 @@ impl Tokens {
             role,
             id,
             moment,
-            key: key.clone(),
+            salt: key.salt.clone(),
         };
         let job = claims
             .job
@@ -283,6 +323,7 @@ impl Tokens {
         Ok(Identity {
             user: claims.sub,
             job,
+            serial: None,
             groups: claims.groups,
             expires: claims.exp.saturating_mul(1000),
             issuer,
@@ -306,12 +347,12 @@ impl Store {
                         account,
                         role,
                         id,
-                        key,
+                        salt,
                         ..
                     },
                 expires,
                 ..
-            } if key.salt != token::FOUNDING_SALT => {
+            } if salt != token::FOUNDING_SALT => {
                 match account == self.caller.account && role <= self.caller.role() {
                     true => Ok(RevokedToken { id, expires }),
                     false => Err(Error::denied(format!(

@@ -126,7 +126,7 @@ impl Store {
     }
 
     async fn cache(&self, extent: Extent) -> TierProgress {
-        self.until_turn_to_read().await;
+        self.until_turn(Direction::Read).await;
         self.charge(
             Direction::Read,
             extent.seal.unwrap_or_default().length as usize,

@@ -120,6 +120,10 @@ impl Store {
                     .await,
             );
         }
+        outcome = outcome.and(
+            self.if_available(RingId::UPLOADS, self.sweep_uploads(now))
+                .await,
+        );
         for ring in self.rings_of(ServiceKind::Extents) {
             outcome = outcome.and(
                 self.if_available(ring, self.sweep_partials(ring, now))

@@ -1,0 +1,237 @@
+//! Taking in a body, and holding it to the length, MD5 and checksums that its request has given.
+
+use std::collections::BTreeMap;
+
+use base64::prelude::*;
+use crc_fast::CrcAlgorithm;
+use futures::{StreamExt, TryStreamExt};
+use s3s::S3ErrorCode;
+use s3s::crypto::{Checksum, Crc32, Crc32c, Crc64Nvme, Md5, Sha1, Sha256};
+use tarn_proto::Path;
+use tarn_proto::wire::{Digest, UploadedPart};
+
+use super::Call;
+use super::errors::{Answer, refuse};
+use crate::doors::header;
+use crate::store::{Body, Received};
+
+const HEADER: &str = "x-amz-checksum-";
+
+/// By algorithm, in Base64.
+pub type Checksums = BTreeMap<String, String>;
+
+/// Sets the five fields that many of `s3s`'s outputs have.
+macro_rules! with_checksums {
+    ($output:expr, $checksums:expr) => {{
+        let (mut output, of) = ($output, |name| $checksums.get(name).cloned());
+        (
+            output.checksum_crc32,
+            output.checksum_crc32c,
+            output.checksum_crc64nvme,
+        ) = (of("crc32"), of("crc32c"), of("crc64nvme"));
+        (output.checksum_sha1, output.checksum_sha256) = (of("sha1"), of("sha256"));
+        output
+    }};
+}
+pub(super) use with_checksums;
+
+trait Hasher: Send {
+    fn add(&mut self, bytes: &[u8]);
+    fn finish(self: Box<Self>) -> String;
+}
+
+impl<C: Checksum + Send> Hasher for C {
+    fn add(&mut self, bytes: &[u8]) {
+        self.update(bytes);
+    }
+
+    fn finish(self: Box<Self>) -> String {
+        BASE64_STANDARD.encode(self.finalize())
+    }
+}
+
+fn hasher(algorithm: &str) -> Answer<Box<dyn Hasher>> {
+    Ok(match algorithm {
+        "crc32" => Box::new(Crc32::new()),
+        "crc32c" => Box::new(Crc32c::new()),
+        "crc64nvme" => Box::new(Crc64Nvme::new()),
+        "sha1" => Box::new(Sha1::new()),
+        "sha256" => Box::new(Sha256::new()),
+        _ => {
+            return refuse(
+                S3ErrorCode::NotImplemented,
+                "Tarn checks CRC32, CRC32C, CRC64NVME, SHA1 and SHA256",
+            );
+        }
+    })
+}
+
+/// The checksums among some headers.
+pub fn given(headers: &http::HeaderMap) -> Checksums {
+    let named = headers
+        .iter()
+        .filter_map(|(name, value)| Some((name.as_str().strip_prefix(HEADER)?, value)));
+    let sums = named.filter(|(name, _)| !["algorithm", "type", "mode"].contains(name));
+    sums.map(|(name, value)| {
+        (
+            name.into(),
+            String::from_utf8_lossy(value.as_bytes()).into(),
+        )
+    })
+    .collect()
+}
+
+impl Call {
+    /// A body for `path`, with its digest and the checksums that were asked for. With `staged`, it is in a staged file.
+    pub(super) async fn take_in(
+        &self,
+        path: &Path,
+        body: Body<'_>,
+        staged: bool,
+    ) -> Answer<(Received, Digest, Checksums)> {
+        let promised = Vec::from_iter(
+            header(&self.headers, "x-amz-trailer")
+                .into_iter()
+                .flat_map(|names| names.split(','))
+                .map(|name| name.trim().to_ascii_lowercase()),
+        );
+        let (mut expected, wish) = (
+            given(&self.headers),
+            header(&self.headers, "x-amz-checksum-algorithm").map(str::to_ascii_lowercase),
+        );
+        let promised = Vec::from_iter(promised.iter().filter_map(|name| name.strip_prefix(HEADER)));
+        let algorithms = expected
+            .keys()
+            .map(String::as_str)
+            .chain(promised.iter().copied())
+            .chain(wish.as_deref());
+        let mut hashers = algorithms
+            .map(|name| Ok((name.to_owned(), hasher(name)?)))
+            .collect::<Answer<BTreeMap<_, _>>>()?;
+        let claimed_md5 = match self
+            .headers
+            .get("content-md5")
+            .map(|md5| BASE64_STANDARD.decode(md5))
+        {
+            Some(Ok(md5)) if md5.len() == 16 => Some(md5),
+            Some(_) => {
+                return refuse(
+                    S3ErrorCode::InvalidDigest,
+                    "Content-MD5 is 16 bytes in Base64",
+                );
+            }
+            None => None,
+        };
+
+        let (mut md5, mut length) = (Md5::new(), 0);
+        let hashed = body.inspect_ok(|bytes| {
+            md5.update(bytes);
+            hashers.values_mut().for_each(|hasher| hasher.add(bytes));
+            length += bytes.len() as u64;
+        });
+        let received = self.store.receive(path, hashed.boxed(), staged).await?;
+
+        // `s3s` takes a streamed body that stops between two chunks for a whole one.
+        if header(&self.headers, "x-amz-decoded-content-length")
+            .is_some_and(|declared| declared.parse() != Ok(length))
+        {
+            return refuse(
+                S3ErrorCode::IncompleteBody,
+                "the body is not as long as was declared",
+            );
+        }
+        expected.extend(
+            self.trailers
+                .iter()
+                .filter_map(|trailers| trailers.read(given))
+                .flatten(),
+        );
+        if !promised.iter().all(|name| expected.contains_key(*name)) {
+            return refuse(
+                S3ErrorCode::IncompleteBody,
+                "the body lacks the trailer that was declared",
+            );
+        }
+        let (md5, checksums) = (
+            md5.finalize(),
+            Checksums::from_iter(
+                hashers
+                    .into_iter()
+                    .map(|(name, hasher)| (name, hasher.finish())),
+            ),
+        );
+        if claimed_md5.is_some_and(|claimed| claimed != md5)
+            || expected
+                .iter()
+                .any(|(name, value)| checksums.get(name) != Some(value))
+        {
+            return refuse(
+                S3ErrorCode::BadDigest,
+                "the body does not match its checksum",
+            );
+        }
+        Ok((received, Digest::new(md5, length, 0), checksums))
+    }
+}
+
+/// The digest of an object of `parts`.
+pub fn joined(parts: &[&UploadedPart]) -> Digest {
+    let md5 = Md5::checksum(&Vec::from_iter(
+        parts.iter().flat_map(|part| part.digest.md5()),
+    ));
+    Digest::new(
+        md5,
+        parts.iter().map(|part| part.digest.length).sum(),
+        parts.len() as u32,
+    )
+}
+
+/// Requires that `value` is the checksum of an object of `parts`: that of its bytes, or that of the parts' checksums.
+pub fn check_joined(parts: &[&UploadedPart], algorithm: &str, value: &str) -> Answer<()> {
+    let sums: Option<Vec<_>> = parts
+        .iter()
+        .map(|part| BASE64_STANDARD.decode(part.checksums.get(algorithm)?).ok())
+        .collect();
+    let Some(sums) = sums else {
+        return refuse(
+            S3ErrorCode::InvalidRequest,
+            "the object's checksum needs one of the same kind on every part",
+        );
+    };
+    let mut composite = hasher(algorithm)?;
+    composite.add(&sums.concat());
+    let composite = composite.finish();
+    let crc = [
+        ("crc32", CrcAlgorithm::Crc32IsoHdlc),
+        ("crc32c", CrcAlgorithm::Crc32Iscsi),
+        ("crc64nvme", CrcAlgorithm::Crc64Nvme),
+    ];
+    let whole = crc
+        .into_iter()
+        .find(|(name, _)| *name == algorithm)
+        .map(|(_, crc)| {
+            let number = |sum: &[u8]| {
+                sum.iter()
+                    .fold(0, |number, byte| number << 8 | u64::from(*byte))
+            };
+            let total = sums.iter().zip(parts).fold(0, |total, (sum, part)| {
+                crc_fast::checksum_combine(crc, total, number(sum), part.digest.length)
+            });
+            BASE64_STANDARD.encode(&total.to_be_bytes()[8 - sums.first().map_or(8, Vec::len)..])
+        });
+    match [
+        whole,
+        Some(format!("{composite}-{}", parts.len())),
+        Some(composite),
+    ]
+    .iter()
+    .flatten()
+    .any(|known| known == value)
+    {
+        true => Ok(()),
+        false => refuse(
+            S3ErrorCode::BadDigest,
+            "the parts do not match the object's checksum",
+        ),
+    }
+}

@@ -1,0 +1,348 @@
+//! Files as objects. A bucket is a top-level folder, and a key is a path in it.
+//!
+//! A key that ends in a slash is a folder. The folders that a key needs are made as *implicit* ones, which are no
+//! keys, and whoever deletes an object then deletes those above it that it has left empty.
+
+mod listing;
+mod uploads;
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use tarn_proto::access::READ;
+use tarn_proto::v1::{self, CreateOptions};
+use tarn_proto::wire::{Entry, FolderKind, GetAttributes, MakeFolder, ObjectLabel, UnmarkFolder};
+use tarn_proto::{Error, ErrorKind, Path, Result};
+
+pub use self::listing::{KeyQuery, Listed};
+use super::writer::Creation;
+use super::{Observed, Received, Store, patiently};
+
+/// A key in a bucket.
+pub struct ObjectKey {
+    /// The same as a path.
+    pub path: Path,
+    /// Whether it ends in a slash.
+    pub is_folder: bool,
+}
+
+/// An object as it is now.
+pub struct Object {
+    /// Its entry.
+    pub file: Observed,
+    /// Its extended attributes.
+    pub attributes: BTreeMap<String, Bytes>,
+    /// Reads it. A folder has none.
+    pub handle: Option<Bytes>,
+}
+
+/// What a write requires of the object that it would replace.
+#[derive(Clone, PartialEq)]
+pub enum Condition {
+    /// Nothing.
+    None,
+    /// That there is none.
+    Absent,
+    /// That there is one, perhaps with this ETag.
+    Present(Option<String>),
+}
+
+/// Whether an error says that a path leads to nothing of the kind that was wanted.
+fn is_absence(error: &Error) -> bool {
+    matches!(
+        error.kind(),
+        ErrorKind::NotFound | ErrorKind::NotAFolder | ErrorKind::NotAFile
+    )
+}
+
+fn unless_absent<T>(outcome: Result<T>) -> Result<Option<T>> {
+    outcome.map(Some).or_else(|error| {
+        if is_absence(&error) {
+            Ok(None)
+        } else {
+            Err(error)
+        }
+    })
+}
+
+impl Store {
+    /// A bucket's folder.
+    pub fn bucket_path(&self, bucket: &str) -> Result<Path> {
+        match bucket.is_empty() || bucket.contains('/') {
+            true => Err(Error::invalid(
+                "a bucket's name is that of a top-level folder",
+            )),
+            false => self.path(&format!("/{bucket}")),
+        }
+    }
+
+    /// Refuses a key that a path would not say exactly.
+    pub fn object_key(&self, bucket: &str, key: &str) -> Result<ObjectKey> {
+        let names = key.strip_suffix('/').unwrap_or(key);
+        if bucket.is_empty() || bucket.contains('/') || names.split('/').any(str::is_empty) {
+            return Err(Error::invalid(
+                "a key is a path, so it cannot start with a slash or have two in a row",
+            ));
+        }
+        Ok(ObjectKey {
+            path: self.path(&format!("/{bucket}/{names}"))?,
+            is_folder: names != key,
+        })
+    }
+
+    /// A file's ETag. From its MD5, someone who may not read it could guess what it says.
+    pub fn etag(&self, file: &Observed) -> String {
+        let digest = file
+            .entry
+            .digest
+            .filter(|_| self.caller.may(&file.access, READ));
+        Entry {
+            digest,
+            ..file.entry
+        }
+        .etag(file.length)
+    }
+
+    /// Whether there is a folder at `path`.
+    pub async fn is_folder(&self, path: &Path) -> Result<bool> {
+        Ok(unless_absent(patiently(|| self.lookup(path)).await)?
+            .is_some_and(|found| found.entry.folder))
+    }
+
+    /// Deletes a bucket that has no key, or fails with `NotEmpty`.
+    pub async fn delete_bucket(&self, path: &Path) -> Result<()> {
+        let found = unless_absent(patiently(|| self.lookup(path)).await)?
+            .filter(|found| found.entry.folder);
+        let only = Some(
+            found
+                .ok_or_else(|| Error::at(path, ErrorKind::NotFound))?
+                .entry
+                .meant(),
+        );
+        // Implicit folders stay behind when another door empties them, or a gateway dies.
+        let mut deepest = path.clone();
+        loop {
+            match patiently(|| self.observe_page(&deepest, String::new(), 1))
+                .await?
+                .0
+                .pop()
+            {
+                Some(first) if first.entry.kind() == FolderKind::Implicit => deepest = first.path,
+                None if deepest == *path => break,
+                None if self.prune(&deepest).await => {
+                    deepest = deepest.prefix(deepest.names().count() - 1)
+                }
+                _ => return Err(Error::at(path, ErrorKind::NotEmpty)),
+            }
+        }
+        self.once_for_all(path, |ticket| self.delete_only(ticket, path, false, only))
+            .await
+    }
+
+    /// The object, if the key has one. It takes the right to read it.
+    pub async fn object(
+        &self,
+        ObjectKey { path, is_folder }: &ObjectKey,
+    ) -> Result<Option<Object>> {
+        if *is_folder {
+            let folder = unless_absent(patiently(|| self.inspect(path)).await)?
+                .filter(|folder| folder.entry.folder);
+            let is_key = match folder.as_ref().map(|folder| folder.entry.kind()) {
+                Some(FolderKind::Plain) => self
+                    .observe_page(path, String::new(), 1)
+                    .await?
+                    .0
+                    .is_empty(),
+                kind => kind == Some(FolderKind::Marked),
+            };
+            return Ok(folder.filter(|_| is_key).map(|file| Object {
+                file,
+                attributes: BTreeMap::new(),
+                handle: None,
+            }));
+        }
+        let attempt = || async {
+            let query = GetAttributes { path: path.into() };
+            let ((file, handle), attributes) =
+                futures::future::try_join(self.open_stream(path), self.ask(path, &query)).await?;
+            match attributes.entry == Some(file.entry.id) {
+                true => Ok(Object {
+                    file,
+                    attributes: attributes.values,
+                    handle: Some(handle),
+                }),
+                false => Err(Error::unavailable("keeps changing").about(path)),
+            }
+        };
+        unless_absent(patiently(attempt).await)
+    }
+
+    /// Names a body, if `condition` holds at that very moment.
+    pub async fn put_object(
+        &self,
+        key: &ObjectKey,
+        body: Received,
+        label: ObjectLabel,
+        condition: &Condition,
+    ) -> Result<()> {
+        if key.is_folder {
+            return self.put_folder(key, label.digest.length, condition).await;
+        }
+        let commit = |creation| {
+            let body = &body;
+            async move { self.commit_body(&key.path, &creation, body).await }
+        };
+        self.commit_object(&key.path, label, condition, commit)
+            .await
+            .map(|()| body.release())
+    }
+
+    async fn put_folder(&self, key: &ObjectKey, length: u64, condition: &Condition) -> Result<()> {
+        if length > 0 || *condition != Condition::None {
+            return Err(Error::invalid(
+                "a key that ends in a slash is a folder, and takes neither bytes nor conditions",
+            ));
+        }
+        let (path, command) = (
+            &key.path,
+            &MakeFolder {
+                path: (&key.path).into(),
+                parents: true,
+                mode: None,
+                is_key: Some(true),
+            },
+        );
+        self.require_room(0, 1).await?;
+        match self
+            .once_for_all(path, |ticket| self.change_name(ticket, path, command))
+            .await
+        {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                Err(Error::at(path, ErrorKind::NotAFolder))
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn commit_object<F: Future<Output = Result<v1::Entry>>>(
+        &self,
+        path: &Path,
+        label: ObjectLabel,
+        condition: &Condition,
+        commit: impl Fn(Creation) -> F,
+    ) -> Result<()> {
+        let mut options = CreateOptions {
+            parents: true,
+            overwrite: *condition == Condition::None,
+            ..CreateOptions::default()
+        };
+        if let Condition::Present(etag) = condition {
+            let file = unless_absent(patiently(|| self.inspect(path)).await)?
+                .filter(|file| !file.entry.folder);
+            let file = file.ok_or_else(|| Error::at(path, ErrorKind::NotFound))?;
+            if etag.as_ref().is_some_and(|etag| *etag != self.etag(&file)) {
+                return Err(Error::at(path, ErrorKind::ConditionFailed));
+            }
+            options.if_version = file.entry.version(file.length);
+        }
+        let creation = Creation {
+            options,
+            object: Some(label),
+        };
+        let outcome = match commit(creation.clone()).await {
+            // Whoever emptied it may have died, or have come by another door.
+            Err(error) if error.kind() == ErrorKind::NotAFile && self.prune(path).await => {
+                commit(creation).await
+            }
+            outcome => outcome,
+        };
+        outcome.map(drop).map_err(|error| {
+            if error.kind() == ErrorKind::AlreadyExists {
+                Error::at(path, ErrorKind::ConditionFailed)
+            } else {
+                error
+            }
+        })
+    }
+
+    /// Deletes an object, which with an `etag` must be there and have that.
+    pub async fn delete_object(
+        self: &Arc<Self>,
+        key: ObjectKey,
+        etag: Option<String>,
+    ) -> Result<()> {
+        let store = self.clone();
+        // To its end even if the client goes away.
+        let work = async move {
+            store.remove_key(&key, etag).await?;
+            for depth in (2..=key.path.names().count() - usize::from(!key.is_folder)).rev() {
+                if !store.prune(&key.path.prefix(depth)).await {
+                    break;
+                }
+            }
+            Ok(())
+        };
+        tokio::spawn(work).await?
+    }
+
+    async fn remove_key(
+        &self,
+        ObjectKey { path, is_folder }: &ObjectKey,
+        etag: Option<String>,
+    ) -> Result<()> {
+        let found = unless_absent(patiently(|| self.lookup(path)).await)?
+            .filter(|found| found.entry.folder == *is_folder);
+        let Some(found) = found else {
+            return etag.map_or(Ok(()), |_| Err(Error::at(path, ErrorKind::NotFound)));
+        };
+        if *is_folder && found.entry.kind() == FolderKind::Plain && self.has_entries(&found).await?
+        {
+            return Ok(());
+        }
+        let only = Some(found.entry.meant());
+        if let Some(etag) = &etag
+            && self.etag(&self.observe(path.clone(), found).await?) != *etag
+        {
+            return Err(Error::at(path, ErrorKind::ConditionFailed));
+        }
+        let unmark = &UnmarkFolder { path: path.into() };
+        let outcome = match is_folder {
+            true => {
+                self.once_for_all(path, |ticket| self.change_name(ticket, path, unmark))
+                    .await
+            }
+            false => {
+                self.once_for_all(path, |ticket| self.delete_only(ticket, path, false, only))
+                    .await
+            }
+        };
+        match outcome {
+            // It was replaced or deleted meanwhile, which counts as just after this.
+            Err(error)
+                if etag.is_none()
+                    && (is_absence(&error) || error.kind() == ErrorKind::ConditionFailed) =>
+            {
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// Deletes the folder at `path` if it is implicit and empty, and tells whether it is gone.
+    async fn prune(&self, path: &Path) -> bool {
+        let prune = async {
+            let found = patiently(|| self.lookup(path)).await?;
+            if found.entry.kind() != FolderKind::Implicit || self.has_entries(&found).await? {
+                return Ok(false);
+            }
+            let only = Some(found.entry.meant());
+            self.once_for_all(path, |ticket| self.delete_only(ticket, path, false, only))
+                .await
+                .map(|()| true)
+        };
+        prune
+            .await
+            .unwrap_or_else(|error| error.kind() == ErrorKind::NotFound)
+    }
+}

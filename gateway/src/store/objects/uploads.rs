@@ -1,0 +1,231 @@
+//! Multipart uploads. Each part is a staged file, and completing one publishes those, which moves no data.
+
+use std::collections::{BTreeMap, HashSet};
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use tarn_proto::ids::{RequestId, RingId};
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Path, Result, limits};
+
+use super::{Condition, ObjectKey};
+use crate::store::writer::Creation;
+use crate::store::{FAN_OUT, Received, Store, patiently};
+
+impl Store {
+    /// Returns its id. It lasts as long as a staged file does.
+    pub async fn start_upload(
+        &self,
+        key: &ObjectKey,
+        attributes: BTreeMap<String, Bytes>,
+    ) -> Result<u64> {
+        if key.is_folder {
+            return Err(Error::invalid(
+                "a key that ends in a slash is a folder, and takes no bytes",
+            ));
+        }
+        self.require_writable_above(&key.path).await?;
+        self.require_room(1, 1).await?;
+        let (started, name) = (
+            tarn_proto::now(),
+            UploadName {
+                path: (&key.path).into(),
+                id: rand::random(),
+            },
+        );
+        let expires = started + self.staged_life().as_millis() as u64;
+        let (request, start) = (
+            RequestId::random(),
+            StartUpload {
+                upload: Upload {
+                    name,
+                    user: self.caller.user.clone(),
+                    started,
+                    expires,
+                    attributes,
+                },
+            },
+        );
+        patiently(|| self.rings.once(RingId::UPLOADS, request, &start))
+            .await
+            .map(|()| start.upload.name.id)
+    }
+
+    /// An upload of the caller's and a page of its parts, or `LeaseLost`.
+    pub async fn upload_parts(
+        &self,
+        path: &Path,
+        id: u64,
+        after: u32,
+        limit: u32,
+    ) -> Result<UploadParts> {
+        let query = GetParts {
+            upload: UploadName {
+                path: path.into(),
+                id,
+            },
+            after,
+            limit,
+        };
+        let found = patiently(|| self.rings.call(RingId::UPLOADS, &query)).await?;
+        match found.upload.user == self.caller.user {
+            true => Ok(found),
+            false => Err(Error::denied(format!(
+                "permission denied: the upload is {}'s",
+                found.upload.user
+            ))),
+        }
+    }
+
+    /// The same, with all parts.
+    pub async fn whole_upload(&self, path: &Path, id: u64) -> Result<UploadParts> {
+        let mut all = self.upload_parts(path, id, 0, limits::PAGE as u32).await?;
+        while let Some(last) = all
+            .parts
+            .last()
+            .filter(|_| all.parts.len().is_multiple_of(limits::PAGE))
+            && let more = self
+                .upload_parts(path, id, last.number, limits::PAGE as u32)
+                .await?
+                .parts
+            && !more.is_empty()
+        {
+            all.parts.extend(more);
+        }
+        Ok(all)
+    }
+
+    /// Makes a staged `body` a part of an upload, in place of any with its number.
+    pub async fn add_part(
+        &self,
+        upload: UploadName,
+        part: UploadedPart,
+        body: Received,
+    ) -> Result<()> {
+        let Received::Staged(held) = body else {
+            return Err(Error::internal("the part is not staged"));
+        };
+        let handle = held.writer.handle.clone();
+        // Only sealed extents are repaired.
+        patiently(|| async { self.close_staged(self.unpack(&handle)?.0).await }).await?;
+        // If the answer is lost, the upload may have it.
+        held.release();
+        let (request, add) = (
+            RequestId::random(),
+            AddPart {
+                upload,
+                part: UploadedPart { handle, ..part },
+            },
+        );
+        let replaced = patiently(|| self.rings.once(RingId::UPLOADS, request, &add))
+            .await?
+            .parts;
+        self.discard_parts(replaced).await;
+        Ok(())
+    }
+
+    /// Joins the parts with these `numbers` into the object.
+    pub async fn complete_upload(
+        &self,
+        path: &Path,
+        UploadParts { upload, parts }: UploadParts,
+        numbers: &HashSet<u32>,
+        digest: Digest,
+        condition: &Condition,
+    ) -> Result<()> {
+        let (used, unused): (Vec<_>, _) = parts
+            .into_iter()
+            .partition(|part| numbers.contains(&part.number));
+        let handles = &Vec::from_iter(used.into_iter().map(|part| part.handle));
+        let publish = |creation: Creation| {
+            self.once_for_all(path, move |ticket| {
+                self.publish(ticket, path, creation.clone(), handles)
+            })
+        };
+        self.commit_object(
+            path,
+            ObjectLabel {
+                digest,
+                attributes: upload.attributes,
+            },
+            condition,
+            publish,
+        )
+        .await?;
+        // The object is there, and what is left expires.
+        self.end_upload(upload.name, unused).await.ok();
+        Ok(())
+    }
+
+    /// Forgets an upload, and throws `parts` away.
+    pub async fn end_upload(&self, upload: UploadName, parts: Vec<UploadedPart>) -> Result<()> {
+        let end = EndUpload { upload };
+        patiently(|| self.rings.call(RingId::UPLOADS, &end)).await?;
+        self.discard_parts(parts).await;
+        Ok(())
+    }
+
+    /// Those that this fails for expire.
+    async fn discard_parts(&self, parts: Vec<UploadedPart>) {
+        let discard = |part: UploadedPart| async move {
+            drop(self.close_writer(RequestId::random(), &part.handle).await)
+        };
+        stream::iter(parts)
+            .for_each_concurrent(FAN_OUT, discard)
+            .await;
+    }
+
+    /// Up to `limit` of the caller's uploads whose key starts with `prefix`, from `after` a key and an id.
+    pub async fn list_uploads(
+        &self,
+        bucket: &Path,
+        prefix: &str,
+        after: (&str, u64),
+        limit: usize,
+    ) -> Result<Vec<Upload>> {
+        let in_bucket = |key: &str| format!("{}/{key}", bucket.qualified());
+        let (mut query, mut uploads) = (
+            ListUploads {
+                prefix: in_bucket(prefix),
+                after: UploadName {
+                    path: in_bucket(after.0),
+                    id: after.1,
+                },
+            },
+            Vec::new(),
+        );
+        while uploads.len() < limit
+            && let page = patiently(|| self.rings.call(RingId::UPLOADS, &query))
+                .await?
+                .uploads
+            && let Some(last) = page.last()
+        {
+            query.after = last.name.clone();
+            uploads.extend(
+                page.into_iter()
+                    .filter(|upload| upload.user == self.caller.user),
+            );
+        }
+        uploads.truncate(limit);
+        Ok(uploads)
+    }
+
+    pub(in crate::store) async fn sweep_uploads(&self, now: u64) -> Result<()> {
+        for upload in self
+            .rings
+            .call(RingId::UPLOADS, &ListExpiredUploads { now })
+            .await?
+            .uploads
+        {
+            self.rings
+                .call(
+                    RingId::UPLOADS,
+                    &EndUpload {
+                        upload: upload.name,
+                    },
+                )
+                .await?;
+        }
+        Ok(())
+    }
+}

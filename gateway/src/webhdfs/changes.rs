@@ -1,0 +1,311 @@
+//! Changes to names and permissions, with HDFS's booleans and exceptions.
+
+use tarn_proto::access::{READ, WRITE};
+use tarn_proto::v1::access_change::Change;
+use tarn_proto::v1::{AccessChange, Acl, Ownership, TierPolicy};
+use tarn_proto::{Error, ErrorKind, Path, limits};
+
+use super::exception::{ACL, BAD_PARENT, Exception, HADOOP_ILLEGAL, ILLEGAL, IO, Recast, Thrown};
+use super::status::POLICIES;
+use super::{Call, query};
+use crate::store::{Observed, patiently};
+
+use ErrorKind::{
+    AlreadyExists, InvalidArgument, LimitExceeded, NotAFile, NotAFolder, NotEmpty, NotFound,
+};
+
+impl Call {
+    /// For a new entry. A default ACL takes the place of the client's umask.
+    pub(super) async fn mode(&self) -> Thrown<Option<u32>> {
+        let (masked, unmasked) = (
+            self.query.mode("permission")?,
+            self.query.mode("unmaskedpermission")?,
+        );
+        let inherits = unmasked.is_some()
+            && unmasked != masked
+            && self
+                .store
+                .nearest_above(&self.path)
+                .await?
+                .access
+                .acl
+                .iter()
+                .any(|entry| entry.is_default);
+        Ok(if inherits { unmasked } else { masked })
+    }
+
+    pub(super) async fn make_folders(&self) -> Thrown<()> {
+        let (store, path, mode) = (&self.store, &self.path, self.mode().await?);
+        Ok(store
+            .once_for_all(path, |ticket| store.make_folder(ticket, path, true, mode))
+            .await?)
+    }
+
+    /// Requires permissions of an entry, if it is there. HDFS checks those before anything else, so this is how a
+    /// refusal that has two reasons gets to name the same one.
+    pub(super) async fn require(
+        &self,
+        path: &Path,
+        wanted: u32,
+    ) -> tarn_proto::Result<Option<Observed>> {
+        match patiently(|| self.store.inspect(path)).await {
+            Ok(found) => self
+                .store
+                .caller()
+                .require(path, &found.access, wanted)
+                .map(|()| Some(found)),
+            Err(error) if error.kind() == NotFound => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
+    async fn require_writable_parent(&self, path: &Path) -> tarn_proto::Result<()> {
+        self.require(&path.prefix(path.names().count().saturating_sub(1)), WRITE)
+            .await
+            .map(drop)
+    }
+
+    pub(super) async fn rename(&self) -> Thrown<bool> {
+        let (store, source) = (&self.store, &self.path);
+        let mut target = store.path(self.query.required("destination")?)?;
+        let (is_strict, overwrite) = (
+            self.query.text("renameoptions").is_some(),
+            self.query.lists("renameoptions", "overwrite"),
+        );
+        let (moved, old) =
+            futures::future::join(self.require(source, 0), self.require(&target, 0)).await;
+        let (moved, old) = (moved?, old.recast(&[NotAFolder], BAD_PARENT)?);
+        if !is_strict && old.as_ref().is_some_and(|old| old.entry.folder) {
+            target = target.child(source.name());
+        }
+        let outcome = match (moved, old) {
+            (None, _) => Err(Error::at(source, NotFound)),
+            _ if is_strict && *source == target => Err(Error::at(source, AlreadyExists)),
+            (Some(moved), Some(old))
+                if is_strict && (old.entry.folder != moved.entry.folder || target.is_root()) =>
+            {
+                Err(Error::at(&target, NotAFile))
+            }
+            _ if *source == target && !source.is_root() => {
+                self.require_writable_parent(source).await
+            }
+            _ if source.is_root() => Err(Error::invalid("/: the root folder cannot be moved")),
+            _ => {
+                store
+                    .once_for_all(source, |ticket| {
+                        store.rename(ticket, source, &target, overwrite)
+                    })
+                    .await
+            }
+        };
+        let error = match outcome {
+            Err(error) if !error.is_transient() => error,
+            outcome => return Ok(outcome.map(|()| true)?),
+        };
+        self.require_writable_parent(source).await?;
+        store.require_writable_above(&target).await?;
+        match error.kind() {
+            NotFound | AlreadyExists | InvalidArgument if !is_strict => Ok(false),
+            _ => Err(error).recast(&[InvalidArgument, NotAFile, NotEmpty], IO),
+        }
+    }
+
+    pub(super) async fn delete(&self) -> Thrown<bool> {
+        let (store, path, recursive) = (&self.store, &self.path, self.query.flag("recursive")?);
+        if path.is_root() {
+            let stays = recursive
+                || patiently(|| store.list(path, String::new(), 1))
+                    .await?
+                    .entries
+                    .is_empty();
+            return if stays {
+                Ok(false)
+            } else {
+                Err(Error::at(path, NotEmpty).into())
+            };
+        }
+        match store
+            .once_for_all(path, |ticket| store.delete(ticket, path, recursive))
+            .await
+        {
+            Err(error) if error.kind() == NotFound => {
+                Ok(self.require_writable_parent(path).await.map(|()| false)?)
+            }
+            outcome => Ok(outcome.map(|()| true)?),
+        }
+    }
+
+    pub(super) async fn truncate(&self) -> Thrown<()> {
+        let length: i64 = self
+            .query
+            .parsed("newlength")?
+            .ok_or_else(|| query::bad("newlength", ""))?;
+        let length = u64::try_from(length)
+            .map_err(|_| Exception::new(HADOOP_ILLEGAL, "a file's length cannot be negative"))?;
+        let outcome = self
+            .store
+            .once_for_all(&self.path, |ticket| {
+                self.store.truncate(ticket, &self.path, length)
+            })
+            .await;
+        if outcome
+            .as_ref()
+            .is_err_and(|error| error.kind() == NotAFile)
+        {
+            self.require(&self.path, WRITE).await?;
+        }
+        outcome.recast(&[InvalidArgument], HADOOP_ILLEGAL)
+    }
+
+    pub(super) async fn concat(&self) -> Thrown<()> {
+        let sources: Vec<_> = self
+            .query
+            .required("sources")?
+            .split(',')
+            .map(|source| self.store.path(source))
+            .collect::<Result<_, _>>()?;
+        let require_file = |path: &Path, found: Option<Observed>| match found {
+            Some(file) if !file.entry.folder => Ok(()),
+            _ => Err(Error::at(path, found.map_or(NotFound, |_| NotAFile))),
+        };
+        // Tarn would make it.
+        require_file(&self.path, self.require(&self.path, WRITE).await?)?;
+        let outcome = self
+            .store
+            .once_for_all(&self.path, |ticket| {
+                self.store.concat(ticket, &self.path, &sources)
+            })
+            .await;
+        if outcome.as_ref().is_err_and(|error| !error.is_transient()) {
+            for source in &sources {
+                let found = self.require(source, READ).await?;
+                self.require_writable_parent(source).await?;
+                require_file(source, found)?;
+            }
+        }
+        outcome.map(drop).recast(&[InvalidArgument], HADOOP_ILLEGAL)
+    }
+
+    pub(super) async fn set_times(&self) -> Thrown<()> {
+        // -1 leaves a time as it is.
+        let time = |name| {
+            Ok::<_, Exception>(
+                self.query
+                    .parsed::<i64>(name)?
+                    .and_then(|time| u64::try_from(time).ok()),
+            )
+        };
+        let (modified, accessed) = (time("modificationtime")?, time("accesstime")?);
+        self.store
+            .once_for_all(&self.path, |ticket| {
+                self.store.set_times(ticket, &self.path, modified, accessed)
+            })
+            .await
+            .map_err(Into::into)
+    }
+
+    pub(super) async fn set_replication(&self) -> Thrown<bool> {
+        let replicas = self
+            .query
+            .parsed("replication")?
+            .unwrap_or(self.store.options().replicas as u32);
+        if !(1..=limits::REPLICAS as u32).contains(&replicas) {
+            return Err(Exception::new(
+                IO,
+                format!("a file has from 1 to {} replicas", limits::REPLICAS),
+            ));
+        }
+        let file = match self.entry().await {
+            Err(thrown) if thrown.cause.kind() == NotFound => {
+                return Ok(false);
+            }
+            file => file?,
+        };
+        let usual = TierPolicy {
+            tier: self.store.options().tier.into(),
+            ..TierPolicy::default()
+        };
+        match file.entry.folder {
+            true => Ok(false),
+            false => self
+                .set_tier(Some(TierPolicy {
+                    replicas,
+                    ..file.policy.unwrap_or(usual)
+                }))
+                .await
+                .map(|()| true),
+        }
+    }
+
+    pub(super) async fn set_policy(&self) -> Thrown<()> {
+        let name = self.query.required("storagepolicy")?;
+        let (.., tier) = POLICIES
+            .iter()
+            .find(|(_, known, ..)| known.eq_ignore_ascii_case(name))
+            .ok_or_else(|| Exception::new(HADOOP_ILLEGAL, "Tarn has no such storage policy"))?;
+        let before = self.entry().await?.policy.unwrap_or_default();
+        self.set_tier(Some(TierPolicy {
+            tier: (*tier).into(),
+            hdd_after_ms: None,
+            remote_after_ms: None,
+            ..before
+        }))
+        .await
+    }
+
+    pub(super) async fn set_tier(&self, policy: Option<TierPolicy>) -> Thrown<()> {
+        self.store
+            .once_for_all(&self.path, |ticket| {
+                self.store.set_tier(ticket, &self.path, policy)
+            })
+            .await
+            .map_err(Into::into)
+    }
+
+    pub(super) async fn change_access(&self, operation: &str) -> Thrown<()> {
+        let (query, name) = (&self.query, |name| {
+            self.query.text(name).unwrap_or_default().to_owned()
+        });
+        let change = match operation {
+            "SETPERMISSION" => Change::Mode(format!(
+                "{:04o}",
+                query.mode("permission")?.unwrap_or(0o755)
+            )),
+            "SETOWNER" if query.text("owner").or(query.text("group")).is_none() => {
+                return Err(Exception::new(
+                    ILLEGAL,
+                    "the request names neither owner nor group",
+                ));
+            }
+            "SETOWNER" => Change::Ownership(Ownership {
+                owner: name("owner"),
+                group: name("group"),
+            }),
+            "SETACL" => Change::Replace(query.required("aclspec")?.parse()?),
+            "MODIFYACLENTRIES" => Change::Modify(query.required("aclspec")?.parse()?),
+            "REMOVEACLENTRIES" => {
+                Change::Remove(Acl::without_permissions(query.required("aclspec")?)?)
+            }
+            "REMOVEDEFAULTACL" => Change::RemoveDefault(true),
+            "REMOVEACL" => Change::RemoveAll(true),
+            other => return Err(query::bad("op", other)),
+        };
+        let (change, refusal) = (
+            &AccessChange {
+                change: Some(change),
+            },
+            if operation.contains("ACL") {
+                ACL
+            } else {
+                ILLEGAL
+            },
+        );
+        let outcome = self
+            .store
+            .once_for_all(&self.path, |ticket| {
+                self.store.set_access(ticket, &self.path, change)
+            })
+            .await;
+        outcome.recast(&[InvalidArgument, LimitExceeded], refusal)
+    }
+}

@@ -1,0 +1,220 @@
+//! Descriptions of entries and of the cluster, in the JSON that Hadoop's client reads.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use serde_json::{Value, json};
+use tarn_proto::access::STICKY;
+use tarn_proto::v1::{self, AclKind, Tier};
+use tarn_proto::{Path, Result};
+
+use super::exception::Thrown;
+use super::{Call, Response, query};
+use crate::store::{Observed, Store, patiently};
+
+/// HDFS's storage policies: the id, the name, and the tier that stands for it. The first for a tier is its own.
+pub const POLICIES: [(u8, &str, Tier); 5] = [
+    (12, "ALL_SSD", Tier::Ssd),
+    (7, "HOT", Tier::Hdd),
+    (2, "COLD", Tier::Remote),
+    (10, "ONE_SSD", Tier::Ssd),
+    (5, "WARM", Tier::Hdd),
+];
+
+pub fn storage_type(tier: Tier) -> &'static str {
+    match tier {
+        Tier::Ssd => "SSD",
+        Tier::Remote => "ARCHIVE",
+        _ => "DISK",
+    }
+}
+
+fn policy_of(tier: Tier) -> (u8, &'static str, Tier) {
+    POLICIES
+        .into_iter()
+        .find(|(.., other)| *other == tier)
+        .unwrap_or(POLICIES[1])
+}
+
+fn policy_json((id, name, tier): (u8, &str, Tier)) -> Value {
+    json!({"id": id, "name": name, "storageTypes": [storage_type(tier)], "creationFallbacks": [], "replicationFallbacks": [], "copyOnCreateFile": false})
+}
+
+fn replicas(store: &Store, file: &Observed) -> u64 {
+    file.policy
+        .map(|policy| policy.replicas.into())
+        .filter(|replicas| *replicas > 0)
+        .unwrap_or(store.options().replicas as u64)
+}
+
+/// `suffix` is what its path has after that of the request.
+fn file_status(store: &Store, file: &Observed, suffix: &str) -> Value {
+    let (entry, access, of_file) = (&file.entry, &file.access, |value: u64| {
+        if file.entry.folder { 0 } else { value }
+    });
+    let mut status = json!({
+        "pathSuffix": suffix, "type": if entry.folder { "DIRECTORY" } else { "FILE" }, "length": file.length,
+        "owner": access.owner, "group": access.group, "permission": format!("{:o}", access.mode),
+        "accessTime": entry.accessed, "modificationTime": file.modified, "fileId": entry.id.0,
+        "blockSize": of_file(store.options().extent_bytes), "replication": of_file(replicas(store, file)),
+        "storagePolicy": file.policy.map_or(0, |policy| policy_of(policy.tier()).0),
+    });
+    if !access.acl.is_empty() {
+        status["aclBit"] = true.into();
+    }
+    status
+}
+
+/// The statuses of a page, and the name after which the next starts.
+async fn page(store: &Store, path: &Path, after: &str) -> Result<(Vec<Value>, String)> {
+    let (files, next) = patiently(|| store.observe_page(path, after.into(), 0)).await?;
+    Ok((
+        files
+            .iter()
+            .map(|file| {
+                file_status(
+                    store,
+                    file,
+                    if file.path == *path {
+                        ""
+                    } else {
+                        file.path.name()
+                    },
+                )
+            })
+            .collect(),
+        next,
+    ))
+}
+
+fn acl_status(file: &Observed) -> Value {
+    // HDFS leaves out what the mode says.
+    let access = &file.access;
+    let listed = access.acl.iter().filter(|entry| {
+        entry.is_default || !entry.name.is_empty() || entry.kind() == AclKind::Group
+    });
+    json!({
+        "owner": access.owner, "group": access.group, "permission": format!("{:o}", access.mode), "stickyBit": access.mode & STICKY != 0,
+        "entries": Vec::from_iter(listed.map(ToString::to_string)),
+    })
+}
+
+impl Call {
+    pub(super) async fn entry(&self) -> Thrown<Observed> {
+        patiently(|| self.store.inspect(&self.path))
+            .await
+            .map_err(Into::into)
+    }
+
+    pub(super) async fn status(&self) -> Thrown<Value> {
+        Ok(json!({"FileStatus": file_status(&self.store, &self.entry().await?, "")}))
+    }
+
+    /// A whole folder, streamed.
+    pub(super) async fn list(&self) -> Thrown<Response> {
+        let first = page(&self.store, &self.path, "").await?;
+        let next = |(store, path, after): (Arc<Store>, Path, String)| async move {
+            match after.is_empty() {
+                true => Ok(None),
+                false => page(&store, &path, &after)
+                    .await
+                    .map(|(statuses, next)| Some((statuses, (store, path, next)))),
+            }
+        };
+        let rest = stream::try_unfold((self.store.clone(), self.path.clone(), first.1), next);
+        Ok(self.streamed(
+            r#"{"FileStatuses":{"FileStatus":["#.into(),
+            stream::iter([Ok(first.0)]).chain(rest),
+            "]}}",
+        ))
+    }
+
+    pub(super) async fn check_access(&self) -> Thrown<()> {
+        let action = self.query.required("fsaction")?;
+        let bit = |((given, letter), bit)| {
+            [(letter, bit), ('-', 0)]
+                .into_iter()
+                .find(|(known, _)| *known == given)
+                .map(|(_, bit)| bit)
+        };
+        let wanted: Option<u32> = action
+            .chars()
+            .zip("rwx".chars())
+            .zip([4, 2, 1])
+            .map(bit)
+            .sum();
+        let wanted = wanted
+            .filter(|_| action.len() == 3)
+            .ok_or_else(|| query::bad("fsaction", action))?;
+        Ok(self
+            .store
+            .caller()
+            .require(&self.path, &self.entry().await?.access, wanted)?)
+    }
+
+    async fn summary(&self) -> Thrown<Value> {
+        let top = self.entry().await?;
+        let total = patiently(|| async {
+            let totals = self.store.clone().summarize(self.path.clone()).await?;
+            totals
+                .try_fold(v1::ContentSummary::default(), |_, total| {
+                    std::future::ready(Ok(total))
+                })
+                .await
+        })
+        .await?;
+        Ok(json!({
+            "length": total.length, "fileCount": total.files, "directoryCount": total.folders, "fileAndDirectoryCount": total.files + total.folders,
+            "spaceConsumed": total.length * replicas(&self.store, &top), "quota": -1, "spaceQuota": -1, "ecPolicy": "",
+        }))
+    }
+
+    pub(super) async fn describe(&self, operation: &str) -> Thrown<Value> {
+        let (store, options) = (&*self.store, self.store.options());
+        let home = format!("/user/{}", store.caller().user);
+        Ok(match operation {
+            "LISTSTATUS_BATCH" => {
+                let (statuses, next) = page(
+                    store,
+                    &self.path,
+                    self.query.text("startafter").unwrap_or_default(),
+                )
+                .await?;
+                // It says only whether there are more.
+                json!({"DirectoryListing": {"partialListing": {"FileStatuses": {"FileStatus": statuses}}, "remainingEntries": u8::from(!next.is_empty())}})
+            }
+            "GETCONTENTSUMMARY" => json!({"ContentSummary": self.summary().await?}),
+            "GETQUOTAUSAGE" => json!({"QuotaUsage": self.summary().await?}),
+            "GETACLSTATUS" => json!({"AclStatus": acl_status(&self.entry().await?)}),
+            "GETSTORAGEPOLICY" => {
+                json!({"BlockStoragePolicy": policy_json(policy_of(self.entry().await?.policy.map_or(options.tier, |policy| policy.tier())))})
+            }
+            "GETALLSTORAGEPOLICY" => {
+                json!({"BlockStoragePolicies": {"BlockStoragePolicy": POLICIES.map(policy_json)}})
+            }
+            "GETDELEGATIONTOKEN" => {
+                let token =
+                    store.cancellable_delegation(self.query.text("renewer").unwrap_or_default())?;
+                json!({"Token": token.map(|token| json!({"urlString": token}))})
+            }
+            "GETHOMEDIRECTORY" => json!({"Path": home}),
+            "GETTRASHROOT" => json!({"Path": format!("{home}/.Trash")}),
+            "GETTRASHROOTS" => {
+                let trash = store.path(&format!("{home}/.Trash"))?;
+                json!({"Paths": Vec::from_iter(store.is_folder(&trash).await?.then(|| json!({"path": trash.as_str()})))})
+            }
+            "GETSTATUS" => {
+                let (capacity, used) = (
+                    store.capacity(),
+                    patiently(|| store.holdings()).await?.space * options.replicas as u64,
+                );
+                json!({"FsStatus": {"capacity": capacity, "used": used, "remaining": capacity.saturating_sub(used)}})
+            }
+            "GETSERVERDEFAULTS" => json!({"FsServerDefaults": {
+                "blockSize": options.extent_bytes, "bytesPerChecksum": 512, "writePacketSize": 65_536, "replication": options.replicas,
+                "fileBufferSize": 4096, "encryptDataTransfer": false, "trashInterval": 0, "checksumType": 2, "defaultStoragePolicyId": policy_of(options.tier).0,
+            }}),
+            other => return Err(query::bad("op", other)),
+        })
+    }
+}
