@@ -1,5 +1,6 @@
 //! The command line's grammar.
 
+mod bench;
 mod security;
 mod tiers;
 
@@ -9,6 +10,7 @@ use std::time::Duration;
 use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
 use tarn_proto::text::{parse_duration, parse_size};
 
+pub use self::bench::*;
 pub use self::security::*;
 pub use self::tiers::*;
 
@@ -102,6 +104,8 @@ pub enum ClientCommand {
         #[arg(value_hint = ValueHint::DirPath)]
         dir: PathBuf,
     },
+    /// Load the cluster, and print its throughput and latencies
+    Bench(Bench),
     /// Show the nodes and rings
     Status,
     /// Show what the stored bytes are for, and each disk's free space

@@ -4,6 +4,7 @@ mod access;
 mod accounts;
 mod admin;
 mod backup;
+mod bench;
 mod certs;
 mod credentials;
 mod custody;
@@ -131,6 +132,7 @@ async fn use_cluster(
     let result = match command {
         Env => tools::env(client, &config, out).await,
         HadoopConfig { dir } => tools::hadoop_config(client, &config, &dir).await,
+        Bench(options) => bench::run(client, out, options).await,
         Status => status::status(client, out).await,
         Df { units } => status::df(client, out, units).await,
         Mkdir {

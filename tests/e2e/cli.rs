@@ -344,3 +344,50 @@ fn touch_xattr_and_completions_work() {
     assert_eq!(cluster.json(&["xattr", "/f"]), json!({"user.b": "2"}));
     assert!(cluster.run(&["completions", "bash"]).contains("concat"));
 }
+
+#[test]
+fn bench_runs_each_workload_and_leaves_nothing() {
+    let cluster = Cluster::start(1, &[]);
+    let run = |workload, size| {
+        let rows = cluster.json(&[
+            "bench",
+            workload,
+            "--size",
+            size,
+            "--count",
+            "10",
+            "--clients",
+            "3",
+        ]);
+        (column(&rows, "operation"), column(&rows, "bytes"))
+    };
+    assert_eq!(
+        run("names", "0").0,
+        json!(["create", "stat", "open", "rename", "delete", "mkdir"])
+    );
+    assert_eq!(run("list", "0").0, json!(["list"]));
+    assert_eq!(
+        run("small", "100"),
+        (json!(["put", "get"]), json!([1000, 1000]))
+    );
+    assert_eq!(run("append", "100"), (json!(["append"]), json!([1000])));
+    assert_eq!(
+        run("large", "9MiB"),
+        (
+            json!(["write", "read", "random"]),
+            json!([9 << 20, 9 << 20, 640 << 10])
+        )
+    );
+    assert_eq!(
+        cluster
+            .sh("bench small --count 1 --rounds 2")
+            .lines()
+            .count(),
+        5
+    );
+    assert!(
+        failure(cluster.run_with_input(&["bench", "small", "--size", "1GiB"], b""))
+            .contains("at most")
+    );
+    assert_eq!(cluster.sh("ls /"), "");
+}
