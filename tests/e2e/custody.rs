@@ -463,9 +463,18 @@ async fn a_client_learns_where_to_start_and_spares_the_root_ring() {
     folder_in(&client, "/d", 6).await;
     put(&client, "/d/first", "").await;
     let commits = async || client.status().await.unwrap().rings[1].members[0].applied;
-    let before = commits().await;
-    fill(&client, (0..100).map(|index| format!("/d/{index}"))).await;
-    assert_eq!(commits().await, before);
+    // The move's own last commits come in the background.
+    let mut round = 0;
+    eventually(
+        "a hundred puts without a commit in the root ring",
+        async || {
+            let before = commits().await;
+            round += 1;
+            fill(&client, (0..100).map(|index| format!("/d/{round}-{index}"))).await;
+            commits().await == before
+        },
+    )
+    .await;
 }
 
 #[tokio::test]

@@ -261,10 +261,16 @@ impl Shared {
             else {
                 continue;
             };
-            while ledger.records.len() < 200 && !self.stop.load(Relaxed) {
+            // Every other one is of small blocks only, for the coalescer.
+            let (length, burst, pause) = if number % 2 == 0 {
+                (200, 25, 300)
+            } else {
+                (20, 1, 30)
+            };
+            while ledger.records.len() < length && !self.stop.load(Relaxed) {
                 // Every third flush is of several blocks, which are in flight together.
                 ledger.records.extend(
-                    (0..if ledger.flushed % 3 == 2 { 25 } else { 1 }).map(|_| self.new_record()),
+                    (0..if ledger.flushed % 3 == 2 { burst } else { 1 }).map(|_| self.new_record()),
                 );
                 if writer
                     .write_all(&bytes_of(&ledger.records[ledger.flushed..]))
@@ -275,7 +281,7 @@ impl Shared {
                     break;
                 }
                 ledger.flushed = ledger.records.len();
-                sleep(Duration::from_millis(300)).await;
+                sleep(Duration::from_millis(pause)).await;
             }
             writer.close().await.ok();
             ledgers.push(ledger);

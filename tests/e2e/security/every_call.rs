@@ -285,7 +285,8 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
     for (method, who, call) in &table {
         let is_inside = ["FileSystem", "Secrets", "Jobs"]
             .iter()
-            .any(|service| methods[*method].contains(&format!(".{service}/")));
+            .any(|service| methods[*method].contains(&format!(".{service}/")))
+            || *method == "GetToolCredentials";
         for (caller, token) in &callers {
             let expected = match *caller {
                 "nobody" => Err(ErrorKind::Unauthenticated),
