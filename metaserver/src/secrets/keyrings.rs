@@ -139,7 +139,8 @@ impl KeyService {
         }: CreateKeyring,
     ) -> Result<()> {
         let earlier = self.keyring(&account).await?;
-        if earlier.attempt >= attempt {
+        let is_whole = !earlier.wrapped.is_empty() || earlier.status.destroyed;
+        if (earlier.attempt, is_whole) >= (attempt, true) {
             return Ok(());
         }
         // An earlier attempt's keys have encrypted nothing, as the account was never ready.
@@ -149,7 +150,19 @@ impl KeyService {
             retired: [earlier.retired, earlier.masters].concat(),
             ..Keyring::default()
         };
-        self.new_master(&account, &mut keyring, vault_key).await?;
+        let master = Key::random()?;
+        if vault_key.is_empty() {
+            // Named before it is stored, so that the next attempt has it shredded if this one fails.
+            let named = Keyring {
+                masters: vec![id_of(&master)],
+                ..keyring.clone()
+            };
+            self.save(RequestId::random(), account.clone(), named)
+                .await?;
+            keyring.version += 1;
+        }
+        self.new_master(&account, &mut keyring, vault_key, master)
+            .await?;
         self.set_last_key(&account, &mut keyring, &Key::random()?)
             .await?;
         self.save(RequestId::random(), account, keyring).await
@@ -191,7 +204,8 @@ impl KeyService {
                 let vault_key = rotation
                     .vault_key
                     .unwrap_or(keyring.status.vault_key.clone());
-                self.new_master(&account, &mut keyring, vault_key).await?;
+                self.new_master(&account, &mut keyring, vault_key, Key::random()?)
+                    .await?;
                 self.set_last_key(&account, &mut keyring, &key).await?;
             }
             Change::DestroyMasterKey(_) => {
@@ -266,19 +280,19 @@ impl KeyService {
         .await
     }
 
-    /// Has `keyring` name a new master key: `vault_key`, or if that is empty one that the service keeps.
+    /// Has `keyring` name a new master key: `vault_key`, or if that is empty `key`, which the service keeps.
     async fn new_master(
         &self,
         account: &str,
         keyring: &mut Keyring,
         vault_key: String,
+        key: Key,
     ) -> Result<()> {
         (keyring.status.vault_key, keyring.status.master_keys) =
             (vault_key, keyring.status.master_keys + 1);
         if !keyring.status.vault_key.is_empty() {
             return Ok(());
         }
-        let key = Key::random()?;
         let id = id_of(&key);
         keyring.masters.push(id);
         let request = StoreMasterKey {

@@ -54,7 +54,7 @@ fn list_masters(view: &View, _: ListMasterKeys) -> Result<MasterKeys> {
         masters.current.extend(
             keyring
                 .masters
-                .pop_if(|_| keyring.status.vault_key.is_empty())
+                .pop_if(|_| keyring.status.vault_key.is_empty() && !keyring.wrapped.is_empty())
                 .map(named),
         );
         masters

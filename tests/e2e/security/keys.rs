@@ -48,7 +48,10 @@ async fn both_keys_rotate_without_touching_data() {
 
     // Each master key alone is tried, and only the new one opens anything.
     let folder = cluster.dir.path().join("keys/accounts");
-    // An attempt to make the account that has failed leaves a third, which wraps nothing.
+    eventually("the key of any abandoned attempt to go", async || {
+        files_below(&folder).len() == 2
+    })
+    .await;
     let (masters, mut opened) = (files_below(&folder), 0);
     for master in &masters {
         cluster.stop();
@@ -64,10 +67,7 @@ async fn both_keys_rotate_without_touching_data() {
         );
         fs::rename(aside, master).unwrap();
     }
-    assert!(
-        opened > 0 && opened == masters.len() - 1,
-        "{opened} of {masters:?}"
-    );
+    assert_eq!((masters.len(), opened), (2, 1));
     eventually("the key", async || {
         first.read("/old").await.is_ok_and(|data| data == "old")
     })
@@ -107,7 +107,7 @@ async fn both_keys_rotate_without_touching_data() {
         3
     );
     eventually("the old keys' end", async || {
-        masters.iter().filter(|master| !master.exists()).count() == 2
+        masters.iter().all(|master| !master.exists())
     })
     .await;
     assert_eq!(second.read("/old").await.unwrap(), "old");
