@@ -3,8 +3,10 @@
 
 CARGO := scripts/cargo
 TARN := $(or $(CARGO_TARGET_DIR),target)/release/tarn
+# Where there is Python and Java.
+FOREIGN := bench/peers tests/interop
 
-.PHONY: build demo test interop soak lint scale metadata failover tenants tiers
+.PHONY: build demo test interop soak lint bench scale metadata failover tenants tiers
 
 build:
 	$(CARGO) build --locked --release
@@ -33,9 +35,16 @@ lint:
 	$(CARGO) clippy --locked --workspace --all-targets --test interop -- -D warnings
 	scripts/require shellcheck
 	shellcheck scripts/* .ci/run
-	peers=$$(scripts/peers) && cd tests/interop && $$peers/ruff check --no-cache && $$peers/ruff format --no-cache --check && \
+	peers=$$(scripts/peers) && $$peers/ruff check --no-cache $(FOREIGN) && $$peers/ruff format --no-cache --check $(FOREIGN) && \
+	  $$peers/mypy --strict --cache-dir /dev/null bench/peers && \
 	  java -Dorg.checkstyle.google.severity=error -cp "$$peers/../lint-jars/*" \
-	    com.puppycrawl.tools.checkstyle.Main -c /google_checks.xml hadoop
+	    com.puppycrawl.tools.checkstyle.Main -c /google_checks.xml $(FOREIGN)
+
+# Beside HDFS and SeaweedFS, for docs/comparison.md. Needs 30 GiB of free disk.
+bench: build
+	scripts/require fio
+	peers=$$(scripts/peers) && PATH=$(abspath $(dir $(TARN))):$$peers:$$PATH HADOOP_JARS=$$peers/../jars \
+	  python3 -B bench/peers/compare.py --out $(dir $(TARN))bench $(OPTIONS)
 
 # The figures of docs/performance.md. Needs 45 GiB of free disk.
 scale:

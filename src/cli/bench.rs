@@ -27,7 +27,7 @@ pub struct Bench {
 pub enum Workload {
     /// Create, stat, open, rename and delete empty files, and make folders
     Names,
-    /// List a folder of empty files
+    /// List a folder of empty files, five times
     List,
     /// Put and get small files
     Small,

@@ -14,6 +14,7 @@ use crate::cli::{Bench, Workload};
 
 /// After so many bytes a file's content repeats. It is a prime, so that no block is like another.
 const PERIOD: u64 = 4_194_319;
+const LISTINGS: u64 = 5;
 const RANDOM_READ: u64 = 64 << 10;
 
 pub struct Round {
@@ -147,10 +148,10 @@ impl Round {
                 "the listing has {listed} of {} files",
                 round.count
             );
-            Ok(0)
+            Ok((round, 0))
         };
-        let mut phase = self.calls("list", 1, list).await?;
-        phase.count = self.count;
+        let mut phase = Phase::measure("list", vec![self.clone()], LISTINGS, list).await?;
+        phase.count *= self.count;
         Ok(vec![phase])
     }
 

@@ -3,7 +3,6 @@
 import sys
 
 import pytest
-
 from conftest import ROOT, recipes, run
 
 

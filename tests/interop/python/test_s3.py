@@ -20,9 +20,8 @@ from botocore.awsrequest import AWSRequest
 from botocore.config import Config
 from botocore.credentials import Credentials
 from botocore.exceptions import ClientError
-from deltalake import DeltaTable, write_deltalake
-
 from conftest import endpoints, environment_of, run, s3_client
+from deltalake import DeltaTable, write_deltalake
 
 
 def code(operation, **arguments):

@@ -4,7 +4,6 @@ import json
 from urllib.parse import urlsplit
 
 import requests
-
 from conftest import endpoints, run, shared_folder, until
 
 

@@ -11,7 +11,6 @@ from urllib.parse import urlsplit
 import fsspec
 import pytest
 import requests
-
 from conftest import environment_of, run, shared_folder, until
 
 
