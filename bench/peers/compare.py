@@ -78,7 +78,7 @@ def main() -> None:
                 scaled = [replace(each, count=round(each.count * options.scale)) for each in workloads]
                 measure(kind(folder / "system", nodes), scaled, results)
                 saved.write_text(json.dumps(results))
-    (options.out / "performance.svg").write_text(report.chart(results))
+    (options.out / "comparison.svg").write_text(report.chart(results))
     print(*report.tables(results), sep="\n\n")
 
 
