@@ -9,6 +9,7 @@ from pathlib import Path
 from urllib.parse import urlsplit
 
 import fsspec
+import pyarrow.parquet
 import pytest
 import requests
 from conftest import environment_of, run, shared_folder, until
@@ -61,6 +62,9 @@ def test_large_files_and_folders_are_streamed():
     address = urlsplit(os.environ["TARN_WEBHDFS_URL"])
     secure, token = address.scheme == "https", os.environ["TARN_WEBHDFS_DELEGATION"]
     fs = fsspec.filesystem("webhdfs", host=address.hostname, port=address.port, token=token, use_https=secure)
+    table = pyarrow.table({"n": [1, 2, 3]})
+    pyarrow.parquet.write_table(table, "/arrow/n.parquet", filesystem=fs)
+    assert pyarrow.parquet.read_table("/arrow", filesystem=fs) == table
     data = random.Random(2).randbytes(13 << 20)
     fs.pipe_file("/streamed/file", data)
     assert fs.cat_file("/streamed/file", 5_000_000, 9_000_000) == data[5_000_000:9_000_000]
