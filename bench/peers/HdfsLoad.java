@@ -1,16 +1,25 @@
 import java.io.IOException;
+import java.util.EnumSet;
 import java.util.concurrent.ThreadLocalRandom;
 import org.apache.hadoop.conf.Configuration;
+import org.apache.hadoop.crypto.CryptoProtocolVersion;
+import org.apache.hadoop.fs.CreateFlag;
 import org.apache.hadoop.fs.FSDataInputStream;
 import org.apache.hadoop.fs.FSDataOutputStream;
 import org.apache.hadoop.fs.FileSystem;
 import org.apache.hadoop.fs.Path;
+import org.apache.hadoop.fs.SafeModeAction;
+import org.apache.hadoop.fs.permission.FsPermission;
+import org.apache.hadoop.hdfs.DistributedFileSystem;
+import org.apache.hadoop.hdfs.protocol.ClientProtocol;
+import org.apache.hadoop.io.EnumSetWritable;
 
 /** The workloads through HDFS's own client. */
 final class HdfsLoad extends Load {
   private static final int RANDOM_READ = 64 << 10;
 
-  private final FileSystem fs = FileSystem.get(new Configuration());
+  private final DistributedFileSystem fs =
+      (DistributedFileSystem) FileSystem.get(new Configuration());
   private final boolean syncs = fs.getConf().getBoolean("dfs.datanode.synconclose", false);
 
   private HdfsLoad(String[] arguments) throws IOException {
@@ -32,7 +41,7 @@ final class HdfsLoad extends Load {
     switch (workload) {
       case "names" -> names();
       case "list" -> {
-        spread(clients, count, this::put);
+        spread(clients, count, this::touch);
         measure("list", 1, 5, count, number -> require(fs.listStatus(folder).length == count));
       }
       case "small" -> {
@@ -43,7 +52,25 @@ final class HdfsLoad extends Load {
       case "large" -> large();
       default -> throw new IllegalArgumentException(workload);
     }
-    fs.delete(folder, true);
+    if (!keeps) {
+      fs.delete(folder, true);
+      return;
+    }
+    // A checkpoint, so that a restart has no edits to replay.
+    fs.setSafeMode(SafeModeAction.ENTER);
+    fs.saveNamespace();
+    fs.setSafeMode(SafeModeAction.LEAVE);
+  }
+
+  /** Makes an empty file without a stream, which is quicker where it is not what is measured. */
+  private long touch(int number) throws IOException {
+    String path = path(number).toString();
+    String me = fs.getClient().getClientName();
+    ClientProtocol names = fs.getClient().getNamenode();
+    long id = names.create(path, FsPermission.getFileDefault(), me,
+        new EnumSetWritable<>(EnumSet.of(CreateFlag.CREATE)), false, fs.getDefaultReplication(),
+        fs.getDefaultBlockSize(), CryptoProtocolVersion.supported(), null, null).getFileId();
+    return require(names.complete(path, me, null, id));
   }
 
   private long put(int number) throws IOException {

@@ -27,6 +27,7 @@ abstract class Load {
   final int clients;
   final int count;
   final long size;
+  final boolean keeps;
   private final int rounds;
   private final List<String> rows = new ArrayList<>();
   int round;
@@ -37,6 +38,7 @@ abstract class Load {
     count = Integer.parseInt(arguments[2]);
     size = Long.parseLong(arguments[3]);
     rounds = Integer.parseInt(arguments[4]);
+    keeps = Boolean.parseBoolean(arguments[5]);
   }
 
   abstract void runRound() throws Exception;

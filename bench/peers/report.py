@@ -2,11 +2,10 @@
 
 import math
 import statistics
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
-# By "system/nodes/workload/clients": its rows, CPU seconds and memory.
+# By "system/nodes/part/workload/clients": its rows, CPU seconds and memory. Under "fio": the disk's limits.
 Results = dict[str, dict[str, Any]]
 
 
@@ -18,11 +17,15 @@ class Line:
     target: float
     unit: str = "a second"
     systems: tuple[str, str] = ("Tarn", "Hdfs")
+    part: str = "usual"
 
     def values(self, results: Results, system: str, nodes: int) -> list[float]:
         """One for each round after the warm-up."""
-        rows = results.get(f"{system}/{nodes}/{self.workload}", {}).get("rows", [])
-        rows = [row for row in rows if row["operation"] == self.operation]
+        result = results.get(f"{system}/{nodes}/{self.part}/{self.workload}", {})
+        if self.operation in result:
+            value = result[self.operation]
+            return value if isinstance(value, list) else [value]
+        rows = [row for row in result.get("rows", []) if row["operation"] == self.operation]
         return [self.value(row) for row in rows[1:] or rows]
 
     def value(self, row: dict[str, float]) -> float:
@@ -36,7 +39,15 @@ class Line:
         if not own or not peer:
             return None
         ratio = statistics.median(own) / statistics.median(peer)
-        return 1 / ratio if self.unit.startswith("ms") else ratio
+        return ratio if self.unit in ["a second", "MiB/s"] else 1 / ratio
+
+    def verdict(self, results: Results, nodes: int, ratio: float) -> str:
+        target, is_met = f"{self.target:g}", ratio >= self.target
+        if self.operation == "write":
+            floor = 0.8 * results["fio"]["mebibytes"] / nodes
+            target += f" or {floor:.0f} MiB/s"
+            is_met |= statistics.median(self.values(results, "Tarn", nodes)) >= floor
+        return f"{target}, {'met' if is_met else 'missed'}"
 
 
 S3 = ("TarnS3", "SeaweedFs")
@@ -50,6 +61,18 @@ LINES = [
     Line("write a large file", "large/16", "write", 1.2, "MiB/s"),
     Line("read it", "large/16", "read", 1, "MiB/s"),
     Line("read 64 KiB at random", "large/16", "random", 1.5),
+    Line("memory with 1,000,000 files", "list/32", "peak_mebibytes", 4, "MiB", part="million"),
+    Line("restart with them, to the first answer", "list/32", "restart_seconds", 4, "s", part="million"),
+]
+# With targets in milliseconds.
+LATENCIES = [
+    Line(name, workload, name, target, "ms at p99", part="alone")
+    for workload, names, target in [
+        ("names/1", ["stat", "open"], 1),
+        ("small/1", ["get"], 1),
+        ("names/1", ["create", "mkdir", "rename", "delete"], 10),
+    ]
+    for name in names
 ]
 
 
@@ -65,36 +88,66 @@ def table(heading: list[str], rows: list[list[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [heading, ["---"] * len(heading), *rows])
 
 
-def tables(results: Results) -> Iterator[str]:
-    for nodes, shape in [(1, "One node"), (3, "Three nodes")]:
-        rows = []
-        for line in LINES:
-            if ratio := line.ratio(results, nodes):
-                systems = [*line.systems, "" if line.systems == S3 else "HdfsUnsynced"]
-                own, peer, unsynced = (cell(line.values(results, system, nodes)) for system in systems)
-                verdict = f"{line.target:g}, {'met' if ratio >= line.target else 'missed'}"
-                rows.append([line.title, line.unit, own, peer, f"{ratio:.2f}", verdict, unsynced])
-        yield table([shape, "Unit", "Tarn", "Peer", "Ratio", "Target", "HDFS without fsync"], rows)
+def ratios(results: Results, nodes: int, shape: str) -> str:
+    rows = []
+    for line in LINES:
+        if ratio := line.ratio(results, nodes):
+            systems = [*line.systems, "" if line.systems == S3 else "HdfsUnsynced"]
+            own, peer, unsynced = (cell(line.values(results, system, nodes)) for system in systems)
+            verdict = line.verdict(results, nodes, ratio)
+            rows.append([line.title, line.unit, own, peer, f"{ratio:.2f}", verdict, unsynced])
+    return table([shape, "Unit", "Tarn", "Peer", "Ratio", "Target", "HDFS without fsync"], rows)
 
+
+def latencies(results: Results) -> str:
+    rows = []
+    for line in LATENCIES:
+        if tail := line.values(results, "Tarn", 3):
+            middle = replace(line, unit="ms at p50").values(results, "Tarn", 3)
+            verdict = f"{line.target:g}, {'met' if statistics.median(tail) < line.target else 'missed'}"
+            rows.append([line.title, cell(middle), cell(tail), verdict])
+    return table(["One client, three nodes", "p50, ms", "p99, ms", "Target"], rows)
+
+
+def growth(results: Results) -> str:
+    def change(line: Line, nodes: int) -> str:
+        part = {"list/32": "million", "large/16": "huge"}.get(line.workload, "tenfold")
+        usual, tenfold = (each.values(results, line.systems[0], nodes) for each in [line, replace(line, part=part)])
+        if not usual or not tenfold:
+            return ""
+        factor = tenfold[0] / statistics.median(usual) / (10 if line.operation == "list" else 1)
+        return f"{cell(tenfold)} ({1 / factor if line.unit.startswith('ms') else factor:.2f})"
+
+    rows = [[line.title, line.unit, change(line, 1), change(line, 3)] for line in LINES if line.part == "usual"]
+    return table(["Ten times as much", "Unit", "One node", "Three nodes"], rows)
+
+
+def costs(results: Results) -> str:
     def cost(system: str, nodes: int, workload: str) -> str:
-        result = results.get(f"{system}/{nodes}/{workload}")
+        result = results.get(f"{system}/{nodes}/usual/{workload}")
         return f"{result['cpu_seconds']:.0f} s, {result['peak_mebibytes']:,} MiB" if result else ""
 
     sides = [(system, nodes) for nodes in [1, 3] for system in ["Tarn", "Hdfs"]]
     workloads = dict.fromkeys(line.workload for line in LINES)
     rows = [[workload, *(cost(*side, workload) for side in sides)] for workload in workloads]
-    yield table(["Workload/clients", "Tarn, one node", "HDFS", "Tarn, three nodes", "HDFS"], rows)
+    return table(["Workload/clients", "Tarn, one node", "HDFS", "Tarn, three nodes", "HDFS"], rows)
+
+
+def tables(results: Results) -> list[str]:
+    disk = "fio: {mebibytes:.0f} MiB/s in synced writes of 4 MiB; {sync_us:.0f} µs to sync 1 KiB"
+    shapes = [ratios(results, 1, "One node"), ratios(results, 3, "Three nodes")]
+    return [disk.format(**results["fio"]), *shapes, latencies(results), growth(results), costs(results)]
 
 
 def chart(results: Results) -> str:
     """Bars from parity, on a logarithmic scale."""
 
     def place(ratio: float) -> int:
-        return round(520 + 60 * math.log2(ratio))
+        return round(440 + 60 * math.log2(ratio))
 
     height = 60 + 26 * len(LINES)
     parts = [f'<rect width="800" height="{height}" fill="white"/>']
-    for ratio in [1 / 8, 1 / 4, 1 / 2, 1, 2, 4, 8]:
+    for ratio in [1 / 4, 1 / 2, 1, 2, 4, 8, 16]:
         parts.append(f'<path d="M{place(ratio)} 42V{height - 8}" stroke="{"#333" if ratio == 1 else "#ddd"}"/>')
         parts.append(f'<text x="{place(ratio)}" y="38" text-anchor="middle">{ratio:g}x</text>')
     for index, (nodes, label, colour) in enumerate([(1, "one node", "#2b7bba"), (3, "three nodes", "#e08a1e")]):

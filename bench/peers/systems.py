@@ -1,5 +1,6 @@
 """Starts Tarn and its peers on loopback, and runs workloads on them."""
 
+import http.client
 import json
 import os
 import socket
@@ -24,6 +25,8 @@ class Workload:
     count: int
     size: int = 0
     rounds: int = 4
+    # Whether its files stay, for a restart.
+    keep: bool = False
 
 
 def listens(port: int) -> bool:
@@ -46,6 +49,21 @@ class System(ABC):
     def load(self, workload: Workload) -> Rows:
         """As `tarn bench --json` prints them."""
 
+    def answers(self) -> bool:
+        """Whether a request about the root folder succeeds."""
+        raise NotImplementedError
+
+    def restart(self) -> float:
+        """The seconds from starting all processes again to the first answer."""
+        commands = [process.args for process in self.processes]
+        self.stop()
+        self.processes, start = [], time.monotonic()
+        for command in commands:
+            assert isinstance(command, tuple)
+            self.spawn(*command)
+        self.until(self.answers)
+        return time.monotonic() - start
+
     def spawn(self, *command: str) -> None:
         with open(self.folder / f"{len(self.processes)}.log", "wb") as log:
             self.processes.append(
@@ -67,7 +85,7 @@ class System(ABC):
         return [*JAVA, "-cp", f"{self.folder}:{self.folder.parent}/classes:{os.environ['HADOOP_JARS']}/*", *arguments]
 
     def load_by(self, program: str, workload: Workload) -> Rows:
-        arguments = (workload.name, workload.clients, workload.count, workload.size, workload.rounds)
+        arguments = (workload.name, workload.clients, workload.count, workload.size, workload.rounds, workload.keep)
         return list(json.loads(self.run(*self.java(program, *map(str, arguments)))))
 
     def pids(self) -> list[int]:
@@ -93,8 +111,7 @@ class System(ABC):
 
 class Tarn(System):
     def start(self) -> None:
-        # So that one round's bytes are gone before the disk is full.
-        options = ["--nodes", str(self.nodes), "--port", str(FIRST_PORT), "--set", "gc.retention=1s"]
+        options = ["--nodes", str(self.nodes), "--port", str(FIRST_PORT)]
         print("tarn up", *options)
         self.environment["TARN_CONFIG"] = str(self.folder / "client.toml")
         self.environment.pop("TARN_TOKEN", None)
@@ -105,8 +122,18 @@ class Tarn(System):
         return list({*super().pids(), *(int(file.read_text()) for file in self.folder.glob("node-*/pid"))})
 
     def load(self, workload: Workload) -> Rows:
-        options = [f"--{name}={value}" for name, value in vars(workload).items() if name != "name"]
-        return list(json.loads(self.run("tarn", "bench", "--json", workload.name, *options)))
+        options = [f"--clients={workload.clients}", f"--count={workload.count}", f"--size={workload.size}"]
+        rows: Rows = []
+        for _ in range(workload.rounds):
+            rows += json.loads(
+                self.run("tarn", "bench", "--json", workload.name, *options, *["--keep"] * workload.keep)
+            )
+            # Or what was deleted would fill the disk.
+            self.run("tarn", "admin", "purge")
+        return rows
+
+    def answers(self) -> bool:
+        return subprocess.run(["tarn", "stat", "/"], env=self.environment, capture_output=True).returncode == 0
 
 
 class TarnS3(Tarn):
@@ -122,12 +149,12 @@ class Hdfs(System):
 
     def start(self) -> None:
         ports = iter(range(FIRST_PORT, FIRST_PORT + 100))
-        name_port = next(ports)
+        name_port, self.http_port = next(ports), next(ports)
         journals = [next(ports) for _ in range(self.nodes) if self.nodes > 1]
         settings = {
             "fs.defaultFS": f"hdfs://127.0.0.1:{name_port}",
             "hadoop.tmp.dir": self.folder,
-            "dfs.namenode.http-address": f"127.0.0.1:{next(ports)}",
+            "dfs.namenode.http-address": f"127.0.0.1:{self.http_port}",
             "dfs.namenode.handler.count": 32,
             "dfs.datanode.hostname": "127.0.0.1",
             "dfs.datanode.synconclose": str(self.syncs).lower(),
@@ -173,6 +200,17 @@ class Hdfs(System):
 
     def load(self, workload: Workload) -> Rows:
         return self.load_by("HdfsLoad", workload)
+
+    def answers(self) -> bool:
+        # By HTTP, so that no client's start is counted.
+        client = http.client.HTTPConnection("127.0.0.1", self.http_port, timeout=60)
+        try:
+            client.request("GET", "/webhdfs/v1/?op=GETFILESTATUS&user.name=bench")
+            return client.getresponse().status == 200
+        except OSError:
+            return False
+        finally:
+            client.close()
 
 
 class HdfsUnsynced(Hdfs):

@@ -21,6 +21,9 @@ pub struct Bench {
     /// Where each round makes a folder of its own, which it deletes at its end
     #[arg(long, value_name = "PATH", default_value = "/")]
     pub folder: String,
+    /// Leave those folders
+    #[arg(long)]
+    pub keep: bool,
 }
 
 #[derive(Clone, Copy, ValueEnum)]

@@ -26,7 +26,10 @@ pub async fn run(client: &Client, out: &mut Output, options: Bench) -> Result<()
             phases = round.run(options.workload) => phases,
             () = &mut stop => Err(anyhow::anyhow!("interrupted")),
         };
-        let tidied = client.delete_all(&round.folder).await;
+        let tidied = match options.keep {
+            true => Ok(()),
+            false => client.delete_all(&round.folder).await,
+        };
         if number == 1 && !out.json && phases.is_ok() {
             writeln!(
                 out,
