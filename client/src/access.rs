@@ -6,7 +6,7 @@ use tarn_proto::v1::access_change::Change;
 use tarn_proto::v1::{self, Ownership, SetAccessBelowRequest, SetAccessRequest};
 use tarn_proto::{Error, Path, Result};
 
-use crate::gateways::{DEADLINE, api, method, naming};
+use crate::gateways::{DEADLINE, api, naming};
 use crate::{AccessProgress, Acl, Client, request_id};
 
 /// What `chmod`, `chown` or `setfacl` would do. An [`Acl`] can be parsed from `setfacl`'s text.
@@ -67,9 +67,7 @@ impl Client {
             path: path.into(),
             change: Some(change.0.clone()),
         };
-        self.call(&Path::parse(path)?, request, method!(set_access))
-            .await
-            .map(drop)
+        self.call(&Path::parse(path)?, request).await.map(drop)
     }
 
     /// Changes `path` and all below it, one entry after another, and goes on past those that refuse.

@@ -7,7 +7,6 @@ use tarn_proto::transport::Backoff;
 use tarn_proto::v1::{AppendRequest, OpenAppendRequest};
 use tarn_proto::{Error, ErrorKind, Path, Result, limits};
 
-use crate::gateways::method;
 use crate::{Client, request_id};
 
 /// An older cursor would work, but could send the gateway through many extents.
@@ -83,10 +82,7 @@ impl Appender {
                         path: path.into(),
                         create: self.create,
                     };
-                    client
-                        .call(path, request, method!(open_append))
-                        .await?
-                        .cursor
+                    client.call(path, request).await?.cursor
                 }
             };
             let request = AppendRequest {
@@ -97,10 +93,7 @@ impl Appender {
                 cursor,
             };
             let preferred = Some(self.gateway.as_str()).filter(|gateway| !gateway.is_empty());
-            match client
-                .send_block(preferred, path, request, method!(append))
-                .await
-            {
+            match client.send_block(preferred, path, request).await {
                 Ok(response) => {
                     (self.cursor, self.gateway) =
                         (Some((response.cursor, Instant::now())), response.gateway);

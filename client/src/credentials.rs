@@ -13,7 +13,14 @@ use tonic::{Request, Status};
 use crate::Config;
 
 /// The way to one gateway, for one caller.
-pub type Connection = InterceptedService<Channel, Credentials>;
+pub type Connection = InterceptedService<Channel, Headers>;
+
+/// What [`Credentials`] say at one moment.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Headers {
+    authorization: Option<AsciiMetadataValue>,
+    account: Option<AsciiMetadataValue>,
+}
 
 #[derive(Clone, Default)]
 pub struct Credentials {
@@ -38,6 +45,13 @@ impl Credentials {
         })
     }
 
+    pub fn headers(&self) -> Headers {
+        Headers {
+            authorization: self.authorization.read().clone(),
+            account: self.account.clone(),
+        }
+    }
+
     pub fn of_token(token: &str) -> Result<Self> {
         let other = Self::default();
         other.set_token(token).map(|()| other)
@@ -55,10 +69,10 @@ impl Credentials {
     }
 }
 
-impl Interceptor for Credentials {
+impl Interceptor for Headers {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
         for (name, value) in [
-            ("authorization", &*self.authorization.read()),
+            ("authorization", &self.authorization),
             (names::ACCOUNT_HEADER, &self.account),
         ] {
             if let Some(value) = value {

@@ -12,13 +12,18 @@ use rand::seq::SliceRandom;
 use tarn_proto::hints::{Hints, REGION_HEADER, RING_HEADER};
 use tarn_proto::ids::RingId;
 use tarn_proto::transport::{self, Backoff, Guard};
-use tarn_proto::v1::Region;
 use tarn_proto::v1::file_system_client::FileSystemClient;
+use tarn_proto::v1::{Call, Region};
 use tarn_proto::{Error, ErrorKind, Path, Result, limits};
+use tonic::client::Grpc;
+use tonic::codegen::http::uri::PathAndQuery;
 use tonic::transport::{Channel, Endpoint};
 use tonic::{Request, Response, Status, Streaming};
+use tonic_prost::ProstCodec;
 
 use crate::credentials::Connection;
+use crate::lines::Lines;
+use crate::methods::Method;
 use crate::{Client, Config};
 
 /// How long a gateway that failed is passed over, if a call would merely prefer it.
@@ -27,6 +32,9 @@ const SHUN: Duration = Duration::from_secs(10);
 pub const DEADLINE: Duration = Duration::from_secs(240);
 /// A deep check reads a whole page of files between two totals.
 const TOTAL_DEADLINE: Duration = Duration::from_secs(24 * 3600);
+
+/// A larger request goes alone.
+const SHARED_BYTES: usize = limits::CALL_BYTES - 1024;
 
 pub type Api = FileSystemClient<Connection>;
 
@@ -38,6 +46,7 @@ pub struct Gateways {
     pub config: Config,
     guard: Guard,
     hints: Hints,
+    lines: Lines,
     channels: Mutex<HashMap<String, Channel>>,
     failures: Mutex<HashMap<String, Instant>>,
 }
@@ -54,6 +63,7 @@ impl Gateways {
             guard: config.guard()?,
             config,
             hints: Hints::default(),
+            lines: Lines::default(),
             channels: Mutex::default(),
             failures: Mutex::default(),
         };
@@ -121,74 +131,116 @@ impl Gateways {
 
 impl Client {
     /// Sends `request` about `path` until there is an answer that is not transient.
-    pub(crate) async fn call<Q: Clone, A, F>(
-        &self,
-        path: &Path,
-        request: Q,
-        send: impl Fn(Api, Request<Q>) -> F,
-    ) -> Result<A>
-    where
-        F: Future<Output = Result<Response<A>, Status>>,
-    {
-        self.call_via(None, path, request, send).await
+    pub(crate) async fn call<M: Method>(&self, path: &Path, request: M) -> Result<M::Response> {
+        self.call_via(None, path, &request, &AtomicBool::new(false))
+            .await
     }
 
-    /// As [`Self::call`], through the `preferred` gateway if that works.
-    pub(crate) async fn call_via<Q: Clone, A, F>(
+    /// As [`Self::call`], through the `preferred` gateway if that works. Notes whether any attempt `is_open`: its end is unknown.
+    pub(crate) async fn call_via<M: Method>(
         &self,
         preferred: Option<&str>,
         path: &Path,
-        request: Q,
-        send: impl Fn(Api, Request<Q>) -> F,
-    ) -> Result<A>
-    where
-        F: Future<Output = Result<Response<A>, Status>>,
-    {
+        request: &M,
+        is_open: &AtomicBool,
+    ) -> Result<M::Response> {
         // Chosen once, as all attempts of a change must start at the same ring.
         let hints = &self.gateways.hints;
-        let ring = hints.ring(path, None);
-        let attempt = |channel| {
-            let mut request = Request::new(request.clone());
-            if ring != RingId::ROOT {
-                request.metadata_mut().insert(RING_HEADER, ring.0.into());
-            }
-            send(api(channel), request).err_into()
+        let ring = Some(hints.ring(path, None)).filter(|ring| *ring != RingId::ROOT);
+        let attempt = |gateway| async move {
+            let before = is_open.swap(true, Ordering::Relaxed);
+            let outcome = match M::GOES_ALONE || request.encoded_len() > SHARED_BYTES {
+                true => Box::pin(self.send_alone(gateway, ring, request)).await,
+                false => self.send_shared(gateway, ring, request).await,
+            };
+            let is_unknown = outcome
+                .as_ref()
+                .is_err_and(|error| error.kind() == ErrorKind::Unavailable);
+            is_open.store(before || is_unknown, Ordering::Relaxed);
+            outcome
         };
-        let response = self.retry(preferred, attempt).await.map_err(|error| {
+        let (response, region) = self.retry_at(preferred, attempt).await.map_err(|error| {
             if error.kind() == ErrorKind::Unavailable {
                 hints.forget_all(path, None);
             }
             naming(path, error)
         })?;
-        let hint = response.metadata().get_bin(REGION_HEADER);
-        if let Some(region) = hint.and_then(|hint| Region::decode(hint.to_bytes().ok()?).ok()) {
+        if let Some(region) = region {
             hints.forget(path, None);
             hints.learn(region);
         }
-        Ok(response.into_inner())
+        Ok(response)
+    }
+
+    async fn send_shared<M: Method>(
+        &self,
+        gateway: &str,
+        ring: Option<RingId>,
+        request: &M,
+    ) -> Result<(M::Response, Option<Region>)> {
+        let call = Call {
+            serial: 0,
+            method: M::NAME.into(),
+            request: request.encode_to_vec().into(),
+            ring: ring.map_or(0, |ring| ring.0),
+        };
+        let headers = self.credentials.headers();
+        let connect = || {
+            Ok(Connection::new(
+                self.gateways.channel(gateway)?,
+                headers.clone(),
+            ))
+        };
+        let mut answer = self
+            .gateways
+            .lines
+            .call(gateway, headers.clone(), connect, call)
+            .await?;
+        match (answer.failure.take(), answer.region.take()) {
+            (Some(failure), _) => Err(failure.into()),
+            (None, region) => Ok((M::response(answer)?, region)),
+        }
+    }
+
+    async fn send_alone<M: Method>(
+        &self,
+        gateway: &str,
+        ring: Option<RingId>,
+        request: &M,
+    ) -> Result<(M::Response, Option<Region>)> {
+        let mut request = Request::new(request.clone());
+        if let Some(ring) = ring {
+            request.metadata_mut().insert(RING_HEADER, ring.0.into());
+        }
+        let mut grpc =
+            Grpc::new(self.connection(gateway)?).max_decoding_message_size(limits::MESSAGE_BYTES);
+        grpc.ready().await?;
+        let method = PathAndQuery::from_static(M::PATH);
+        let response = grpc
+            .unary(request, method, ProstCodec::<M, M::Response>::default())
+            .await?;
+        let region = response.metadata().get_bin(REGION_HEADER);
+        let region = region.and_then(|region| Region::decode(region.to_bytes().ok()?).ok());
+        Ok((response.into_inner(), region))
+    }
+
+    fn connection(&self, gateway: &str) -> Result<Connection> {
+        Ok(Connection::new(
+            self.gateways.channel(gateway)?,
+            self.credentials.headers(),
+        ))
     }
 
     /// As [`Self::call_via`], for a block. A refusal that could be lifted later does not stop an attempt
     /// that is still on its way, so after one whose end is unknown it is reported as unknown too.
-    pub(crate) async fn send_block<Q: Clone, A, F>(
+    pub(crate) async fn send_block<M: Method>(
         &self,
         preferred: Option<&str>,
         path: &Path,
-        request: Q,
-        send: impl Fn(Api, Request<Q>) -> F,
-    ) -> Result<A>
-    where
-        F: Future<Output = Result<Response<A>, Status>>,
-    {
+        request: M,
+    ) -> Result<M::Response> {
         let is_open = &AtomicBool::new(false);
-        let watched = |api, request| {
-            let (answer, before) = (send(api, request), is_open.swap(true, Ordering::Relaxed));
-            answer.inspect_err(move |status| {
-                let is_unknown = Error::from(status.clone()).kind() == ErrorKind::Unavailable;
-                is_open.store(before || is_unknown, Ordering::Relaxed);
-            })
-        };
-        self.call_via(preferred, path, request, watched)
+        self.call_via(preferred, path, &request, is_open)
             .await
             .map_err(|error| match error.kind() {
                 ErrorKind::Leased
@@ -253,20 +305,26 @@ impl Client {
     where
         F: Future<Output = Result<T>>,
     {
+        self.retry_at(preferred, |gateway| {
+            let attempt = self.connection(gateway).map(&mut attempt);
+            async { attempt?.await }
+        })
+        .await
+    }
+
+    async fn retry_at<'a, T, F>(
+        &'a self,
+        preferred: Option<&'a str>,
+        mut attempt: impl FnMut(&'a str) -> F,
+    ) -> Result<T>
+    where
+        F: Future<Output = Result<T>>,
+    {
         let gateways = &self.gateways;
         let (mut backoff, mut has_failed) = (Backoff::new(gateways.config.patience()), false);
         loop {
             let address = gateways.choose(self.pinned.as_deref().or(preferred));
-            let result = match gateways.channel(address) {
-                Ok(channel) => {
-                    transport::within(
-                        DEADLINE,
-                        attempt(Connection::new(channel, self.credentials.clone())),
-                    )
-                    .await
-                }
-                Err(error) => Err(error),
-            };
+            let result = transport::within(DEADLINE, attempt(address)).await;
             let Err(error) = result else { return result };
             if error.kind() == ErrorKind::Unavailable {
                 gateways
@@ -303,14 +361,6 @@ pub fn naming(path: &Path, error: Error) -> Error {
         error.about(path)
     }
 }
-
-/// Calls the `FileSystem` method of this name with a request.
-macro_rules! method {
-    ($name:ident) => {
-        |mut api: $crate::gateways::Api, request| async move { api.$name(request).await }
-    };
-}
-pub(crate) use method;
 
 /// Sends a request that is about no path to a method of any service, and awaits its answer.
 macro_rules! service_call {

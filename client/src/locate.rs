@@ -9,7 +9,6 @@ use tarn_proto::v1::locate_request::File;
 use tarn_proto::v1::{Entry, Extent, LocateFolderRequest, LocateRequest, LocateResponse};
 use tarn_proto::{Error, Path, Result};
 
-use crate::gateways::method;
 use crate::{Client, required};
 
 /// A file as it was at one moment, and the way to its extents. Clones are cheap.
@@ -33,11 +32,7 @@ impl Client {
             limit: 0,
         };
         let path = Path::parse(path)?;
-        Located::new(
-            self,
-            path.clone(),
-            self.call(&path, request, method!(locate)).await?,
-        )
+        Located::new(self, path.clone(), self.call(&path, request).await?)
     }
 
     /// Locates every file directly in a folder, in byte order of name, a page of files in one call.
@@ -48,9 +43,7 @@ impl Client {
                 after,
                 limit: 0,
             };
-            let page = client
-                .call(&folder, request, method!(locate_folder))
-                .await?;
+            let page = client.call(&folder, request).await?;
             let located = |file: LocateResponse| {
                 let path = file
                     .entry
@@ -67,7 +60,7 @@ impl Client {
 }
 
 impl Located {
-    fn new(client: &Client, path: Path, response: LocateResponse) -> Result<Self> {
+    pub(crate) fn new(client: &Client, path: Path, response: LocateResponse) -> Result<Self> {
         let LocateResponse {
             entry,
             handle,
@@ -110,10 +103,6 @@ impl Located {
             offset,
             limit: 0,
         };
-        Ok(self
-            .client
-            .call(&self.path, request, method!(locate))
-            .await?
-            .extents)
+        Ok(self.client.call(&self.path, request).await?.extents)
     }
 }

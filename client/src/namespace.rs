@@ -9,7 +9,7 @@ use futures::{StreamExt, TryStreamExt};
 use tarn_proto::v1::*;
 use tarn_proto::{Error, Path, Result, limits};
 
-use crate::gateways::{api, method};
+use crate::gateways::api;
 use crate::{Client, request_id, required};
 
 impl Client {
@@ -35,21 +35,15 @@ impl Client {
             path: path.into(),
             parents,
         };
-        self.call(&Path::parse(path)?, request, method!(make_folder))
-            .await
-            .map(drop)
+        self.call(&Path::parse(path)?, request).await.map(drop)
     }
 
     /// Describes a file or folder.
     pub async fn stat(&self, path: &str) -> Result<Entry> {
         required(
-            self.call(
-                &Path::parse(path)?,
-                StatRequest { path: path.into() },
-                method!(stat),
-            )
-            .await?
-            .entry,
+            self.call(&Path::parse(path)?, StatRequest { path: path.into() })
+                .await?
+                .entry,
         )
     }
 
@@ -74,7 +68,7 @@ impl Client {
                 after,
                 limit: 0,
             };
-            let page = client.call(&path, request, method!(list)).await?;
+            let page = client.call(&path, request).await?;
             Ok((page.entries, page.next))
         })
     }
@@ -124,9 +118,7 @@ impl Client {
             destination: destination.into(),
             overwrite,
         };
-        self.call(&Path::parse(source)?, request, method!(rename))
-            .await
-            .map(drop)
+        self.call(&Path::parse(source)?, request).await.map(drop)
     }
 
     /// Removes a file or an empty folder.
@@ -145,9 +137,7 @@ impl Client {
             path: path.into(),
             recursive,
         };
-        self.call(&Path::parse(path)?, request, method!(delete))
-            .await
-            .map(drop)
+        self.call(&Path::parse(path)?, request).await.map(drop)
     }
 
     /// Counts the bytes, files and folders at and below `path`.
@@ -185,18 +175,13 @@ impl Client {
             modified,
             accessed,
         };
-        self.call(&Path::parse(path)?, request, method!(set_times))
-            .await
-            .map(drop)
+        self.call(&Path::parse(path)?, request).await.map(drop)
     }
 
     /// All extended attributes of a file or folder.
     pub async fn attributes(&self, path: &str) -> Result<BTreeMap<String, Bytes>> {
         let request = GetAttributesRequest { path: path.into() };
-        Ok(self
-            .call(&Path::parse(path)?, request, method!(get_attributes))
-            .await?
-            .attributes)
+        Ok(self.call(&Path::parse(path)?, request).await?.attributes)
     }
 
     /// Sets an extended attribute.
@@ -222,9 +207,7 @@ impl Client {
             value,
         };
         fits(&request)?;
-        self.call(&Path::parse(path)?, request, method!(set_attribute))
-            .await
-            .map(drop)
+        self.call(&Path::parse(path)?, request).await.map(drop)
     }
 
     /// Moves the content of `sources`, which vanish, onto the end of `target`, which is created if
@@ -241,10 +224,7 @@ impl Client {
             sources,
         };
         fits(&request)?;
-        Ok(self
-            .call(&Path::parse(target)?, request, method!(concat))
-            .await?
-            .length)
+        Ok(self.call(&Path::parse(target)?, request).await?.length)
     }
 
     /// Shortens a file.
@@ -254,9 +234,7 @@ impl Client {
             path: path.into(),
             length,
         };
-        self.call(&Path::parse(path)?, request, method!(truncate))
-            .await
-            .map(drop)
+        self.call(&Path::parse(path)?, request).await.map(drop)
     }
 
     /// Makes a file's content immutable.
@@ -265,9 +243,7 @@ impl Client {
             request_id: request_id(),
             path: path.into(),
         };
-        self.call(&Path::parse(path)?, request, method!(seal))
-            .await
-            .map(drop)
+        self.call(&Path::parse(path)?, request).await.map(drop)
     }
 }
 

@@ -10,7 +10,7 @@ use tarn_proto::v1::{self, Entry, PublishRequest, PutRequest, StageRequest};
 use tarn_proto::{Path, Result, limits};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::gateways::{method, naming};
+use crate::gateways::naming;
 use crate::{Client, Writer, request_id, required};
 
 /// How a new file gets its name. By default the parent must exist and the name must be free.
@@ -103,11 +103,7 @@ impl Client {
             options: Some(options.0),
             data,
         };
-        required(
-            self.call(&Path::parse(path)?, request, method!(put))
-                .await?
-                .entry,
-        )
+        required(self.call(&Path::parse(path)?, request).await?.entry)
     }
 
     /// Like [`Self::put`], with what `source` gives until its end. If it fails, nothing changes.
@@ -152,7 +148,6 @@ impl Client {
                 StageRequest {
                     path: (&path).into(),
                 },
-                method!(stage),
             )
             .await?;
         Ok(StagedFile(Writer::new(self.clone(), path, granted)))
@@ -174,11 +169,7 @@ impl Client {
             options: Some(options.0),
             parts: handles,
         };
-        let entry = required(
-            self.call(&Path::parse(path)?, request, method!(publish))
-                .await?
-                .entry,
-        )?;
+        let entry = required(self.call(&Path::parse(path)?, request).await?.entry)?;
         parts.iter_mut().for_each(|part| part.0.forget());
         Ok(entry)
     }

@@ -4,6 +4,7 @@ use std::io::{self, SeekFrom};
 use std::ops::Range;
 use std::pin::Pin;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
@@ -11,8 +12,8 @@ use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use tarn_proto::v1::read_request::File;
-use tarn_proto::v1::{Entry, Extent, ReadRequest, ReadResponse};
-use tarn_proto::{Error, Result};
+use tarn_proto::v1::{Entry, Extent, GetRequest, GetResponse, ReadRequest, ReadResponse};
+use tarn_proto::{Error, Path, Result, limits};
 use tokio::io::{AsyncBufRead, AsyncRead, AsyncSeek, ReadBuf};
 
 use crate::gateways::{api, naming};
@@ -78,7 +79,16 @@ impl Client {
 
     /// A whole file, in memory.
     pub async fn read(&self, path: &str) -> Result<Bytes> {
-        self.open(path).await?.read_range(0..u64::MAX).await
+        let (request, path) = (GetRequest { path: path.into() }, Path::parse(path)?);
+        let GetResponse { data, located, .. } = self.call(&path, request).await?;
+        match located {
+            Some(located) => {
+                self.open_located(&Located::new(self, path, located)?)
+                    .read_range(0..u64::MAX)
+                    .await
+            }
+            None => Ok(data),
+        }
     }
 }
 
@@ -95,7 +105,11 @@ impl Reader {
 
     /// The bytes of `range` that the file has. The position stays where it is.
     pub async fn read_range(&self, range: Range<u64>) -> Result<Bytes> {
-        let mut chunks: Vec<_> = self.fetch(range, LARGEST_FETCH).try_collect().await?;
+        let range = self.within(&range);
+        let mut chunks: Vec<_> = match range.end - range.start <= limits::SMALL_READ_BYTES as u64 {
+            true => self.source.clone().fetch(range).await?,
+            false => self.fetch(range, LARGEST_FETCH).try_collect().await?,
+        };
         Ok(if chunks.len() == 1 {
             chunks.remove(0)
         } else {
@@ -157,6 +171,14 @@ fn merge(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     ranges
 }
 
+fn whole(responses: Vec<ReadResponse>, length: u64) -> Result<Vec<ReadResponse>> {
+    let lengths = responses.iter().map(|response| response.data.len() as u64);
+    match lengths.sum::<u64>() == length {
+        true => Ok(responses),
+        false => Err(Error::unavailable("the gateway's answer broke off")),
+    }
+}
+
 impl Source {
     async fn fetch(self: Arc<Self>, mut rest: Range<u64>) -> Result<Vec<Bytes>> {
         let mut chunks = Vec::new();
@@ -189,27 +211,20 @@ impl Source {
             offset: range.start,
             length: Some(length),
         };
-        let attempt = |channel| async move {
-            let responses: Vec<_> = api(channel)
-                .read(request.clone())
-                .await?
-                .into_inner()
-                .try_collect()
+        let (client, path) = (&self.client, &self.file.path);
+        if length <= limits::SMALL_READ_BYTES as u64 {
+            let response = client
+                .call_via(gateway, path, request, &AtomicBool::new(false))
                 .await?;
-            match responses
-                .iter()
-                .map(|response| response.data.len() as u64)
-                .sum::<u64>()
-                == length
-            {
-                true => Ok(responses),
-                false => Err(Error::unavailable("the gateway's answer broke off")),
-            }
+            return whole(vec![response], length).map_err(|error| naming(path, error));
+        }
+        let attempt = |channel| async move {
+            let responses = api(channel).read(request.clone()).await?.into_inner();
+            whole(responses.try_collect().await?, length)
         };
-        self.client
-            .retry(gateway, attempt)
+        Box::pin(client.retry(gateway, attempt))
             .await
-            .map_err(|error| naming(&self.file.path, error))
+            .map_err(|error| naming(path, error))
     }
 
     async fn extent_at(&self, offset: u64) -> Result<Extent> {

@@ -7,7 +7,7 @@ use tarn_proto::v1::cluster_client::ClusterClient;
 use tarn_proto::v1::*;
 use tarn_proto::{Path, Result};
 
-use crate::gateways::{api, method, service_call};
+use crate::gateways::{api, service_call};
 use crate::{Admin, Client, Published, Swept, TierOfPath, request_id};
 
 impl Client {
@@ -19,19 +19,13 @@ impl Client {
             path: path.into(),
             policy,
         };
-        self.call(&Path::parse(path)?, request, method!(set_tier))
-            .await
-            .map(drop)
+        self.call(&Path::parse(path)?, request).await.map(drop)
     }
 
     /// The policy that `path` has or inherits.
     pub async fn tier(&self, path: &str) -> Result<TierOfPath> {
-        self.call(
-            &Path::parse(path)?,
-            GetTierRequest { path: path.into() },
-            method!(get_tier),
-        )
-        .await
+        self.call(&Path::parse(path)?, GetTierRequest { path: path.into() })
+            .await
     }
 
     /// Counts the bytes below `path` in each tier.

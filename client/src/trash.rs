@@ -8,7 +8,6 @@ use futures::{StreamExt, TryStreamExt};
 use tarn_proto::v1::{DeletedEntry, ExpireRequest, ListDeletedRequest, UndeleteRequest};
 use tarn_proto::{Error, Path, Result};
 
-use crate::gateways::method;
 use crate::{Client, request_id};
 
 impl Client {
@@ -24,9 +23,7 @@ impl Client {
             path: path.into(),
             destination: (&Path::parse(destination)?).into(),
         };
-        self.call(&Path::parse(path)?, request, method!(undelete))
-            .await
-            .map(drop)
+        self.call(&Path::parse(path)?, request).await.map(drop)
     }
 
     /// What can be undeleted, oldest first.
@@ -38,11 +35,7 @@ impl Client {
                     return Ok::<_, Error>(None);
                 };
                 let page = client
-                    .call(
-                        &Path::root(),
-                        ListDeletedRequest { after },
-                        method!(list_deleted),
-                    )
+                    .call(&Path::root(), ListDeletedRequest { after })
                     .await?;
                 Ok(Some((
                     stream::iter(page.entries).map(Ok),
@@ -61,8 +54,6 @@ impl Client {
             path: path.into(),
             after_ms,
         };
-        self.call(&Path::parse(path)?, request, method!(expire))
-            .await
-            .map(drop)
+        self.call(&Path::parse(path)?, request).await.map(drop)
     }
 }

@@ -15,7 +15,6 @@ use tarn_proto::{Error, ErrorKind, Path, Result, limits};
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::sync::watch;
 
-use crate::gateways::method;
 use crate::task::Task;
 use crate::{Client, CreateOptions, request_id, required};
 
@@ -64,7 +63,7 @@ impl Client {
             lease: true,
         };
         let path = Path::parse(path)?;
-        let granted = required(self.call(&path, request, method!(create)).await?.writer)?;
+        let granted = required(self.call(&path, request).await?.writer)?;
         Ok(Writer::new(self.clone(), path, granted))
     }
 
@@ -75,7 +74,7 @@ impl Client {
             path: path.into(),
         };
         let path = Path::parse(path)?;
-        let granted = self.call(&path, request, method!(open_writer)).await?;
+        let granted = self.call(&path, request).await?;
         Ok(Writer::new(self.clone(), path, granted))
     }
 }
@@ -158,10 +157,7 @@ impl Target {
             offset,
             data,
         };
-        let send = || {
-            self.client
-                .call(&self.path, request.clone(), method!(write))
-        };
+        let send = || self.client.call(&self.path, request.clone());
         match send().await {
             // The block before this one is being retried or throttled. If it fails, this is dropped.
             Err(error) if error.length().is_some_and(|length| length < offset) => {
@@ -186,11 +182,7 @@ impl Target {
             let request = RenewWriterRequest {
                 handle: self.handle.clone(),
             };
-            match self
-                .client
-                .call(&self.path, request, method!(renew_writer))
-                .await
-            {
+            match self.client.call(&self.path, request).await {
                 Err(error) if error.kind() == ErrorKind::LeaseLost => return Err(error),
                 _ => {}
             }
@@ -202,10 +194,7 @@ impl Target {
             request_id: request_id(),
             handle: self.handle,
         };
-        self.client
-            .call(&self.path, request, method!(close_writer))
-            .await
-            .map(drop)
+        self.client.call(&self.path, request).await.map(drop)
     }
 }
 

@@ -4,14 +4,18 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rustix::fs::StatVfs;
 use rustix::io::Errno;
+use tarn_proto::faults;
 use tarn_proto::ids::ExtentId;
 use tarn_proto::v1::{DiskStatus, Tier};
 
 use crate::engine::{Engine, Files, Log};
+
+const JUST_NOW: Duration = Duration::from_millis(50);
 
 /// A folder on a disk of its own.
 #[derive(Clone, Debug)]
@@ -30,6 +34,8 @@ pub struct Disk {
     /// Absent if the disk had failed from the start.
     pub log: Option<Log>,
     failed: AtomicBool,
+    /// When it was last asked for room, if it had some.
+    roomy: Mutex<Option<Instant>>,
 }
 
 impl Disk {
@@ -53,6 +59,7 @@ impl Disk {
             .ok();
         Self {
             failed: AtomicBool::new(log.is_none()),
+            roomy: Mutex::default(),
             options,
             files,
             log,
@@ -161,8 +168,19 @@ impl Disk {
             .options
             .reserve
             .max(2 * tarn_proto::limits::BLOCK_BYTES as u64);
-        self.status().available > reserve + self.log.as_ref().map_or(0, Log::headroom)
-            && !tarn_proto::faults::is_on("disk-full")
+        let has_room =
+            self.status().available > reserve + self.log.as_ref().map_or(0, Log::headroom);
+        *self.roomy.lock() = has_room.then(Instant::now);
+        has_room && !faults::is_on("disk-full")
+    }
+
+    /// Whether [`Self::has_room`] has just said so. Unlike that, this cannot hang along with the disk.
+    pub fn had_room_just_now(&self) -> bool {
+        self.roomy
+            .lock()
+            .is_some_and(|when| when.elapsed() < JUST_NOW)
+            && !self.has_failed()
+            && !faults::is_on("disk-full")
     }
 
     /// Whether `bytes` may be written in order to free as many. That may take most of the reserve.

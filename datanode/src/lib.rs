@@ -178,7 +178,9 @@ impl Datanode {
 
     async fn store_whole(self: Arc<Self>, request: StoreReplica) -> Result<()> {
         let (name, tier) = (request.extent, request.tier());
-        self.on_disk(move |store| store.store_whole(name, tier, received(request.block)?))
+        self.store
+            .clone()
+            .store_whole(name, tier, received(request.block)?)
             .await
     }
 

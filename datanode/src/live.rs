@@ -95,16 +95,14 @@ impl Live {
         state.queue.push(block);
         (state.time, state.touched) = (time, Instant::now());
         if !std::mem::replace(&mut state.flushing, true) {
-            let live = self.clone();
-            tokio::task::spawn_blocking(move || live.flush());
+            tokio::spawn(self.clone().flush());
         }
         state.accepted
     }
 
-    fn flush(&self) {
-        let mut outcome = Ok(());
+    async fn flush(self: Arc<Self>) {
+        let (mut outcome, mut spoiled) = (Ok(()), false);
         loop {
-            let spoiled = outcome.is_err() && self.replica.roll_back().is_err();
             let (blocks, time) = self.change(|state| {
                 state.durable = self.replica.length();
                 if let Err(error) = outcome {
@@ -118,12 +116,26 @@ impl Live {
             if blocks.is_empty() {
                 return;
             }
-            outcome = if self.disk.has_room() {
-                self.replica.append(&blocks, time)
-            } else {
-                Err(disk::full())
-            };
+            (outcome, spoiled) = self.write(blocks, time).await;
         }
+    }
+
+    /// Also tells whether a failure could not be undone.
+    async fn write(&self, blocks: Vec<Block>, time: u64) -> (Result<()>, bool) {
+        if self.replica.is_logged() && self.disk.had_room_just_now() {
+            return (self.replica.append_logged(&blocks, time).await, false);
+        }
+        let (replica, disk) = (self.replica.clone(), self.disk.clone());
+        let write = move || {
+            if !disk.has_room() {
+                return (Err(disk::full()), false);
+            }
+            let outcome = replica.append(&blocks, time);
+            let spoiled = outcome.is_err() && replica.roll_back().is_err();
+            (outcome, spoiled)
+        };
+        let written = tokio::task::spawn_blocking(write).await;
+        written.unwrap_or_else(|error| (Err(error.into()), true))
     }
 
     /// Refuses further blocks, and returns when the file has stopped changing.

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use http::header::{AUTHORIZATION, CONTENT_TYPE, EXPECT};
-use http::{HeaderMap, Request};
+use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use tarn_proto::transport::{self, Guard};
@@ -34,6 +34,7 @@ pub async fn serve(gateway: Arc<Gateway>, listener: TcpListener, guard: Guard) -
                 Some(kind) if !is_signed && kind.starts_with("application/grpc") => {
                     grpc.oneshot(request).await?
                 }
+                _ if !is_signed && request.uri().path() == "/metrics" => metrics(),
                 _ if !is_signed && webhdfs::is_for(&request) => {
                     Box::pin(webhdfs::answer(&gateway, lingering(request))).await
                 }
@@ -45,6 +46,20 @@ pub async fn serve(gateway: Arc<Gateway>, listener: TcpListener, guard: Guard) -
     Ok(server
         .serve_with_incoming(tower::service_fn(choose), guard.incoming(listener))
         .await?)
+}
+
+fn metrics() -> Response<tonic::body::Body> {
+    let (status, text) = match tarn_proto::metrics::text() {
+        Ok(text) => (StatusCode::OK, text),
+        Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
+    };
+    let mut response = Response::new(tonic::body::Body::new(text));
+    *response.status_mut() = status;
+    response.headers_mut().insert(
+        CONTENT_TYPE,
+        HeaderValue::from_static("text/plain; version=0.0.4"),
+    );
+    response
 }
 
 /// A body that is read on for a while once it is dropped. Otherwise a client that is still sending would get a reset

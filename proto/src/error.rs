@@ -8,6 +8,7 @@ use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 
 pub use crate::v1::ErrorKind;
+use crate::v1::Failure;
 use crate::wire::Fault;
 pub use crate::wire::fault::Obstacle;
 
@@ -179,6 +180,44 @@ impl From<Fault> for Error {
 impl From<Error> for Fault {
     fn from(error: Error) -> Self {
         *error.0
+    }
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        let Fault {
+            kind,
+            message,
+            length,
+            retry_after_ms,
+            ..
+        } = error.into();
+        Self {
+            kind,
+            message,
+            length,
+            retry_after_ms,
+        }
+    }
+}
+
+impl From<Failure> for Error {
+    fn from(
+        Failure {
+            kind,
+            message,
+            length,
+            retry_after_ms,
+        }: Failure,
+    ) -> Self {
+        Fault {
+            kind,
+            message,
+            length,
+            retry_after_ms,
+            obstacle: None,
+        }
+        .into()
     }
 }
 

@@ -38,6 +38,10 @@ pub const FOLDER_REGIONS: usize = 256;
 pub const BLOCK_BYTES: usize = 4 << 20;
 /// Bytes in a gRPC message.
 pub const MESSAGE_BYTES: usize = 32 << 20;
+/// Bytes in one of the calls that share a stream.
+pub const CALL_BYTES: usize = 96 << 10;
+/// Bytes of a file that such a call reads, or that `Get` returns.
+pub const SMALL_READ_BYTES: usize = 256 << 10;
 /// Items in a page.
 pub const PAGE: usize = 1000;
 /// Parts of a multipart upload.

@@ -99,7 +99,7 @@ impl Path {
     /// The path of an entry that was listed in this folder. It is not checked, since moving a folder
     /// can take the entries below it past the limits.
     pub fn child(&self, name: &str) -> Self {
-        Self(format!("{}/{name}", self.0.trim_end_matches('/')))
+        Self([self.0.trim_end_matches('/'), "/", name].concat())
     }
 
     /// The error for moving this folder to a path below itself.

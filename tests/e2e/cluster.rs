@@ -532,11 +532,12 @@ pub fn files_with(folder: &Path, needle: &[u8]) -> Vec<PathBuf> {
 
 /// The whole answer of a gateway to a GET of a path with its query, by a client's delegation `token`.
 pub fn webhdfs(gateway: &str, target: &str, token: &str) -> String {
-    let mut stream = std::net::TcpStream::connect(gateway).unwrap();
-    write!(
-        stream,
-        "GET /webhdfs/v1{target}&delegation={token} HTTP/1.0\r\n\r\n"
-    )
-    .unwrap();
+    http_get(gateway, &format!("/webhdfs/v1{target}&delegation={token}"))
+}
+
+/// The whole answer, with its headers.
+pub fn http_get(address: &str, target: &str) -> String {
+    let mut stream = std::net::TcpStream::connect(address).unwrap();
+    write!(stream, "GET {target} HTTP/1.0\r\n\r\n").unwrap();
     std::io::read_to_string(stream).unwrap()
 }

@@ -8,9 +8,11 @@
 mod appends;
 mod backups;
 mod balancer;
+mod calls;
 mod cli;
 mod cluster;
 mod collection;
+mod costs;
 mod custody;
 mod disks;
 mod faults;

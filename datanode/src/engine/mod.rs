@@ -13,13 +13,14 @@ use std::path::Path;
 use std::time::SystemTime;
 
 use bytes::Bytes;
+use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
 use tarn_proto::block::Block;
 use tarn_proto::ids::ExtentId;
-use tarn_proto::{Error, ErrorKind, Result, faults};
+use tarn_proto::{Error, ErrorKind, Result, faults, metrics};
 
 pub use self::files::{Draft, Files};
-pub use self::log::{Log, LoggedReplica, logged_replicas};
+pub use self::log::{Log, Logged, LoggedReplica, logged_replicas};
 use crate::replica::ReplicaHeader;
 
 /// Whether the node has heard a replica's final length.
@@ -69,24 +70,41 @@ pub trait Medium: Send + Sync {
 
     /// Only a replica in a file of its own can be changed in place.
     fn file(&self) -> Option<&File>;
+
+    /// Only one in the log can be appended to without a thread.
+    fn logged(&self) -> Option<&Logged> {
+        None
+    }
 }
 
 pub fn read(file: &File, position: u64, length: usize) -> Result<Bytes> {
-    let mut bytes = vec![0; length];
-    read_into(file, position, &mut bytes)?;
+    // Into memory that is not zeroed first, which would be one more pass over it.
+    let mut bytes = Vec::with_capacity(length);
+    while bytes.len() < length {
+        let at = position + bytes.len() as u64;
+        match rustix::io::pread(file, spare_capacity(&mut bytes), at) {
+            Ok(0) => return Err(unreadable(io::ErrorKind::UnexpectedEof.into())),
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(code) => return Err(unreadable(code.into())),
+        }
+    }
+    bytes.truncate(length);
     Ok(bytes.into())
 }
 
 fn read_into(file: &File, position: u64, bytes: &mut [u8]) -> Result<()> {
-    file.read_exact_at(bytes, position)
-        .map_err(|error| match error.kind() {
-            io::ErrorKind::UnexpectedEof => Error::data_loss("the replica's file is cut short"),
-            // Writing a bad sector again makes the disk replace it.
-            _ if Errno::from_io_error(&error) == Some(Errno::IO) => {
-                Error::data_loss("the disk cannot read the replica")
-            }
-            _ => error.into(),
-        })
+    file.read_exact_at(bytes, position).map_err(unreadable)
+}
+
+fn unreadable(error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => Error::data_loss("the replica's file is cut short"),
+        // Writing a bad sector again makes the disk replace it.
+        _ if Errno::from_io_error(&error) == Some(Errno::IO) => {
+            Error::data_loss("the disk cannot read the replica")
+        }
+        _ => error.into(),
+    }
 }
 
 /// Reads with zeros for what is lost, which the checksums then tell from what is not.
@@ -110,6 +128,7 @@ pub fn rescue(medium: &dyn Medium, position: u64, length: usize) -> Result<Bytes
 
 /// The fsync on which an acknowledgement rests.
 pub fn sync(file: &File) -> io::Result<()> {
+    metrics::FSYNCS.with_label_values(&["extents"]).inc();
     match (
         faults::is_on("fail-data-sync"),
         faults::is_on("skip-data-sync"),

@@ -119,7 +119,7 @@ impl Replica {
     }
 
     pub fn is_logged(&self) -> bool {
-        self.medium.file().is_none()
+        self.medium.logged().is_some()
     }
 
     /// Whether its blocks are coalesced ones, if it has any.
@@ -157,6 +157,27 @@ impl Replica {
 
     /// Adds blocks, with one fsync. After an error, call [`Self::roll_back`] or stop using the file.
     pub fn append(&self, blocks: &[Block], time: u64) -> Result<()> {
+        let (position, began, done) = self.plan(blocks, time);
+        self.medium
+            .append(position, blocks, began, done)
+            .map(|()| self.note(blocks, done))
+    }
+
+    /// The same for one in the log, without blocking. A failure leaves no trace.
+    pub async fn append_logged(&self, blocks: &[Block], time: u64) -> Result<()> {
+        let logged = self
+            .medium
+            .logged()
+            .ok_or_else(|| Error::internal("the replica is not in the log"))?;
+        let (position, _, done) = self.plan(blocks, time);
+        logged
+            .extend(position, blocks, done)
+            .await
+            .map(|()| self.note(blocks, done))
+    }
+
+    /// Where `blocks` go, and the header while they are written and after.
+    fn plan(&self, blocks: &[Block], time: u64) -> (u64, ReplicaHeader, ReplicaHeader) {
         let (mut began, position, length) = {
             let index = self.index.read();
             (index.header, index.file_length(), index.length())
@@ -170,11 +191,13 @@ impl Replica {
         began.marks.high_water = began.marks.high_water.max(length);
         let mut done = began;
         done.marks.synced = done.marks.synced.max(length);
-        self.medium.append(position, blocks, began, done)?;
+        (position, began, done)
+    }
+
+    fn note(&self, blocks: &[Block], done: ReplicaHeader) {
         let mut index = self.index.write();
         index.header = done;
         blocks.iter().for_each(|block| index.push(block.header()));
-        Ok(())
     }
 
     fn own_file(&self) -> Result<&File> {

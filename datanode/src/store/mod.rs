@@ -91,20 +91,37 @@ impl Store {
         self.growing.lock().remove(&extent);
     }
 
-    /// Creates a sealed replica of one block.
-    pub fn store_whole(&self, name: ExtentName, tier: Tier, block: Block) -> Result<()> {
-        let _lock = self.lock(name.id);
-        let length = block.label().length() as u64;
+    /// Creates a sealed replica of one block. This alone does not block.
+    pub async fn store_whole(
+        self: Arc<Self>,
+        name: ExtentName,
+        tier: Tier,
+        block: Block,
+    ) -> Result<()> {
+        let (length, size) = (
+            block.label().length() as u64,
+            (ReplicaHeader::BYTES + block.stored().len()) as u64,
+        );
         let parts = vec![
             ReplicaHeader::new(name, tier, length, length).encode(),
             block.stored().clone(),
         ];
-        self.home(
-            self.disk_for_new(name.id, tier)?,
-            name.id,
-            (ReplicaHeader::BYTES + block.stored().len()) as u64,
-        )
-        .put(parts)
+        let disks = Vec::from_iter(self.working_disks().filter(|disk| disk.tier() == tier));
+        let disk = choose(name.id, &disks).filter(|disk| disk.had_room_just_now());
+        let home = disk.map(|disk| self.home(disk, name.id, size));
+        // It needs no lock: nobody knows of the extent before this returns, and no other request has its id.
+        if let Some(log) = home
+            .filter(|home| home.is_logged)
+            .and_then(|home| home.disk.log.as_ref())
+        {
+            return log.store(name.id, Stage::Sealed, parts).await;
+        }
+        let write = move || {
+            let _lock = self.lock(name.id);
+            self.home(self.disk_for_new(name.id, tier)?, name.id, size)
+                .put(parts)
+        };
+        tokio::task::spawn_blocking(write).await?
     }
 
     pub fn get(&self, extent: ExtentId) -> Result<Arc<Replica>> {
@@ -339,9 +356,7 @@ impl Store {
             .iter()
             .filter(|disk| disk.tier() == tier && disk.has_room())
             .collect();
-        let turn = crc32fast::hash(&extent.0.to_le_bytes()) as usize;
-        let disk = turn.checked_rem(disks.len()).map(|index| disks[index]);
-        disk.ok_or_else(disk::full)
+        choose(extent, &disks).ok_or_else(disk::full)
     }
 
     fn missing(&self) -> Error {
@@ -351,4 +366,9 @@ impl Store {
             false => Error::data_loss("the replica is missing"),
         }
     }
+}
+
+fn choose<'a>(extent: ExtentId, disks: &[&'a Arc<Disk>]) -> Option<&'a Arc<Disk>> {
+    let turn = crc32fast::hash(&extent.0.to_le_bytes()) as usize;
+    Some(disks[turn.checked_rem(disks.len())?])
 }

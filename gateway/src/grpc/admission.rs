@@ -1,15 +1,15 @@
 //! Has every call admitted before its message is read, and tells the audit log how it has ended.
 
+use std::collections::HashMap;
 use std::convert::Infallible;
 use std::pin::Pin;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use http::request::Parts;
-use http::{Request, Response};
+use http::{HeaderMap, Request, Response};
 use http_body::{Body as _, Frame};
 use tarn_proto::{Error, Result, limits, names};
 use tonic::Status;
@@ -26,7 +26,7 @@ const METHODS: [(&str, Need, &str); 15] = [
         Need::Look,
         "Stat List ListDeleted Summarize GetAttributes Locate LocateFolder GetTier SummarizeTiers",
     ),
-    ("FileSystem", Need::Read, "Read Prefetch"),
+    ("FileSystem", Need::Read, "Get Read Prefetch"),
     (
         "FileSystem",
         Need::Change,
@@ -60,24 +60,25 @@ const METHODS: [(&str, Need, &str); 15] = [
     ),
 ];
 
-fn knock(request: &Parts) -> Option<Knock<'_>> {
-    let (service, method) = request
-        .uri
-        .path()
-        .strip_prefix("/tarn.v1.")?
-        .split_once('/')?;
-    let mut groups = METHODS.iter().filter(|(known, ..)| *known == service);
-    let (need, operation) = groups.find_map(|(_, need, methods)| {
-        Some((*need, methods.split(' ').find(|known| *known == method)?))
-    })?;
+pub fn knock<'a>(service: &str, method: &str, headers: &'a HeaderMap) -> Option<Knock<'a>> {
+    static BY_NAME: LazyLock<HashMap<&str, (&str, Need)>> = LazyLock::new(|| {
+        let each = |(service, need, methods): (_, _, &'static str)| {
+            methods
+                .split(' ')
+                .map(move |method| (method, (service, need)))
+        };
+        METHODS.into_iter().flat_map(each).collect()
+    });
+    let (&operation, &(_, need)) = BY_NAME
+        .get_key_value(method)
+        .filter(|(_, (known, _))| *known == service)?;
     let header = |name| {
-        request
-            .headers
+        headers
             .get(name)
             .map(|value| value.to_str().unwrap_or_default())
     };
     Some(Knock {
-        credential: crate::doors::bearer(&request.headers),
+        credential: crate::doors::bearer(headers),
         account: header(names::ACCOUNT_HEADER),
         operation,
         need,
@@ -112,7 +113,14 @@ where
         let Self(gateway, service) = self.clone();
         async move {
             let (head, body) = request.into_parts();
-            let Some(knock) = knock(&head) else {
+            let name = head
+                .uri
+                .path()
+                .strip_prefix("/tarn.v1.")
+                .and_then(|name| name.split_once('/'));
+            let Some(knock) =
+                name.and_then(|(service, method)| knock(service, method, &head.headers))
+            else {
                 return Ok(Status::unimplemented("there is no such method").into_http());
             };
             let store = match gateway.admit(knock).await {

@@ -9,9 +9,9 @@ use tarn_proto::v1::file_system_server::FileSystem;
 use tarn_proto::v1::*;
 use tarn_proto::{Error, Path};
 use tonic::metadata::MetadataValue;
-use tonic::{Request, Response, Status};
+use tonic::{Request, Response, Status, Streaming};
 
-use super::{FrontDoor, Replies, Reply, admitted, replies, reply};
+use super::{FrontDoor, Replies, Reply, admitted, calls, replies, reply};
 use crate::store::{Source, Store, Ticket};
 
 fn no_file() -> Status {
@@ -74,12 +74,21 @@ impl Change {
 
 #[tonic::async_trait]
 impl FileSystem for FrontDoor {
+    type CallsStream = Replies<Answer>;
     type SummarizeStream = Replies<ContentSummary>;
     type SetAccessBelowStream = Replies<AccessProgress>;
     type ReadStream = Replies<ReadResponse>;
     type SummarizeTiersStream = Replies<TierSummary>;
     type ApplyTiersStream = Replies<TierProgress>;
     type PrefetchStream = Replies<TierProgress>;
+
+    async fn calls(&self, request: Request<Streaming<Call>>) -> Reply<Self::CallsStream> {
+        let (headers, mut extensions, stream) = request.into_parts();
+        let gateway = extensions
+            .remove()
+            .ok_or_else(|| Error::internal("the stream has no gateway"))?;
+        reply(calls::answer(gateway, headers.into_headers(), stream))
+    }
 
     async fn make_folder(&self, request: Request<MakeFolderRequest>) -> Reply<MakeFolderResponse> {
         let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
@@ -313,6 +322,11 @@ impl FileSystem for FrontDoor {
         let (c, _) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
         c.store.seal(c.ticket, &c.path).await?;
         c.answer(SealResponse {})
+    }
+
+    async fn get(&self, request: Request<GetRequest>) -> Reply<GetResponse> {
+        let (store, r) = admitted(request)?;
+        reply(store.clone().get(store.path(&r.path)?).await?)
     }
 
     async fn read(&self, request: Request<ReadRequest>) -> Reply<Self::ReadStream> {

@@ -2,6 +2,7 @@
 
 mod accounts;
 mod admission;
+mod calls;
 mod cluster;
 mod file_system;
 mod jobs;
@@ -10,6 +11,7 @@ use std::sync::Arc;
 
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
+use tower::ServiceExt;
 
 use tarn_proto::v1::accounts_server::AccountsServer;
 use tarn_proto::v1::cluster_server::ClusterServer;
@@ -68,7 +70,8 @@ pub async fn routes(gateway: Arc<Gateway>) -> Result<Routes> {
             .register_encoded_file_descriptor_set(v1::DESCRIPTOR)
             .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
     };
-    let routes = Routes::default()
+    let calls = FileSystemServer::new(FrontDoor).max_decoding_message_size(limits::CALL_BYTES);
+    let mut routes = Routes::default()
         .add_service(Admitting(
             gateway.clone(),
             FileSystemServer::new(FrontDoor).max_decoding_message_size(limits::MESSAGE_BYTES),
@@ -79,10 +82,17 @@ pub async fn routes(gateway: Arc<Gateway>) -> Result<Routes> {
             gateway.clone(),
             JobsServer::new(FrontDoor).max_decoding_message_size(limits::MESSAGE_BYTES),
         ))
-        .add_service(Admitting(gateway, SecretsServer::new(FrontDoor)))
+        .add_service(Admitting(gateway.clone(), SecretsServer::new(FrontDoor)))
         .add_service(health_service)
         .add_service(reflection().build_v1().map_err(Error::internal)?)
         // Many tools still speak only this version.
         .add_service(reflection().build_v1alpha().map_err(Error::internal)?);
+    // The calls on this stream are admitted one by one.
+    let calls = calls.map_request(move |mut request: http::Request<_>| {
+        request.extensions_mut().insert(gateway.clone());
+        request
+    });
+    let router = routes.axum_router_mut();
+    *router = std::mem::take(router).route_service("/tarn.v1.FileSystem/Calls", calls);
     Ok(routes.prepare())
 }

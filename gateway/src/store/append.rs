@@ -55,7 +55,7 @@ impl Store {
         limits::check(data.len(), limits::BLOCK_BYTES, "bytes in one append")
             .map_err(|error| error.about(path))?;
         if data.is_empty() {
-            return self.append_nothing(path, offset).await;
+            return Box::pin(self.append_nothing(path, offset)).await;
         }
         let mut cursor = match cursor {
             [] => self.cursor_at_end(path, &self.lookup(path).await?).await?,
@@ -156,7 +156,7 @@ impl Store {
                     error.kind() == ErrorKind::Changed,
                 );
                 Ok(Landed {
-                    offset: found.await?.ok_or(error)?,
+                    offset: Box::pin(found).await?.ok_or(error)?,
                     primary: None,
                 })
             }
@@ -198,9 +198,8 @@ impl Store {
                 })?;
         faults::point("append.resolved").await?;
         if cursor.generation < open.generation {
-            let earlier = self
-                .search_past_tails(cursor, open.generation, piece.append)
-                .await?;
+            let earlier =
+                Box::pin(self.search_past_tails(cursor, open.generation, piece.append)).await?;
             if let Some(offset) = earlier {
                 return Ok(Landed {
                     offset,
@@ -222,8 +221,7 @@ impl Store {
             .await?
         {
             Some(landed) => Ok(landed),
-            None => self
-                .close_tail(open)
+            None => Box::pin(self.close_tail(open))
                 .await
                 .and(Err(Error::unavailable("its tail was closed"))),
         }
@@ -253,7 +251,7 @@ impl Store {
                 id: RequestId::random(),
                 ring: found.ring,
             };
-            found = self.change_name(ticket, path, &request).await?;
+            found = Box::pin(self.change_name(ticket, path, &request)).await?;
         }
         Ok((
             found
@@ -319,7 +317,7 @@ impl Store {
         live = live.filter(|open| open.tail.route == Some(cursor.route));
         // The client will try the path's new file next, so no earlier attempt may land here later.
         if let Some(open) = live.take_if(|_| moved) {
-            self.close_tail(open).await?;
+            Box::pin(self.close_tail(open)).await?;
         }
         let start = cursor.generation;
         let end = live.map_or(u64::MAX, |open| open.generation);

@@ -119,8 +119,7 @@ impl Gateway {
             _ => {}
         }
         let asked = Instant::now();
-        let keys = self
-            .fetch_keys(account, None)
+        let keys = Box::pin(self.fetch_keys(account, None))
             .await
             .inspect_err(|error| *turn = Some((Instant::now(), error.clone())))?;
         *slot.cached.lock() = Some(Cached {

@@ -97,15 +97,7 @@ impl Store {
     ) -> Result<Opened> {
         match source {
             Source::Handle(handle) => {
-                let (handle, path) = self.unpack::<ReadHandle>(handle)?;
-                if tarn_proto::now().saturating_sub(handle.issued) > HANDLE_LIFE_MS {
-                    self.require_still_readable(
-                        path.as_ref()
-                            .ok_or_else(|| Error::at("the file", ErrorKind::Changed))?,
-                        &handle,
-                    )
-                    .await?;
-                }
+                let (handle, path) = self.open_handle(handle).await?;
                 Ok(Opened {
                     path,
                     file: None,
@@ -121,6 +113,48 @@ impl Store {
                 self.persist(attempt).await
             }
         }
+    }
+
+    /// As [`Self::open`], but a reader who keeps to one extent spares the extent manager.
+    pub(super) async fn open_to_read(
+        &self,
+        source: &Source,
+        range: Range<u64>,
+        limit: u32,
+    ) -> Result<Opened> {
+        let Source::Handle(handle) = source else {
+            return self.open(source, range, limit).await;
+        };
+        let (handle, path) = self.open_handle(handle).await?;
+        let spans = match self.recent_spans.get(&handle, &range) {
+            // Only the layout can tell whether the file has been truncated.
+            Some(span) => self
+                .references(&handle, &range, 1)
+                .await
+                .map(|_| vec![span])?,
+            None => {
+                let spans = self.spans(&handle, range.clone(), limit).await?;
+                self.recent_spans.add(&handle, &range, &spans);
+                spans
+            }
+        };
+        Ok(Opened {
+            path,
+            file: None,
+            handle,
+            spans,
+        })
+    }
+
+    async fn open_handle(&self, handle: &[u8]) -> Result<(ReadHandle, Option<Path>)> {
+        let (handle, path) = self.unpack::<ReadHandle>(handle)?;
+        if tarn_proto::now().saturating_sub(handle.issued) > HANDLE_LIFE_MS {
+            let path = path
+                .as_ref()
+                .ok_or_else(|| Error::at("the file", ErrorKind::Changed))?;
+            self.require_still_readable(path, &handle).await?;
+        }
+        Ok((handle, path))
     }
 
     async fn require_still_readable(&self, path: &Path, handle: &ReadHandle) -> Result<()> {
@@ -265,7 +299,7 @@ impl Store {
         Ok(extents)
     }
 
-    async fn describe(
+    pub(super) async fn describe(
         &self,
         Opened {
             path,

@@ -36,6 +36,16 @@ fn is_unchanged(before: &Listing, after: &Listing) -> bool {
             .eq(after.children.iter().map(content))
 }
 
+/// Fills in what the ring has left out.
+fn with_access(mut listing: Listing) -> Listing {
+    for index in 1..listing.children.len() {
+        if listing.children[index].same_access.take().is_some() {
+            listing.children[index].found.access = listing.children[index - 1].found.access.clone();
+        }
+    }
+    listing
+}
+
 impl Store {
     /// The entries of `path` from a name on, as they were at one moment.
     pub(super) async fn page(&self, path: &Path, from: &str, limit: usize) -> Result<Listing> {
@@ -80,10 +90,10 @@ impl Store {
             from: from.into(),
             limit: limit as u32,
         };
-        Ok(self
+        let (_, listing) = self
             .at(path, Some(from), |ring| self.rings.call(ring, &request))
-            .await?
-            .1)
+            .await?;
+        Ok(with_access(listing))
     }
 
     /// A page of one share of a folder that may have no path any more, whatever its permissions.
@@ -105,7 +115,10 @@ impl Store {
             from: from.into(),
             limit: limits::page(limit as u32) as u32,
         };
-        self.seek(folder.share_at(from).1, &request).await
+        Ok(self
+            .seek(folder.share_at(from).1, &request)
+            .await?
+            .map(with_access))
     }
 
     pub(super) async fn has_entries(&self, folder: &Found) -> Result<bool> {

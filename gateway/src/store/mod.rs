@@ -1,4 +1,6 @@
 //! Every file operation, as steps on the rings and datanodes.
+//!
+//! A step that is seldom taken is boxed. Otherwise it would make every call's future larger, which is copied several times.
 
 mod access;
 mod accounts;
@@ -24,6 +26,7 @@ mod put;
 mod quota;
 mod ranges;
 mod read;
+mod recent_spans;
 mod remote;
 mod replicas;
 mod requests;
@@ -57,12 +60,13 @@ use tarn_proto::v1::{Role, Tier};
 use tarn_proto::wire::{Caller, JobRecord, ServiceKind};
 use tarn_proto::{Error, Obstacle, Result, faults};
 
-pub use self::admission::{AdmissionOptions, Credential, Knock, Need, OidcOptions};
+pub use self::admission::{AdmissionOptions, Claim, Credential, Knock, Need, OidcOptions};
 pub use self::audit::AuditOptions;
 pub use self::layout::Source;
 pub use self::namespace::Observed;
 pub use self::objects::{Condition, KeyQuery, Listed, Object, ObjectKey};
 
+pub use self::read::join;
 pub use self::remote::{Grouping, Loss, Mirror, MirrorOptions, Recovery, RemoteOptions};
 pub use self::requests::Ticket;
 pub use self::streams::{Body, Received};
@@ -136,6 +140,7 @@ pub struct Gateway {
     /// Where leased files were found that are no longer in the ring that their handles name.
     moved_leases: quick_cache::sync::Cache<EntryId, RingId>,
     open_extents: tail::OpenExtents,
+    recent_spans: recent_spans::RecentSpans,
     /// The extents that the rebalancer is moving, whose extra replica repair must leave alone.
     moving: Mutex<HashSet<ExtentId>>,
     admission: admission::Admission,
@@ -189,6 +194,7 @@ impl Gateway {
             hints: Hints::default(),
             moved_leases: quick_cache::sync::Cache::new(16_384),
             open_extents: tail::OpenExtents::default(),
+            recent_spans: Default::default(),
             moving: Mutex::default(),
         }))
     }
@@ -290,7 +296,7 @@ impl Store {
             };
             let tails = tails.files.clone();
             backoff.after(error).await?;
-            self.fence(tails).await?;
+            Box::pin(self.fence(tails)).await?;
             faults::point("name.fenced").await?;
         }
     }

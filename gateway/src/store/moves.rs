@@ -52,8 +52,11 @@ impl Store {
             };
             intent.run(work).await
         };
-        self.conclude::<Rename>(ticket, self.persist(attempt).await)
-            .await
+        Box::pin(async {
+            self.conclude::<Rename>(ticket, self.persist(attempt).await)
+                .await
+        })
+        .await
     }
 
     async fn prepare_move(
@@ -155,8 +158,11 @@ impl Store {
             };
             intent.run(work).await
         };
-        self.conclude::<Delete>(ticket, self.persist(attempt).await)
-            .await
+        Box::pin(async {
+            self.conclude::<Delete>(ticket, self.persist(attempt).await)
+                .await
+        })
+        .await
     }
 
     /// Changes something of an entry that grants carry to other rings: by `command` alone if there are

@@ -64,10 +64,19 @@ impl Observed {
     }
 
     pub fn describe(&self) -> v1::Entry {
+        self.describe_with(self.access.clone())
+    }
+
+    fn into_description(mut self) -> v1::Entry {
+        let access = std::mem::take(&mut self.access);
+        self.describe_with(access)
+    }
+
+    fn describe_with(&self, access: Access) -> v1::Entry {
         let entry = &self.entry;
         v1::Entry {
             path: self.path.as_str().into(),
-            access: Some(self.access.clone()),
+            access: Some(access),
             r#type: if entry.folder {
                 EntryType::Folder
             } else {
@@ -191,7 +200,7 @@ impl Store {
 
     /// Describes a file or folder.
     pub async fn stat(&self, path: &Path) -> Result<v1::Entry> {
-        Ok(self.inspect(path).await?.describe())
+        Ok(self.inspect(path).await?.into_description())
     }
 
     /// The same, with what the public API leaves out.
@@ -203,7 +212,10 @@ impl Store {
     pub async fn list(&self, path: &Path, after: String, limit: u32) -> Result<v1::ListResponse> {
         let (entries, next) = self.observe_page(path, after, limit).await?;
         Ok(v1::ListResponse {
-            entries: entries.iter().map(Observed::describe).collect(),
+            entries: entries
+                .into_iter()
+                .map(Observed::into_description)
+                .collect(),
             next,
         })
     }
@@ -214,7 +226,9 @@ impl Store {
 
     pub(super) async fn observe_path(&self, path: &Path) -> Result<Observed> {
         let mut found = self.lookup(path).await?;
-        self.add_guest_times(vec![&mut found]).await;
+        if found.custody.is_some() {
+            Box::pin(self.add_guest_times(vec![&mut found])).await;
+        }
         let observed = self.observe(path.clone(), found.clone()).await?;
         // A lease follows its file, so what was measured may have been written under another name.
         if found.entry.tail.is_some_and(|tail| tail.is_leased())
@@ -248,24 +262,27 @@ impl Store {
         let next = next.and(children.last().map(|last| last.name.clone()));
         self.add_guest_times(children.iter_mut().map(|child| &mut child.found).collect())
             .await;
+        let are_idle = file.is_none()
+            && children
+                .iter()
+                .all(|child| child.found.entry.tail.is_none());
         let children = children
             .into_iter()
             .map(|child| (path.child(&child.name), child.found));
         let entries = file
             .map(|file| (path.clone(), file))
             .into_iter()
-            .chain(children)
-            .collect();
-        Ok((self.observe_all(entries).await?, next.unwrap_or_default()))
+            .chain(children);
+        let observed = match are_idle {
+            true => entries
+                .map(|(path, found)| Observed::idle(path, found))
+                .collect(),
+            false => self.observe_all(entries.collect()).await?,
+        };
+        Ok((observed, next.unwrap_or_default()))
     }
 
     pub(super) async fn observe_all(&self, entries: Vec<(Path, Found)>) -> Result<Vec<Observed>> {
-        if entries.iter().all(|(_, found)| found.entry.tail.is_none()) {
-            return Ok(entries
-                .into_iter()
-                .map(|(path, found)| Observed::idle(path, found))
-                .collect());
-        }
         stream::iter(entries)
             .map(|(path, found)| self.observe(path, found))
             .buffered(FAN_OUT)
@@ -280,8 +297,10 @@ impl Store {
         // Appends that resolved the file's old path may still be on their way. They count as before
         // the move, so none may land once someone has looked at the file under its new path.
         let tail = match open.tail.route {
-            Some(old) if old != found.route && self.mirror.is_none() => self.close_tail(open).await,
-            _ => self.measure(open.tail.partial).await,
+            Some(old) if old != found.route && self.mirror.is_none() => {
+                Box::pin(self.close_tail(open)).await
+            }
+            _ => Box::pin(self.measure(open.tail.partial)).await,
         };
         let tail = tail.map_err(|error| error.about(&path))?;
         Ok(Observed {

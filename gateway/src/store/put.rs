@@ -35,7 +35,7 @@ impl Store {
             self.charge(Direction::Write, data.len());
             let result = match self.require_room(data.len(), 1).await {
                 Ok(()) => {
-                    self.persist(|| self.try_put(ticket, path, options.clone(), &data))
+                    self.persist(|| Box::pin(self.try_put(ticket, path, options.clone(), &data)))
                         .await
                 }
                 Err(error) => Err(error.about(path)),
@@ -110,7 +110,7 @@ impl Store {
         let result = result.await;
         // Readers do not wait for a committed put to be finished, so that is left to the ring.
         let published = result.as_ref().is_ok_and(|found| found.entry.id == file);
-        if !published && intent.end().await == Some(Verdict::Aborted) {
+        if !published && Box::pin(intent.end()).await == Some(Verdict::Aborted) {
             register
                 .extents
                 .iter()

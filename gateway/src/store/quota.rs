@@ -86,7 +86,7 @@ impl Store {
             || tally.is_estimate && excess(&quota, tally.holdings, more).is_some()
         {
             // A ring that is away stops no write to the others.
-            let holdings = transport::within(transport::SILENCE, self.holdings())
+            let holdings = transport::within(transport::SILENCE, Box::pin(self.holdings()))
                 .await
                 .unwrap_or(tally.holdings);
             *tally = Tally {

@@ -6,17 +6,18 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::stream::FuturesUnordered;
-use futures::{Stream, StreamExt, TryStreamExt, stream};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use tarn_proto::ids::NodeId;
 use tarn_proto::peer::Operation;
-use tarn_proto::v1::ReadResponse;
+use tarn_proto::v1::{GetResponse, ReadResponse};
 use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::{Extent, Frames, ReadFrames};
-use tarn_proto::{Error, ErrorKind, Result, block};
+use tarn_proto::{Error, ErrorKind, Path, Result, block, limits};
 
 use super::Store;
 use super::admission::Direction;
 use super::layout::{Opened, Source, Span};
+use super::namespace::Observed;
 use super::remote::{or_remote, read_only};
 
 const CHUNK_BYTES: u64 = 1 << 20;
@@ -33,12 +34,44 @@ impl Store {
         source: Source,
         range: Range<u64>,
     ) -> Result<impl Stream<Item = Result<ReadResponse>> + use<>> {
-        let Opened {
+        let opened = self
+            .open_to_read(&source, range.clone(), SPANS_AT_ONCE)
+            .await?;
+        self.read_opened(opened, range)
+    }
+
+    /// A small file whole, or else where it is. Remote bytes are left to the gateway that caches them.
+    pub async fn get(self: Arc<Self>, path: Path) -> Result<GetResponse> {
+        let opened = self.open(&Source::Path(path), 0..u64::MAX, 0).await?;
+        let is_on_disks = |span: &Span| span.extent.holders().next().is_some();
+        if opened.handle.length > limits::SMALL_READ_BYTES as u64
+            || !opened.spans.iter().all(is_on_disks)
+        {
+            return Ok(GetResponse {
+                located: Some(self.describe(opened).await?),
+                ..GetResponse::default()
+            });
+        }
+        let entry = opened.file.as_ref().map(Observed::describe);
+        let data = join(self.read_opened(opened, 0..u64::MAX)?).await?.data;
+        Ok(GetResponse {
+            entry,
+            data,
+            located: None,
+        })
+    }
+
+    fn read_opened(
+        self: Arc<Self>,
+        Opened {
             file,
             handle,
             spans,
             ..
-        } = self.open(&source, range.clone(), SPANS_AT_ONCE).await?;
+        }: Opened,
+        range: Range<u64>,
+    ) -> Result<impl Stream<Item = Result<ReadResponse>> + use<>> {
+        let path = file.map(|file| file.path);
         let length = range.end.min(handle.length).saturating_sub(range.start);
         self.reserve(length.min(CHUNKS_AHEAD as u64 * CHUNK_BYTES) as usize)?;
         let meter = self.clone();
@@ -62,11 +95,12 @@ impl Store {
         let chunks = pages
             .map_ok(move |spans| stream::iter(chunks(spans, range.clone()).map(Ok::<_, Error>)))
             .try_flatten();
-        let reads = chunks.map_ok(move |(extent, range)| self.clone().read_chunk(extent, range));
+        let reads =
+            chunks.map_ok(move |(extent, range)| self.clone().read_chunk(extent, range).boxed());
         Ok(meter
             .pace(reads.try_buffered(CHUNKS_AHEAD))
-            .map_err(move |error| match &file {
-                Some(file) => error.about(&file.path),
+            .map_err(move |error| match &path {
+                Some(path) => error.about(path),
                 None => error,
             }))
     }
@@ -154,9 +188,7 @@ impl Store {
                 Ok(value) => return Ok(value),
                 Err(error) => error,
             };
-            let now = self
-                .rings
-                .fate(extent.name())
+            let now = Box::pin(self.rings.fate(extent.name()))
                 .await?
                 .extent
                 .ok_or_else(|| Error::at("the file", ErrorKind::Changed))?;
@@ -255,6 +287,21 @@ impl Store {
             }
         });
     }
+}
+
+/// All `chunks` as one. They are copied as they come, since even a tiny one holds a whole frame's memory.
+pub async fn join(chunks: impl Stream<Item = Result<ReadResponse>>) -> Result<ReadResponse> {
+    let mut chunks = std::pin::pin!(chunks.fuse());
+    let (mut whole, mut joined) = (chunks.try_next().await?.unwrap_or_default(), Vec::new());
+    while let Some(ReadResponse { data, local }) = chunks.try_next().await? {
+        joined.extend_from_slice(&std::mem::take(&mut whole.data));
+        joined.extend_from_slice(&data);
+        whole.local &= local;
+    }
+    if !joined.is_empty() {
+        whole.data = joined.into();
+    }
+    Ok(whole)
 }
 
 /// Cuts the part of `spans` that is in `range` into ranges of extents.

@@ -28,7 +28,7 @@ impl Store {
     /// For a request whose client asks for `ring`, which a restore may have done away with.
     pub async fn ticket(&self, id: RequestId, ring: RingId) -> Result<Ticket> {
         if self.peers.map().ring(ring).is_none() {
-            self.catch_up().await?;
+            Box::pin(self.catch_up()).await?;
         }
         let is_naming = self
             .peers
@@ -79,7 +79,7 @@ impl Store {
     pub(super) async fn likely_ring(&self, ticket: Ticket, path: &Path) -> Result<RingId> {
         match self.hints.ring(path, None) == ticket.ring {
             true => Ok(ticket.ring),
-            false => self.resolve(path, None).await,
+            false => Box::pin(self.resolve(path, None)).await,
         }
     }
 
@@ -92,8 +92,10 @@ impl Store {
     ) -> Result<O::Reply> {
         let attempt = || async {
             let holder = self.likely_ring(ticket, path).await?;
-            self.once(ticket, holder, command, || self.resolve(path, None))
-                .await
+            self.once(ticket, holder, command, || {
+                Box::pin(self.resolve(path, None))
+            })
+            .await
         };
         let reply = self.past_tails(attempt).await?;
         faults::point("name.changed").await.map(|()| reply)

@@ -46,7 +46,7 @@ impl Store {
             let goes_deeper = |than: &Region| next.ring != 0 && next.depth() > than.depth();
             referral = match referral {
                 Some(last) if !goes_deeper(&last.region) && !last.is_granted => {
-                    self.grant(last.home, &last.region).await?;
+                    Box::pin(self.grant(last.home, &last.region)).await?;
                     Some(Referral {
                         is_granted: true,
                         ..last

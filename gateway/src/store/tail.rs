@@ -218,8 +218,7 @@ impl Store {
                     })
                     .await
                 };
-                let found = self
-                    .wherever(Arc::new(extent.clone()), search)
+                let found = Box::pin(self.wherever(Arc::new(extent.clone()), search))
                     .await
                     .map_err(collected_meanwhile)?;
                 let Some(offset) = found else { continue };
@@ -375,7 +374,7 @@ impl Store {
             .await?;
         faults::point("tail.closed").await?;
         if let Some(extent) = &state.open {
-            state = self.seal_extent(extent).await?;
+            state = Box::pin(self.seal_extent(extent)).await?;
         }
         self.open_extents.0.remove(&partial);
         Ok(state.file)
@@ -408,7 +407,7 @@ impl Store {
             let since = Instant::now();
             let mut state = self.partial(partial).await?;
             while state.open.is_none() && !state.file.closed {
-                state = self.add_extent(partial, state.file, policy, small).await?;
+                state = Box::pin(self.add_extent(partial, state.file, policy, small)).await?;
             }
             *known = state.open.filter(|_| !state.file.closed).map(|open| Known {
                 extent: Arc::new(open),
@@ -474,7 +473,7 @@ impl Store {
         }
         *known = None;
         if self.is_open(extent).await? {
-            self.seal_extent(extent).await?;
+            Box::pin(self.seal_extent(extent)).await?;
         }
         Ok(())
     }

@@ -180,6 +180,14 @@ fn list(view: &View, request: ListExtents) -> Result<Extents> {
         }
         let file = view.get(PARTIALS, &partial)?;
         page.collected |= file.is_some_and(|file| file.collected() && start < file.length);
+        // A small file needs no scan.
+        if let Some(only) = view
+            .get(EXTENTS, &(partial, 0))?
+            .filter(|first| start < end && end <= first.end())
+        {
+            page.extents.push(only);
+            (start, room) = (end, room - 1);
+        }
         while start < end && room > 0 {
             let moved = ranges::next(view, partial, start)?.filter(|moved| moved.range.start < end);
             let until = moved.map_or(end, |moved| moved.range.start);

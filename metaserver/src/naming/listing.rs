@@ -2,6 +2,7 @@
 
 use std::ops::Bound::{Excluded, Included, Unbounded};
 
+use prost::Message;
 use tarn_proto::access::{EXECUTE, READ};
 use tarn_proto::ids::EntryId;
 use tarn_proto::wire::list_folder::Folder;
@@ -9,8 +10,8 @@ use tarn_proto::wire::listing::Child;
 use tarn_proto::wire::{Entry, Interval, ListFolder, Listing};
 use tarn_proto::{Error, Result, limits};
 
-use super::resolve::{Walk, found, route};
-use super::{ENTRIES, LEAVING, custody};
+use super::resolve::{Walk, route, without_access};
+use super::{ENTRIES, LEAVING, access, custody};
 use crate::ring::View;
 
 /// The rows of `folder` that have these `names`, in order.
@@ -62,7 +63,7 @@ pub fn list(
         .as_ref()
         .is_some_and(|moving| share.contains(&moving.from));
     view.pass_lock(custody.lock.filter(|_| moves_within));
-    let mut bytes = 0;
+    let (mut bytes, mut last_access, mut access_bytes) = (0, None, 0);
     let mut listing = Listing {
         next: Some(share.to.clone()).filter(|end| !end.is_empty()),
         route: folder_route,
@@ -79,9 +80,22 @@ pub fn list(
             listing.next = Some(name);
             break;
         }
-        let found = found(view, entry, route(folder_route, &entry), policy)?;
-        bytes += prost::Message::encoded_len(&found);
-        listing.children.push(Child { name, found });
+        let route = route(folder_route, &entry);
+        let mut child = Child {
+            name,
+            found: without_access(view, entry, route, policy)?,
+            same_access: Some(true),
+        };
+        if last_access.replace(entry.access) != Some(entry.access) {
+            (child.found.access, child.same_access) = (access::shared(view, &entry)?.access, None);
+            access_bytes = child.found.access.encoded_len();
+        }
+        bytes += access_bytes + child.found.custody.as_ref().map_or(0, Message::encoded_len);
+        if listing.children.len() == 16 {
+            // Likely a full page, which growing by steps would copy again and again.
+            listing.children.reserve_exact(limits::page(limit) - 16);
+        }
+        listing.children.push(child);
     }
     Ok(listing)
 }

@@ -67,6 +67,18 @@ impl Row {
 
 pub fn found(
     view: &View,
+    entry: Entry,
+    route: u64,
+    inherited: Option<TierPolicy>,
+) -> Result<Found> {
+    Ok(Found {
+        access: access::shared(view, &entry)?.access,
+        ..without_access(view, entry, route, inherited)?
+    })
+}
+
+pub fn without_access(
+    view: &View,
     mut entry: Entry,
     route: u64,
     inherited: Option<TierPolicy>,
@@ -81,7 +93,7 @@ pub fn found(
         .max(custody.as_ref().map_or(0, Custody::modified));
     Ok(Found {
         policy: entry.policy.or(inherited),
-        access: access::shared(view, &entry)?.access,
+        access: Default::default(),
         entry,
         route,
         ring: view.ring(),

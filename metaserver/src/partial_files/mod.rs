@@ -85,6 +85,17 @@ fn list_references(view: &View, request: ListReferences) -> Result<References> {
             view.pass_lock(layout.lock);
             return Err(Error::at("the file", ErrorKind::Changed));
         }
+        // Most files have one reference, and a scan costs several times what a row does.
+        if let Some(only) = view
+            .get(REFERENCES, &(file, 0))?
+            .filter(|first| start < end && end <= first.length)
+        {
+            references.push(only);
+            if references.len() == limit {
+                break;
+            }
+            continue;
+        }
         let first = view
             .last_under(REFERENCES, file, ..=start)?
             .map_or(start, |(offset, _)| offset);

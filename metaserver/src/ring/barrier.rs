@@ -2,11 +2,11 @@
 
 use openraft::ReadPolicy;
 use openraft::errors::{LinearizableReadError, RaftError};
-use tarn_proto::{Error, Result};
+use tarn_proto::Result;
 use tokio::sync::{mpsc, oneshot};
 
-use super::not_leader;
 use super::raft_types::Raft;
+use super::{not_leader, stopped};
 
 const QUEUE: usize = 4096;
 
@@ -31,7 +31,6 @@ impl ReadBarrier {
 
     /// Returns once this member's state holds every command acknowledged before the call.
     pub async fn pass(&self) -> Result<()> {
-        let stopped = || Error::unavailable("the ring has stopped");
         let (reader, outcome) = oneshot::channel();
         self.0.send(reader).await.map_err(|_| stopped())?;
         outcome.await.map_err(|_| stopped())?

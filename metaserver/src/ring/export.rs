@@ -69,7 +69,8 @@ async fn start(host: Arc<Host>, StartExport { ring, export: id }: StartExport) -
         .held_until
         .send_replace(Some(Instant::now() + HOLD));
     ring.barrier.pass().await?;
-    // The commands that were already on their way.
+    // The commands that were already on their way, even if their callers have gone.
+    tokio::time::timeout(HOLD, ring.proposer.drain()).await.ok();
     let last = ring.raft.metrics().borrow_watched().last_log_index;
     ring.raft
         .wait(Some(HOLD))

@@ -19,6 +19,7 @@ use super::log::Log;
 use super::log_writer::LogWriter;
 use super::machine::Machine;
 use super::network::{self, Network};
+use super::proposer::Proposer;
 use super::raft_types::Raft;
 use super::state::{State, StateStore};
 use super::{Operations, Ring, RingOptions, export, not_leader, rest, snapshot};
@@ -95,6 +96,7 @@ impl Host {
         self.watch_for_failure(id, &raft);
         let barrier = ReadBarrier::new(raft.clone());
         let ring = Arc::new(Ring {
+            proposer: Proposer::new(raft.clone()),
             raft,
             state,
             barrier,

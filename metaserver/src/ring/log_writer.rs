@@ -91,6 +91,9 @@ fn commit_groups(db: &DB, mut writes: mpsc::Receiver<Write>) {
             }
         }
         synced.set_sync(!tarn_proto::faults::is_on("skip-log-sync"));
+        tarn_proto::metrics::FSYNCS
+            .with_label_values(&["rings"])
+            .inc();
         // After a failed fsync nobody knows what the disk holds, so nothing later may succeed.
         failure = failure.or_else(|| db.write_opt(batch, &synced).err());
         for write in group.drain(..) {

@@ -8,6 +8,7 @@
 //! and flushed before the log behind it is purged; after a crash the log replays the rest.
 
 mod barrier;
+mod cache;
 mod export;
 mod frozen;
 mod host;
@@ -18,6 +19,7 @@ mod machine;
 mod members;
 mod network;
 mod operations;
+mod proposer;
 mod raft_types;
 mod rest;
 mod restore;
@@ -34,7 +36,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
-use openraft::errors::{ClientWriteError, RaftError};
 use tarn_proto::ids::{NodeId, RingId};
 use tarn_proto::wire::{Command, MemberReport, NotLeader, RingAnswer, RingCall};
 use tarn_proto::{Error, Obstacle, Result, faults};
@@ -44,7 +45,8 @@ pub use self::frozen::Frozen;
 pub use self::host::Host;
 use self::operations::Handler;
 pub use self::operations::Operations;
-use self::raft_types::{Proposal, Raft};
+use self::proposer::Proposer;
+use self::raft_types::Raft;
 pub use self::restore::Restorer;
 use self::state::State;
 pub use self::table::{Key, Table, short_key};
@@ -68,6 +70,7 @@ pub struct Ring {
     raft: Raft,
     state: Arc<State>,
     barrier: ReadBarrier,
+    proposer: Proposer,
     incoming: snapshot::Incoming,
     exports: export::Exports,
     rest: rest::Rest,
@@ -132,15 +135,16 @@ impl Ring {
                 self.exports.pass().await;
                 self.stir().await?;
                 let request = request.filter(|_| !faults::is_on("forget-requests"));
-                self.propose(Command {
-                    operation,
-                    body,
-                    request,
-                    single,
-                    caller,
-                    time: tarn_proto::now(),
-                })
-                .await
+                self.proposer
+                    .propose(Command {
+                        operation,
+                        body,
+                        request,
+                        single,
+                        caller,
+                        time: tarn_proto::now(),
+                    })
+                    .await
             }
             Some(Handler::Query { run, slow }) => {
                 if !(faults::is_on("trust-old-leader") && self.is_leader()) {
@@ -156,16 +160,10 @@ impl Ring {
             }
         }
     }
+}
 
-    async fn propose(&self, command: Command) -> Result<RingAnswer> {
-        match self.raft.client_write(Proposal(command)).await {
-            Ok(written) => Ok(written.data),
-            Err(RaftError::APIError(ClientWriteError::ForwardToLeader(to))) => {
-                Err(not_leader(to.leader_id))
-            }
-            Err(error) => Err(Error::unavailable(error.to_string())),
-        }
-    }
+fn stopped() -> Error {
+    Error::unavailable("the ring has stopped")
 }
 
 fn not_leader(leader: Option<u64>) -> Error {

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use futures::stream::BoxStream;
-use futures::{FutureExt, Stream, StreamExt};
+use futures::{FutureExt, Stream, StreamExt, stream};
 use openraft::errors::{NetworkError, RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::RPCOption;
 use openraft::network::v2::RaftNetworkV2;
@@ -29,6 +29,9 @@ use super::snapshot::{Chunks, Snapshot};
 
 /// How many batches of entries are on their way to one follower.
 const PIPELINE: usize = 8;
+
+/// How long the news of a commit waits for entries to go with.
+const NEWS_DELAY: Duration = Duration::from_millis(10);
 
 type RpcResult<T> = Result<T, RPCError<Types>>;
 
@@ -192,7 +195,7 @@ impl RaftNetworkV2<Types> for Member {
         S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
     {
         let member = &*self;
-        let calls = requests
+        let calls = debounce(requests, |request| request.entries.is_empty())
             .enumerate()
             .map(move |(place, request)| member.append_in_stream(place, request));
         std::future::ready(Ok(calls.buffered(PIPELINE).boxed())).boxed()
@@ -240,6 +243,27 @@ impl RaftNetworkV2<Types> for Member {
         };
         Ok(Ok(self.call(&request).await?))
     }
+}
+
+/// Raft tells followers of each commit at once, which doubles a busy ring's messages, and nobody waits for that.
+/// So a request that `is_news` and no more is dropped if another follows soon. A heartbeat comes first and alone.
+fn debounce<T>(
+    requests: impl Stream<Item = T> + Unpin,
+    is_news: fn(&T) -> bool,
+) -> impl Stream<Item = T> {
+    stream::unfold(
+        (requests.fuse(), true),
+        move |(mut requests, is_first)| async move {
+            let mut request = requests.next().await?;
+            while !is_first
+                && is_news(&request)
+                && let Ok(Some(later)) = tokio::time::timeout(NEWS_DELAY, requests.next()).await
+            {
+                request = later;
+            }
+            Some((request, (requests, false)))
+        },
+    )
 }
 
 pub fn add_routes(host: &Arc<Host>, routes: &mut Routes) {
@@ -327,4 +351,19 @@ async fn install_snapshot(host: Arc<Host>, request: InstallSnapshot) -> Result<w
         .install_full_snapshot(Wire::from_wire(request.vote), snapshot)
         .await;
     Ok(response.map_err(refused)?.vote.to_wire())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn news_gives_way_to_what_follows_but_is_never_the_last_word_lost() {
+        let requests = stream::iter([0, 2, 1, 4, 6, 3, 8]).chain(stream::pending());
+        let sent: Vec<_> = debounce(requests, |number| number % 2 == 0)
+            .take(4)
+            .collect()
+            .await;
+        assert_eq!(sent, [0, 1, 3, 8]);
+    }
 }

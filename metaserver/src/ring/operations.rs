@@ -16,7 +16,7 @@ use super::{Table, Transaction, View};
 const CLOCK: Table<(), SteadyClock> = Table::new(0);
 /// By period of the steady clock, so that a whole period's receipts are dropped at once. Those of
 /// the current period and the one before are kept.
-const RECEIPTS: Table<(u64, RequestId), Receipt> = Table::new(1);
+const RECEIPTS: Table<(u64, RequestId), Receipt> = Table::uncached(1);
 
 /// The tables below this are the ring's own.
 pub(super) const FIRST_SHARED_TABLE: u8 = 16;

@@ -13,7 +13,7 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use prost::Message;
 use rocksdb::{
-    BlockBasedOptions, Cache, DB, DBCompressionType, IteratorMode, Options, ReadOptions,
+    BlockBasedOptions, Cache, DB, DBCompressionType, IteratorMode, Options, ReadOptions, Snapshot,
     WriteBatch, WriteOptions,
 };
 use tarn_proto::ids::RingId;
@@ -21,6 +21,7 @@ use tarn_proto::wire::log_entry::Payload;
 use tarn_proto::wire::rows::Row;
 use tarn_proto::wire::{Applied, Caller, LogEntry, RingAnswer, RingHead, Rows};
 
+use super::cache::RowCache;
 use super::load::Load;
 use super::operations::{Query, answer};
 use super::view::{Stored, Writes};
@@ -62,12 +63,15 @@ impl Space {
 }
 
 /// The tables of all rings.
-pub struct StateStore(DB);
+pub struct StateStore {
+    db: DB,
+    rows: RowCache,
+}
 
 impl StateStore {
     pub fn open(folder: &Path, cache_bytes: usize) -> io::Result<Arc<Self>> {
-        let mut tables = BlockBasedOptions::default();
-        tables.set_block_cache(&Cache::new_lru_cache(cache_bytes));
+        let (mut tables, row_bytes) = (BlockBasedOptions::default(), cache_bytes / 16);
+        tables.set_block_cache(&Cache::new_lru_cache(cache_bytes - row_bytes));
         tables.set_bloom_filter(10.0, false);
         // Indexes and filters grow with the namespace, so they are paged through the cache too.
         tables.set_cache_index_and_filter_blocks(true);
@@ -79,23 +83,29 @@ impl StateStore {
         options.create_if_missing(true);
         options.set_block_based_table_factory(&tables);
         options.set_write_buffer_size(MEMTABLE_BYTES);
+        // Most commands look for rows that are not there: the new name, and an earlier answer.
+        options.set_memtable_prefix_bloom_ratio(0.03);
+        options.set_memtable_whole_key_filtering(true);
         options.set_compression_type(DBCompressionType::Lz4);
         options.set_max_open_files(OPEN_FILES);
         options.set_keep_log_file_num(2);
-        Ok(Arc::new(Self(
-            DB::open(&options, folder).map_err(io::Error::other)?,
-        )))
+        Ok(Arc::new(Self {
+            db: DB::open(&options, folder).map_err(io::Error::other)?,
+            rows: RowCache::new(row_bytes),
+        }))
     }
 
     /// Makes everything written so far durable.
     pub fn flush(&self) -> io::Result<()> {
-        self.0.flush().map_err(io::Error::other)
+        self.db.flush().map_err(io::Error::other)
     }
 
     fn write(&self, batch: WriteBatch) -> io::Result<()> {
         let mut unlogged = WriteOptions::default();
         unlogged.disable_wal(true);
-        self.0.write_opt(batch, &unlogged).map_err(io::Error::other)
+        self.db
+            .write_opt(batch, &unlogged)
+            .map_err(io::Error::other)
     }
 }
 
@@ -106,6 +116,8 @@ pub struct State {
     operations: Operations,
     /// Locked for writing while the store moves to the next head, so a reader sees both agree.
     head: RwLock<RingHead>,
+    /// How often it has moved.
+    version: AtomicU64,
     snapshots_installed: AtomicU64,
     load: Load,
 }
@@ -116,7 +128,7 @@ impl State {
         ring: RingId,
         operations: Operations,
     ) -> io::Result<Arc<Self>> {
-        let head = match store.0.get(head_key(ring)).map_err(io::Error::other)? {
+        let head = match store.db.get(head_key(ring)).map_err(io::Error::other)? {
             Some(bytes) => RingHead::decode(&*bytes)?,
             None => RingHead {
                 space: 1,
@@ -128,6 +140,7 @@ impl State {
             ring,
             operations,
             head: RwLock::new(head),
+            version: AtomicU64::new(0),
             snapshots_installed: AtomicU64::new(0),
             load: Load::default(),
         }))
@@ -159,7 +172,11 @@ impl State {
     pub fn view(&self) -> View<'_> {
         let head = self.head.read();
         View::new(
-            Stored::Live(self.store.0.snapshot()),
+            Stored::Live(Moment {
+                snapshot: self.store.db.snapshot(),
+                version: self.version.load(Ordering::Relaxed),
+                state: self,
+            }),
             Writes::new(),
             self.space(&head),
             &self.load,
@@ -211,10 +228,16 @@ impl State {
         Ok(result)
     }
 
-    pub fn advance(&self, mut batch: WriteBatch, next: RingHead) -> io::Result<()> {
+    pub fn advance(
+        &self,
+        (mut batch, rows): (WriteBatch, Writes),
+        next: RingHead,
+    ) -> io::Result<()> {
         batch.put(head_key(self.ring), next.encode_to_vec());
         let mut head = self.head.write();
         self.store.write(batch)?;
+        let version = self.version.fetch_add(1, Ordering::Relaxed) + 1;
+        self.store.rows.follow(rows, version);
         *head = next;
         Ok(())
     }
@@ -231,7 +254,7 @@ impl State {
     ) -> T {
         let (head, snapshot) = {
             let head = self.head.read();
-            (head.clone(), self.store.0.snapshot())
+            (head.clone(), self.store.db.snapshot())
         };
         let space = self.space(&head);
         let mut options = ReadOptions::default();
@@ -273,7 +296,7 @@ impl State {
             self.store.write(batch)?;
         }
         self.advance(
-            emptied(old),
+            (emptied(old), Writes::new()),
             RingHead {
                 space: new.number,
                 applied,
@@ -281,6 +304,38 @@ impl State {
         )?;
         self.snapshots_installed.fetch_add(1, Ordering::Relaxed);
         self.store.flush()
+    }
+}
+
+/// A ring's state at one version.
+pub struct Moment<'a> {
+    pub snapshot: Snapshot<'a>,
+    version: u64,
+    state: &'a State,
+}
+
+impl Moment<'_> {
+    pub fn get(&self, key: Vec<u8>, is_cached: bool) -> Result<Option<Bytes>, rocksdb::Error> {
+        let State {
+            store,
+            head,
+            version,
+            ..
+        } = self.state;
+        if is_cached && let Some(value) = store.rows.get(&key, self.version) {
+            return Ok(value);
+        }
+        let value = self
+            .snapshot
+            .get_pinned(&key)?
+            .map(|value| Bytes::copy_from_slice(&value));
+        if is_cached
+            && let Some(_unmoved) = head.try_read()
+            && version.load(Ordering::Relaxed) == self.version
+        {
+            store.rows.add(key, self.version, value.clone());
+        }
+        Ok(value)
     }
 }
 

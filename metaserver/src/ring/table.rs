@@ -8,6 +8,7 @@ use tarn_proto::ids::{EntryId, ExtentId, IntentId, NodeId, PartialId, RequestId,
 pub struct Table<K, V> {
     pub(super) number: u8,
     pub(super) is_counted: bool,
+    pub(super) is_cached: bool,
     types: PhantomData<fn(K) -> V>,
 }
 
@@ -18,6 +19,7 @@ impl<K, V> Table<K, V> {
         Self {
             number,
             is_counted: false,
+            is_cached: true,
             types: PhantomData,
         }
     }
@@ -25,9 +27,16 @@ impl<K, V> Table<K, V> {
     /// A table whose rows are what the ring's size counts.
     pub const fn counted(number: u8) -> Self {
         Self {
-            number,
             is_counted: true,
-            types: PhantomData,
+            ..Self::new(number)
+        }
+    }
+
+    /// A table in which hardly any row is looked for twice.
+    pub const fn uncached(number: u8) -> Self {
+        Self {
+            is_cached: false,
+            ..Self::new(number)
         }
     }
 }

@@ -161,6 +161,32 @@ fn scans_merge_stored_and_unwritten_rows() {
 }
 
 #[test]
+fn every_view_sees_its_own_moment_through_the_cache() {
+    const ROWS: Table<u64, u64> = Table::new(40);
+    let (ring, mut rng) = (counter(), StdRng::seed_from_u64(8));
+    let mut views = vec![(ring.state.view(), BTreeMap::new())];
+    for value in 1..300 {
+        let (key, mut model) = (rng.random_range(0..6), views.last().unwrap().1.clone());
+        let change = |tx: &mut Transaction| {
+            match rng.random() {
+                true => (tx.put(ROWS, &key, &value), model.insert(key, value)),
+                false => (tx.delete(ROWS, &key), model.remove(&key)),
+            };
+            Ok(())
+        };
+        ring.state.change_alone(change).unwrap();
+        views.push((ring.state.view(), model));
+        for _ in 0..8 {
+            let ((view, model), key) = (
+                views.iter().rev().take(4).choose(&mut rng).unwrap(),
+                rng.random_range(0..6),
+            );
+            assert_eq!(view.get(ROWS, &key).unwrap(), model.get(&key).copied());
+        }
+    }
+}
+
+#[test]
 fn an_import_that_fails_leaves_the_old_rows_and_spoils_no_later_one() {
     let (source, target) = (counter(), counter());
     add(&source, RequestId::random(), 5).unwrap();

@@ -6,14 +6,14 @@ use std::io;
 use std::ops::{Bound, Deref, Range, RangeBounds};
 
 use prost::Message;
-use rocksdb::{IteratorMode, ReadOptions, Snapshot, WriteBatch};
+use rocksdb::{IteratorMode, ReadOptions, WriteBatch};
 use tarn_proto::ids::{IntentId, RingId};
 use tarn_proto::wire::{Caller, Count};
 use tarn_proto::{Error, Result};
 
 use super::frozen::FrozenRing;
 use super::load::Load;
-use super::state::Space;
+use super::state::{Moment, Space};
 use super::{Key, Table};
 
 /// How many rows the counted tables have.
@@ -26,7 +26,7 @@ pub(super) type StoredRow = Result<(Box<[u8]>, Box<[u8]>), String>;
 
 /// Where a view's rows are.
 pub(super) enum Stored<'a> {
-    Live(Snapshot<'a>),
+    Live(Moment<'a>),
     Frozen(FrozenRing<'a>),
 }
 
@@ -38,7 +38,7 @@ impl Stored<'_> {
     ) -> Box<dyn Iterator<Item = StoredRow> + '_> {
         match self {
             Self::Frozen(ring) => ring.rows(range, backwards),
-            Self::Live(snapshot) => {
+            Self::Live(Moment { snapshot, .. }) => {
                 let mut options = ReadOptions::default();
                 options.set_iterate_range(range);
                 let mode = if backwards {
@@ -112,8 +112,10 @@ impl<'a> View<'a> {
         let decode = |bytes: &[u8]| V::decode(bytes).map_err(|error| self.fail(error));
         match (self.unwritten.get(&key), &self.stored) {
             (Some(value), _) => value.as_deref().map(decode).transpose(),
-            (None, Stored::Live(snapshot)) => {
-                let value = snapshot.get_pinned(key).map_err(|error| self.fail(error))?;
+            (None, Stored::Live(moment)) => {
+                let value = moment
+                    .get(key, table.is_cached)
+                    .map_err(|error| self.fail(error))?;
                 value.as_deref().map(decode).transpose()
             }
             (None, Stored::Frozen(ring)) => {
@@ -354,7 +356,7 @@ impl<'a> Transaction<'a> {
         self.undo.push(Undo { key, before });
     }
 
-    /// Drops, in constant time, rows that nothing will read again.
+    /// Drops, in constant time, rows of an uncached table that nothing will read again.
     pub(super) fn discard<K: Key, V>(&mut self, table: Table<K, V>, range: impl RangeBounds<K>) {
         self.discarded
             .push(byte_range(self.key(table, &()), &range));
@@ -389,8 +391,8 @@ impl<'a> Transaction<'a> {
         self.view.require_sound().map(|()| self.view.unwritten)
     }
 
-    /// The same, for the store.
-    pub(super) fn into_batch(self) -> io::Result<WriteBatch> {
+    /// The same, as a batch for the store and as they are for its cache.
+    pub(super) fn into_batch(self) -> io::Result<(WriteBatch, Writes)> {
         self.view.require_sound()?;
         let mut batch = WriteBatch::default();
         for (key, value) in &self.view.unwritten {
@@ -402,7 +404,7 @@ impl<'a> Transaction<'a> {
         for range in self.discarded {
             batch.delete_range(range.start, range.end);
         }
-        Ok(batch)
+        Ok((batch, self.view.unwritten))
     }
 }
 

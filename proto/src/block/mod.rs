@@ -105,7 +105,9 @@ pub fn split(mut stored: Bytes) -> Result<Vec<Block>> {
 
 /// Exactly the bytes of `range` in the key's extent, from the `slices` that cover it, or an error.
 pub fn unpack(slices: Vec<Slice>, range: &Range<u64>, key: ExtentKey) -> Result<Vec<u8>> {
-    let mut data = Vec::with_capacity((range.end - range.start) as usize);
+    // Whole frames are decrypted in it, with their tags.
+    let stored: usize = slices.iter().map(|slice| slice.frames.len()).sum();
+    let mut data = Vec::with_capacity(stored.max((range.end - range.start) as usize));
     let wrong = || Error::data_loss("the replica returned other blocks than were asked for");
     for slice in slices {
         let header = Header::parse(&slice.header)?;
@@ -325,30 +327,30 @@ impl Header {
             self.label.cipher_at(key, offset)?,
             !faults::is_on(NO_ENCRYPTION),
         );
-        let (mut text, mut scratch) = (Vec::new(), Vec::new());
+        let mut scratch = Vec::new();
         for index in indexes {
-            let (frame, start) = (self.frames[index], index * FRAME_BYTES);
+            let (frame, start, at) = (self.frames[index], index * FRAME_BYTES, out.len());
             let length = FRAME_BYTES.min(self.label.length() - start);
             let sealed;
             (sealed, stored) = stored.split_at(frame.stored);
-            let mut plain = &sealed[..frame.stored - TAG_BYTES];
+            out.extend_from_slice(sealed);
             if decrypts {
-                sealed.clone_into(&mut text);
-                plain = cipher
-                    .decrypt(index as u32, &[frame.compressed.into()], &mut text)
+                cipher
+                    .decrypt(index as u32, &[frame.compressed.into()], &mut out[at..])
                     .ok_or_else(label::forged)?;
             }
+            out.truncate(out.len() - TAG_BYTES);
             if frame.compressed {
                 scratch.resize(length, 0);
-                let unpacked = lz4_flex::decompress_into(plain, &mut scratch).unwrap_or(0);
-                plain = &scratch[..unpacked];
+                let unpacked = lz4_flex::decompress_into(&out[at..], &mut scratch).unwrap_or(0);
+                out.truncate(at);
+                out.extend_from_slice(&scratch[..unpacked]);
             }
-            if plain.len() != length {
+            if out.len() - at != length {
                 return Err(Error::data_loss("a frame has the wrong length"));
             }
-            out.extend_from_slice(
-                &plain[range.start.saturating_sub(start)..length.min(range.end - start)],
-            );
+            out.truncate(at + length.min(range.end - start));
+            out.drain(at..at + range.start.saturating_sub(start));
         }
         Ok(())
     }

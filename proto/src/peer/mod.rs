@@ -30,7 +30,7 @@ pub use self::server::{PeerService, greet};
 use crate::ids::NodeId;
 use crate::transport::Guard;
 use crate::wire::ClusterMap;
-use crate::{Error, Result, limits, transport};
+use crate::{Error, Result, limits, metrics, transport};
 
 /// Which cluster a node is in. Nodes that differ in this take no calls from each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -155,14 +155,15 @@ impl Peers {
     /// Calls `node`, once.
     pub async fn call<O: Operation>(&self, node: NodeId, request: &O) -> Result<O::Reply> {
         require_recent(*self.awake.lock())?;
-        let body = request.encode_to_vec().into();
-        let reply = transport::within(O::LANE.deadline(), async {
-            match node == self.me {
-                true => self.routes()?.dispatch(O::NUMBER, body).await,
-                false => self.link(node, O::LANE)?.call(O::NUMBER, body).await,
+        metrics::NODE_CALLS.with_label_values(&[O::NAME]).inc();
+        let reply = async {
+            if node == self.me {
+                return self.routes()?.call(request.clone()).await;
             }
-        });
-        Ok(O::Reply::decode(reply.await?)?)
+            let (link, body) = (self.link(node, O::LANE)?, request.encode_to_vec().into());
+            Ok(O::Reply::decode(link.call(O::NUMBER, body).await?)?)
+        };
+        transport::within(O::LANE.deadline(), reply).await
     }
 
     fn routes(&self) -> Result<&Routes> {

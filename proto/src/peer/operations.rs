@@ -34,7 +34,9 @@ impl Lane {
 }
 
 /// A call to a node.
-pub trait Operation: Message + Default + 'static {
+pub trait Operation: Message + Clone + Default + 'static {
+    /// What metrics call it.
+    const NAME: &str;
     /// What stands for it on the wire.
     const NUMBER: u32;
     /// The connection it takes.
@@ -45,6 +47,8 @@ pub trait Operation: Message + Default + 'static {
 
 /// A command or query to a ring.
 pub trait RingOperation: Message + Default + 'static {
+    /// What metrics call it.
+    const NAME: &str;
     /// What stands for it on the wire and in the log.
     const NUMBER: u32;
     /// Whether the ring is told for whom it is, and checks their permissions.
@@ -56,6 +60,7 @@ pub trait RingOperation: Message + Default + 'static {
 macro_rules! operations {
     ($($number:literal $lane:ident $request:ident -> $reply:ty;)*) => {$(
         impl Operation for $request {
+            const NAME: &str = stringify!($request);
             const NUMBER: u32 = $number;
             const LANE: Lane = Lane::$lane;
             type Reply = $reply;
@@ -66,6 +71,7 @@ macro_rules! operations {
 macro_rules! ring_operations {
     ($($number:literal $request:ident -> $reply:ty $(, $checked:ident)?;)*) => {$(
         impl RingOperation for $request {
+            const NAME: &str = stringify!($request);
             const NUMBER: u32 = $number;
             $(const $checked: bool = true;)?
             type Reply = $reply;

@@ -16,7 +16,7 @@ use crate::wire::{
     AbortIntent, Caller, FinishIntents, GetDecision, GetMoves, HoldFolder, Moves, NotLeader,
     Nothing, Pinned, Refuse, RingAnswer, RingCall, Verdict,
 };
-use crate::{Error, Obstacle, Result};
+use crate::{Error, Obstacle, Result, metrics};
 
 /// How long a call looks for a leader, or waits for a lock.
 const PATIENCE: Duration = Duration::from_secs(8);
@@ -260,6 +260,7 @@ impl Rings {
         operation: &O,
         request: Option<RequestId>,
     ) -> RingCall {
+        metrics::RING_CALLS.with_label_values(&[O::NAME]).inc();
         RingCall {
             ring,
             operation: O::NUMBER,

@@ -1,5 +1,6 @@
 //! Which function answers which call.
 
+use std::any::Any;
 use std::collections::HashMap;
 use std::sync::Arc;
 
@@ -11,11 +12,17 @@ use prost::Message;
 use super::Operation;
 use crate::{Error, Result};
 
-type Handler = Box<dyn Fn(Bytes) -> BoxFuture<'static, Result<Bytes>> + Send + Sync>;
+type Handler<Q, A> = Box<dyn Fn(Q) -> BoxFuture<'static, Result<A>> + Send + Sync>;
+
+struct Route {
+    encoded: Handler<Bytes, Bytes>,
+    /// The handler of the call's own types, for this process: encoding would copy every block.
+    direct: Box<dyn Any + Send + Sync>,
+}
 
 /// The calls that a node answers. Each role adds its own.
 #[derive(Default)]
-pub struct Routes(HashMap<u32, Handler>);
+pub struct Routes(HashMap<u32, Route>);
 
 impl Routes {
     /// Answers `O` with `handler`. The handler's future is dropped if its caller goes away.
@@ -25,19 +32,29 @@ impl Routes {
         O: Operation,
         F: Future<Output = Result<O::Reply>> + Send + 'static,
     {
-        let state = state.clone();
-        let erased = move |body| {
+        let bind = || -> Handler<O, O::Reply> {
             let state = state.clone();
-            async move {
-                Ok(handler(state, O::decode(body)?)
-                    .await?
-                    .encode_to_vec()
-                    .into())
-            }
-            .boxed()
+            Box::new(move |request| handler(state.clone(), request).boxed())
         };
-        let taken = self.0.insert(O::NUMBER, Box::new(erased));
+        let direct = bind();
+        let encoded = move |body| {
+            let reply = O::decode(body).map(&direct);
+            async move { Ok(reply?.await?.encode_to_vec().into()) }.boxed()
+        };
+        let route = Route {
+            encoded: Box::new(encoded),
+            direct: Box::new(bind()),
+        };
+        let taken = self.0.insert(O::NUMBER, route);
         assert!(taken.is_none(), "two handlers for operation {}", O::NUMBER);
+    }
+
+    pub(super) fn call<O: Operation>(&self, request: O) -> BoxFuture<'static, Result<O::Reply>> {
+        let route = self.0.get(&O::NUMBER);
+        match route.and_then(|route| route.direct.downcast_ref::<Handler<O, O::Reply>>()) {
+            Some(handler) => handler(request),
+            None => unanswered(O::NUMBER),
+        }
     }
 
     pub(super) fn dispatch(
@@ -46,13 +63,15 @@ impl Routes {
         body: Bytes,
     ) -> BoxFuture<'static, Result<Bytes>> {
         match self.0.get(&operation) {
-            Some(handler) => handler(body),
-            None => {
-                let error = Error::unavailable(format!(
-                    "the node has no role that answers call {operation}"
-                ));
-                std::future::ready(Err(error)).boxed()
-            }
+            Some(route) => (route.encoded)(body),
+            None => unanswered(operation),
         }
     }
+}
+
+fn unanswered<T>(operation: u32) -> BoxFuture<'static, Result<T>> {
+    let error = Error::unavailable(format!(
+        "the node has no role that answers call {operation}"
+    ));
+    async { Err(error) }.boxed()
 }

@@ -66,15 +66,14 @@ async fn an_owner_reads_who_did_what_from_all_gateways_in_order() {
     let expected = [
         json!(["node-1", "ann", "Put", odd, "ok"]),
         json!(["node-2", "ann", "Rename", odd, "ok"]),
-        json!(["node-3", "ann", "Locate", "/f", "ok"]),
-        json!(["node-3", "ann", "Read", "/f", "ok"]),
+        json!(["node-3", "ann", "Get", "/f", "ok"]),
         json!(["node-4", "ann", "SetAccess", "/f", "ok"]),
-        json!(["node-1", "bob", "Locate", "/f", "permission_denied"]),
+        json!(["node-1", "bob", "Get", "/f", "permission_denied"]),
         json!(["node-2", "bob", "Delete", null, "permission_denied"]),
     ];
     assert_eq!(Vec::from_iter(lines[3..].iter().map(summary)), expected);
     assert_eq!(
-        (&lines[4]["other_paths"], &lines[7]["detail"]),
+        (&lines[4]["other_paths"], &lines[6]["detail"]),
         (&json!(["/f"]), &json!("chmod 600"))
     );
     // An administrator who issues a token leaves a trace that ties it to its uses.

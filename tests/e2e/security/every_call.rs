@@ -177,7 +177,7 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         ($($who:ident $request:ident { $($field:ident: $value:expr),* })*) => {[$({
             #[allow(clippy::needless_update)]
             let request = $request { $($field: $value.into(),)* ..Default::default() };
-            (stringify!($request).trim_end_matches("Request"), $who, call(request))
+            (stringify!($request).trim_end_matches("Request"), $who, request.encode_to_vec(), call(request))
         }),*]};
     }
     let table = table! {
@@ -186,6 +186,7 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         READERS SummarizeRequest { path: folder() }
         READERS GetAttributesRequest { path: file() }
         READERS ReadRequest { file: read_request::File::Path(file()) }
+        READERS GetRequest { path: file() }
         READERS LocateRequest { file: locate_request::File::Path(file()) }
         READERS LocateFolderRequest { path: folder() }
         READERS GetTierRequest { path: file() }
@@ -258,7 +259,9 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
     };
 
     let channel = channel(&cluster, 1).await;
-    let methods = methods(&channel).await;
+    let mut methods = methods(&channel).await;
+    // It only carries others, which are tried through it below.
+    methods.remove("Calls").unwrap();
     assert_eq!(
         BTreeSet::from_iter(table.iter().map(|(method, ..)| *method)),
         methods.keys().map(String::as_str).collect()
@@ -282,7 +285,7 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         ("admin", cluster.token()),
         ("owner", owners),
     ];
-    for (method, who, call) in &table {
+    for (method, who, request, call) in &table {
         let is_inside = ["FileSystem", "Secrets", "Jobs"]
             .iter()
             .any(|service| methods[*method].contains(&format!(".{service}/")))
@@ -302,12 +305,33 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
                 Headers::bearer(token)
             };
             headers.0.push(("tarn-account", "acme".into()));
-            let outcome = call(
-                InterceptedService::new(channel.clone(), headers),
-                methods[*method].clone(),
-            )
-            .await
-            .map_err(Error::from);
+            let connection = InterceptedService::new(channel.clone(), headers);
+            if expected.is_err() && methods[*method].contains(".FileSystem/") {
+                let shared = tarn_proto::v1::Call {
+                    method: method.to_string(),
+                    request: request.clone().into(),
+                    ..Default::default()
+                };
+                let answers = crate::grpc::Api::new(connection.clone())
+                    .calls(stream::iter([shared]))
+                    .await;
+                let failure = answers
+                    .unwrap()
+                    .into_inner()
+                    .message()
+                    .await
+                    .unwrap()
+                    .unwrap()
+                    .failure
+                    .unwrap();
+                assert!(
+                    Err(failure.kind()) == expected || failure.message.contains("on this stream"),
+                    "{method} by {caller} on a stream: {failure:?}"
+                );
+            }
+            let outcome = call(connection, methods[*method].clone())
+                .await
+                .map_err(Error::from);
             assert_eq!(
                 outcome.as_ref().map(drop).map_err(Error::kind),
                 expected,

@@ -56,7 +56,7 @@ impl Piece {
 }
 
 impl Logged {
-    pub fn open(log: Arc<Shared>, extent: ExtentId, stage: Stage) -> Result<Self> {
+    pub(super) fn open(log: Arc<Shared>, extent: ExtentId, stage: Stage) -> Result<Self> {
         let index = log.index.read();
         let runs = index
             .runs(extent, stage)
@@ -91,6 +91,39 @@ impl Logged {
             pieces: RwLock::new(pieces),
             gap,
         })
+    }
+
+    /// As [`Medium::append`], without blocking.
+    pub async fn extend(&self, position: u64, blocks: &[Block], done: ReplicaHeader) -> Result<()> {
+        let at = u32::try_from(position)
+            .map_err(|_| Error::internal("the replica is too long for the log"))?;
+        let parts = [done.encode()]
+            .into_iter()
+            .chain(blocks.iter().map(|block| block.stored().clone()))
+            .collect();
+        let record = self
+            .log
+            .queue
+            .commit(Record {
+                kind: Kind::Extend,
+                extent: self.extent,
+                at,
+                parts,
+            })
+            .await?;
+        let segment = self
+            .log
+            .index
+            .read()
+            .segments
+            .get(&record.segment)
+            .map(|(file, _)| file.clone());
+        self.pieces.write().push(Piece {
+            segment,
+            record,
+            at,
+        });
+        Ok(())
     }
 
     fn last(&self) -> Piece {
@@ -148,31 +181,7 @@ impl Medium for Logged {
         _: ReplicaHeader,
         done: ReplicaHeader,
     ) -> Result<()> {
-        let at = u32::try_from(position)
-            .map_err(|_| Error::internal("the replica is too long for the log"))?;
-        let parts = [done.encode()]
-            .into_iter()
-            .chain(blocks.iter().map(|block| block.stored().clone()))
-            .collect();
-        let record = self.log.commit(Record {
-            kind: Kind::Extend,
-            extent: self.extent,
-            at,
-            parts,
-        })?;
-        let segment = self
-            .log
-            .index
-            .read()
-            .segments
-            .get(&record.segment)
-            .map(|(file, _)| file.clone());
-        self.pieces.write().push(Piece {
-            segment,
-            record,
-            at,
-        });
-        Ok(())
+        futures::executor::block_on(self.extend(position, blocks, done))
     }
 
     fn written(&self) -> Result<SystemTime> {
@@ -183,5 +192,9 @@ impl Medium for Logged {
 
     fn file(&self) -> Option<&File> {
         None
+    }
+
+    fn logged(&self) -> Option<&Logged> {
+        Some(self)
     }
 }

@@ -24,9 +24,9 @@ use tarn_proto::ids::ExtentId;
 use tarn_proto::{Error, Result};
 
 use self::index::{Address, Index};
-use self::medium::Logged;
+pub use self::medium::Logged;
 use self::segment::{Entry, Kind, Record, Segment};
-use self::writer::{Tail, Writer};
+use self::writer::{Queue, Tail, Writer};
 use super::{Engine, Medium, Stage, rescue};
 use crate::replica::ReplicaHeader;
 
@@ -38,8 +38,8 @@ pub struct Log(Arc<Shared>);
 struct Shared {
     folder: PathBuf,
     segment_bytes: u64,
-    index: RwLock<Index>,
-    writer: Writer,
+    index: Arc<RwLock<Index>>,
+    queue: Queue,
 }
 
 /// The segment to free next.
@@ -105,17 +105,38 @@ impl Log {
             tail.unclosed
                 .extend(Some(segment).filter(|segment| !segment.is_closed()));
         }
+        let index = Arc::new(RwLock::new(index));
+        let queue = Writer {
+            folder: folder.into(),
+            segment_bytes,
+            index: index.clone(),
+        }
+        .start(tail)?;
         Ok(Self(Arc::new(Shared {
             folder: folder.into(),
             segment_bytes,
-            index: RwLock::new(index),
-            writer: Writer::new(tail),
+            index,
+            queue,
         })))
+    }
+
+    /// As [`Engine::put`], without blocking.
+    pub async fn store(&self, extent: ExtentId, stage: Stage, parts: Vec<Bytes>) -> Result<()> {
+        let kind = if stage == Stage::Open {
+            Kind::Open
+        } else {
+            Kind::Sealed
+        };
+        self.0
+            .queue
+            .commit(whole(kind, extent, parts))
+            .await
+            .map(drop)
     }
 
     /// Makes the deletions so far durable.
     pub fn flush(&self) -> Result<()> {
-        self.0.flush(Vec::new(), false)
+        self.0.queue.flush(Vec::new(), false)
     }
 
     /// The free space without which none of the log's could be given back: all open replicas may have to move
@@ -145,7 +166,7 @@ impl Log {
         let is_last = index.segments.len() == 1;
         drop(index);
         // A group that is under way may yet add to it.
-        self.0.flush(Vec::new(), is_last)?;
+        self.0.queue.flush(Vec::new(), is_last)?;
         Ok(Some(self.contents(number)))
     }
 
@@ -183,6 +204,7 @@ impl Log {
                 Ok((address, whole(Kind::Sealed, extent, vec![content])))
             };
             self.0
+                .queue
                 .flush(group.iter().map(copy).collect::<Result<_>>()?, false)?;
         }
         let left = self.contents(number);
@@ -228,12 +250,7 @@ impl Engine for Log {
     }
 
     fn put(&self, extent: ExtentId, stage: Stage, parts: Vec<Bytes>) -> Result<()> {
-        let kind = if stage == Stage::Open {
-            Kind::Open
-        } else {
-            Kind::Sealed
-        };
-        self.0.commit(whole(kind, extent, parts)).map(drop)
+        futures::executor::block_on(self.store(extent, stage, parts))
     }
 
     fn open(&self, extent: ExtentId, stage: Stage) -> Result<Box<dyn Medium>> {
@@ -242,7 +259,9 @@ impl Engine for Log {
 
     fn delete(&self, extent: ExtentId, _: Stage) -> io::Result<()> {
         self.0.index.write().remove(extent);
-        self.0.enqueue(whole(Kind::Delete, extent, Vec::new()));
+        self.0
+            .queue
+            .enqueue(whole(Kind::Delete, extent, Vec::new()));
         Ok(())
     }
 }

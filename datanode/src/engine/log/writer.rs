@@ -1,26 +1,57 @@
-//! Group commit. Whoever finds nobody writing writes all that is waiting, with one fsync.
+//! Group commit: one thread writes all that is waiting, with one fsync. Nobody needs a thread to wait for it.
 
 use std::io;
-use std::sync::{Arc, OnceLock};
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use bytes::Bytes;
+use futures::channel::oneshot;
+use parking_lot::RwLock;
 use tarn_proto::{Error, Result};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::Shared;
-use super::index::Address;
+use super::index::{Address, Index};
 use super::segment::{Kind, Record, Segment};
 
-/// Where a record went, once its group is written.
-type Receipt = Arc<OnceLock<Result<Address>>>;
+/// Of the records that wait or are being written.
+const QUEUE_BYTES: u32 = 32 << 20;
+
+/// Is told where a record went, once its group is written.
+struct Waiter {
+    outcome: oneshot::Sender<Result<Address>>,
+    /// Here, since a caller that goes away leaves its record in the queue.
+    _room: OwnedSemaphorePermit,
+}
 
 #[derive(Default)]
 struct Group {
     /// Sealed replicas to write again, provided that they still are at the address.
     moves: Vec<(Address, Record)>,
-    records: Vec<(Record, Option<Receipt>)>,
+    records: Vec<(Record, Option<Waiter>)>,
     /// Those who wait without a record.
-    watchers: Vec<Receipt>,
+    watchers: Vec<Waiter>,
     starts_segment: bool,
+}
+
+enum Order {
+    Record(Record, Option<Waiter>),
+    Flush(Vec<(Address, Record)>, bool, Waiter),
+}
+
+impl Group {
+    /// Returns whether anyone waits for `order`.
+    fn add(&mut self, order: Order) -> bool {
+        let is_awaited = !matches!(order, Order::Record(_, None));
+        match order {
+            Order::Record(record, waiter) => self.records.push((record, waiter)),
+            Order::Flush(moves, starts_segment, watcher) => {
+                self.moves.extend(moves);
+                self.watchers.push(watcher);
+                self.starts_segment |= starts_segment;
+            }
+        }
+        is_awaited
+    }
 }
 
 /// The end of the log.
@@ -31,86 +62,109 @@ pub struct Tail {
     pub next_number: u32,
 }
 
-pub struct Writer {
-    /// Whoever writes has taken the tail.
-    queue: Mutex<(Group, Option<Tail>)>,
-    written: Condvar,
+/// The way to the thread, which ends when this is dropped.
+pub struct Queue {
+    orders: mpsc::Sender<Order>,
+    room: Arc<Semaphore>,
 }
 
-impl Writer {
-    pub fn new(tail: Tail) -> Self {
-        Self {
-            queue: Mutex::new((Group::default(), Some(tail))),
-            written: Condvar::new(),
-        }
-    }
-}
-
-impl Shared {
+impl Queue {
     /// Returns once the record is durable and in the index.
-    pub fn commit(&self, record: Record) -> Result<Address> {
-        self.join(|group, receipt| group.records.push((record, Some(receipt))))
+    pub async fn commit(&self, record: Record) -> Result<Address> {
+        let bytes = record.parts.iter().map(Bytes::len).sum();
+        self.join(bytes, |waiter| Order::Record(record, Some(waiter)))
+            .await
     }
 
     /// Has the record go with the next group that succeeds.
     pub fn enqueue(&self, record: Record) {
-        self.writer.queue.lock().0.records.push((record, None));
+        self.orders.send(Order::Record(record, None)).ok();
     }
 
-    /// Writes what is waiting, and `moves`.
+    /// Blocks until what is waiting is written, and `moves`.
     pub fn flush(&self, moves: Vec<(Address, Record)>, starts_segment: bool) -> Result<()> {
-        let join = |group: &mut Group, receipt| {
-            group.moves.extend(moves);
-            group.watchers.push(receipt);
-            group.starts_segment |= starts_segment;
-        };
-        self.join(join).map(drop)
+        futures::executor::block_on(
+            self.join(0, |waiter| Order::Flush(moves, starts_segment, waiter)),
+        )
+        .map(drop)
     }
 
-    fn join(&self, add: impl FnOnce(&mut Group, Receipt)) -> Result<Address> {
-        let (receipt, mut queue) = (Receipt::default(), self.writer.queue.lock());
-        add(&mut queue.0, receipt.clone());
-        loop {
-            if let Some(outcome) = receipt.get() {
-                return outcome.clone();
+    async fn join(&self, bytes: usize, order: impl FnOnce(Waiter) -> Order) -> Result<Address> {
+        let room = self
+            .room
+            .clone()
+            .acquire_many_owned(bytes.min(QUEUE_BYTES as usize) as u32)
+            .await;
+        let (answer, outcome) = oneshot::channel();
+        let waiter = Waiter {
+            outcome: answer,
+            _room: room.map_err(Error::internal)?,
+        };
+        self.orders.send(order(waiter)).ok();
+        outcome
+            .await
+            .map_err(|_| Error::internal("the log's writer has stopped"))?
+    }
+}
+
+pub struct Writer {
+    pub folder: PathBuf,
+    pub segment_bytes: u64,
+    pub index: Arc<RwLock<Index>>,
+}
+
+impl Writer {
+    pub fn start(self, mut tail: Tail) -> io::Result<Queue> {
+        let (queue, orders) = mpsc::channel();
+        let run = move || {
+            let mut group = Group::default();
+            for first in &orders {
+                let is_awaited = group.add(first);
+                if orders
+                    .try_iter()
+                    .fold(is_awaited, |so_far, order| group.add(order) | so_far)
+                {
+                    group = self.write(&mut tail, group);
+                }
             }
-            let Some(mut tail) = queue.1.take() else {
-                self.writer.written.wait(&mut queue);
-                continue;
-            };
-            let group = std::mem::take(&mut queue.0);
-            let unwritten = MutexGuard::unlocked(&mut queue, || self.write(&mut tail, group));
-            queue
-                .0
-                .records
-                .splice(..0, unwritten.into_iter().map(|record| (record, None)));
-            queue.1 = Some(tail);
-            self.writer.written.notify_all();
-        }
+        };
+        std::thread::Builder::new()
+            .name("extent-log".into())
+            .spawn(run)?;
+        Ok(Queue {
+            orders: queue,
+            room: Arc::new(Semaphore::new(QUEUE_BYTES as usize)),
+        })
     }
 
     /// Returns the records that have failed and that nobody waits for.
-    fn write(&self, tail: &mut Tail, mut group: Group) -> Vec<Record> {
-        let outcome = self.append(tail, &mut group).map_err(Error::from);
-        let (mut unwritten, addresses) = (Vec::new(), outcome.as_deref().unwrap_or_default());
-        let answer = |receipt: Receipt, address: Option<&Address>| {
-            receipt.get_or_init(|| {
-                outcome
-                    .as_ref()
-                    .map(|_| address.copied().unwrap_or_default())
-                    .map_err(Error::clone)
-            });
-        };
-        for (index, (record, receipt)) in group.records.into_iter().enumerate() {
-            match receipt {
-                Some(receipt) => answer(receipt, addresses.get(index)),
-                None => unwritten.extend(Some(record).filter(|_| outcome.is_err())),
+    fn write(&self, tail: &mut Tail, mut group: Group) -> Group {
+        let (outcome, mut unwritten) = (
+            self.append(tail, &mut group).map_err(Error::from),
+            Group::default(),
+        );
+        for (index, (record, waiter)) in group.records.into_iter().enumerate() {
+            match waiter {
+                Some(waiter) => drop(
+                    waiter
+                        .outcome
+                        .send(outcome.as_ref().map(|all| all[index]).map_err(Error::clone)),
+                ),
+                None if outcome.is_err() => unwritten.records.push((record, None)),
+                None => {}
             }
         }
-        group
-            .watchers
-            .into_iter()
-            .for_each(|receipt| answer(receipt, None));
+        for watcher in group.watchers {
+            watcher
+                .outcome
+                .send(
+                    outcome
+                        .as_ref()
+                        .map(|_| Address::default())
+                        .map_err(Error::clone),
+                )
+                .ok();
+        }
         unwritten
     }
 

@@ -18,7 +18,7 @@ use tarn_proto::{Error, ErrorKind, Path, Result, names};
 use tokio::sync::Semaphore;
 
 use self::budget::Budget;
-pub(super) use self::budget::Claim;
+pub use self::budget::Claim;
 pub use self::oidc::OidcOptions;
 pub use self::passes::Credential;
 use self::throttle::Throttle;
@@ -205,7 +205,7 @@ impl Gateway {
         {
             return Err(read_only(&format!("{} needs the cluster", knock.operation)));
         }
-        self.consult_index(mirror, knock.account.unwrap_or(&self.home_of(credential)?))
+        Box::pin(self.consult_index(mirror, knock.account.unwrap_or(&self.home_of(credential)?)))
             .await
     }
 
@@ -305,6 +305,12 @@ impl Store {
     /// For memory that the request needs only for a while.
     pub(super) fn claim(&self) -> Result<Claim> {
         self.admission.budget.claim(&self.caller.account, false)
+    }
+
+    /// For `bytes` that outlast the request.
+    pub fn claim_for(&self, bytes: usize) -> Result<Claim> {
+        self.claim()
+            .and_then(|claim| claim.grow_to(bytes).map(|()| claim))
     }
 
     /// Waits for the turn of one more change that the request makes.

@@ -113,7 +113,7 @@ impl Gateway {
                 (Arc::new(identity), None)
             }
             (_, Some(pass)) => (
-                Arc::new(self.identity_in(pass.clone()).await?),
+                Arc::new(Box::pin(self.identity_in(pass.clone())).await?),
                 Some(pass.caller.account),
             ),
             _ => {

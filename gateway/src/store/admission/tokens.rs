@@ -237,7 +237,7 @@ impl Tokens {
         {
             Some((identity, _)) => identity,
             None => {
-                let identity = Arc::new(self.check_signature(token, peers).await?);
+                let identity = Arc::new(Box::pin(self.check_signature(token, peers)).await?);
                 self.verified
                     .insert(digest, (identity.clone(), Instant::now()));
                 identity

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use serde::Serialize;
 use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::wire::{AuditPage, ReadAuditPage};
-use tarn_proto::{ErrorKind, Path, Result};
+use tarn_proto::{ErrorKind, Path, Result, metrics};
 
 use self::files::Files;
 
@@ -57,6 +57,8 @@ pub struct Record {
     outcome: String,
     #[serde(skip)]
     path_bytes: usize,
+    #[serde(skip)]
+    start: Option<Instant>,
 }
 
 impl Record {
@@ -64,6 +66,7 @@ impl Record {
         Self {
             operation,
             outcome: "cancelled".into(),
+            start: Some(Instant::now()),
             ..Self::default()
         }
     }
@@ -105,6 +108,7 @@ fn line_start(millis: u64) -> String {
 }
 
 pub struct AuditLog {
+    /// Its name, as JSON.
     gateway: String,
     waiting: Mutex<HashMap<String, Waiting>>,
     files: Mutex<Files>,
@@ -121,13 +125,21 @@ struct Waiting {
 impl AuditLog {
     pub fn new(options: AuditOptions) -> Self {
         Self {
-            gateway: options.gateway.clone(),
+            gateway: serde_json::json!(options.gateway).to_string(),
             waiting: Mutex::default(),
             files: Mutex::new(Files::new(options)),
         }
     }
 
     pub fn add(&self, account: &str, record: &Record) {
+        metrics::REQUESTS
+            .with_label_values(&[record.operation, &record.outcome])
+            .inc();
+        if let Some(start) = record.start {
+            metrics::REQUEST_SECONDS
+                .with_label_values(&[record.operation])
+                .observe(start.elapsed().as_secs_f64());
+        }
         let fields = serde_json::to_string(record).unwrap_or_default();
         let mut all = self.waiting.lock();
         let waiting = all.entry(account.into()).or_default();
@@ -141,17 +153,13 @@ impl AuditLog {
 
     /// Adds a line with the time, the gateway, and the fields of a JSON object.
     fn stamp(&self, lines: &mut Vec<u8>, object: &str) {
-        let (start, gateway) = (
+        let (start, fields) = (
             line_start(tarn_proto::now()),
-            serde_json::json!(self.gateway),
+            object.trim_start_matches('{'),
         );
-        lines.extend(
-            format!(
-                "{start},\"gateway\":{gateway},{}\n",
-                object.trim_start_matches('{')
-            )
-            .as_bytes(),
-        );
+        for part in [&start, ",\"gateway\":", &self.gateway, ",", fields, "\n"] {
+            lines.extend_from_slice(part.as_bytes());
+        }
     }
 
     pub async fn flush(self: Arc<Self>) -> Result<()> {

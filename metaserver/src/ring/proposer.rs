@@ -1,0 +1,87 @@
+//! Hands commands to Raft in batches.
+//!
+//! Raft would send each command on as it comes, and a busy ring would spend its time on messages and fsyncs for
+//! one or two. So commands wait while a batch is under way. One that comes alone does not wait.
+
+use std::time::Duration;
+
+use futures::StreamExt;
+use openraft::errors::ClientWriteError;
+use tarn_proto::wire::{Command, RingAnswer};
+use tarn_proto::{Error, Result};
+use tokio::sync::{RwLock, mpsc, oneshot};
+
+use super::raft_types::{Proposal, Raft};
+use super::{not_leader, stopped};
+
+const QUEUE: usize = 4096;
+const BATCH: usize = 256;
+/// After this long the next batch leaves anyway, so that slow disks and far members still have a pipeline.
+const OVERLAP_AFTER: Duration = Duration::from_millis(5);
+
+type Caller = oneshot::Sender<Result<RingAnswer>>;
+
+pub struct Proposer {
+    queue: mpsc::Sender<(Proposal, Caller)>,
+    /// Each command shares it until it has its answer.
+    under_way: RwLock<()>,
+}
+
+impl Proposer {
+    pub fn new(raft: Raft) -> Self {
+        let (queue, arrivals) = mpsc::channel(QUEUE);
+        tokio::spawn(run(raft, arrivals));
+        Self {
+            queue,
+            under_way: RwLock::new(()),
+        }
+    }
+
+    /// Returns once the commands so far have their answers.
+    pub async fn drain(&self) {
+        drop(self.under_way.write().await);
+    }
+
+    /// Returns once the command is committed and applied.
+    pub async fn propose(&self, command: Command) -> Result<RingAnswer> {
+        let ((caller, answer), _under_way) = (oneshot::channel(), self.under_way.read().await);
+        self.queue
+            .send((Proposal(command), caller))
+            .await
+            .map_err(|_| stopped())?;
+        answer.await.map_err(|_| stopped())?
+    }
+}
+
+async fn run(raft: Raft, mut arrivals: mpsc::Receiver<(Proposal, Caller)>) {
+    let mut waiting = Vec::new();
+    while arrivals.recv_many(&mut waiting, BATCH).await > 0 {
+        let wanted = waiting.drain(..).filter(|(_, caller)| !caller.is_closed());
+        let (proposals, callers): (Vec<_>, Vec<_>) = wanted.unzip();
+        if proposals.is_empty() {
+            continue;
+        }
+        let Ok(mut outcomes) = raft.client_write_many(proposals).await else {
+            return;
+        };
+        let mut answering = Box::pin(async move {
+            for caller in callers {
+                let answer = match outcomes.next().await {
+                    Some(Ok(Ok(written))) => Ok(written.response),
+                    Some(Ok(Err(ClientWriteError::ForwardToLeader(to)))) => {
+                        Err(not_leader(to.leader_id))
+                    }
+                    Some(Ok(Err(error))) => Err(Error::unavailable(error.to_string())),
+                    _ => return,
+                };
+                caller.send(answer).ok();
+            }
+        });
+        if tokio::time::timeout(OVERLAP_AFTER, &mut answering)
+            .await
+            .is_err()
+        {
+            tokio::spawn(answering);
+        }
+    }
+}
