@@ -96,7 +96,7 @@ impl Host {
         self.watch_for_failure(id, &raft);
         let barrier = ReadBarrier::new(raft.clone());
         let ring = Arc::new(Ring {
-            proposer: Proposer::new(raft.clone()),
+            proposer: Proposer::new(raft.clone(), state.clone()),
             raft,
             state,
             barrier,

@@ -44,6 +44,7 @@ impl RaftStateMachine<Types> for Machine {
                 .map(|item| item.map(|(entry, responder)| (entry.to_wire(), responder)));
             let (entries, responders): (Vec<_>, Vec<_>) = batch.collect::<io::Result<_>>()?;
             let state = self.0.clone();
+            state.committed.notify_waiters();
             let answers = spawn_blocking(move || state.apply(entries)).await??;
             for (responder, answer) in responders.into_iter().zip(answers) {
                 if let Some(responder) = responder {

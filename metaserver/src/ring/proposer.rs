@@ -1,8 +1,9 @@
 //! Hands commands to Raft in batches.
 //!
 //! Raft would send each command on as it comes, and a busy ring would spend its time on messages and fsyncs for
-//! one or two. So commands wait while a batch is under way. One that comes alone does not wait.
+//! one or two. So commands wait while a batch is being committed. One that comes alone does not wait.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
@@ -12,6 +13,7 @@ use tarn_proto::{Error, Result};
 use tokio::sync::{RwLock, mpsc, oneshot};
 
 use super::raft_types::{Proposal, Raft};
+use super::state::State;
 use super::{not_leader, stopped};
 
 const QUEUE: usize = 4096;
@@ -28,9 +30,9 @@ pub struct Proposer {
 }
 
 impl Proposer {
-    pub fn new(raft: Raft) -> Self {
+    pub fn new(raft: Raft, state: Arc<State>) -> Self {
         let (queue, arrivals) = mpsc::channel(QUEUE);
-        tokio::spawn(run(raft, arrivals));
+        tokio::spawn(run(raft, state, arrivals));
         Self {
             queue,
             under_way: RwLock::new(()),
@@ -53,7 +55,7 @@ impl Proposer {
     }
 }
 
-async fn run(raft: Raft, mut arrivals: mpsc::Receiver<(Proposal, Caller)>) {
+async fn run(raft: Raft, state: Arc<State>, mut arrivals: mpsc::Receiver<(Proposal, Caller)>) {
     let mut waiting = Vec::new();
     while arrivals.recv_many(&mut waiting, BATCH).await > 0 {
         let wanted = waiting.drain(..).filter(|(_, caller)| !caller.is_closed());
@@ -61,10 +63,11 @@ async fn run(raft: Raft, mut arrivals: mpsc::Receiver<(Proposal, Caller)>) {
         if proposals.is_empty() {
             continue;
         }
+        let committed = state.committed.notified();
         let Ok(mut outcomes) = raft.client_write_many(proposals).await else {
             return;
         };
-        let mut answering = Box::pin(async move {
+        let answering = tokio::spawn(async move {
             for caller in callers {
                 let answer = match outcomes.next().await {
                     Some(Ok(Ok(written))) => Ok(written.response),
@@ -77,11 +80,10 @@ async fn run(raft: Raft, mut arrivals: mpsc::Receiver<(Proposal, Caller)>) {
                 caller.send(answer).ok();
             }
         });
-        if tokio::time::timeout(OVERLAP_AFTER, &mut answering)
-            .await
-            .is_err()
-        {
-            tokio::spawn(answering);
+        // The next batch is synced while this one is applied.
+        tokio::select! {
+            () = committed => {}
+            _ = tokio::time::timeout(OVERLAP_AFTER, answering) => {}
         }
     }
 }

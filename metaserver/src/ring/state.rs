@@ -20,6 +20,7 @@ use tarn_proto::ids::RingId;
 use tarn_proto::wire::log_entry::Payload;
 use tarn_proto::wire::rows::Row;
 use tarn_proto::wire::{Applied, Caller, LogEntry, RingAnswer, RingHead, Rows};
+use tokio::sync::Notify;
 
 use super::cache::RowCache;
 use super::load::Load;
@@ -120,6 +121,8 @@ pub struct State {
     version: AtomicU64,
     snapshots_installed: AtomicU64,
     load: Load,
+    /// Tells of entries that are about to be applied.
+    pub committed: Notify,
 }
 
 impl State {
@@ -143,6 +146,7 @@ impl State {
             version: AtomicU64::new(0),
             snapshots_installed: AtomicU64::new(0),
             load: Load::default(),
+            committed: Notify::new(),
         }))
     }
 
