@@ -29,6 +29,7 @@ use super::view::{Stored, Writes};
 use super::{Key, Operations, Transaction, View};
 
 const MEMTABLE_BYTES: usize = 32 << 20;
+const DELETED_RUN: usize = 40_000;
 const OPEN_FILES: i32 = 2048;
 
 /// The prefix of a ring's rows. Space 0 holds only its head.
@@ -80,7 +81,13 @@ impl StateStore {
         tables.set_partition_filters(true);
         tables.set_pin_l0_filter_and_index_blocks_in_cache(true);
 
-        let mut options = Options::default();
+        // Many tables are queues, whose scans start among the rows that were deleted. Unless a long run of those
+        // is flushed and compacted away, emptying one takes quadratic time.
+        let flush = format!("memtable_op_scan_flush_trigger={DELETED_RUN}");
+        let mut options = Options::default()
+            .get_options_from_string(flush)
+            .map_err(io::Error::other)?;
+        options.add_compact_on_deletion_collector_factory(DELETED_RUN, DELETED_RUN / 4, 0.0);
         options.create_if_missing(true);
         options.set_block_based_table_factory(&tables);
         options.set_write_buffer_size(MEMTABLE_BYTES);
