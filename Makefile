@@ -40,7 +40,7 @@ lint:
 	  java -Dorg.checkstyle.google.severity=error -cp "$$peers/../lint-jars/*" \
 	    com.puppycrawl.tools.checkstyle.Main -c /google_checks.xml $(FOREIGN)
 
-# Beside HDFS and SeaweedFS, for docs/comparison.md. Needs 30 GiB of free disk.
+# Beside HDFS and SeaweedFS, for docs/comparison.md. Needs 30 GiB of free disk, and 45 for its largest file.
 bench: build
 	scripts/require fio
 	peers=$$(scripts/peers) && PATH=$(abspath $(dir $(TARN))):$$peers:$$PATH HADOOP_JARS=$$peers/../jars \
