@@ -4,7 +4,7 @@
 #![allow(clippy::unwrap_used, reason = "a benchmark fails by panicking")]
 
 #[expect(dead_code, reason = "the tests use the rest")]
-#[path = "../tests/e2e/cluster.rs"]
+#[path = "../tests/e2e/cluster/mod.rs"]
 mod cluster;
 
 use std::time::{Duration, Instant};

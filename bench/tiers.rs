@@ -7,7 +7,7 @@
 #[path = "../tests/e2e/tiers/bucket.rs"]
 mod bucket;
 #[expect(dead_code, reason = "the tests use the rest")]
-#[path = "../tests/e2e/cluster.rs"]
+#[path = "../tests/e2e/cluster/mod.rs"]
 mod cluster;
 #[expect(dead_code, reason = "the other benchmarks use the rest")]
 mod usage;

@@ -1,8 +1,10 @@
 //! `tarn`: the nodes of a cluster, and the command line for using one.
 
+mod certificate;
 mod cli;
 mod commands;
 mod config;
+mod log;
 mod node;
 
 use std::io::{self, Write};

@@ -153,11 +153,17 @@ impl Accounts<'_> {
 
     /// Credentials for S3 and WebHDFS that stand for the client's token.
     pub async fn tool_credentials(&self) -> Result<crate::ToolCredentials> {
+        self.tool_credentials_for(Duration::MAX).await
+    }
+
+    /// The same, but they expire after `life` if the token has not by then.
+    pub async fn tool_credentials_for(&self, life: Duration) -> Result<crate::ToolCredentials> {
+        let life_ms = u64::try_from(life.as_millis()).unwrap_or(u64::MAX).max(1);
         service_call!(
             self.0,
             AccountsClient,
             get_tool_credentials,
-            tarn_proto::v1::GetToolCredentialsRequest {}
+            tarn_proto::v1::GetToolCredentialsRequest { life_ms }
         )
     }
 

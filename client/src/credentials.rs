@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use parking_lot::RwLock;
-use tarn_proto::{Error, Result, limits, names};
+use tarn_proto::{Error, Result, limits, names, trace};
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
@@ -78,6 +78,9 @@ impl Interceptor for Headers {
             if let Some(value) = value {
                 request.metadata_mut().insert(name, value.clone());
             }
+        }
+        if let Some(id) = trace::current().and_then(|id| id.as_str().parse().ok()) {
+            request.metadata_mut().insert(trace::HEADER, id);
         }
         Ok(request)
     }

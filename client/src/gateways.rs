@@ -11,6 +11,7 @@ use prost::Message;
 use rand::seq::SliceRandom;
 use tarn_proto::hints::{Hints, REGION_HEADER, RING_HEADER};
 use tarn_proto::ids::RingId;
+use tarn_proto::trace::{self, TraceId};
 use tarn_proto::transport::{self, Backoff, Guard};
 use tarn_proto::v1::file_system_client::FileSystemClient;
 use tarn_proto::v1::{Call, Region};
@@ -80,7 +81,7 @@ impl Gateways {
             Ok(()) => Ok(gateways),
             Err(error) if !error.is_transient() => Err(error),
             Err(error) => Err(Error::unavailable(format!(
-                "no cluster answers at {listed} ({error}); start one with `tarn up`"
+                "no cluster answers at {listed} ({error}); check that its nodes run and can be reached, or start one with `tarn up`"
             ))),
         }
     }
@@ -183,6 +184,9 @@ impl Client {
             method: M::NAME.into(),
             request: request.encode_to_vec().into(),
             ring: ring.map_or(0, |ring| ring.0),
+            trace: trace::current()
+                .map(|id| id.as_str().into())
+                .unwrap_or_default(),
         };
         let headers = self.credentials.headers();
         let connect = || {
@@ -320,11 +324,14 @@ impl Client {
     where
         F: Future<Output = Result<T>>,
     {
-        let gateways = &self.gateways;
+        let (gateways, id) = (
+            &self.gateways,
+            trace::current().unwrap_or_else(TraceId::random),
+        );
         let (mut backoff, mut has_failed) = (Backoff::new(gateways.config.patience()), false);
         loop {
             let address = gateways.choose(self.pinned.as_deref().or(preferred));
-            let result = transport::within(DEADLINE, attempt(address)).await;
+            let result = transport::within(DEADLINE, id.scope(attempt(address))).await;
             let Err(error) = result else { return result };
             if error.kind() == ErrorKind::Unavailable {
                 gateways

@@ -23,6 +23,8 @@
 //! A call that is throttled waits as long as it is told to, for up to five minutes in all.
 //! The errors of [`Reader`] and [`Writer`] are `std::io::Error`s; `Error::from` gives the typed one back.
 //!
+//! The nodes' logs know each call by a random id. [`TraceId::scope`] gives all calls of a task one of your choice.
+//!
 //! Structs that the library returns may gain fields, so read them by name rather than destructuring.
 
 mod access;
@@ -48,14 +50,16 @@ mod writer;
 use std::sync::Arc;
 
 pub use tarn_proto::limits::BLOCK_BYTES;
+pub use tarn_proto::trace::TraceId;
 pub use tarn_proto::v1::{
     Access, AccessProgress, Account, Acl, AclEntry, AclKind, BackupHeader, BackupRows,
     BackupStatus, CheckResponse as Health, ContentSummary, CustodyResponse as Custody,
-    DeletedEntry, DiskStatus, Entry, EntryType, Extent, GetAccountResponse as AccountStatus,
-    GetTierResponse as TierOfPath, GetToolCredentialsResponse as ToolCredentials, Holdings, Job,
-    JobState, JobStatus, KeyStatus, MemberStatus, NodeState, NodeStatus, PlannedMove, Prices,
+    DeletedEntry, DiskStatus, Entry, EntryType, Extent, ExtentCounts,
+    GetAccountResponse as AccountStatus, GetTierResponse as TierOfPath,
+    GetToolCredentialsResponse as ToolCredentials, Holdings, IndexStatus, Job, JobState, JobStatus,
+    KeyStatus, MemberStatus, NodeState, NodeStatus, PlannedMove, Prices, Problem,
     PublishIndexResponse as Published, Quota, Region, Remote, RemoteState, RemoteStatus, RemoteUse,
-    Replica, RingStatus, Role, Secret, StatusResponse as ClusterStatus,
+    Replica, RingStatus, Role, Secret, Severity, StatusResponse as ClusterStatus,
     SweepRemotesResponse as Swept, Tier, TierPolicy, TierProgress, TierSummary, Traffic,
     TransientFile, UsageResponse as Usage,
 };

@@ -4,14 +4,14 @@ use std::pin::Pin;
 use std::task::{Context, Poll};
 
 use futures::FutureExt;
-use tarn_proto::Result;
+use tarn_proto::{Result, trace};
 use tokio::task::JoinHandle;
 
 pub struct Task<T>(JoinHandle<Result<T>>);
 
 impl<T: Send + 'static> Task<T> {
     pub fn spawn(work: impl Future<Output = Result<T>> + Send + 'static) -> Self {
-        Self(tokio::spawn(work))
+        Self(tokio::spawn(trace::inherit(work)))
     }
 }
 

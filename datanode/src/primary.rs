@@ -17,7 +17,7 @@ use tarn_proto::peer::Peers;
 use tarn_proto::wire::append_block::Place;
 use tarn_proto::wire::block_appended::Outcome;
 use tarn_proto::wire::{Measurement, PrimaryDuties, ReplicateBlock};
-use tarn_proto::{Error, Result, faults, limits};
+use tarn_proto::{Error, Result, faults, limits, trace};
 
 use crate::live::Live;
 
@@ -127,7 +127,11 @@ impl Live {
             };
             let end = self.accept(state, block, time);
             // A task of its own, since later blocks depend on this one even if its caller goes away.
-            tokio::spawn(self.clone().commit(peers.clone(), copy, end));
+            tokio::spawn(trace::inherit(self.clone().commit(
+                peers.clone(),
+                copy,
+                end,
+            )));
             Ok((Outcome::Offset(start), end))
         })?;
         self.until(|state| state.order.committed.length >= depends_on)

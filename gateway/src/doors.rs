@@ -1,65 +1,87 @@
-//! The one address at which a gateway takes gRPC, WebHDFS and S3, and what the two HTTP doors share.
+//! Which front door a request is for, and what the HTTP doors share.
 
-use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use http::header::{AUTHORIZATION, CONTENT_TYPE, EXPECT};
-use http::{HeaderMap, HeaderValue, Request, Response, StatusCode};
+use http::{HeaderMap, HeaderValue, Request, StatusCode};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
-use tarn_proto::transport::{self, Guard};
 use tarn_proto::{Error, Result};
-use tokio::net::TcpListener;
 use tower::ServiceExt;
 
 use crate::store::{Body, Credential, Gateway};
-use crate::{grpc, s3, webhdfs};
+use crate::{console, grpc, s3, webhdfs};
 
 const LINGER: Duration = Duration::from_secs(5);
 
-/// Serves all front doors until it fails or is dropped.
-pub async fn serve(gateway: Arc<Gateway>, listener: TcpListener, guard: Guard) -> Result<()> {
-    let (grpc, s3) = (
-        grpc::routes(gateway.clone()).await?,
-        s3::Door::new(gateway.clone()),
-    );
-    let choose = move |request: Request<tonic::body::Body>| {
-        let (gateway, grpc, s3) = (gateway.clone(), grpc.clone(), s3.clone());
-        async move {
-            // A signature comes first, so that a bucket can have any name and an object any type.
-            let is_signed = s3::is_signed(&request);
-            Ok::<_, Infallible>(match header(request.headers(), CONTENT_TYPE) {
-                Some(kind) if !is_signed && kind.starts_with("application/grpc") => {
-                    grpc.oneshot(request).await?
-                }
-                _ if !is_signed && request.uri().path() == "/metrics" => metrics(),
-                _ if !is_signed && webhdfs::is_for(&request) => {
-                    Box::pin(webhdfs::answer(&gateway, lingering(request))).await
-                }
-                _ => Box::pin(s3.answer(lingering(request))).await,
-            })
-        }
-    };
-    let server = transport::server().accept_http1(true);
-    Ok(server
-        .serve_with_incoming(tower::service_fn(choose), guard.incoming(listener))
-        .await?)
+pub type Response = http::Response<tonic::body::Body>;
+
+/// The front doors of one gateway.
+pub struct Doors {
+    pub gateway: Arc<Gateway>,
+    grpc: tonic::service::Routes,
+    s3: s3::Door,
 }
 
-fn metrics() -> Response<tonic::body::Body> {
-    let (status, text) = match tarn_proto::metrics::text() {
-        Ok(text) => (StatusCode::OK, text),
-        Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, error.to_string()),
-    };
-    let mut response = Response::new(tonic::body::Body::new(text));
-    *response.status_mut() = status;
-    response.headers_mut().insert(
-        CONTENT_TYPE,
-        HeaderValue::from_static("text/plain; version=0.0.4"),
+impl Doors {
+    pub async fn new(gateway: Arc<Gateway>) -> Result<Self> {
+        Ok(Self {
+            grpc: grpc::routes(gateway.clone()).await?,
+            s3: s3::Door::new(gateway.clone()),
+            gateway,
+        })
+    }
+
+    pub async fn answer(&self, request: Request<tonic::body::Body>) -> Response {
+        // A signature comes first, so that a bucket can have any name and an object any type.
+        let is_signed = s3::is_signed(&request);
+        if !is_signed && is_grpc(&request) {
+            let Ok(response) = self.grpc.clone().oneshot(request).await;
+            response
+        } else if !is_signed && is_below(webhdfs::PREFIX, &request) {
+            Box::pin(webhdfs::answer(&self.gateway, lingering(request))).await
+        } else if !is_signed && console::is_for(&request) {
+            Box::pin(console::answer(&self.gateway, lingering(request))).await
+        } else {
+            Box::pin(self.s3.answer(lingering(request))).await
+        }
+    }
+}
+
+pub fn is_grpc<B>(request: &Request<B>) -> bool {
+    header(request.headers(), CONTENT_TYPE).is_some_and(|kind| kind.starts_with("application/grpc"))
+}
+
+/// Whether its path is `prefix`, or goes on from there with a slash.
+pub fn is_below<B>(prefix: &str, request: &Request<B>) -> bool {
+    let rest = request.uri().path().strip_prefix(prefix);
+    rest.is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
+}
+
+/// An answer whose type no browser is to guess.
+pub fn with_type(kind: &'static str, body: tonic::body::Body) -> Response {
+    let mut response = Response::new(body);
+    let headers = response.headers_mut();
+    headers.insert(CONTENT_TYPE, HeaderValue::from_static(kind));
+    headers.insert(
+        "x-content-type-options",
+        HeaderValue::from_static("nosniff"),
     );
     response
+}
+
+pub fn with_status(status: StatusCode, mut response: Response) -> Response {
+    *response.status_mut() = status;
+    response
+}
+
+pub fn json_reply(value: serde_json::Value) -> Response {
+    with_type(
+        "application/json",
+        tonic::body::Body::new(value.to_string()),
+    )
 }
 
 /// A body that is read on for a while once it is dropped. Otherwise a client that is still sending would get a reset

@@ -1,13 +1,15 @@
 //! The gateway role: a [`Gateway`] that admits callers to the one [`Store`], which orchestrates rings and datanodes, and front doors that only
 //! translate. A gateway holds nothing that cannot be lost, and may die at any point.
 
+mod console;
 mod doors;
 mod grpc;
 mod s3;
+mod site;
 mod store;
 mod webhdfs;
 
-pub use doors::serve;
+pub use site::Site;
 pub use store::{
     AdmissionOptions, AuditOptions, Gateway, Grouping, Loss, Mirror, MirrorOptions, OidcOptions,
     Options, Recovery, RemoteOptions, Store, TransientOptions,

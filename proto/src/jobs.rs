@@ -23,19 +23,36 @@ pub trait Job: Send + 'static {
 
 /// Where a job says how far it is.
 #[derive(Clone, Default)]
-pub struct Progress(Arc<Mutex<JobStatus>>);
+pub struct Progress(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    status: JobStatus,
+    failing_since: Option<Instant>,
+}
 
 impl Progress {
     /// Counts items as dealt with.
     pub fn advance(&self, items: usize) {
-        let mut status = self.0.lock();
+        let status = &mut self.0.lock().status;
         status.done += items as u64;
         status.remaining = status.remaining.saturating_sub(items as u64);
     }
 
     /// Says how many items are known to be left.
     pub fn set_remaining(&self, items: usize) {
-        self.0.lock().remaining = items as u64;
+        self.0.lock().status.remaining = items as u64;
+    }
+
+    /// Notes a round's `error`, which is empty if it has none. Returns whether the last had the same.
+    fn end_round(&self, error: String) -> bool {
+        let state = &mut *self.0.lock();
+        state.failing_since =
+            (!error.is_empty()).then(|| state.failing_since.unwrap_or_else(Instant::now));
+        state.status.failing_ms = state
+            .failing_since
+            .map_or(0, |since| since.elapsed().as_millis() as u64);
+        std::mem::replace(&mut state.status.error, error) == state.status.error
     }
 }
 
@@ -49,22 +66,19 @@ pub struct Jobs {
 impl Jobs {
     /// Runs `job`, round after round.
     pub fn start<J: Job>(&mut self, mut job: J) {
-        let progress = Progress(Arc::new(Mutex::new(JobStatus {
-            name: J::NAME.into(),
-            ..JobStatus::default()
-        })));
+        let progress = Progress::default();
+        progress.0.lock().status.name = J::NAME.into();
         self.progress.push(progress.clone());
         self.tasks.spawn(async move {
             loop {
                 let error = job.round(&progress).await.err();
                 let text = error.as_ref().map(ToString::to_string).unwrap_or_default();
-                let repeated =
-                    std::mem::replace(&mut progress.0.lock().error, text.clone()) == text;
+                let repeated = progress.end_round(text);
                 match error {
                     Some(error) if !error.is_transient() && !repeated => {
-                        tracing::warn!(job = J::NAME, %error)
+                        tracing::warn!(job = J::NAME, %error, "a round has failed")
                     }
-                    Some(error) => tracing::debug!(job = J::NAME, %error),
+                    Some(error) => tracing::debug!(job = J::NAME, %error, "a round has failed"),
                     None => {}
                 }
                 tokio::time::sleep(until_tick(EPOCH.elapsed(), job.pause())).await;
@@ -76,7 +90,7 @@ impl Jobs {
     pub fn report(&self) -> Vec<JobStatus> {
         self.progress
             .iter()
-            .map(|progress| progress.0.lock().clone())
+            .map(|progress| progress.0.lock().status.clone())
             .collect()
     }
 }

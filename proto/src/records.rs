@@ -1,11 +1,11 @@
-//! What several crates need to know about the generated messages.
+//! What several crates need to know about the messages that nodes store.
 
 use crate::ids::{NodeId, RingId};
 use crate::wire::{
     Account, ClusterMap, Digest, Entry, Extent, ExtentName, FolderKind, Found, Meant, Node,
     OpenFile, PartialRange, Reference, RemoteSpec, RingSpec, ServiceKind, Standing, Tail,
 };
-use crate::{Error, ErrorKind, Path, Result, v1};
+use crate::{Error, ErrorKind, Path, Result};
 
 impl ClusterMap {
     /// The node with this id.
@@ -101,6 +101,11 @@ impl Node {
     pub fn is_active(&self) -> bool {
         self.standing() == Standing::Active
     }
+
+    /// Whether it takes new replicas while it is up.
+    pub fn has_room(&self) -> bool {
+        self.storage && self.is_active() && !self.writable.is_empty()
+    }
 }
 
 impl RingSpec {
@@ -127,152 +132,6 @@ impl ServiceKind {
             Self::Extents => "extents",
             Self::Secrets => "secrets",
         }
-    }
-}
-
-impl v1::Role {
-    const ALL: [Self; 4] = [Self::Reader, Self::Member, Self::Owner, Self::Administrator];
-
-    /// What people, and tokens, call the role.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Unspecified => "none",
-            Self::Reader => "reader",
-            Self::Member => "member",
-            Self::Owner => "owner",
-            Self::Administrator => "admin",
-        }
-    }
-}
-
-impl std::str::FromStr for v1::Role {
-    type Err = crate::Error;
-
-    fn from_str(name: &str) -> crate::Result<Self> {
-        let role = Self::ALL.into_iter().find(|role| role.name() == name);
-        role.ok_or_else(|| crate::Error::invalid("a role is reader, member, owner or admin"))
-    }
-}
-
-impl v1::Quota {
-    /// How many rates an account has.
-    pub const RATES: usize = 4;
-
-    /// Bytes read, bytes written, reads and writes in a second. 0 is no limit.
-    pub fn rates(&self) -> [u64; Self::RATES] {
-        [
-            self.read_bytes(),
-            self.write_bytes(),
-            self.reads(),
-            self.writes(),
-        ]
-    }
-
-    /// All limits by name, the rates first.
-    pub fn named(&self) -> [(&'static str, Option<u64>); 6] {
-        [
-            ("read_bytes", self.read_bytes),
-            ("write_bytes", self.write_bytes),
-            ("reads", self.reads),
-            ("writes", self.writes),
-            ("space", self.space),
-            ("entries", self.entries),
-        ]
-    }
-}
-
-impl std::ops::AddAssign for v1::Traffic {
-    fn add_assign(&mut self, more: Self) {
-        self.read_bytes += more.read_bytes;
-        self.write_bytes += more.write_bytes;
-        self.reads += more.reads;
-        self.writes += more.writes;
-        self.throttled += more.throttled;
-    }
-}
-
-impl std::ops::AddAssign for v1::CheckResponse {
-    fn add_assign(&mut self, part: Self) {
-        const FILES_NAMED: usize = 100;
-        self.files += part.files;
-        self.extents += part.extents;
-        self.missing += part.missing;
-        self.corrupt += part.corrupt;
-        self.dangling += part.dangling;
-        self.under_replicated += part.under_replicated;
-        self.damaged_files.extend(part.damaged_files);
-        self.damaged_files.truncate(FILES_NAMED);
-    }
-}
-
-impl std::ops::AddAssign for v1::RemoteUse {
-    fn add_assign(&mut self, more: Self) {
-        self.writes += more.writes;
-        self.reads += more.reads;
-        self.lists += more.lists;
-        self.deletes += more.deletes;
-        self.failures += more.failures;
-        self.written_bytes += more.written_bytes;
-        self.read_bytes += more.read_bytes;
-    }
-}
-
-impl v1::TierProgress {
-    /// For one extent.
-    pub fn of(extent: &Extent, outcome: crate::Result<()>) -> Self {
-        match outcome {
-            Ok(()) => Self {
-                extents: 1,
-                bytes: extent.seal.unwrap_or_default().length,
-                ..Self::default()
-            },
-            Err(error) => Self {
-                failed: 1,
-                failure: error.to_string(),
-                ..Self::default()
-            },
-        }
-    }
-
-    /// The first failure, if there was any.
-    pub fn outcome(&self) -> crate::Result<()> {
-        match self.failed {
-            0 => Ok(()),
-            failed => Err(crate::Error::unavailable(format!(
-                "{failed} extents have failed: {}",
-                self.failure
-            ))),
-        }
-    }
-}
-
-impl std::ops::AddAssign for v1::TierProgress {
-    fn add_assign(&mut self, more: Self) {
-        self.extents += more.extents;
-        self.bytes += more.bytes;
-        self.failed += more.failed;
-        if self.failure.is_empty() {
-            self.failure = more.failure;
-        }
-    }
-}
-
-impl v1::Entry {
-    /// The last name of the path; empty for the root.
-    pub fn name(&self) -> &str {
-        self.path.rsplit('/').next().unwrap_or_default()
-    }
-
-    /// Whether this is a folder rather than a file.
-    pub fn is_folder(&self) -> bool {
-        self.r#type() == v1::EntryType::Folder
-    }
-}
-
-impl v1::Extent {
-    /// The offset in the file just past this extent.
-    pub fn end(&self) -> u64 {
-        self.offset.saturating_add(self.length)
     }
 }
 

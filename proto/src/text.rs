@@ -5,13 +5,18 @@ use std::time::Duration;
 
 use crate::{Error, Result};
 
+/// Whether `c` acts on the text around it: a control character, or one that changes the direction of writing.
+pub fn is_steering(c: char) -> bool {
+    c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 /// Displays text with its control characters escaped, so that it cannot forge a line of a log or
 /// steer a terminal.
 pub struct Escaped<'a>(pub &'a str);
 
 impl fmt::Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.chars().try_for_each(|c| match c.is_control() {
+        self.0.chars().try_for_each(|c| match is_steering(c) {
             true => write!(f, "{}", c.escape_default()),
             false => f.write_char(c),
         })

@@ -1,5 +1,6 @@
 //! The command line's grammar.
 
+mod admin;
 mod bench;
 mod security;
 mod tiers;
@@ -8,8 +9,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{ArgAction, Args, Parser, Subcommand, ValueHint};
+use tarn_client::TraceId;
 use tarn_proto::text::{parse_duration, parse_size};
 
+pub use self::admin::*;
 pub use self::bench::*;
 pub use self::security::*;
 pub use self::tiers::*;
@@ -32,6 +35,9 @@ pub struct Cli {
     /// Print one JSON value instead of text
     #[arg(long, global = true)]
     pub json: bool,
+    /// What the nodes' logs call the command's requests [default: a random one]
+    #[arg(long, global = true, value_name = "ID", env = "TARN_REQUEST_ID")]
+    pub request_id: Option<TraceId>,
 
     #[command(subcommand)]
     pub command: Command,
@@ -46,6 +52,9 @@ pub enum Command {
         /// Join no cluster, and serve what one has in the object storage at index.url
         #[arg(long)]
         read_only: bool,
+        /// Override a key of the file
+        #[arg(long, value_name = "KEY=VALUE")]
+        set: Vec<String>,
     },
     /// Replace a stopped cluster's metadata with a backup, on the seed that --config describes
     Restore {
@@ -62,6 +71,8 @@ pub enum Command {
         #[arg(long, default_value_t = 1)]
         epoch: u32,
     },
+    /// Write each host's configuration, certificates and systemd unit
+    Deploy(Deploy),
     /// Make a certificate authority, a cluster key, and a folder of what it needs for each node
     Certs(Certs),
     /// Print a client.toml with an administrator's token, from the gateway that --config describes
@@ -74,6 +85,11 @@ pub enum Command {
     Client(ClientCommand),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
+    /// Write a man page for each command
+    Man {
+        #[arg(value_hint = ValueHint::DirPath)]
+        dir: PathBuf,
+    },
 }
 
 #[derive(Args)]
@@ -95,8 +111,33 @@ pub struct Up {
     pub set: Vec<String>,
 }
 
+#[derive(Args)]
+pub struct Deploy {
+    /// The folder to create, or to add hosts to; a host that it has gets a new certificate
+    #[arg(value_hint = ValueHint::DirPath)]
+    pub dir: PathBuf,
+    /// The name or IP address by which all reach it; then perhaps other names after commas, and /RACK
+    #[arg(required_unless_present_any = ["remove", "set"], value_name = "HOST")]
+    pub hosts: Vec<String>,
+    /// Forget a host that has left the cluster
+    #[arg(long, value_name = "HOST")]
+    pub remove: Vec<String>,
+    /// Set a key of every node's configuration; it stays set
+    #[arg(long, value_name = "KEY=VALUE")]
+    pub set: Vec<String>,
+    /// How long the nodes' certificates last
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "730d")]
+    pub valid_for: Duration,
+}
+
 #[derive(Subcommand)]
 pub enum ClientCommand {
+    /// Print a link that signs you in to the web console
+    Console {
+        /// How long the link, and the session, last
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "12h")]
+        valid_for: Duration,
+    },
     /// Print shell exports for S3 and WebHDFS tools: eval "$(tarn env)"
     Env,
     /// Write the configuration that Hadoop and Spark need, for HADOOP_CONF_DIR
@@ -106,8 +147,15 @@ pub enum ClientCommand {
     },
     /// Load the cluster, and print its throughput and latencies
     Bench(Bench),
-    /// Show the nodes and rings
-    Status,
+    /// Show the nodes and rings, what is wrong, and what to do
+    Status {
+        /// First wait until every node is up and has caught up, and every extent has its replicas
+        #[arg(long)]
+        wait: bool,
+        /// Fail if that takes longer
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "1h", requires = "wait")]
+        timeout: Duration,
+    },
     /// Show what the stored bytes are for, and each disk's free space
     #[command(disable_help_flag = true)]
     Df {
@@ -298,169 +346,6 @@ fn parse_expiry(text: &str) -> tarn_proto::Result<Expiry> {
             .then(|| parse_duration(text))
             .transpose()?,
     ))
-}
-
-#[derive(Subcommand)]
-pub enum Admin {
-    /// Show what each node is doing in the background
-    Jobs,
-    /// Free what was deleted, for good, without waiting for the retention time
-    Purge,
-    /// Stop or resume freeing space
-    #[command(subcommand)]
-    Collector(Collector),
-    /// Move replicas until every node's share matches its capacity
-    Rebalance {
-        /// Stop instead
-        #[arg(long)]
-        stop: bool,
-        #[command(flatten)]
-        wait: Wait,
-    },
-    /// Drain and remove nodes
-    #[command(subcommand)]
-    Node(NodeCommand),
-    /// Add and list rings, and change their members
-    #[command(subcommand)]
-    Ring(RingCommand),
-    /// Show and change which rings hold what
-    #[command(subcommand)]
-    Custody(CustodyCommand),
-    /// Steer the moving of regions by size and load
-    #[command(subcommand)]
-    Balancer(Balancer),
-    /// Add, list and retire the storage accounts of the remote tier
-    #[command(subcommand)]
-    Remote(RemoteCommand),
-    /// Back the metadata up
-    #[command(subcommand)]
-    Backup(BackupCommand),
-    #[command(flatten)]
-    Tenancy(TenancyCommand),
-}
-
-#[derive(Subcommand)]
-pub enum Collector {
-    /// Free nothing until it is resumed
-    Pause,
-    /// Go on freeing, also after a restore
-    Resume,
-}
-
-#[derive(Subcommand)]
-pub enum NodeCommand {
-    /// Move a node's replicas and its places in rings to other nodes
-    Drain {
-        node: String,
-        #[command(flatten)]
-        wait: Wait,
-    },
-    /// Let a draining node take replicas again
-    Undrain { node: String },
-    /// Forget a node that is drained, or down and never to return with its data
-    Remove { node: String },
-}
-
-#[derive(Subcommand)]
-pub enum CustodyCommand {
-    /// Show the rings that hold a path
-    Show { path: String },
-    /// Hand a folder's entries, with all below them, to a naming ring; returns when done
-    Move {
-        folder: String,
-        ring: u32,
-        /// The first name
-        #[arg(
-            long,
-            value_name = "NAME",
-            default_value = "",
-            hide_default_value = true
-        )]
-        from: String,
-        /// The first name that stays
-        #[arg(
-            long,
-            value_name = "NAME",
-            default_value = "",
-            hide_default_value = true
-        )]
-        to: String,
-    },
-    /// Hand the metadata of a file's sealed extents to an extent ring; returns when done
-    MoveExtents {
-        path: String,
-        ring: u32,
-        /// Start with the extent that holds this byte
-        #[arg(long, value_name = "N", value_parser = parse_size, default_value = "0")]
-        offset: u64,
-        /// [default: to the end]
-        #[arg(long, value_name = "N", value_parser = parse_size)]
-        length: Option<u64>,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum Balancer {
-    /// Let it move regions, as it does at first
-    On,
-    /// Stop it, within a move too
-    Off,
-    /// Show what it would move now, and move nothing
-    Plan,
-}
-
-#[derive(Subcommand)]
-pub enum RingCommand {
-    /// Start a ring, and print its id
-    Add {
-        #[arg(value_parser = ["naming", "partial-files", "extents"])]
-        service: String,
-        /// 1, 3, 5 or 7 [default: 3, or every metadata node if there are fewer]
-        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
-        members: Option<u32>,
-    },
-    /// Show each ring's leader, size and load
-    List,
-    /// Give a node a vote
-    AddMember(Member),
-    /// Take a node's vote away
-    RemoveMember(Member),
-}
-
-#[derive(Args)]
-pub struct Member {
-    pub node: String,
-    /// [default: every ring]
-    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
-    pub ring: Option<u32>,
-    #[command(flatten)]
-    pub wait: Wait,
-}
-
-#[derive(Subcommand)]
-pub enum BackupCommand {
-    /// Write a backup into a folder, adding only what its earlier backups lack
-    Create {
-        #[arg(value_hint = ValueHint::DirPath)]
-        dir: PathBuf,
-        /// Write everything again
-        #[arg(long)]
-        full: bool,
-        /// How long the cluster keeps the data that the backup refers to
-        #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "7d")]
-        keep: Duration,
-    },
-    /// Show the backups whose data the cluster is keeping
-    List,
-    /// Let the cluster free the data that only this backup needs
-    Release { id: u64 },
-}
-
-#[derive(Args, Clone, Copy)]
-pub struct Wait {
-    /// Return when it is done, showing its progress; it goes on either way
-    #[arg(long)]
-    pub wait: bool,
 }
 
 #[derive(Args, Clone, Copy)]

@@ -9,15 +9,12 @@ use tarn_proto::access::letters;
 use tarn_proto::text::Escaped;
 
 use super::output::Output;
-use super::{each, globs, stop_signal};
+use super::serve::stop_signal;
+use super::{each, globs};
 use crate::cli::{AccessCommand, Setfacl, Targets};
 
 pub fn access_of(entry: &Entry) -> Access {
     entry.access.clone().unwrap_or_default()
-}
-
-pub fn octal(access: &Access) -> String {
-    format!("{:03o}", access.mode)
 }
 
 pub async fn run(client: &Client, out: &mut Output, command: AccessCommand) -> Result<()> {
@@ -140,7 +137,7 @@ async fn getfacl(
             let access = access_of(&entry);
             let acl = Vec::from_iter(access.whole_acl().iter().map(ToString::to_string));
             out.item(
-                || json!({"path": entry.path, "owner": access.owner, "group": access.group, "mode": octal(&access), "entries": acl}),
+                || json!({"path": entry.path, "owner": access.owner, "group": access.group, "mode": access.octal(), "entries": acl}),
                 || acl_text(&entry.path, &access),
             )?;
         }

@@ -5,9 +5,9 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, ensure};
 use futures::TryStreamExt;
-use serde_json::{Value, json};
-use tarn_client::{Account, AuditLine, Client, NewAccount, NewToken, Quota, Role};
-use tarn_proto::limits;
+use serde_json::json;
+use tarn_client::{AuditLine, Client, NewAccount, NewToken, Quota};
+use tarn_proto::{json, limits};
 
 use super::output::{Output, table};
 use super::secrets::read_input;
@@ -87,7 +87,7 @@ async fn account(client: &Client, out: &mut Output, command: AccountCommand) -> 
             let all = accounts.list().await?;
             let names = Vec::from_iter(all.iter().map(|account| account.name.as_str()));
             out.item(
-                || all.iter().map(account_json).collect(),
+                || all.iter().map(json::account).collect(),
                 || names.join("\n"),
             )?
         }
@@ -120,55 +120,17 @@ async fn account(client: &Client, out: &mut Output, command: AccountCommand) -> 
     Ok(())
 }
 
-fn roles(account: &Account) -> impl Iterator<Item = (&String, &'static str)> {
-    account
-        .roles
-        .iter()
-        .map(|(principal, role)| (principal, Role::try_from(*role).unwrap_or_default().name()))
-}
-
-fn account_json(account: &Account) -> Value {
-    let quota: Value = account
-        .quota
-        .unwrap_or_default()
-        .named()
-        .into_iter()
-        .map(|(name, limit)| (name, limit.filter(|limit| *limit > 0)))
-        .collect();
-    json!({"name": account.name, "quota": quota, "roles": roles(account).collect::<Value>()})
-}
-
 async fn show(client: &Client, out: &mut Output) -> Result<()> {
     let status = client.accounts().status().await?;
     let (account, keys) = (
-        status.account.unwrap_or_default(),
-        status.keys.unwrap_or_default(),
+        status.account.clone().unwrap_or_default(),
+        status.keys.clone().unwrap_or_default(),
     );
-    let (traffic, holdings, quota) = (
+    let (traffic, quota, used) = (
         status.traffic.unwrap_or_default(),
-        status.holdings.unwrap_or_default(),
         account.quota.unwrap_or_default().named(),
+        status.used(),
     );
-    let used = [
-        traffic.read_bytes,
-        traffic.write_bytes,
-        traffic.reads,
-        traffic.writes,
-        holdings.space,
-        holdings.entries,
-    ];
-    let value = || {
-        let mut value = account_json(&account);
-        value["used"] = quota
-            .iter()
-            .map(|(name, _)| *name)
-            .zip(used)
-            .chain([("throttled", traffic.throttled)])
-            .collect();
-        let vault_key = Some(&keys.vault_key).filter(|name| !name.is_empty());
-        value["keys"] = json!({"data_keys": keys.data_keys, "master_keys": keys.master_keys, "vault_key": vault_key, "destroyed": keys.destroyed});
-        value
-    };
     let text = || {
         let rows = quota
             .iter()
@@ -194,7 +156,8 @@ async fn show(client: &Client, out: &mut Output) -> Result<()> {
             "" => "is kept by the cluster".into(),
             name => format!("is {name} in a vault"),
         };
-        let roles: String = roles(&account)
+        let roles: String = account
+            .role_names()
             .map(|(principal, role)| format!("\n{principal} has the role {role}."))
             .collect();
         format!(
@@ -204,7 +167,7 @@ async fn show(client: &Client, out: &mut Output) -> Result<()> {
             keys.master_keys
         )
     };
-    Ok(out.item(value, text)?)
+    Ok(out.item(|| json::account_status(&status), text)?)
 }
 
 pub async fn whoami(client: &Client, out: &mut Output) -> Result<()> {
@@ -238,7 +201,7 @@ async fn audit(client: &Client, out: &mut Output, since: Option<Duration>) -> Re
                 let safe = || {
                     line.chars()
                         .map(|c| {
-                            if c.is_control() {
+                            if tarn_proto::text::is_steering(c) {
                                 format!("\\u{:04x}", u32::from(c))
                             } else {
                                 c.into()

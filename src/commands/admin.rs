@@ -4,12 +4,12 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::Result;
-use indicatif::{ProgressBar, ProgressFinish};
-use serde_json::{Value, json};
+use serde_json::json;
 use tarn_client::{Client, ClusterStatus};
+use tarn_proto::json;
 use tarn_proto::text::Escaped;
 
-use super::output::{Output, table};
+use super::output::{Output, spinner, table};
 use super::{accounts, backup, custody, status, tiers};
 use crate::cli::{Admin, BackupCommand, Collector, NodeCommand, RingCommand, Wait};
 
@@ -50,23 +50,11 @@ pub async fn run(client: &Client, out: &mut Output, command: Admin) -> Result<()
         Admin::Ring(RingCommand::List) => status::rings(client, out).await?,
         Admin::Ring(RingCommand::AddMember(member)) => {
             admin.add_member(member.ring, &member.node).await?;
-            follow(
-                client,
-                member.wait,
-                "change members",
-                rings_have_their_members,
-            )
-            .await?;
+            follow_members(client, member.wait).await?;
         }
         Admin::Ring(RingCommand::RemoveMember(member)) => {
             admin.remove_member(member.ring, &member.node).await?;
-            follow(
-                client,
-                member.wait,
-                "change members",
-                rings_have_their_members,
-            )
-            .await?;
+            follow_members(client, member.wait).await?;
         }
         Admin::Backup(BackupCommand::Create { dir, full, keep }) => {
             backup::create(client, out, &dir, full, keep).await?
@@ -84,6 +72,10 @@ pub fn rings_have_their_members(status: &ClusterStatus) -> bool {
         .all(|ring| BTreeSet::from_iter(&ring.voters) == BTreeSet::from_iter(&ring.wanted))
 }
 
+async fn follow_members(client: &Client, wait: Wait) -> Result<()> {
+    follow(client, wait, "change members", rings_have_their_members).await
+}
+
 /// If asked to, shows how far `job` is until `is_done`.
 async fn follow(
     client: &Client,
@@ -91,16 +83,15 @@ async fn follow(
     job: &str,
     is_done: impl Fn(&ClusterStatus) -> bool,
 ) -> Result<()> {
-    let spinner = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+    let spinner = spinner();
     while wait
         && let status = client.status().await?
         && !is_done(&status)
     {
         let jobs = || {
             status
-                .nodes
-                .iter()
-                .flat_map(|node| &node.jobs)
+                .jobs()
+                .map(|(_, other)| other)
                 .filter(|other| other.name.starts_with(job))
         };
         let trouble = jobs()
@@ -118,19 +109,9 @@ async fn follow(
 
 async fn jobs(client: &Client, out: &mut Output) -> Result<()> {
     let status = client.status().await?;
-    let jobs = || {
-        status
-            .nodes
-            .iter()
-            .flat_map(|node| node.jobs.iter().map(move |job| (&node.name, job)))
-    };
-    let values = jobs().map(|(node, job)| {
-        let error = (!job.error.is_empty()).then_some(&job.error);
-        json!({"node": node, "job": job.name, "done": job.done, "remaining": job.remaining, "error": error})
-    });
-    let rows = jobs().map(|(node, job)| {
+    let rows = status.jobs().map(|(node, job)| {
         [
-            node.clone(),
+            node.to_owned(),
             job.name.clone(),
             job.done.to_string(),
             job.remaining.to_string(),
@@ -138,7 +119,7 @@ async fn jobs(client: &Client, out: &mut Output) -> Result<()> {
         ]
     });
     Ok(out.item(
-        || values.collect::<Value>(),
+        || json::jobs(&status),
         || table(["NODE", "JOB", "DONE", "LEFT", "LAST ERROR"], rows),
     )?)
 }

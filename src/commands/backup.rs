@@ -8,8 +8,9 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fs, io};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use futures::TryStreamExt;
+use tarn_proto::version;
 
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -19,8 +20,6 @@ use tarn_client::Client;
 use super::output::{Output, table, time};
 
 use crate::node::folder;
-
-const FORMAT: u32 = 1;
 
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
@@ -59,7 +58,7 @@ pub async fn create(
     let (header, mut runs) = client.admin().backup(keep).await?;
     let backup = header.backup.unwrap_or_default();
     let mut manifest = Manifest {
-        format: FORMAT,
+        format: version::FORMAT,
         id: backup.id,
         created: backup.created,
         expires: backup.expires,
@@ -131,13 +130,10 @@ pub fn find(dir: &Path, id: Option<u64>) -> Result<Manifest> {
         .filter(is_wanted)
         .max()
         .with_context(|| format!("{}: has no such backup", dir.display()))?;
-    let manifest: Manifest = serde_json::from_slice(&fs::read(&file)?)
-        .with_context(|| format!("{}: is damaged", file.display()))?;
-    ensure!(
-        manifest.format == FORMAT,
-        "{}: is in format {}, and this Tarn reads format {FORMAT}",
-        file.display(),
-        manifest.format
-    );
-    Ok(manifest)
+    let damaged = || format!("{}: is damaged", file.display());
+    let manifest: Value = serde_json::from_slice(&fs::read(&file)?).with_context(damaged)?;
+    // First, since nothing else in it need be as it is in this format.
+    let format = manifest["format"].as_i64().with_context(damaged)?;
+    version::require_format(&format!("{}: the backup", file.display()), format)?;
+    serde_json::from_value(manifest).with_context(damaged)
 }

@@ -1,6 +1,7 @@
 //! `tarn certs`: a certificate authority, and all that each node needs to be a member.
 
 use std::fs;
+use std::net::IpAddr;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
@@ -24,26 +25,43 @@ pub fn run(
         valid_for,
     }: &Certs,
 ) -> Result<()> {
-    ensure!(
-        *valid_for <= LONGEST_LIFE,
-        "a certificate lasts at most 3650d"
-    );
-    let nodes = Vec::from_iter(
-        nodes
-            .iter()
-            .map(|hosts| Vec::from_iter(hosts.split(',').map(str::to_owned))),
-    );
-    for host in nodes.iter().flatten() {
+    let nodes = nodes
+        .iter()
+        .map(|names| host_names(names))
+        .collect::<Result<Vec<_>>>()?;
+    check_life(*valid_for)?;
+    let _lock = folder::lock(dir)?;
+    equip(dir, nodes, *valid_for)?;
+    crate::tell(&format!(
+        "copy each folder in {} to its node; give clients ca.pem; keep ca.key to yourself",
+        dir.display()
+    ));
+    Ok(())
+}
+
+pub fn check_life(life: Duration) -> Result<()> {
+    ensure!(life <= LONGEST_LIFE, "a certificate lasts at most 3650d");
+    Ok(())
+}
+
+/// One node's names, from a list with commas. Each can be the name of a folder.
+pub fn host_names(list: &str) -> Result<Vec<String>> {
+    let check = |host: &str| {
         let is_plain = host
             .chars()
             .all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
             && host.starts_with(char::is_alphanumeric);
         ensure!(
-            is_plain || host.parse::<std::net::IpAddr>().is_ok(),
+            is_plain || host.parse::<IpAddr>().is_ok(),
             "{host:?} is not a host name or an IP address without a port"
         );
-    }
-    let _lock = folder::lock(dir)?;
+        Ok(host.to_owned())
+    };
+    list.split(',').map(check).collect()
+}
+
+/// Gives each of the `nodes` a folder in `dir`, by its first name, with a new certificate and the cluster key.
+pub fn equip(dir: &Path, nodes: Vec<Vec<String>>, life: Duration) -> Result<()> {
     let key_file = dir.join("cluster.key");
     let cluster_key = Key::random()?
         .write(&key_file)
@@ -51,13 +69,12 @@ pub fn run(
         .with_context(|| key_file.display().to_string())?;
     for hosts in nodes {
         let node = dir.join(&hosts[0]);
-        issue(dir, &node, hosts, *valid_for)?;
+        // A renewal must not drop the name by which a load balancer's clients know the node.
+        let earlier =
+            crate::certificate::names(&node.join("node.pem")).filter(|_| hosts.len() == 1);
+        issue(dir, &node, earlier.unwrap_or(hosts), life)?;
         cluster_key.write(&node.join("cluster.key"))?;
     }
-    crate::tell(&format!(
-        "copy each folder in {} to its node; give clients ca.pem; keep ca.key to yourself",
-        dir.display()
-    ));
     Ok(())
 }
 

@@ -4,11 +4,15 @@ use std::io::Write;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use tarn_client::{Client, NewToken, Role};
-use tarn_proto::token;
+use tarn_client::{Client, NewToken, NodeState, Role};
+use tarn_proto::{token, transport};
 use toml::Table;
 
 use crate::config::Config;
+
+const START: Duration = Duration::from_secs(30);
+/// A client tries all that it is told of when it connects.
+const GATEWAYS: usize = 16;
 
 /// What a client needs, besides a token, to reach `gateways` that are set up as `node` is.
 pub fn client_settings(node: &Config, gateways: Vec<&str>) -> Table {
@@ -47,8 +51,24 @@ pub async fn issue(node: &Config, life: Duration) -> Result<String> {
         .await?)
 }
 
+/// Waits for a cluster that is starting.
 pub async fn print(node: &Config, life: Duration) -> Result<()> {
-    let mut table = client_settings(node, node.gateway_address().into_iter().collect());
-    table.insert("token".into(), issue(node, life).await?.into());
+    let config = founder(node)?;
+    let client = transport::retry(START, || Client::connect(config.clone())).await?;
+    let token = issue(node, life).await?;
+    let nodes = client.status().await?.nodes;
+    // After a restore, the address of a node that is down may be another cluster's.
+    let up = nodes.iter().filter(|other| other.state() == NodeState::Up);
+    let others = up.map(|other| other.gateway.as_str());
+    let others = others.filter(|other| !other.is_empty() && Some(*other) != node.gateway_address());
+    let mut table = client_settings(
+        node,
+        node.gateway_address()
+            .into_iter()
+            .chain(others)
+            .take(GATEWAYS)
+            .collect(),
+    );
+    table.insert("token".into(), token.into());
     Ok(write!(std::io::stdout(), "{table}")?)
 }

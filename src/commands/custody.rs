@@ -3,6 +3,7 @@
 use anyhow::Result;
 use serde_json::{Value, json};
 use tarn_client::{Client, PlannedMove, Region};
+use tarn_proto::json;
 use tarn_proto::text::Escaped;
 
 use super::output::Output;
@@ -40,11 +41,6 @@ pub async fn run(client: &Client, out: &mut Output, command: CustodyCommand) -> 
     )?)
 }
 
-fn region_json(region: &Region) -> Value {
-    let end = Some(&region.to).filter(|end| !end.is_empty());
-    json!({"account": region.account, "folder": region.folder, "from": region.from, "to": end, "ring": region.ring})
-}
-
 fn names(Region { from, to, .. }: &Region) -> String {
     match (from.is_empty(), to.is_empty()) {
         (true, true) => "all names".into(),
@@ -58,7 +54,7 @@ async fn show(client: &Client, out: &mut Output, path: &str) -> Result<()> {
     let custody = client.admin().custody(path).await?;
     let layout = Some(custody.layout_ring).filter(|ring| *ring != 0);
     let value = || {
-        let regions: Value = custody.regions.iter().map(region_json).collect();
+        let regions: Value = custody.regions.iter().map(json::region).collect();
         json!({"path": path, "ring": custody.ring, "layout_ring": layout, "regions": regions})
     };
     let text = || {
@@ -86,7 +82,7 @@ pub async fn balancer(client: &Client, out: &mut Output, command: Balancer) -> R
         }
     };
     let value = |planned: &PlannedMove| {
-        let regions: Value = planned.regions.iter().map(region_json).collect();
+        let regions: Value = planned.regions.iter().map(json::region).collect();
         let reason = if planned.entries.is_some() {
             "size"
         } else {

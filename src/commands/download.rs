@@ -13,7 +13,8 @@ use tokio::fs::File;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::Semaphore;
 
-use super::{each, globs, output, stop_signal};
+use super::serve::stop_signal;
+use super::{each, globs, output};
 use crate::cli::Copy;
 
 const FILES_AT_ONCE: usize = 16;

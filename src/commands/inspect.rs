@@ -4,45 +4,15 @@ use std::io::Write;
 
 use anyhow::{Context, Result};
 use futures::{StreamExt, TryStreamExt};
-use serde_json::{Value, json};
-use tarn_client::{Client, Entry, Extent, Located};
+use serde_json::json;
+use tarn_client::{Client, Extent, Located};
+use tarn_proto::json::{self, id};
 use tarn_proto::text::Escaped;
 
-use super::access::{access_of, octal};
+use super::access::access_of;
 use super::globs;
 use super::output::{Output, size, time};
 use crate::cli::{Ls, Units};
-
-fn kind(entry: &Entry) -> &'static str {
-    if entry.is_folder() { "folder" } else { "file" }
-}
-
-/// Ids are strings, as many readers of JSON would round a number of 63 bits.
-fn id(id: u64) -> String {
-    format!("{id:016x}")
-}
-
-fn entry_json(entry: &Entry) -> Value {
-    let access = access_of(entry);
-    json!({
-        "path": entry.path,
-        "name": entry.name(),
-        "type": kind(entry),
-        "length": entry.length,
-        "id": id(entry.id),
-        "created": entry.created,
-        "modified": entry.modified,
-        "accessed": entry.accessed,
-        "expires": (entry.expires > 0).then_some(entry.expires),
-        "sealed": entry.sealed,
-        "leased": entry.leased,
-        "version": entry.version,
-        "owner": access.owner,
-        "group": access.group,
-        "mode": octal(&access),
-        "has_acl": !access.acl.is_empty(),
-    })
-}
 
 pub async fn ls(client: &Client, out: &mut Output, options: Ls) -> Result<()> {
     let (several, mut paths) = globs::expand_counted(client, options.paths).await;
@@ -68,7 +38,7 @@ pub async fn ls(client: &Client, out: &mut Output, options: Ls) -> Result<()> {
             let line = || match options.long {
                 true => format!(
                     "{:6} {:10} {:8} {:8} {:>12} {} {name}",
-                    kind(&entry),
+                    entry.kind(),
                     access.mode_text(),
                     access.owner,
                     access.group,
@@ -77,7 +47,7 @@ pub async fn ls(client: &Client, out: &mut Output, options: Ls) -> Result<()> {
                 ),
                 false => name.to_string(),
             };
-            out.item(|| entry_json(&entry), line)?;
+            out.item(|| json::entry(&entry), line)?;
             next = entries.try_next().await?;
         }
     }
@@ -90,8 +60,8 @@ pub async fn deleted(client: &Client, out: &mut Output) -> Result<()> {
     while let Some(item) = items.try_next().await? {
         let entry = item.entry.unwrap_or_default();
         out.item(
-            || json!({"path": entry.path, "type": kind(&entry), "length": entry.length, "deleted": item.deleted}),
-            || format!("{} {:6} {:>12} {}", time(item.deleted), kind(&entry), entry.length, Escaped(&entry.path)),
+            || json!({"path": entry.path, "type": entry.kind(), "length": entry.length, "deleted": item.deleted}),
+            || format!("{} {:6} {:>12} {}", time(item.deleted), entry.kind(), entry.length, Escaped(&entry.path)),
         )?;
     }
     Ok(out.close_array("")?)
@@ -130,14 +100,14 @@ pub async fn stat(client: &Client, out: &mut Output, path: String) -> Result<()>
                 .collect();
             let lines = [
                 ("path", Escaped(&entry.path).to_string()),
-                ("type", format!("{}{state}", kind(&entry))),
+                ("type", format!("{}{state}", entry.kind())),
                 ("length", entry.length.to_string()),
                 ("id", id(entry.id)),
                 ("owner", access.owner.clone()),
                 ("group", access.group.clone()),
                 (
                     "mode",
-                    format!("{} ({})", octal(&access), access.mode_text()),
+                    format!("{} ({})", access.octal(), access.mode_text()),
                 ),
                 ("created", time(entry.created)),
                 ("modified", time(entry.modified)),
@@ -155,7 +125,7 @@ pub async fn stat(client: &Client, out: &mut Output, path: String) -> Result<()>
                 .map(|(label, value)| format!("{label:9} {value}"))
                 .join("\n")
         };
-        Ok(out.item(|| entry_json(&entry), text)?)
+        Ok(out.item(|| json::entry(&entry), text)?)
     };
     for_each_path(client, out, vec![path], show).await
 }
@@ -202,24 +172,9 @@ async fn show_extents(out: &mut Output, file: &Located) -> Result<()> {
         )?;
     }
     while let Some(extent) = extents.try_next().await? {
-        out.item(|| extent_json(&extent), || extent_line(&extent))?;
+        out.item(|| json::extent(&extent), || extent_line(&extent))?;
     }
     Ok(out.close_array("}")?)
-}
-
-fn extent_json(extent: &Extent) -> Value {
-    let replicas = extent.replicas.iter().map(|replica| {
-        json!({"node": replica.node, "host": replica.host, "rack": replica.rack, "tier": replica.tier().name()})
-    });
-    json!({
-        "id": id(extent.id),
-        "offset": extent.offset,
-        "length": extent.length,
-        "crc": extent.crc,
-        "modified": extent.modified,
-        "sealed": extent.sealed,
-        "replicas": replicas.collect::<Value>(),
-    })
 }
 
 fn extent_line(extent: &Extent) -> String {

@@ -8,8 +8,10 @@ mod bench;
 mod certs;
 mod credentials;
 mod custody;
+mod deploy;
 mod download;
 mod edit;
+mod fsck;
 mod globs;
 mod inspect;
 mod jobs;
@@ -17,44 +19,42 @@ mod output;
 mod print;
 mod restore;
 mod secrets;
+mod serve;
 mod status;
+mod terminal;
 mod tiers;
 mod tools;
 mod up;
 mod upload;
 
-use std::collections::BTreeMap;
-use std::io::{IsTerminal, Write};
-use std::os::unix::process::CommandExt;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::Result;
+use anyhow::{Context, Result, anyhow};
 use clap::CommandFactory;
 use futures::{Stream, StreamExt};
-use tarn_client::Client;
-use tokio::signal::unix::{SignalKind, signal};
-use tracing::Level;
-use tracing_subscriber::filter::{LevelFilter, Targets};
-use tracing_subscriber::prelude::*;
+use tarn_client::{Client, ErrorKind, TraceId};
 
 use self::output::Output;
 use crate::cli::{Cli, ClientCommand, Command};
 use crate::config::Config;
-use crate::node;
 
 pub async fn run(cli: Cli) -> Result<()> {
     match cli.command {
-        Command::Up(options) => up::up(options, stop_signal()?).await,
-        Command::Serve { read_only } => serve(node_config(cli.config)?, read_only).await,
+        Command::Up(options) => up::up(options, serve::stop_signal()?).await,
+        Command::Serve { read_only, set } => {
+            serve::run(Config::load_with(&node_file(cli.config), &set)?, read_only).await
+        }
+        Command::Deploy(options) => deploy::run(&options),
         Command::Restore {
             dir: Some(dir),
             id,
             epoch,
             ..
-        } => restore::from_folder(&node_config(cli.config)?, &dir, id, epoch).await,
+        } => restore::from_folder(&Config::load(&node_file(cli.config))?, &dir, id, epoch).await,
         Command::Restore { epoch, .. } => {
             restore::from_index(
-                &node_config(cli.config)?,
+                &Config::load(&node_file(cli.config))?,
                 cli.account,
                 epoch,
                 Output::new(cli.json),
@@ -63,77 +63,73 @@ pub async fn run(cli: Cli) -> Result<()> {
         }
         Command::Certs(options) => certs::run(&options),
         Command::Credentials { valid_for } => {
-            credentials::print(&node_config(cli.config)?, valid_for).await
+            credentials::print(&Config::load(&node_file(cli.config))?, valid_for).await
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "tarn", &mut script);
             Ok(std::io::stdout().write_all(&script)?)
         }
+        Command::Man { dir } => {
+            let pages = std::fs::create_dir_all(&dir)
+                .and_then(|()| clap_mangen::generate_to(Cli::command(), &dir));
+            pages.with_context(|| dir.display().to_string())
+        }
         Command::Client(command) => {
-            use_cluster(command, cli.config.as_deref(), cli.account, cli.json).await
+            let config = cli
+                .config
+                .map_or_else(tarn_client::Config::discover, tarn_client::Config::load)?;
+            let config = cli
+                .account
+                .into_iter()
+                .fold(config.with_environment(), tarn_client::Config::account);
+            let (client, id) = (
+                Client::connect(config.clone()).await?,
+                cli.request_id.unwrap_or_else(TraceId::random),
+            );
+            let outcome = id
+                .scope(Box::pin(use_cluster(command, &client, config, cli.json)))
+                .await;
+            outcome.map_err(|error| with_id(error, id))
         }
     }
 }
 
-async fn serve(config: Config, read_only: bool) -> Result<()> {
-    let address = config.gateway_address().unwrap_or(config.peer_address());
-    let ready = format!("ready: {} serves at {address}", config.node.name);
-    let joined = || drop(writeln!(std::io::stdout(), "{ready}"));
-    let program = std::env::current_exe();
-    start_log(&config)?;
-    if read_only {
-        let credentials = index_credentials(&config).await?;
-        return node::read_only::run(config, credentials, joined, stop_signal()?).await;
-    }
-    match node::run(config, joined, stop_signal()?).await {
-        // A new image of the process keeps its id, and nothing that it had cached or open.
-        Err(error) if error.is::<node::Restored>() => {
-            tracing::info!("the cluster was restored from a backup; starting again");
-            let mut again = std::process::Command::new(program?);
-            let failure = again.args(std::env::args_os().skip(1)).exec();
-            Err(anyhow::Error::new(failure).context(error))
+/// Points to the nodes' logs, for a failure that they may explain.
+fn with_id(error: anyhow::Error, id: TraceId) -> anyhow::Error {
+    match error.downcast_ref().map(tarn_client::Error::kind) {
+        Some(ErrorKind::Unavailable | ErrorKind::Internal | ErrorKind::DataLoss) => {
+            anyhow!("{error:#} (request {id})")
         }
-        outcome => outcome,
+        _ => error,
     }
 }
 
-async fn index_credentials(config: &Config) -> Result<BTreeMap<String, String>> {
-    match &config.index.credentials_file {
-        file if file.as_os_str().is_empty() => Ok(BTreeMap::new()),
-        file => tiers::read_credentials(file).await,
-    }
-}
-
-fn node_config(file: Option<PathBuf>) -> Result<Config> {
+fn node_file(file: Option<PathBuf>) -> PathBuf {
     let missing = || {
         Cli::command().error(
             clap::error::ErrorKind::MissingRequiredArgument,
             "name the node's file with --config FILE",
         )
     };
-    Config::load(&file.unwrap_or_else(|| missing().exit()))
+    file.unwrap_or_else(|| missing().exit())
 }
 
 async fn use_cluster(
     command: ClientCommand,
-    config: Option<&Path>,
-    account: Option<String>,
+    client: &Client,
+    config: tarn_client::Config,
     json: bool,
 ) -> Result<()> {
     use ClientCommand::*;
-    let config = config.map_or_else(tarn_client::Config::discover, tarn_client::Config::load)?;
-    let config = account
-        .into_iter()
-        .fold(config.with_environment(), tarn_client::Config::account);
-    let client = &Client::connect(config.clone()).await?;
     let mut output = Output::new(json);
     let out = &mut output;
     let result = match command {
         Env => tools::env(client, &config, out).await,
         HadoopConfig { dir } => tools::hadoop_config(client, &config, &dir).await,
         Bench(options) => bench::run(client, out, options).await,
-        Status => status::status(client, out).await,
+        Status { wait, timeout } => status::status(client, out, wait.then_some(timeout)).await,
+        Console { valid_for } => tools::console(client, &config, out, valid_for).await,
         Df { units } => status::df(client, out, units).await,
         Mkdir {
             parents,
@@ -194,7 +190,7 @@ async fn use_cluster(
             path,
             deep,
             all_accounts,
-        } => status::fsck(client, out, &path, deep, all_accounts).await,
+        } => fsck::run(client, out, &path, deep, all_accounts).await,
         Access(command) => access::run(client, out, command).await,
         Tier(command) => tiers::run(client, out, command).await,
         Job(command) => jobs::run(client, out, command).await,
@@ -239,36 +235,4 @@ async fn each(outcomes: impl Stream<Item = Result<()>>) -> Result<()> {
     } else {
         Ok(())
     }
-}
-
-/// Listens for SIGINT and SIGTERM from now on, and ends at the first.
-fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let (mut interrupt, mut terminate) = (
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-    );
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
-}
-
-fn start_log(config: &Config) -> Result<()> {
-    let level: Level = config.log.level.parse()?;
-    // Libraries report every refused connection and lost election, which is routine here.
-    let libraries = (level == Level::TRACE).then_some(Level::INFO);
-    let filter = Targets::new()
-        .with_target("tarn", level)
-        // It logs every refusal, and presigned URLs with it.
-        .with_target("s3s", LevelFilter::OFF)
-        .with_default(libraries);
-    let format = tracing_subscriber::fmt::layer()
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal());
-    Ok(tracing_subscriber::registry()
-        .with(format.log_internal_errors(false))
-        .with(filter)
-        .try_init()?)
 }

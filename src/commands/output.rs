@@ -1,24 +1,29 @@
 //! Standard output, as text or JSON, and progress on a terminal.
 
-use std::io::{self, BufWriter, StdoutLock, Write};
+use std::io::{self, BufWriter, IsTerminal, Write};
 
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
 use serde_json::Value;
 
+use super::terminal::Printable;
 use crate::cli::Units;
 
 pub struct Output {
     pub json: bool,
-    stdout: BufWriter<StdoutLock<'static>>,
+    stdout: BufWriter<Box<dyn Write>>,
     /// For each JSON array that is open, whether it has an item yet.
     arrays: Vec<bool>,
 }
 
 impl Output {
     pub fn new(json: bool) -> Self {
+        let stdout: Box<dyn Write> = match io::stdout().lock() {
+            stdout if stdout.is_terminal() => Box::new(Printable::new(stdout)),
+            stdout => Box::new(stdout),
+        };
         Self {
             json,
-            stdout: BufWriter::with_capacity(64 << 10, io::stdout().lock()),
+            stdout: BufWriter::with_capacity(64 << 10, stdout),
             arrays: Vec::new(),
         }
     }
@@ -142,4 +147,9 @@ pub fn progress() -> ProgressBar {
     ProgressBar::new(0)
         .with_style(style)
         .with_finish(ProgressFinish::AndClear)
+}
+
+/// For a wait of unknown length. It shows only on a terminal.
+pub fn spinner() -> ProgressBar {
+    ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear)
 }

@@ -73,8 +73,9 @@ pub async fn from_index(
     mut out: Output,
 ) -> Result<()> {
     let folders = claim(config)?;
-    let (gateway, awake) = read_only::open(config, super::index_credentials(config).await?)?;
-    tokio::spawn(awake);
+    let node = read_only::open(config, super::serve::index_credentials(config).await?)?;
+    let gateway = node.gateway.clone();
+    tokio::spawn(node.stay_awake());
     let recovery = gateway
         .recover(
             account

@@ -1,68 +1,124 @@
 //! The commands that describe the cluster.
 
-use anyhow::{Result, ensure};
-use serde_json::{Value, json};
-use tarn_client::{Client, DiskStatus, Health, NodeState, NodeStatus, RingStatus};
-use tarn_proto::text::Escaped;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail};
+use serde_json::json;
+use tarn_client::{Client, ClusterStatus, DiskStatus, RingStatus, Severity};
+use tarn_proto::json;
+use tarn_proto::text::{Escaped, show_duration};
 
 use super::output::{Output, size, table};
 use crate::cli::Units;
 
-fn state(node: &NodeStatus) -> &'static str {
-    match node.state() {
-        NodeState::Up => "up",
-        NodeState::Draining => "draining",
-        _ => "down",
+/// The problems during which no other node should be stopped.
+const UNSETTLED: [&str; 6] = [
+    "RingWithoutLeader",
+    "ExtentsMissing",
+    "NodeDown",
+    "NodeNotReady",
+    "RingLagging",
+    "ExtentsUnderReplicated",
+];
+
+/// What there is to wait for.
+fn unsettled(status: &ClusterStatus) -> Option<&str> {
+    match status
+        .problems
+        .iter()
+        .find(|problem| UNSETTLED.contains(&problem.name.as_str()))
+    {
+        Some(problem) => Some(&problem.text),
+        None if !super::admin::rings_have_their_members(status) => {
+            Some("The rings are changing members.")
+        }
+        None if !status.extents.is_some_and(|counts| counts.current) => {
+            Some("The extents are being counted.")
+        }
+        None => None,
     }
 }
 
-fn some(text: &str) -> Option<&str> {
-    Some(text).filter(|text| !text.is_empty())
+async fn settled(client: &Client, patience: Duration) -> Result<ClusterStatus> {
+    let (start, spinner) = (Instant::now(), super::output::spinner());
+    loop {
+        let status = client.status().await?;
+        match unsettled(&status) {
+            None => return Ok(status),
+            Some(cause) if start.elapsed() >= patience => {
+                bail!("still waiting after {}: {cause}", show_duration(patience))
+            }
+            Some(cause) => spinner.set_message(Escaped(cause).to_string()),
+        }
+        tokio::time::sleep(Duration::from_millis(250)).await;
+    }
 }
 
-pub async fn status(client: &Client, out: &mut Output) -> Result<()> {
-    let status = client.status().await?;
-    let value = || {
-        let (nodes, rings): (Value, Value) = (
-            status.nodes.iter().map(node_json).collect(),
-            status.rings.iter().map(ring_json).collect(),
-        );
-        json!({
-            "cluster": status.cluster,
-            "nodes": nodes,
-            "rings": rings,
-            "rebalancing": status.rebalancing,
-            "collector_paused": status.collector_paused,
-            "balancer_paused": status.balancer_paused,
-        })
+pub async fn status(client: &Client, out: &mut Output, wait: Option<Duration>) -> Result<()> {
+    let status = match wait {
+        Some(patience) => settled(client, patience).await?,
+        None => client.status().await?,
     };
     let text = || {
         let nodes = status.nodes.iter().map(|node| {
+            let state = if node.drained {
+                "drained"
+            } else {
+                node.state().name()
+            };
             [
-                node.name.as_str(),
-                if node.drained { "drained" } else { state(node) },
+                &node.name,
+                state,
                 &node.host,
                 &node.rack,
                 &node.roles.join(","),
                 &node.gateway,
+                &node.version,
             ]
             .map(str::to_owned)
         });
-        let nodes = table(["NODE", "STATE", "HOST", "RACK", "ROLES", "GATEWAY"], nodes);
-        let paused = if status.collector_paused {
-            "\n\nThe collector is paused: no space is being freed."
-        } else {
-            ""
-        };
-        format!("{nodes}\n\n{}{paused}", ring_table(&status.rings))
+        let nodes = table(
+            [
+                "NODE", "STATE", "HOST", "RACK", "ROLES", "GATEWAY", "VERSION",
+            ],
+            nodes,
+        );
+        // The verdict is last, where it stays in sight.
+        format!(
+            "{nodes}\n\n{}\n\n{}",
+            ring_table(&status.rings),
+            verdict(&status)
+        )
     };
-    Ok(out.item(value, text)?)
+    Ok(out.item(|| json::status(&status), text)?)
+}
+
+fn verdict(status: &ClusterStatus) -> String {
+    let is_healthy = status
+        .problems
+        .iter()
+        .all(|problem| problem.severity() == Severity::Notice);
+    let problems = status.problems.iter().map(|problem| {
+        let (severity, text, remedy) = (
+            problem.severity().name(),
+            Escaped(&problem.text),
+            Escaped(&problem.remedy),
+        );
+        format!(
+            "{} {}: {text}\n    {remedy}",
+            severity.to_uppercase(),
+            problem.name
+        )
+    });
+    let healthy =
+        is_healthy.then(|| "Healthy: every node is up, and every ring has a leader.".to_owned());
+    Vec::from_iter(healthy.into_iter().chain(problems)).join("\n")
 }
 
 pub async fn rings(client: &Client, out: &mut Output) -> Result<()> {
     let rings = client.status().await?.rings;
     Ok(out.item(
-        || rings.iter().map(ring_json).collect(),
+        || rings.iter().map(json::ring).collect(),
         || ring_table(&rings),
     )?)
 }
@@ -74,7 +130,11 @@ fn ring_table(rings: &[RingStatus]) -> String {
             .iter()
             .map(|member| member.node.as_str())
             .collect();
-        let leader = some(&ring.leader).unwrap_or("none").to_owned();
+        let leader = if ring.leader.is_empty() {
+            "none".into()
+        } else {
+            ring.leader.clone()
+        };
         [
             ring.id.to_string(),
             ring.service.clone(),
@@ -90,79 +150,29 @@ fn ring_table(rings: &[RingStatus]) -> String {
     )
 }
 
-fn node_json(node: &NodeStatus) -> Value {
-    json!({
-        "name": node.name,
-        "state": state(node),
-        "host": node.host,
-        "rack": node.rack,
-        "roles": node.roles,
-        "gateway": some(&node.gateway),
-        "drained": node.drained,
-    })
-}
-
-fn ring_json(ring: &RingStatus) -> Value {
-    let members = ring.members.iter().map(|member| {
-        json!({
-            "node": member.node,
-            "applied": member.applied,
-            "purged": member.purged,
-            "snapshots_installed": member.snapshots_installed,
-        })
-    });
-    json!({
-        "id": ring.id,
-        "service": ring.service,
-        "leader": some(&ring.leader),
-        "voters": ring.voters,
-        "wanted": ring.wanted,
-        "size": ring.size,
-        "load": ring.load,
-        "members": members.collect::<Value>(),
-    })
-}
-
 pub async fn df(client: &Client, out: &mut Output, units: Units) -> Result<()> {
     let (status, usage) = (client.status().await?, client.usage().await?);
-    let disks = || {
-        status
-            .nodes
-            .iter()
-            .flat_map(|node| node.disks.iter().map(move |disk| (&node.name, disk)))
-    };
-    let used = |disk: &DiskStatus| disk.capacity.saturating_sub(disk.available);
+    let disks = || status.disks();
     let total = DiskStatus {
         capacity: disks().map(|(_, disk)| disk.capacity).sum(),
         available: disks().map(|(_, disk)| disk.available).sum(),
         ..DiskStatus::default()
     };
     let value = || {
-        let disks = disks().map(|(node, disk)| {
-            json!({
-                "node": node,
-                "path": disk.path,
-                "tier": disk.tier().name(),
-                "capacity": disk.capacity,
-                "used": used(disk),
-                "available": disk.available,
-                "failed": disk.failed,
-            })
-        });
         json!({
             "live": usage.live,
             "retained": usage.retained,
             "pending": usage.pending,
             "stored": usage.stored,
             "capacity": total.capacity,
-            "used": used(&total),
+            "used": total.used(),
             "available": total.available,
-            "disks": disks.collect::<Value>(),
+            "disks": json::disks(&status),
         })
     };
     let row = |node: &str, tier: &str, disk: &DiskStatus| {
         let [capacity, used, available] =
-            [disk.capacity, used(disk), disk.available].map(|bytes| size(bytes, units));
+            [disk.capacity, disk.used(), disk.available].map(|bytes| size(bytes, units));
         [
             node.to_owned(),
             tier.to_owned(),
@@ -209,71 +219,4 @@ pub async fn df(client: &Client, out: &mut Output, units: Units) -> Result<()> {
         rows,
     );
     Ok(out.item(value, || format!("{uses}\n\n{disks}"))?)
-}
-
-/// Its paths start with their accounts.
-async fn check_all(client: &Client, path: &str, deep: bool) -> Result<Health> {
-    let mut total = Health::default();
-    for account in client.accounts().list().await? {
-        let mut part = client
-            .in_account(&account.name)?
-            .check(path, deep)
-            .await
-            .map_err(|error| error.about(&account.name))?;
-        part.damaged_files
-            .iter_mut()
-            .for_each(|path| *path = format!("{}:{path}", account.name));
-        total += part;
-    }
-    Ok(total)
-}
-
-pub async fn fsck(
-    client: &Client,
-    out: &mut Output,
-    path: &str,
-    deep: bool,
-    all_accounts: bool,
-) -> Result<()> {
-    let health = if all_accounts {
-        check_all(client, path, deep).await?
-    } else {
-        client.check(path, deep).await?
-    };
-    let counts = [
-        ("files", health.files),
-        ("extents", health.extents),
-        ("missing", health.missing),
-        ("corrupt", health.corrupt),
-        ("under_replicated", health.under_replicated),
-        ("dangling", health.dangling),
-    ];
-    let value = || {
-        counts
-            .iter()
-            .map(|(key, count)| (*key, json!(count)))
-            .chain([("damaged_files", json!(health.damaged_files))])
-            .collect()
-    };
-    let counts_text = counts
-        .iter()
-        .map(|(key, count)| format!("{:17} {count}", key.replace('_', "-")));
-    let files = health
-        .damaged_files
-        .iter()
-        .map(|path| format!("{:17} {}", "damaged file", Escaped(path)));
-    out.item(value, || {
-        counts_text.chain(files).collect::<Vec<_>>().join("\n")
-    })?;
-    ensure!(
-        health.missing == 0,
-        "{path}: {} extents have no intact replica on a node that is up",
-        health.missing
-    );
-    ensure!(
-        health.dangling == 0,
-        "{path}: {} files or folders refer to what their rings do not have",
-        health.dangling
-    );
-    Ok(())
 }

@@ -3,9 +3,10 @@
 use std::io::Write;
 use std::net::ToSocketAddrs;
 use std::path::Path;
+use std::time::Duration;
 
 use anyhow::{Context, Result};
-use serde_json::Value;
+use serde_json::{Value, json};
 use tarn_client::{Client, Config};
 use tarn_proto::folders::create_durably;
 use tarn_proto::hadoop::{self, Token};
@@ -30,12 +31,34 @@ async fn gateway(config: &Config) -> Result<&str> {
     anyhow::bail!("no gateway answers")
 }
 
-pub async fn env(client: &Client, config: &Config, out: &mut Output) -> Result<()> {
-    let credentials = client.accounts().tool_credentials().await?;
-    let url = format!(
+async fn http_url(config: &Config) -> Result<String> {
+    Ok(format!(
         "{}://{}",
         config.authorities().map_or("http", |_| "https"),
         gateway(config).await?
+    ))
+}
+
+/// The link has a stand-in for the token, since browsers remember links. It is in the part that they do not send.
+pub async fn console(
+    client: &Client,
+    config: &Config,
+    out: &mut Output,
+    life: Duration,
+) -> Result<()> {
+    let token = client
+        .accounts()
+        .tool_credentials_for(life)
+        .await?
+        .delegation;
+    let url = format!("{}/console/#token={token}", http_url(config).await?);
+    Ok(out.item(|| json!({"url": url}), || url.clone())?)
+}
+
+pub async fn env(client: &Client, config: &Config, out: &mut Output) -> Result<()> {
+    let (credentials, url) = (
+        client.accounts().tool_credentials().await?,
+        http_url(config).await?,
     );
     let authorities = config.authorities().map(Path::to_string_lossy);
     let variables = [

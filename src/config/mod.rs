@@ -1,17 +1,16 @@
 //! A node's configuration file. docs/configuration.md explains every key.
 
+mod check;
 mod roles;
 
-use std::net::ToSocketAddrs;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 use tarn_gateway::Grouping;
 use tarn_proto::block::Compression;
 use tarn_proto::settings::{self, Size, Span};
-use tarn_proto::transport;
 
 /// Declares the file's sections, each key beside its default.
 macro_rules! sections {
@@ -61,6 +60,11 @@ sections! {
         max_calls: u64 = 0,
         max_bytes: Size = Size(0),
         max_memory: Size = Size(2 << 30),
+        stop_notice: Span = seconds(0),
+        stop_timeout: Span = seconds(10),
+    }
+    monitor: MonitorSection {
+        listen: String = String::new(),
     }
     webhdfs: WebhdfsSection {
         trust_user_name: bool = false,
@@ -160,6 +164,7 @@ sections! {
     }
     log: LogSection {
         level: String = "info".into(),
+        format: LogFormat = LogFormat::Text,
     }
 }
 
@@ -169,6 +174,13 @@ pub enum Role {
     Metadata,
     Storage,
     Gateway,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    Text,
+    Json,
 }
 
 fn seconds(seconds: u64) -> Span {
@@ -189,8 +201,16 @@ fn host_name() -> String {
 impl Config {
     /// Reads and checks `file`. Relative paths start at the file's folder.
     pub fn load(file: &Path) -> Result<Self> {
-        let mut config =
-            Self::from_table(&settings::read(file)?).with_context(|| file.display().to_string())?;
+        Self::load_with(file, &[])
+    }
+
+    /// The same, with `assignments` of the form KEY=VALUE on top.
+    pub fn load_with(file: &Path, assignments: &[String]) -> Result<Self> {
+        let mut table = settings::read(file)?;
+        for assignment in assignments {
+            settings::assign::<Self>(&mut table, assignment)?;
+        }
+        let mut config = Self::from_table(&table).with_context(|| file.display().to_string())?;
         config.node.dir = std::path::absolute(file.with_file_name("").join(&config.node.dir))?;
         let Self {
             cluster,
@@ -218,210 +238,6 @@ impl Config {
         let config: Self = settings::interpret(table)?;
         config.check()?;
         Ok(config)
-    }
-
-    fn check(&self) -> Result<()> {
-        let Self {
-            cluster,
-            node,
-            extent,
-            writer,
-            ring,
-            ..
-        } = self;
-        let names = [
-            ("cluster.name", &cluster.name),
-            ("node.name", &node.name),
-            ("node.host", &node.host),
-            ("node.rack", &node.rack),
-        ];
-        for (key, name) in names {
-            ensure!(
-                (1..=255).contains(&name.len()) && !name.contains(char::is_control),
-                "{key} must be 1 to 255 bytes of plain text"
-            );
-        }
-        ensure!(
-            !node.roles.is_empty(),
-            "node.roles must name at least one role"
-        );
-        ensure!(
-            self.has(Role::Metadata) || !cluster.seeds.is_empty(),
-            "a node without the metadata role needs cluster.seeds"
-        );
-        for address in cluster
-            .seeds
-            .iter()
-            .map(String::as_str)
-            .chain([self.peer_address()])
-            .chain(self.gateway_address())
-        {
-            let host = transport::endpoint(address)?
-                .uri()
-                .host()
-                .unwrap_or_default()
-                .to_owned();
-            ensure!(
-                host != "0.0.0.0" && host != "[::]",
-                "others cannot call {address}; set the advertise key beside it"
-            );
-        }
-        ensure!(
-            !self.disks()?.is_empty() || !self.has(Role::Storage),
-            "the storage role needs storage.disks"
-        );
-        ensure!(
-            (64 << 10..=4 << 30).contains(&extent.max_size.0),
-            "extent.max_size must be from 64KiB to 4GiB"
-        );
-        ensure!(
-            (1..=tarn_proto::limits::REPLICAS).contains(&extent.replicas)
-                && extent.min_replicas > 0,
-            "an extent must have from 1 to 16 replicas"
-        );
-        ensure!(
-            self.small.max_size.0 <= 1 << 20
-                && (64 << 10..=256 << 20).contains(&self.small.segment_size.0),
-            "small.max_size must be at most 1MiB, and small.segment_size from 64KiB to 256MiB"
-        );
-        ensure!(
-            (1..=1 << 30).contains(&self.pack.max_size.0),
-            "pack.max_size must be from 1 to 1GiB"
-        );
-        ensure!(
-            self.remote
-                .urls
-                .iter()
-                .all(|url| url.starts_with("file:///")),
-            "remote.urls takes file:///FOLDER; add others with their credentials by `tarn admin remote add`"
-        );
-        ensure!(
-            self.remote.cache_size.0 <= 1 << 46,
-            "remote.cache_size must be at most 64TiB"
-        );
-        let kept = [
-            ("remote.delete_after", self.remote.delete_after),
-            ("transient.keep_succeeded", self.transient.keep_succeeded),
-            ("transient.keep_failed", self.transient.keep_failed),
-        ];
-        for (key, Span(time)) in kept {
-            ensure!(
-                (1..=365 * 86_400).contains(&time.as_secs()),
-                "{key} must be from 1s to 365d"
-            );
-        }
-        let (every, max_stale) = (self.index.every.0, self.index.max_stale.0);
-        ensure!(
-            every.is_zero() || every < max_stale && max_stale < self.remote.delete_after.0,
-            "index.every must be 0 or less than index.max_stale, and that less than remote.delete_after"
-        );
-        self.tier()?;
-        self.connect_from()?;
-        self.check_security()?;
-        ensure!(
-            self.scrub.rate.0 >= 1024 && self.scrub.every.0.as_secs() > 0,
-            "scrub.rate must be at least 1KiB, and scrub.every at least 1s"
-        );
-        ensure!(
-            self.gc.retention.0.as_secs() <= 3650 * 86_400,
-            "gc.retention must be at most 3650d"
-        );
-        // Below two shipments, a move could overshoot and call for moving back.
-        ensure!(
-            self.balancer.size_gap >= 1000,
-            "balancer.size_gap must be at least 1000"
-        );
-        ensure!(
-            self.balancer.load_gap >= 50,
-            "balancer.load_gap must be at least 50"
-        );
-        let times = [
-            ("cluster.down_after", cluster.down_after),
-            ("writer.lease_timeout", writer.lease_timeout),
-            ("writer.tail_idle", writer.tail_idle),
-            ("balancer.every", self.balancer.every),
-            ("keys.cache_for", self.keys.cache_for),
-            ("tier.every", self.tier.every),
-            ("index.refresh_every", self.index.refresh_every),
-            ("index.idle_for", self.index.idle_for),
-            ("small.coalesce_after", self.small.coalesce_after),
-            ("remote.timeout", self.remote.timeout),
-        ];
-        for (key, Span(time)) in times {
-            ensure!(
-                (1..=86_400).contains(&time.as_secs()),
-                "{key} must be from 1s to 1d"
-            );
-        }
-        ensure!(
-            (10..=60_000).contains(&ring.heartbeat.0.as_millis()),
-            "ring.heartbeat must be from 10ms to 1m"
-        );
-        ensure!(
-            (3 * ring.heartbeat.0..=Duration::from_secs(3600)).contains(&ring.election_timeout.0),
-            "ring.election_timeout must be from three times ring.heartbeat to 1h"
-        );
-        ensure!(
-            (1..=1_000_000_000).contains(&ring.snapshot_every),
-            "ring.snapshot_every must be from 1 to 1000000000"
-        );
-        self.log
-            .level
-            .parse::<tracing::Level>()
-            .ok()
-            .context("log.level must be error, warn, info, debug or trace")?;
-        Ok(())
-    }
-
-    fn check_security(&self) -> Result<()> {
-        let Self {
-            cluster,
-            tls,
-            oidc,
-            keys,
-            ..
-        } = self;
-        let files = [&tls.ca_file, &tls.cert_file, &tls.key_file];
-        ensure!(
-            files.iter().all(|file| is_set(file) == self.has_tls()),
-            "tls.ca_file, tls.cert_file and tls.key_file go together"
-        );
-        let gateway = self
-            .has(Role::Gateway)
-            .then_some(("gateway.listen", &self.gateway.listen));
-        for (key, address) in [("node.listen", &self.node.listen)]
-            .into_iter()
-            .chain(gateway)
-        {
-            let is_local = || {
-                address
-                    .to_socket_addrs()
-                    .into_iter()
-                    .flatten()
-                    .all(transport::is_loopback)
-            };
-            ensure!(
-                self.has_tls() || tls.allow_plaintext || is_local(),
-                "{key}: {address} is beyond loopback; set up TLS with `tarn certs`, or set tls.allow_plaintext"
-            );
-        }
-        ensure!(
-            is_set(&cluster.key_file) && is_set(&keys.dir),
-            "cluster.key_file and keys.dir cannot be empty"
-        );
-        ensure!(
-            oidc.issuer.is_empty() == oidc.audience.is_empty(),
-            "oidc.issuer and oidc.audience go together"
-        );
-        ensure!(
-            self.gateway.max_memory.0 >= 80 << 20,
-            "gateway.max_memory must be at least 80MiB"
-        );
-        ensure!(
-            self.audit.max_size.0 >= 1 << 20,
-            "audit.max_size must be at least 1MiB"
-        );
-        Ok(())
     }
 
     pub fn has_tls(&self) -> bool {
@@ -456,6 +272,10 @@ impl Config {
 
 #[cfg(test)]
 mod tests {
+    use std::collections::BTreeMap;
+
+    use tarn_proto::text;
+
     use super::*;
 
     fn with(assignment: &str) -> Result<Config> {
@@ -499,6 +319,8 @@ mod tests {
             ("node.listen=0.0.0.0:1", "advertise"),
             ("node.listen=192.0.2.1:1", "tls.allow_plaintext"),
             ("gateway.listen=192.0.2.1:1", "tls.allow_plaintext"),
+            ("monitor.listen=192.0.2.1:1", "tls.allow_plaintext"),
+            ("log.format=xml", "log.format"),
             ("tls.cert_file=node.pem", "tls.key_file"),
             ("oidc.issuer=https://id.example", "oidc.audience"),
         ];
@@ -512,13 +334,42 @@ mod tests {
     }
 
     #[test]
-    fn the_manual_has_every_key() {
+    fn the_manual_has_every_key_with_its_default() {
         let manual = include_str!("../../docs/configuration.md");
         let keys = settings::defaults::<Config>()
             .into_iter()
             .chain(settings::defaults::<tarn_client::Config>());
-        for (key, _) in keys {
-            assert!(manual.contains(&format!("| `{key}` |")), "{key}");
+        let mut rows = BTreeMap::from_iter(manual.lines().filter_map(|line| {
+            let (key, rest) = line.strip_prefix("| `")?.split_once("` | ")?;
+            Some((key, rest.split(" | ").next()?))
+        }));
+        let keys = Vec::from_iter(keys);
+        for (key, default) in &keys {
+            let shown = rows
+                .remove(key.as_str())
+                .unwrap_or_else(|| panic!("{key} has no row"));
+            // Other defaults are given in words, or by the key that stands in.
+            let code = shown
+                .strip_prefix('`')
+                .and_then(|code| code.strip_suffix('`'));
+            let Some(code) = code.filter(|code| keys.iter().all(|(other, _)| other != code)) else {
+                continue;
+            };
+            let forms = [
+                Some(code.to_owned()),
+                text::parse_size(code).ok().map(|bytes| bytes.to_string()),
+                text::parse_duration(code)
+                    .ok()
+                    .map(|time| format!("{}ms", time.as_millis())),
+            ];
+            let default = default
+                .as_str()
+                .map_or_else(|| default.to_string(), str::to_owned);
+            assert!(
+                forms.contains(&Some(default.clone())),
+                "{key} is {default}, not {code}"
+            );
         }
+        assert_eq!(rows, BTreeMap::new(), "these keys are only in the manual");
     }
 }

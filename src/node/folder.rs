@@ -10,13 +10,11 @@ use prost::Message;
 use serde::{Deserialize, Serialize};
 use tarn_proto::folders::create_durably;
 use tarn_proto::ids::NodeId;
-use tarn_proto::settings;
 use tarn_proto::wire::ClusterMap;
+use tarn_proto::{settings, version};
 
 use crate::config::{Config, Role};
 
-/// The version of everything that a node stores.
-const FORMAT: i64 = 1;
 const IDENTITY: &str = "identity.toml";
 const MAP: &str = "cluster-map";
 const RINGS: &str = "rings";
@@ -24,7 +22,7 @@ const RINGS: &str = "rings";
 /// Stands in the node's folder, and in each disk's. Ids are 63 bits, as TOML's integers are.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
-    format: i64,
+    format: u32,
     pub cluster_name: String,
     /// Absent until the node has founded or joined a cluster.
     pub cluster_id: Option<u64>,
@@ -55,15 +53,8 @@ impl Identity {
             return Ok(None);
         }
         let table = settings::read(&file)?;
-        if let Some(format) = table
-            .get("format")
-            .and_then(toml::Value::as_integer)
-            .filter(|format| *format != FORMAT)
-        {
-            bail!(
-                "{}: holds data in format {format}, and this Tarn reads format {FORMAT}",
-                folder.display()
-            );
+        if let Some(format) = table.get("format").and_then(toml::Value::as_integer) {
+            version::require_format(&format!("{}: the folder", folder.display()), format)?;
         }
         table
             .try_into()
@@ -92,7 +83,7 @@ impl Folders {
         let mut locks = vec![lock(&root)?];
         let known = Identity::read(&root)?;
         let mut identity = known.clone().unwrap_or_else(|| Identity {
-            format: FORMAT,
+            format: version::FORMAT,
             cluster_name: config.cluster.name.clone(),
             cluster_id: None,
             epoch: 0,
@@ -267,4 +258,12 @@ fn replace_with_mode(file: &Path, content: &[u8], mode: u32) -> Result<()> {
         File::open(std::path::absolute(file)?.with_file_name(""))?.sync_all()
     };
     write().with_context(|| file.display().to_string())
+}
+
+/// Writes a configuration file, unless it says that already and so can keep its comments.
+pub fn write_settings(file: &Path, table: &toml::Table) -> Result<()> {
+    match settings::read(file) {
+        Ok(current) if current == *table => Ok(()),
+        _ => replace_private(file, table.to_string().as_bytes()),
+    }
 }

@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use futures::future::join_all;
-use tarn_proto::ErrorKind;
 use tarn_proto::peer::{self, ClusterId};
 use tarn_proto::transport::Guard;
 use tarn_proto::wire::Greeting;
+use tarn_proto::{ErrorKind, version};
 
 use super::folder::{Folders, random_id};
 use crate::config::Config;
@@ -34,6 +34,13 @@ pub async fn greet<'a>(
             .map(async |seed| (seed.as_str(), peer::greet(guard, seed).await)),
     )
     .await
+}
+
+pub fn require_format(seed: &str, greeting: &Greeting) -> tarn_proto::Result<()> {
+    version::require_format(
+        &format!("the seed at {seed}"),
+        greeting.version.format.into(),
+    )
 }
 
 /// Learns the cluster's id and epoch, waiting for the seeds if the node has not joined before.
@@ -65,6 +72,7 @@ pub async fn join(config: &Config, guard: &Guard, folders: &mut Folders) -> Resu
                 same_id && greeting.cluster_name == identity.cluster_name,
                 "{dir}: belongs to another cluster than the seed at {seed}; check node.dir and cluster.seeds"
             );
+            require_format(seed, greeting)?;
             identity.cluster_id = identity.cluster_id.or(greeting.cluster_id);
             is_vouched_for |= greeting.cluster_id.is_some();
             let is_newer = greeting.epoch.cmp(&identity.epoch);

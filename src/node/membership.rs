@@ -1,5 +1,6 @@
 //! Staying in the cluster: heartbeats, the node's own entry in the map, and the map's changes.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -24,7 +25,7 @@ pub struct Restored;
 impl Node {
     /// Runs until the cluster refuses this node, or a ring cannot start.
     pub(super) async fn keep_membership(self: &Arc<Self>) -> Result<()> {
-        let (start, mut lost) = (Instant::now(), true);
+        let (start, mut lost, mut strangers) = (Instant::now(), true, HashSet::new());
         loop {
             self.peers.stay_awake()?;
             // The seeds may have moved, or have come up only now.
@@ -40,6 +41,12 @@ impl Node {
                     let restored = greeting.cluster_id == Some(cluster.id)
                         && greeting.restored > cluster.restored;
                     ensure!(!restored, Restored);
+                    // Stopping would let one stray node bring the others down. No call passes between the two.
+                    if let Err(error) = join::require_format(address, &greeting)
+                        && strangers.insert(greeting.node)
+                    {
+                        tracing::warn!(%error, "cannot work with a seed");
+                    }
                     self.peers.set_address(greeting.node, address);
                 }
             }
@@ -131,6 +138,7 @@ impl Node {
             .cloned();
         wire::Node {
             standing: known.unwrap_or_default().standing,
+            version: wire::Version::own(),
             incarnation: self.incarnation + disks.iter().filter(|disk| disk.failed).count() as u64,
             capacity: disks.iter().map(|disk| disk.capacity).sum(),
             id: self.peers.me(),

@@ -4,25 +4,30 @@ pub mod folder;
 mod join;
 mod membership;
 pub mod read_only;
+mod report;
+mod servers;
 
 use std::future::pending;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tarn_datanode::Datanode;
-use tarn_gateway::Gateway;
+use tarn_gateway::{Gateway, Site};
 use tarn_metaserver::Metaserver;
 use tarn_proto::jobs::Jobs;
 use tarn_proto::keys::Key;
 use tarn_proto::peer::{ClusterId, PeerService, Peers, Rings, Routes};
 use tarn_proto::transport::Guard;
-use tarn_proto::wire::{Count, Greeting, NodeReport, Probe, ReadClock};
-use tokio::net::TcpListener;
+use tarn_proto::version;
+use tarn_proto::wire::{Count, Greeting, ReadClock, Version};
 use tokio::sync::Mutex;
 
 use self::folder::Folders;
 pub use self::membership::Restored;
+use self::servers::Servers;
+pub use self::servers::listen;
 use crate::config::{Config, Role};
 
 struct Node {
@@ -35,6 +40,8 @@ struct Node {
     gateway: Option<Arc<Gateway>>,
     guard: Guard,
     jobs: Mutex<Jobs>,
+    /// Whether its roles are all at work.
+    is_serving: AtomicBool,
     /// Tells this run of the node from others.
     incarnation: u64,
 }
@@ -64,10 +71,7 @@ pub async fn run(
         ..guard
     };
     let peer_listener = listen(&config.node.listen).await?;
-    let gateway_listener = match config.has(Role::Gateway) {
-        true => Some(listen(&config.gateway.listen).await?),
-        false => None,
-    };
+    let mut servers = Servers::start(&config).await?;
     folders.write_pid()?;
     let identity = &folders.identity;
     let service = PeerService::new(Greeting {
@@ -78,8 +82,12 @@ pub async fn run(
         epoch: identity.epoch,
         restored: identity.restored,
         metadata: config.has(Role::Metadata),
+        version: Version::own(),
     });
-    let mut peer_server = tokio::spawn(service.clone().serve(peer_listener, guard.clone()));
+    servers.add(
+        "node.listen",
+        service.clone().serve(peer_listener, guard.clone()),
+    );
 
     let mut stop = std::pin::pin!(stop);
     let cluster = tokio::select! {
@@ -89,11 +97,24 @@ pub async fn run(
     let node = Node::open(config, folders, cluster, guard, cluster_key).await?;
     service.joined(node.peers.clone());
 
+    let site = servers.site.clone();
+    site.joined(node.peers.clone());
+
+    let stopped = async {
+        stop.await;
+        tracing::info!("stopping");
+        // The other roles go on meanwhile, since the last requests need them.
+        site.close(
+            node.config.gateway.stop_notice.0,
+            node.config.gateway.stop_timeout.0,
+        )
+        .await;
+    };
     let outcome = tokio::select! {
-        () = stop => Ok(()),
-        result = &mut peer_server => result?.context("the peer address"),
+        () = stopped => Ok(()),
+        error = servers.failure() => Err(error),
         result = node.keep_membership() => result,
-        result = node.serve(gateway_listener, joined) => result,
+        result = node.serve(&site, joined) => result,
         error = node.ring_failure() => Err(error),
     };
     *node.jobs.lock().await = Jobs::default();
@@ -105,7 +126,7 @@ pub async fn run(
     if let Some(metaserver) = &node.metaserver {
         metaserver.stop().await?;
     }
-    peer_server.abort();
+    drop(servers);
     node.folders.remove_pid();
     outcome
 }
@@ -165,6 +186,7 @@ impl Node {
             metaserver,
             datanode,
             jobs: Mutex::default(),
+            is_serving: AtomicBool::new(false),
             incarnation: folder::random_id(),
         });
         routes.add(&node, Self::report);
@@ -180,7 +202,7 @@ impl Node {
         Ok(node)
     }
 
-    async fn serve(&self, listener: Option<TcpListener>, joined: impl FnOnce()) -> Result<()> {
+    async fn serve(&self, site: &Site, joined: impl FnOnce()) -> Result<()> {
         let me = self.peers.me();
         self.peers
             .watch_map()
@@ -189,26 +211,22 @@ impl Node {
         tracing::info!(
             node = self.config.node.name,
             address = self.config.peer_address(),
+            version = version::RELEASE,
             "serving"
         );
-        joined();
         if let Some(datanode) = &self.datanode {
             datanode.start_jobs(&mut *self.jobs.lock().await);
         }
         if let Some(metaserver) = &self.metaserver {
             metaserver.start_jobs(&mut *self.jobs.lock().await);
         }
-        let Some((gateway, listener)) = self.gateway.clone().zip(listener) else {
-            return pending().await;
-        };
-        gateway.start_jobs(&mut *self.jobs.lock().await);
-        let guard = Guard {
-            cluster_key: None,
-            ..self.guard.clone()
-        };
-        tarn_gateway::serve(gateway, listener, guard)
-            .await
-            .context("the gateway")
+        if let Some(gateway) = &self.gateway {
+            gateway.start_jobs(&mut *self.jobs.lock().await);
+            site.open(gateway.clone()).await?;
+        }
+        self.is_serving.store(true, Ordering::Relaxed);
+        joined();
+        pending().await
     }
 
     async fn ring_failure(&self) -> anyhow::Error {
@@ -216,19 +234,6 @@ impl Node {
             Some(metaserver) => metaserver.failure().await.into(),
             None => pending().await,
         }
-    }
-
-    async fn report(self: Arc<Self>, _: Probe) -> tarn_proto::Result<NodeReport> {
-        let mut report = NodeReport {
-            disks: self.disks(),
-            rings: Vec::new(),
-            jobs: self.jobs.lock().await.report(),
-        };
-        if let Some(metaserver) = &self.metaserver {
-            report.rings = metaserver.report();
-            report.jobs.extend(metaserver.jobs().await);
-        }
-        Ok(report)
     }
 
     fn disks(&self) -> Vec<tarn_proto::v1::DiskStatus> {
@@ -243,17 +248,6 @@ async fn tell_time<T>(_: Arc<T>, _: ReadClock) -> tarn_proto::Result<Count> {
     Ok(Count {
         value: tarn_proto::now(),
     })
-}
-
-pub async fn listen(address: &str) -> Result<TcpListener> {
-    TcpListener::bind(address)
-        .await
-        .map_err(|error| match error.kind() {
-            std::io::ErrorKind::AddrInUse => {
-                anyhow!("{address}: the port is in use; stop what uses it, or choose another")
-            }
-            _ => anyhow!("{address}: cannot listen: {error}"),
-        })
 }
 
 /// Every open extent holds a file, and the usual soft limit is 1,024.

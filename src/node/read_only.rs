@@ -10,16 +10,39 @@ use tarn_proto::ids::NodeId;
 use tarn_proto::jobs::Jobs;
 use tarn_proto::keys::Key;
 use tarn_proto::peer::{ClusterId, Peers, Rings, Routes};
-use tarn_proto::wire::{ClusterMap, Node};
+use tarn_proto::wire::{ClusterMap, Node, NodeReport, Probe};
+use tokio::sync::Mutex;
 
-use super::{folder, listen, tell_time};
+use super::{Servers, folder, report, tell_time};
 use crate::config::Config;
 
-/// Wires one up. What it returns besides must be running for as long as the gateway is used.
-pub fn open(
-    config: &Config,
-    credentials: BTreeMap<String, String>,
-) -> Result<(Arc<Gateway>, impl Future<Output = anyhow::Error> + use<>)> {
+pub struct ReadOnly {
+    pub gateway: Arc<Gateway>,
+    config: Config,
+    peers: Arc<Peers>,
+    jobs: Mutex<Jobs>,
+}
+
+impl ReadOnly {
+    /// This must be running for as long as the gateway is used.
+    pub async fn stay_awake(self: Arc<Self>) -> anyhow::Error {
+        loop {
+            tokio::time::sleep(Duration::from_secs(5)).await;
+            if let Err(error) = self.peers.stay_awake() {
+                return error.into();
+            }
+        }
+    }
+
+    async fn report(self: Arc<Self>, _: Probe) -> tarn_proto::Result<NodeReport> {
+        Ok(NodeReport {
+            jobs: self.jobs.lock().await.report(),
+            ..report::basics(&self.config, Some(&self.gateway))
+        })
+    }
+}
+
+pub fn open(config: &Config, credentials: BTreeMap<String, String>) -> Result<Arc<ReadOnly>> {
     let mirror = Mirror::new(config.mirror_options(credentials)).context("index.url")?;
     // It needs none of the cluster's, but with one its handles outlast a restart.
     let cluster_key = if config.cluster.key_file.exists() {
@@ -73,16 +96,15 @@ pub fn open(
     )?;
     gateway.add_routes(&mut routes);
     routes.add(&gateway, tell_time);
-    peers.answer_with(routes);
-    let stay_awake = async move {
-        loop {
-            tokio::time::sleep(Duration::from_secs(5)).await;
-            if let Err(error) = peers.stay_awake() {
-                return error.into();
-            }
-        }
-    };
-    Ok((gateway, stay_awake))
+    let node = Arc::new(ReadOnly {
+        gateway,
+        config: config.clone(),
+        peers,
+        jobs: Mutex::default(),
+    });
+    routes.add(&node, ReadOnly::report);
+    node.peers.answer_with(routes);
+    Ok(node)
 }
 
 /// Serves until `stop`, or until it fails. Calls `ready` once it listens.
@@ -97,16 +119,34 @@ pub async fn run(
         .context("node.roles needs gateway")?;
     let _lock = folder::lock(&config.node.dir)?;
     super::allow_many_files();
-    let (gateway, awake) = open(&config, credentials)?;
-    let (listener, mut jobs) = (listen(&config.gateway.listen).await?, Jobs::default());
-    gateway.start_jobs(&mut jobs);
+    tarn_proto::faults::watch(&config.node.dir);
+    let node = open(&config, credentials)?;
+    let (
+        ReadOnly {
+            gateway,
+            peers,
+            jobs,
+            ..
+        },
+        stay_awake,
+    ) = (&*node, node.clone().stay_awake());
+    let mut servers = Servers::start(&config).await?;
+    gateway.start_jobs(&mut *jobs.lock().await);
+    let site = servers.site.clone();
+    site.joined(peers.clone());
+    site.open(gateway.clone()).await?;
     ready();
-    let outcome = tokio::select! {
-        () = stop => Ok(()),
-        error = awake => Err(error),
-        result = tarn_gateway::serve(gateway.clone(), listener, config.guard()?) => result.context("the gateway"),
+    let stopped = async {
+        stop.await;
+        site.close(config.gateway.stop_notice.0, config.gateway.stop_timeout.0)
+            .await;
     };
-    drop(jobs);
+    let outcome = tokio::select! {
+        () = stopped => Ok(()),
+        error = stay_awake => Err(error),
+        error = servers.failure() => Err(error),
+    };
+    *jobs.lock().await = Jobs::default();
     outcome.and(
         gateway
             .stop()

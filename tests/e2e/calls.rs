@@ -25,7 +25,7 @@ impl Line {
                 serial,
                 method,
                 request,
-                ring: 0,
+                ..Call::default()
             })
             .unwrap();
     }

@@ -20,7 +20,8 @@ fn counts(cluster: &Cluster) -> BTreeMap<String, u64> {
             let key = match name {
                 "tarn_requests" => "requests".into(),
                 "tarn_fsyncs" => format!("fsyncs of {label}"),
-                _ => label.into(),
+                "tarn_node_calls" | "tarn_ring_calls" => label.into(),
+                _ => continue,
             };
             *counts.entry(key).or_default() +=
                 rest.rsplit(' ').next().unwrap().parse::<u64>().unwrap();

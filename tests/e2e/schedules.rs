@@ -6,7 +6,8 @@ use std::time::Duration;
 use tarn_client::{Client, CreateOptions, ErrorKind};
 use tarn_proto::v1::PutRequest;
 
-use crate::cluster::{Cluster, NO_LOG, Stored, eventually, extents, kind, until_healthy};
+use crate::cluster::replicas::Stored;
+use crate::cluster::{Cluster, NO_LOG, eventually, extents, kind, until_healthy};
 use crate::faults::network::Cut;
 use crate::faults::rig::Rig;
 use crate::grpc::{api, append_request, id, refusal};

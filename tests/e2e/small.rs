@@ -7,9 +7,8 @@ use tarn_client::{Client, CreateOptions, ErrorKind};
 use tarn_proto::block;
 use tarn_proto::v1::{AppendRequest, OpenAppendRequest};
 
-use crate::cluster::{
-    Cluster, Stored, eventually, extents, files_below, kind, noise, until_healthy,
-};
+use crate::cluster::replicas::Stored;
+use crate::cluster::{Cluster, eventually, extents, files_below, kind, noise, until_healthy};
 use crate::faults::image::{self, Image};
 use crate::grpc::{api, id};
 use crate::repair::flip;

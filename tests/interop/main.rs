@@ -7,7 +7,7 @@
 )]
 
 #[expect(dead_code, reason = "the other tests use the rest")]
-#[path = "../e2e/cluster.rs"]
+#[path = "../e2e/cluster/mod.rs"]
 mod cluster;
 #[expect(dead_code, reason = "the other tests use the rest")]
 #[path = "../e2e/tiers/reader.rs"]

@@ -56,7 +56,8 @@ impl Accounts for FrontDoor {
         &self,
         request: Request<GetToolCredentialsRequest>,
     ) -> Reply<GetToolCredentialsResponse> {
-        reply(admitted(request)?.0.tool_credentials()?)
+        let (store, r) = admitted(request)?;
+        reply(store.tool_credentials(r.life_ms)?)
     }
 
     async fn create_token(

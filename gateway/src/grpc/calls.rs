@@ -6,6 +6,7 @@ use futures::{FutureExt, StreamExt, TryStreamExt};
 use http::HeaderMap;
 use prost::Message;
 use tarn_proto::hints::{REGION_HEADER, RING_HEADER};
+use tarn_proto::trace::TraceId;
 use tarn_proto::v1::file_system_server::FileSystem;
 use tarn_proto::v1::{Answer, Call, ReadRequest, Region};
 use tarn_proto::{Error, Result, limits};
@@ -26,12 +27,16 @@ pub fn answer(
     headers: HeaderMap,
     calls: Streaming<Call>,
 ) -> Replies<Answer> {
-    let caller = Arc::new((gateway, headers));
+    let caller = Arc::new((gateway.clone(), headers));
+    // The calls that are left go unanswered, so their client takes them to another gateway.
+    let calls = calls.take_while(move |_| std::future::ready(!gateway.is_closing()));
     let start = move |call: Call| {
         let caller = caller.clone();
         // A task, or a client that stops reading would stall its calls along with the locks that they hold.
+        let id = TraceId::from_bytes(call.trace.as_bytes()).unwrap_or_else(TraceId::random);
         let (task, outcome) =
-            async move { admit_and_run(&caller.0, &caller.1, call).await }.remote_handle();
+            async move { id.scope(admit_and_run(&caller.0, &caller.1, call)).await }
+                .remote_handle();
         tokio::spawn(task);
         outcome.map(|(answer, _memory)| Ok(answer))
     };

@@ -16,7 +16,7 @@ impl Cluster for FrontDoor {
 
     async fn status(&self, request: Request<StatusRequest>) -> Reply<StatusResponse> {
         let (store, _) = admitted(request)?;
-        reply(store.status().await)
+        reply(store.status().await.0)
     }
 
     async fn usage(&self, request: Request<UsageRequest>) -> Reply<UsageResponse> {

@@ -161,12 +161,12 @@ impl Call {
     async fn page(
         &self,
         bucket: &str,
-        query: KeyQuery,
+        query: &KeyQuery,
         encoding: &Option<EncodingType>,
     ) -> Answer<Page> {
         let (items, has_more) = self
             .store
-            .list_keys(&self.store.bucket_path(bucket)?, &query)
+            .list_keys(&self.store.bucket_path(bucket)?, query)
             .await?;
         if items.is_empty() {
             self.bucket(bucket).await?;
@@ -212,18 +212,13 @@ impl Call {
         let (limit, text) = (most(max_keys)?, |text: &Option<String>| {
             text.clone().unwrap_or_default()
         });
-        let page = self
-            .page(
-                &bucket,
-                KeyQuery {
-                    prefix: text(&prefix),
-                    delimiter: text(&delimiter),
-                    after: text(&marker),
-                    limit,
-                },
-                &encoding_type,
-            )
-            .await?;
+        let query = KeyQuery {
+            prefix: text(&prefix),
+            delimiter: text(&delimiter),
+            after: text(&marker),
+            limit,
+        };
+        let page = self.page(&bucket, &query, &encoding_type).await?;
         let shown = |text: Option<String>| text.map(|text| encoded(&text, &encoding_type));
         Ok(ListObjectsOutput {
             name: Some(bucket),
@@ -271,18 +266,13 @@ impl Call {
             }
             None => text(&start_after),
         };
-        let page = self
-            .page(
-                &bucket,
-                KeyQuery {
-                    prefix: text(&prefix),
-                    delimiter: text(&delimiter),
-                    after,
-                    limit,
-                },
-                &encoding_type,
-            )
-            .await?;
+        let query = KeyQuery {
+            prefix: text(&prefix),
+            delimiter: text(&delimiter),
+            after,
+            limit,
+        };
+        let page = self.page(&bucket, &query, &encoding_type).await?;
         let shown = |text: Option<String>| text.map(|text| encoded(&text, &encoding_type));
         Ok(ListObjectsV2Output {
             name: Some(bucket),

@@ -1,6 +1,7 @@
 //! The S3 front door, on `s3s`, which parses requests and checks signatures. docs/s3.md says what it supports.
 
 mod buckets;
+mod conditions;
 mod digests;
 mod errors;
 mod guard;

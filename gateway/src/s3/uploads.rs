@@ -9,9 +9,9 @@ use tarn_proto::wire::{Digest, UploadedPart};
 use tarn_proto::{ErrorKind, Path, limits};
 
 use super::buckets::{encoded, most, owner};
+use super::conditions::Preconditions;
 use super::digests::{self, Checksums, with_checksums};
 use super::errors::{Answer, refuse};
-use super::objects::Preconditions;
 use super::{Call, timestamp};
 use crate::store::{Body, ObjectKey};
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::{join_all, try_join3};
+use futures::future::{join_all, try_join_all, try_join3};
 use tarn_proto::access::STICKY;
 use tarn_proto::ids::{RequestId, RingId};
 use tarn_proto::jobs::{Job, Progress};
@@ -140,6 +140,20 @@ impl Store {
             .filter(|account| account.ready)
             .map(|account| account.settings)
             .collect())
+    }
+
+    /// Describes up to `limit` accounts whose names come `after` that one.
+    pub async fn describe_accounts(
+        &self,
+        after: &str,
+        limit: usize,
+    ) -> Result<Vec<GetAccountResponse>> {
+        let mut accounts = self.list_accounts().await?;
+        accounts.retain(|account| account.name.as_str() > after);
+        let describe = |account: v1::Account| async move {
+            self.gateway.acting_in(&account.name).account().await
+        };
+        try_join_all(accounts.into_iter().take(limit).map(describe)).await
     }
 
     /// Describes the caller and their account.

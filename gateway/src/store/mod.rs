@@ -11,6 +11,7 @@ mod audit;
 mod backup;
 mod check;
 mod concat;
+mod diagnosis;
 mod handles;
 mod handover;
 mod ids;
@@ -27,6 +28,7 @@ mod quota;
 mod ranges;
 mod read;
 mod recent_spans;
+mod regions;
 mod remote;
 mod replicas;
 mod requests;
@@ -45,6 +47,7 @@ mod writer;
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -65,7 +68,6 @@ pub use self::audit::AuditOptions;
 pub use self::layout::Source;
 pub use self::namespace::Observed;
 pub use self::objects::{Condition, KeyQuery, Listed, Object, ObjectKey};
-
 pub use self::read::join;
 pub use self::remote::{Grouping, Loss, Mirror, MirrorOptions, Recovery, RemoteOptions};
 pub use self::requests::Ticket;
@@ -147,6 +149,8 @@ pub struct Gateway {
     audit: Arc<audit::AuditLog>,
     keys: keys::KeyCache,
     tallies: quota::Tallies,
+    findings: Mutex<status::Findings>,
+    is_closing: AtomicBool,
     remotes: remote::Remotes,
     /// Present if it is read-only.
     mirror: Option<Arc<Mirror>>,
@@ -184,6 +188,8 @@ impl Gateway {
             audit: Arc::new(audit::AuditLog::new(options.audit.clone())),
             keys: keys::KeyCache::default(),
             tallies: quota::Tallies::default(),
+            findings: Mutex::default(),
+            is_closing: AtomicBool::new(false),
             remotes: remote::Remotes::new(&options.remote),
             job_records: quick_cache::sync::Cache::new(4096),
             options,
@@ -244,6 +250,19 @@ impl Gateway {
     /// How it runs.
     pub(crate) fn options(&self) -> &Options {
         &self.options
+    }
+
+    /// Has its node report that it is stopping, and the streams of small calls end, so that their clients go elsewhere.
+    pub(crate) fn close(&self) {
+        self.is_closing.store(true, Ordering::Relaxed);
+    }
+
+    pub(crate) fn is_read_only(&self) -> bool {
+        self.mirror.is_some()
+    }
+
+    pub(crate) fn is_closing(&self) -> bool {
+        self.is_closing.load(Ordering::Relaxed)
     }
 
     /// Writes out what is left of the audit log.

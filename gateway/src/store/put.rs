@@ -14,9 +14,19 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, Path, Result, faults, limits, v1};
 
 use super::admission::Direction;
+use super::intent::Intent;
 use super::namespace::Observed;
 use super::writer::{Creation, new_file};
 use super::{FAN_OUT, Store, Ticket};
+
+/// The command that names a file of `length` bytes, and so commits the `intent` that has prepared them.
+fn deciding(intent: &Intent<'_>, create: CreateFile, length: u64) -> CreateFile {
+    CreateFile {
+        length,
+        intent: Some(intent.record()),
+        ..create
+    }
+}
 
 impl Store {
     /// Stores a file of up to one block: one round to the datanodes, then two commits in sequence.
@@ -96,16 +106,8 @@ impl Store {
             )
             .await?;
             faults::point("put.prepared").await?;
-            self.change_name(
-                ticket,
-                path,
-                &CreateFile {
-                    length,
-                    intent: Some(intent.record()),
-                    ..create
-                },
-            )
-            .await
+            self.change_name(ticket, path, &deciding(&intent, create, length))
+                .await
         });
         let result = result.await;
         // Readers do not wait for a committed put to be finished, so that is left to the ring.
@@ -221,16 +223,8 @@ impl Store {
             self.prepare_join(&intent, create.file, 0, &contents, true)
                 .await?;
             let length = contents.iter().map(|content| content.end).sum();
-            self.change_name(
-                ticket,
-                path,
-                &CreateFile {
-                    length,
-                    intent: Some(intent.record()),
-                    ..create
-                },
-            )
-            .await
+            self.change_name(ticket, path, &deciding(&intent, create, length))
+                .await
         };
         intent.run(publish).await
     }

@@ -279,13 +279,13 @@ impl Store {
             error.clone(),
             self.peers.map().name_of(node),
         );
-        tokio::spawn(async move {
+        tokio::spawn(tarn_proto::trace::inherit(async move {
             if let Ok(Some(extent)) = rings.change_replica(name, node, Change::Doubt(true)).await
                 && extent.replica_on(node).is_some()
             {
                 tracing::warn!(extent = %extent.id, node = node_name, %error, "a replica is unreadable");
             }
-        });
+        }));
     }
 }
 

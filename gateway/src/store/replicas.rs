@@ -88,7 +88,9 @@ impl Store {
     /// Sends a request that the node would get round to by itself.
     pub(super) fn tell<O: Operation>(&self, node: NodeId, request: O) {
         let peers = self.peers.clone();
-        tokio::spawn(async move { peers.call(node, &request).await.ok() });
+        tokio::spawn(tarn_proto::trace::inherit(async move {
+            peers.call(node, &request).await.ok()
+        }));
     }
 
     fn place(

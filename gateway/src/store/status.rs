@@ -1,24 +1,66 @@
 //! The state of the cluster, from asking every node. It needs no ring to have a quorum.
 
+use std::collections::BTreeMap;
+
 use futures::{StreamExt, stream};
 use tarn_proto::ids::NodeId;
 use tarn_proto::transport;
-use tarn_proto::v1::{MemberStatus, NodeState, NodeStatus, RingStatus, StatusResponse};
-use tarn_proto::wire::{ClusterMap, Node, NodeReport, Probe, RingSpec, Standing};
+use tarn_proto::v1::{
+    ExtentCounts, IndexStatus, MemberStatus, NodeState, NodeStatus, RingStatus, StatusResponse,
+};
+use tarn_proto::wire::{
+    Activity, ClusterMap, ExtentTally, Node, NodeReport, Probe, RingSpec, Standing,
+};
 
-use super::Store;
+use super::diagnosis::Patient;
+use super::{Gateway, Store};
 
 const PROBES_AT_ONCE: usize = 256;
 
+/// What the jobs of the gateway that is on duty know of the whole cluster.
+#[derive(Default)]
+pub struct Findings {
+    pub extents: Option<ExtentTally>,
+    /// The last version of the map for which the census had no node left to ask.
+    pub census: u64,
+    /// When the latest checkpoint was taken that it has published, or else when it first tried.
+    pub index_time: Option<u64>,
+}
+
+impl Gateway {
+    /// Adds this role's part to what its node says of itself.
+    pub fn add_findings(&self, report: &mut NodeReport) {
+        report.unready = self.is_closing().then(|| "it is stopping".into());
+        if let Some(mirror) = &self.mirror {
+            report.index = mirror.status();
+            return;
+        }
+        report.min_replicas = Some(self.options.min_replicas as u32);
+        if self.is_on_duty() {
+            let findings = self.findings.lock();
+            report.extents = findings.extents;
+            report.index = findings.index_time.map(|time| IndexStatus {
+                age_ms: tarn_proto::now().saturating_sub(time),
+                max_stale_ms: self.options.remote.max_stale.as_millis() as u64,
+            });
+        }
+    }
+}
+
 impl Store {
-    /// Describes the nodes, in order of name, and the rings.
-    pub async fn status(&self) -> StatusResponse {
+    /// Describes the nodes, in order of name, the rings, and what is wrong. With it comes each node's activity.
+    pub async fn status(&self) -> (StatusResponse, BTreeMap<String, Activity>) {
         let map = self.peers.map();
         let probe = |node: Node| async move {
             let report =
                 transport::within(2 * transport::SILENCE, self.peers.call(node.id, &Probe {}))
                     .await;
-            (node, report.ok())
+            // From here on it is how far ahead the clock is, since the slowest node's answer is waited for.
+            let relative = |report: NodeReport| NodeReport {
+                clock: report.clock.wrapping_sub(tarn_proto::now()),
+                ..report
+            };
+            (node, report.ok().map(relative))
         };
         let mut nodes: Vec<_> = stream::iter(Vec::from_iter(map.present().cloned()))
             .map(probe)
@@ -27,7 +69,25 @@ impl Store {
             .await;
         // By length first, so that node-10 follows node-9.
         nodes.sort_by_cached_key(|(node, _)| (node.name.len(), node.name.clone()));
-        StatusResponse {
+        let reports = || {
+            nodes
+                .iter()
+                .filter_map(|(node, report)| Some((node, report.as_ref()?)))
+        };
+        let activity = reports()
+            .map(|(node, report)| (node.name.clone(), report.activity.clone()))
+            .collect();
+        let tally = reports()
+            .filter_map(|(_, report)| report.extents)
+            .max_by_key(|tally| tally.map_version);
+        let mut status = StatusResponse {
+            problems: Vec::new(),
+            extents: tally.map(|tally| ExtentCounts {
+                missing: tally.missing,
+                under_replicated: tally.under_replicated,
+                current: reports().all(|(_, report)| tally.map_version >= report.map_version),
+            }),
+            index: reports().find_map(|(_, report)| report.index),
             cluster: self.options.cluster.clone(),
             backups: map.backups.clone(),
             rebalancing: map.rebalancing,
@@ -42,7 +102,15 @@ impl Store {
                 .into_iter()
                 .map(|(node, report)| node_status(node, report))
                 .collect(),
-        }
+        };
+        let patient = Patient {
+            status: &status,
+            gateway: &map.name_of(self.peers.me()),
+            min_replicas: self.options.min_replicas,
+            now: tarn_proto::now(),
+        };
+        status.problems = patient.problems();
+        (status, activity)
     }
 }
 
@@ -57,8 +125,12 @@ fn node_status(node: Node, report: Option<NodeReport>) -> NodeStatus {
         (true, false) => NodeState::Draining,
         (true, true) => NodeState::Up,
     };
-    let NodeReport { disks, jobs, .. } = report.unwrap_or_default();
+    let report = report.unwrap_or_default();
     NodeStatus {
+        certificate_expires: report.certificate_expires(),
+        clock_offset_ms: report.clock as i64,
+        unready: report.unready.unwrap_or_default(),
+        writable: node.has_room(),
         drained: node.standing() == Standing::Drained,
         name: node.name,
         state: state.into(),
@@ -70,8 +142,9 @@ fn node_status(node: Node, report: Option<NodeReport>) -> NodeStatus {
             .map(|(role, _)| role.to_owned())
             .collect(),
         gateway: node.gateway.unwrap_or_default(),
-        disks,
-        jobs,
+        version: node.version.release,
+        disks: report.disks,
+        jobs: report.jobs,
     }
 }
 
@@ -113,5 +186,6 @@ fn ring_status(
         members: members.collect(),
         size: leader.map_or(0, |(_, member)| member.size),
         load: leader.map_or(0, |(_, member)| member.load),
+        lag: leader.map_or(0, |(_, member)| member.lag),
     }
 }

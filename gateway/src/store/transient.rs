@@ -407,7 +407,7 @@ impl jobs::Job for JobSweeper {
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let store = &self.0;
         while store.is_on_duty()
-            && let now = store.agreed_time().await?
+            && let now = store.persist(|| store.agreed_time()).await?
             && store
                 .rings
                 .call(RingId::CLUSTER, &SweepJobsDue { now })

@@ -10,13 +10,11 @@ mod status;
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::future::{self, BoxFuture};
 use futures::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt, stream};
-use http::header::{CONTENT_TYPE, HeaderValue, USER_AGENT};
+use http::header::{CONTENT_TYPE, USER_AGENT};
 use http::request::Parts;
-use http::{Method, Request, StatusCode};
-use http_body_util::Full;
+use http::{Method, Request};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
 use tarn_proto::{Error, ErrorKind, Path, names};
@@ -26,10 +24,12 @@ use self::exception::{
     BAD_PARENT, Exception, ILLEGAL, NOT_FOUND, Recast, SECURITY, Thrown, UNSUPPORTED,
 };
 use self::query::Query;
-use crate::doors::{bearer, header, outgoing};
+use crate::doors::{
+    Response, bearer, header, json_reply as reply, outgoing, with_status, with_type,
+};
 use crate::store::{Credential, Gateway, Knock, Need, Store};
 
-const PREFIX: &str = "/webhdfs/v1";
+pub const PREFIX: &str = "/webhdfs/v1";
 
 /// The operations of each method, by what they need.
 const OPERATIONS: [(Method, Need, &str); 9] = [
@@ -68,22 +68,12 @@ const LACKING: &str = "GETLINKTARGET CREATESYMLINK SETQUOTA SETQUOTABYSTORAGETYP
     DISABLEECPOLICY SETECPOLICY UNSETECPOLICY GETSNAPSHOTDIFF GETSNAPSHOTDIFFLISTING GETSNAPSHOTLIST GETSNAPSHOTTABLEDIRECTORYLIST \
     ALLOWSNAPSHOT DISALLOWSNAPSHOT CREATESNAPSHOT RENAMESNAPSHOT DELETESNAPSHOT";
 
-type Response = http::Response<Body>;
-
 /// A request that was let in.
 struct Call {
     store: Arc<Store>,
     path: Path,
     query: Query,
     head: Parts,
-}
-
-pub fn is_for(request: &Request<Body>) -> bool {
-    request
-        .uri()
-        .path()
-        .strip_prefix(PREFIX)
-        .is_some_and(|rest| rest.is_empty() || rest.starts_with('/'))
 }
 
 pub async fn answer(gateway: &Arc<Gateway>, request: Request<Body>) -> Response {
@@ -247,28 +237,4 @@ impl Call {
             outgoing(text.map_ok(Into::into).boxed()),
         )
     }
-}
-
-fn reply(value: Value) -> Response {
-    with_type(
-        "application/json",
-        Body::new(Full::new(Bytes::from(value.to_string()))),
-    )
-}
-
-fn with_type(kind: &'static str, body: Body) -> Response {
-    let mut response = Response::new(body);
-    response
-        .headers_mut()
-        .insert(CONTENT_TYPE, HeaderValue::from_static(kind));
-    response.headers_mut().insert(
-        "x-content-type-options",
-        HeaderValue::from_static("nosniff"),
-    );
-    response
-}
-
-fn with_status(status: StatusCode, mut response: Response) -> Response {
-    *response.status_mut() = status;
-    response
 }

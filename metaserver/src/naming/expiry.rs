@@ -69,14 +69,7 @@ pub fn expire(tx: &mut Transaction, before: u64, limit: usize, reaped: &mut Reap
                 continue;
             }
             if grants::any_below(tx, &entry)? {
-                tx.put(
-                    ENTRIES,
-                    &key,
-                    &Entry {
-                        held_at: Some(tx.now()),
-                        ..entry
-                    },
-                );
+                super::tails::hold_entry(tx, &key, entry);
                 reaped.granted.push(id);
                 continue;
             }

@@ -75,17 +75,15 @@ pub fn renew(tx: &mut Transaction, request: RenewLease) -> Result<()> {
     Ok(())
 }
 
+pub fn hold_entry(tx: &mut Transaction, key: &super::Key, entry: Entry) {
+    let held_at = Some(tx.now());
+    tx.put(ENTRIES, key, &Entry { held_at, ..entry });
+}
+
 pub fn hold(tx: &mut Transaction, HoldFiles { files }: HoldFiles) -> Result<()> {
     for file in files {
         if let Some((key, entry)) = by_id(tx, file)? {
-            tx.put(
-                ENTRIES,
-                &key,
-                &Entry {
-                    held_at: Some(tx.now()),
-                    ..entry
-                },
-            );
+            hold_entry(tx, &key, entry);
         }
     }
     Ok(())

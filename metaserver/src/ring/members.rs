@@ -11,7 +11,7 @@ use tarn_proto::{Error, Result, transport};
 use super::Ring;
 
 /// A learner this close to the end of the log can be given a vote without stalling the ring.
-const CAUGHT_UP: u64 = 1000;
+pub(super) const CAUGHT_UP: u64 = 1000;
 const STEP: Duration = Duration::from_secs(10);
 const HANDOVER: Duration = Duration::from_secs(1);
 

@@ -96,11 +96,27 @@ impl Ring {
             || metrics
                 .last_quorum_acked
                 .is_some_and(|at| openraft::Instant::elapsed(&*at) < patience);
+        let applied = metrics.last_applied.map_or(0, |id| id.index);
+        let matched = |node| {
+            let progress = metrics.replication.as_ref()?.get(&node)?;
+            Some(progress.map_or(0, |id| id.index))
+        };
+        let last = metrics.last_log_index.unwrap_or(0);
+        let slowest = metrics
+            .membership_config
+            .voter_ids()
+            .filter_map(matched)
+            .min();
+        // It is not stored, so a member that has restarted has to hear it from a leader.
+        let committed = metrics.cluster_committed;
         MemberReport {
+            lag: last.saturating_sub(slowest.unwrap_or(last)),
+            current: metrics.current_leader.is_some()
+                && committed.is_some_and(|id| applied + members::CAUGHT_UP >= id.index),
             ring: self.id(),
             leading: metrics.state.is_leader() && confirmed,
             term: metrics.current_term,
-            applied: metrics.last_applied.map_or(0, |id| id.index),
+            applied,
             purged: metrics.purged.map_or(0, |id| id.index),
             snapshots_installed: self.state.snapshots_installed(),
             size: self.state.view().size().unwrap_or(0),

@@ -133,9 +133,19 @@ impl Host {
     }
 }
 
-pub async fn list(host: Arc<Host>, ListResting { follower }: ListResting) -> Result<Resting> {
+pub async fn list(
+    host: Arc<Host>,
+    ListResting {
+        follower,
+        uninformed,
+    }: ListResting,
+) -> Result<Resting> {
     host.followers.0.lock().insert(follower, Instant::now());
     let rings = host.rings();
+    rings
+        .iter()
+        .filter(|ring| uninformed.contains(&ring.id()))
+        .for_each(|ring| ring.wake());
     let idle = rings
         .iter()
         .filter(|ring| ring.rest.idle_for() >= IDLE * host.heartbeat());
@@ -167,8 +177,16 @@ pub async fn keep_watch(host: Weak<Host>) {
 }
 
 async fn ask(host: Arc<Host>, leader: NodeId, rings: Vec<Arc<Ring>>) {
+    let uninformed = rings.iter().filter(|ring| {
+        ring.raft
+            .metrics()
+            .borrow_watched()
+            .cluster_committed
+            .is_none()
+    });
     let question = ListResting {
         follower: host.peers.me(),
+        uninformed: uninformed.map(|ring| ring.id()).collect(),
     };
     let answer = transport::within(
         UNHEARD * host.heartbeat(),

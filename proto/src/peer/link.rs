@@ -17,11 +17,12 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::Streaming;
 use tonic::transport::Endpoint;
 
-use super::server::{CLUSTER_HEADER, NODE_HEADER};
+use super::server::{CLUSTER_HEADER, FORMAT_HEADER, NODE_HEADER};
 use crate::ids::NodeId;
+use crate::trace::{self, TraceId};
 use crate::transport::Guard;
 use crate::wire::peer_client::PeerClient;
-use crate::wire::{Answer, Call};
+use crate::wire::{Answer, Call, Version};
 use crate::{Error, Result, limits, transport};
 
 const QUEUE: usize = 64;
@@ -38,6 +39,7 @@ pub(super) struct Link {
 struct Queued {
     operation: u32,
     body: Bytes,
+    trace: Option<TraceId>,
     reply: Reply,
 }
 
@@ -74,6 +76,7 @@ impl Link {
             .send(Queued {
                 operation,
                 body,
+                trace: trace::current(),
                 reply,
             })
             .await
@@ -97,12 +100,10 @@ impl Target {
                 .max_decoding_message_size(limits::MESSAGE_BYTES);
             let (calls, outgoing) = mpsc::channel(QUEUE);
             let mut request = tonic::Request::new(ReceiverStream::new(outgoing));
-            request
-                .metadata_mut()
-                .insert(CLUSTER_HEADER, self.cluster.into());
-            request
-                .metadata_mut()
-                .insert(NODE_HEADER, self.node.0.into());
+            let headers = request.metadata_mut();
+            headers.insert(CLUSTER_HEADER, self.cluster.into());
+            headers.insert(NODE_HEADER, self.node.0.into());
+            headers.insert(FORMAT_HEADER, Version::own().format.into());
             Ok((calls, client.calls(request).await?.into_inner()))
         });
         connect.await.map_err(|error| self.failure(&error))
@@ -166,6 +167,7 @@ async fn carry(
             let Queued {
                 operation,
                 body,
+                trace,
                 reply,
             } = tokio::time::timeout(IDLE, calls.recv()).await.ok()??;
             // A caller that has given up may have gone on to do something that this must not follow.
@@ -182,6 +184,7 @@ async fn carry(
                     serial,
                     operation,
                     body,
+                    trace: trace.map(|id| Bytes::copy_from_slice(id.as_str().as_bytes())),
                 })
                 .await
                 .is_err()

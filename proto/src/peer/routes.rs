@@ -3,6 +3,7 @@
 use std::any::Any;
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use futures::FutureExt;
@@ -10,7 +11,7 @@ use futures::future::BoxFuture;
 use prost::Message;
 
 use super::Operation;
-use crate::{Error, Result};
+use crate::{Error, Result, trace};
 
 type Handler<Q, A> = Box<dyn Fn(Q) -> BoxFuture<'static, Result<A>> + Send + Sync>;
 
@@ -34,7 +35,7 @@ impl Routes {
     {
         let bind = || -> Handler<O, O::Reply> {
             let state = state.clone();
-            Box::new(move |request| handler(state.clone(), request).boxed())
+            Box::new(move |request| logged(O::NAME, handler(state.clone(), request).boxed()))
         };
         let direct = bind();
         let encoded = move |body| {
@@ -67,6 +68,27 @@ impl Routes {
             None => unanswered(operation),
         }
     }
+}
+
+/// Has the log show what this node does for a client's request.
+fn logged<T: 'static>(
+    call: &'static str,
+    reply: BoxFuture<'static, Result<T>>,
+) -> BoxFuture<'static, Result<T>> {
+    if !tracing::enabled!(tracing::Level::DEBUG) || trace::current().is_none() {
+        return reply;
+    }
+    let start = Instant::now();
+    let log = move |reply: &Result<T>| {
+        let error = reply.as_ref().err().map(tracing::field::display);
+        tracing::debug!(
+            call,
+            micros = start.elapsed().as_micros() as u64,
+            error,
+            "answered a call"
+        );
+    };
+    reply.inspect(log).boxed()
 }
 
 fn unanswered<T>(operation: u32) -> BoxFuture<'static, Result<T>> {

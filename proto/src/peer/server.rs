@@ -1,5 +1,6 @@
 //! The answering side of links.
 
+use std::future::poll_fn;
 use std::sync::{Arc, OnceLock};
 
 use futures::{FutureExt, StreamExt};
@@ -10,14 +11,16 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{ClusterId, Peers};
+use crate::trace::{self, TraceId};
 use crate::transport::Guard;
 use crate::wire::peer_client::PeerClient;
 use crate::wire::peer_server::{Peer, PeerServer};
-use crate::wire::{Answer, Call, Greeting, Nothing};
-use crate::{Error, Result, limits, transport};
+use crate::wire::{Answer, Call, Greeting, Nothing, Version};
+use crate::{Error, Result, limits, transport, version};
 
 pub(super) const CLUSTER_HEADER: &str = "tarn-cluster";
 pub(super) const NODE_HEADER: &str = "tarn-node";
+pub(super) const FORMAT_HEADER: &str = "tarn-format";
 
 const ANSWER_QUEUE: usize = 64;
 /// Past this many unanswered calls on one link, more are refused.
@@ -57,7 +60,10 @@ impl PeerService {
 #[tonic::async_trait]
 impl Peer for PeerService {
     async fn greet(&self, _: Request<Nothing>) -> Result<Response<Greeting>, Status> {
-        let mut greeting = self.greeting.clone();
+        let mut greeting = Greeting {
+            version: Version::own(),
+            ..self.greeting.clone()
+        };
         if let Some(peers) = self.peers.get() {
             let ClusterId {
                 id,
@@ -84,13 +90,23 @@ impl Peer for PeerService {
             .peers
             .get()
             .ok_or_else(|| Error::unavailable("the node is starting"))?;
-        let header = |name| request.metadata().get(name)?.to_str().ok()?.parse().ok();
+        let header = |name| {
+            request
+                .metadata()
+                .get(name)?
+                .to_str()
+                .ok()?
+                .parse::<u64>()
+                .ok()
+        };
         if header(CLUSTER_HEADER) != Some(peers.cluster.header()) {
             return Err(Error::unavailable("the node belongs to another cluster").into());
         }
         if header(NODE_HEADER) != Some(self.greeting.node.0) {
             return Err(Error::unavailable("another node listens at this address now").into());
         }
+        let format = header(FORMAT_HEADER).unwrap_or(0) as i64;
+        version::require_format("the calling node", format)?;
         let (answers, outgoing) = mpsc::channel(ANSWER_QUEUE);
         tokio::spawn(answer_calls(peers.clone(), request.into_inner(), answers));
         Ok(Response::new(ReceiverStream::new(outgoing)))
@@ -107,8 +123,10 @@ async fn answer_calls(
         serial,
         operation,
         body,
+        trace,
     })) = calls.next().await
     {
+        let trace = trace.and_then(|text| TraceId::from_bytes(&text));
         while running.try_join_next().is_some() {}
         let answers = answers.clone();
         let answer = async move |result: Result<_>| {
@@ -127,10 +145,13 @@ async fn answer_calls(
             answers.send(Ok(answer)).await.ok();
         };
         let mut call = match peers.routes() {
-            Ok(routes) if running.len() < CALLS_IN_FLIGHT => routes.dispatch(operation, body),
+            Ok(routes) if running.len() < CALLS_IN_FLIGHT => {
+                trace::within(trace, || routes.dispatch(operation, body))
+            }
             Ok(_) => std::future::ready(Err(Error::unavailable("the node is overloaded"))).boxed(),
             Err(error) => std::future::ready(Err(error)).boxed(),
         };
+        let mut call = poll_fn(move |context| trace::within(trace, || call.poll_unpin(context)));
         // The first poll happens here, so that calls start in the order in which they were sent.
         match (&mut call).now_or_never() {
             Some(result) => answer(result).await,

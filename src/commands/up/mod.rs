@@ -22,6 +22,7 @@ use crate::config::Config;
 use crate::node::{self, folder};
 
 const START_TIMEOUT: Duration = Duration::from_secs(120);
+/// On top of the time that a gateway gives its requests.
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub async fn up(options: Up, stop: impl Future<Output = ()>) -> Result<()> {
@@ -41,7 +42,7 @@ pub async fn up(options: Up, stop: impl Future<Output = ()>) -> Result<()> {
 
     if let [only] = &plan.nodes[..] {
         let config = Config::load(&only.file)?;
-        super::start_log(&config)?;
+        crate::log::start(&config)?;
         let announce = async {
             announce(&plan, vec![only])
                 .await
@@ -135,7 +136,13 @@ async fn announce(plan: &Plan, running: Vec<&PlannedNode>) -> Result<()> {
                 None if !super::admin::rings_have_their_members(&status) => {
                     Err(Error::unavailable("the rings are changing members"))
                 }
-                None => Ok(()),
+                None => match status.nodes.iter().find(|node| !node.unready.is_empty()) {
+                    Some(node) => Err(Error::unavailable(format!(
+                        "{}: {}",
+                        node.name, node.unready
+                    ))),
+                    None => Ok(()),
+                },
             }
         };
         transport::retry(START_TIMEOUT, check)
@@ -185,6 +192,7 @@ struct Process {
     name: String,
     file: PathBuf,
     child: Child,
+    patience: Duration,
 }
 
 impl Process {
@@ -205,6 +213,9 @@ impl Process {
         Ok(Self {
             name: node.config.node.name.clone(),
             file: node.file.clone(),
+            patience: node.config.gateway.stop_notice.0
+                + node.config.gateway.stop_timeout.0
+                + STOP_TIMEOUT,
             child: command.kill_on_drop(true).spawn()?,
         })
     }
@@ -225,7 +236,7 @@ impl Process {
                 .and_then(|()| kill_process(pid, Signal::CONT))
                 .ok();
         }
-        if tokio::time::timeout(STOP_TIMEOUT, self.child.wait())
+        if tokio::time::timeout(self.patience, self.child.wait())
             .await
             .is_err()
         {

@@ -136,7 +136,7 @@ impl Plan {
         // Last to first, so that a folder whose first file exists is complete.
         for PlannedNode { file, table, .. } in self.nodes.iter().rev() {
             let _unused = folder::lock(&file.with_file_name(""))?;
-            write_if_changed(file, table)?;
+            folder::write_settings(file, table)?;
         }
         let first = Config::load(&self.nodes[0].file)?;
         let (key_file, tls) = (&first.cluster.key_file, self.dir.join("tls"));
@@ -163,15 +163,7 @@ impl Plan {
     ) -> Result<()> {
         let mut client = settings::read(&self.client_file()).unwrap_or_default();
         client.extend(settings);
-        write_if_changed(&self.client_file(), &client)
-    }
-}
-
-/// Leaves a file's comments alone where it can.
-fn write_if_changed(file: &Path, table: &Table) -> Result<()> {
-    match settings::read(file) {
-        Ok(current) if current == *table => Ok(()),
-        _ => folder::replace_private(file, table.to_string().as_bytes()),
+        folder::write_settings(&self.client_file(), &client)
     }
 }
 

@@ -9,7 +9,8 @@ use rustix::process::Signal;
 
 use super::network::Cut;
 use super::rig::{RESERVE, Rig};
-use crate::cluster::{Armed, Stored};
+use crate::cluster::Armed;
+use crate::cluster::replicas::Stored;
 
 /// The places between two steps of append, seal, put, concat, delete, repair, collection and compaction.
 const POINTS: [&str; 30] = [

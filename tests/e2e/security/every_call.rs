@@ -230,7 +230,7 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         JOB FinishJobRequest {}
 
         ANYONE GetAccountRequest {}
-        ANYONE GetToolCredentialsRequest {}
+        ANYONE GetToolCredentialsRequest { life_ms: 0u64 }
         OWNER SetRoleRequest { principal: "user:x", role: Role::Owner }
         OWNER CreateTokenRequest { user: "x" }
         OWNER RevokeTokensRequest { which: revoke_tokens_request::Which::User("x".into()) }

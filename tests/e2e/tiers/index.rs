@@ -556,6 +556,8 @@ async fn a_cluster_that_was_restored_elsewhere_neither_publishes_nor_deletes() {
     );
     new.restart(1);
     crate::cluster::fetch_credentials(&file, new.dir.path()).await;
+    let settings = tarn_client::Config::load(new.dir.path().join("client.toml")).unwrap();
+    assert_eq!(settings.gateways(), [new.gateway(1)]);
     new.sh("admin collector resume");
     new.sh("admin remote publish");
 

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tarn_proto::{Error, Result};
+use tarn_proto::{Error, Result, metrics};
 
 /// What any request is taken to need besides its data.
 const REQUEST_BYTES: usize = 32 << 10;
@@ -37,6 +37,11 @@ impl Budget {
         })
     }
 
+    /// Whether no request is under way.
+    pub fn is_unused(&self) -> bool {
+        self.used.lock().total == 0
+    }
+
     /// An exempt request is counted, but not shed unless it is large.
     pub fn claim(self: &Arc<Self>, account: &str, is_exempt: bool) -> Result<Claim> {
         let claim = Claim {
@@ -60,6 +65,7 @@ impl Claim {
             && !(self.is_exempt && data <= REQUEST_BYTES)
             && 2 * (*own + more) + (*total - *own) > self.budget.limit
         {
+            metrics::THROTTLED.with_label_values(&["memory"]).inc();
             return Err(Error::throttled(
                 "the gateway is overloaded",
                 Duration::from_millis(rand::random_range(50..250)),

@@ -194,6 +194,11 @@ impl Gateway {
         }
     }
 
+    /// Whether no request is under way, or waits for its turn.
+    pub(crate) fn is_idle(&self) -> bool {
+        self.admission.budget.is_unused() && self.admission.waiting.available_permits() == WAITING
+    }
+
     /// A read-only gateway needs an index before it can tell who the caller is.
     async fn rings_for(&self, knock: &Knock<'_>) -> Result<Arc<Rings>> {
         let (Some(mirror), Some(credential)) = (&self.mirror, knock.credential) else {

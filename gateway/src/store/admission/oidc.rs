@@ -226,7 +226,8 @@ impl Provider {
                 .filter(|key| key.family() != AlgorithmFamily::Hmac)?;
             Some((jwk.common.key_id, key))
         };
-        let set = set.inspect_err(|error| tracing::warn!(%error))?;
+        let set =
+            set.inspect_err(|error| tracing::warn!(%error, "cannot fetch the provider's keys"))?;
         *self.keys.lock() = set.keys.into_iter().filter_map(usable).collect();
         Ok(())
     }

@@ -268,14 +268,17 @@ impl Store {
             .map_or(0, |visit| visit.identity.expires)
     }
 
-    /// What stands for the caller's token at the other front doors.
-    pub fn tool_credentials(&self) -> Result<GetToolCredentialsResponse> {
-        let pass = self.pass().ok_or_else(|| {
+    /// What stands for the caller's token at the other front doors, for at most `life_ms` unless that is 0.
+    pub fn tool_credentials(&self, life_ms: u64) -> Result<GetToolCredentialsResponse> {
+        let mut pass = self.pass().ok_or_else(|| {
             Error::denied(format!(
                 "permission denied: that takes a token for the account {}",
                 self.caller.account
             ))
         })?;
+        if life_ms > 0 {
+            pass.expires = pass.expires.min(tarn_proto::now().saturating_add(life_ms));
+        }
         let access_key_id = format!(
             "{KEY_PREFIX}{}",
             BASE64_URL_SAFE_NO_PAD.encode(pass.encode_to_vec())

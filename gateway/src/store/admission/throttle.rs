@@ -8,6 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tarn_proto::ids::{NodeId, RingId};
 use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::metrics;
 use tarn_proto::v1::{Quota, Traffic};
 use tarn_proto::wire::{AccountReport, ClusterMap, ReportTraffic};
 use tarn_proto::{Error, Result, transport};
@@ -207,7 +208,13 @@ impl Throttle {
                     .find_map(Bucket::refusal)?;
                 Some(Error::throttled("the gateway is at its limit", delay))
             };
+            let by = if of_account.is_some() {
+                "account"
+            } else {
+                "gateway"
+            };
             if let Some(refusal) = of_account.or_else(of_gateway) {
+                metrics::THROTTLED.with_label_values(&[by]).inc();
                 meter.unreported.throttled += 1;
                 return Err(refusal);
             }
@@ -224,6 +231,10 @@ impl Throttle {
 
     /// Counts bytes of a call that was admitted.
     pub fn charge(&self, account: &str, direction: Direction, bytes: usize) {
+        let label = ["read", "written"][direction as usize];
+        metrics::BYTES
+            .with_label_values(&[label])
+            .inc_by(bytes as u64);
         let State { gateway, accounts } = &mut *self.0.lock();
         gateway.now()[1].charge(bytes as f64);
         if let Some(meter) = accounts.get_mut(account) {

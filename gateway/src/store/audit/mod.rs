@@ -14,6 +14,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use serde::Serialize;
 use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::trace::{self, TraceId};
 use tarn_proto::wire::{AuditPage, ReadAuditPage};
 use tarn_proto::{ErrorKind, Path, Result, metrics};
 
@@ -55,10 +56,16 @@ pub struct Record {
     #[serde(skip_serializing_if = "Option::is_none")]
     detail: Option<String>,
     outcome: String,
+    #[serde(serialize_with = "as_text")]
+    request: Option<TraceId>,
     #[serde(skip)]
     path_bytes: usize,
     #[serde(skip)]
     start: Option<Instant>,
+}
+
+fn as_text<S: serde::Serializer>(id: &Option<TraceId>, serializer: S) -> Result<S::Ok, S::Error> {
+    id.as_ref().map(TraceId::as_str).serialize(serializer)
 }
 
 impl Record {
@@ -67,6 +74,7 @@ impl Record {
             operation,
             outcome: "cancelled".into(),
             start: Some(Instant::now()),
+            request: trace::current(),
             ..Self::default()
         }
     }
@@ -95,6 +103,26 @@ impl Record {
             kind.as_str_name()
                 .trim_start_matches("ERROR_KIND_")
                 .to_lowercase()
+        });
+    }
+
+    /// Tells the metrics and the node's log.
+    fn observe(&self, account: &str) {
+        let (operation, outcome) = (self.operation, self.outcome.as_str());
+        let time = self.start.map(|start| start.elapsed()).unwrap_or_default();
+        metrics::REQUESTS
+            .with_label_values(&[operation, outcome])
+            .inc();
+        metrics::REQUEST_SECONDS
+            .with_label_values(&[operation])
+            .observe(time.as_secs_f64());
+        let micros = time.as_micros() as u64;
+        // The last to let go of the request may be another's task.
+        trace::within(self.request, || match outcome {
+            "internal" | "data_loss" => {
+                tracing::warn!(operation, account, outcome, micros, "a request has failed")
+            }
+            _ => tracing::debug!(operation, account, outcome, micros, "answered a request"),
         });
     }
 }
@@ -132,14 +160,7 @@ impl AuditLog {
     }
 
     pub fn add(&self, account: &str, record: &Record) {
-        metrics::REQUESTS
-            .with_label_values(&[record.operation, &record.outcome])
-            .inc();
-        if let Some(start) = record.start {
-            metrics::REQUEST_SECONDS
-                .with_label_values(&[record.operation])
-                .observe(start.elapsed().as_secs_f64());
-        }
+        record.observe(account);
         let fields = serde_json::to_string(record).unwrap_or_default();
         let mut all = self.waiting.lock();
         let waiting = all.entry(account.into()).or_default();

@@ -283,7 +283,7 @@ impl Store {
             }
             Ok(())
         };
-        tokio::spawn(work).await?
+        tokio::spawn(tarn_proto::trace::inherit(work)).await?
     }
 
     async fn remove_key(

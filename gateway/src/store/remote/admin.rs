@@ -11,7 +11,8 @@ use tarn_proto::v1::{AddRemoteRequest, Prices, Remote, RemoteStatus, RemoteUse};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, limits, names};
 
-use super::bucket::{Bucket, folder_of};
+use super::bucket::Bucket;
+use super::connect::folder_of;
 use super::{pack, secret_name};
 use crate::store::{Gateway, Store};
 

@@ -7,214 +7,31 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures::stream::BoxStream;
 use futures::{StreamExt, TryStreamExt};
-use object_store::aws::AmazonS3Builder;
-use object_store::azure::{AzureConfigKey, MicrosoftAzureBuilder};
-use object_store::gcp::GoogleCloudStorageBuilder;
-use object_store::local::LocalFileSystem;
 use object_store::path::Path as ObjectPath;
-use object_store::prefix::PrefixStore;
 use object_store::{
-    BackoffConfig, ClientOptions, MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt,
-    PutMode, PutPayload, RetryConfig, UpdateVersion,
+    MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, PutPayload, UpdateVersion,
 };
 use parking_lot::Mutex;
-use reqwest::Url;
 use tarn_proto::text::Escaped;
-use tarn_proto::v1::{Remote, RemoteUse};
+use tarn_proto::v1::RemoteUse;
 use tarn_proto::wire::RemoteSpec;
-use tarn_proto::{Error, Result, limits};
+use tarn_proto::{Error, Result, limits, metrics};
+
+use super::connect::{connect, folder_of};
 
 /// After so many failures in a row it is avoided, until it has not failed for a while.
 const TRIP_AFTER: u32 = 3;
 const TRIPPED_FOR: Duration = Duration::from_secs(30);
+const FAILURE: RemoteUse = RemoteUse {
+    failures: 1,
+    writes: 0,
+    reads: 0,
+    lists: 0,
+    deletes: 0,
+    written_bytes: 0,
+    read_bytes: 0,
+};
 const LONGEST_WHOLE: usize = 256 << 20;
-
-/// Refuses a URL that has more than a place in it, such as a password.
-fn plain_url(text: &str) -> Result<Url> {
-    let is_plain = |url: &Url| {
-        url.username().is_empty()
-            && url.password().is_none()
-            && url.query().is_none()
-            && url.fragment().is_none()
-    };
-    Url::parse(text)
-        .ok()
-        .filter(is_plain)
-        .ok_or_else(|| Error::invalid("that is not a URL without credentials or a query"))
-}
-
-/// The folder that a `file://` URL names.
-pub fn folder_of(remote: &Remote) -> Option<std::path::PathBuf> {
-    plain_url(&remote.url)
-        .ok()
-        .filter(|url| url.scheme() == "file")?
-        .to_file_path()
-        .ok()
-}
-
-fn fits_header(text: &str) -> bool {
-    text.bytes().all(|byte| (b' '..=b'~').contains(&byte))
-}
-
-/// Without keys, the clouds' clients would ask the instance-metadata address, whatever the endpoint.
-fn check_credentials(
-    remote: &Remote,
-    scheme: &str,
-    credentials: &BTreeMap<String, String>,
-) -> Result<()> {
-    let choices: &[&str] = match scheme {
-        "s3" => &[
-            "access_key_id secret_access_key",
-            "access_key_id secret_access_key session_token",
-        ],
-        "az" => &["account_key", "sas_token"],
-        "gs" => &["service_account_key"],
-        "file" => &[""],
-        _ => {
-            return Err(Error::invalid(
-                "a storage account's URL starts with s3://, az://, gs:// or file://",
-            ));
-        }
-    };
-    // The clients panic on what cannot be in a header.
-    if scheme != "gs"
-        && !credentials
-            .values()
-            .chain([&remote.region])
-            .all(|text| fits_header(text))
-    {
-        return Err(Error::invalid(
-            "credentials and regions are ASCII, without control characters",
-        ));
-    }
-    let given = Vec::from_iter(
-        credentials
-            .iter()
-            .filter(|(_, value)| !value.is_empty())
-            .map(|(name, _)| name.as_str()),
-    );
-    let is_complete =
-        choices.contains(&given.join(" ").as_str()) && given.len() == credentials.len();
-    match is_complete || remote.instance_identity && credentials.is_empty() {
-        true => Ok(()),
-        false if scheme == "file" => Err(Error::invalid("a folder takes no credentials")),
-        false => Err(Error::invalid(format!(
-            "it needs the credentials {}, or else to be told to use the instance's identity",
-            choices[0].replace(' ', " and ")
-        ))),
-    }
-}
-
-fn connect(
-    remote: &Remote,
-    credentials: &BTreeMap<String, String>,
-    timeout: Duration,
-) -> Result<Box<dyn ObjectStore>> {
-    let url = plain_url(&remote.url)?;
-    check_credentials(remote, url.scheme(), credentials)?;
-    let endpoint = Some(&remote.endpoint).filter(|endpoint| !endpoint.is_empty());
-    let is_http = endpoint
-        .map(|endpoint| plain_url(endpoint))
-        .transpose()?
-        .is_some_and(|url| url.scheme() == "http");
-    let options = ClientOptions::new()
-        .with_allow_http(is_http)
-        .with_timeout_disabled()
-        .with_read_timeout(timeout);
-    // Its own go on for minutes, where another storage account could have the pack by then.
-    let backoff = BackoffConfig {
-        max_backoff: Duration::from_secs(2),
-        ..BackoffConfig::default()
-    };
-    let retry = RetryConfig {
-        backoff,
-        max_retries: 4,
-        retry_timeout: timeout / 2,
-    };
-    let host = url.host_str().unwrap_or_default();
-    let mut prefix =
-        ObjectPath::from_url_path(url.path()).map_err(|error| Error::invalid(error.to_string()))?;
-    let credential = |name: &str| credentials.get(name).cloned();
-
-    let store: object_store::Result<Box<dyn ObjectStore>> = match url.scheme() {
-        "s3" => {
-            let region = if remote.region.is_empty() {
-                "us-east-1"
-            } else {
-                &remote.region
-            };
-            let mut builder = AmazonS3Builder::new()
-                .with_client_options(options)
-                .with_retry(retry)
-                .with_disable_bulk_delete(true);
-            builder = endpoint.into_iter().fold(
-                builder.with_bucket_name(host).with_region(region),
-                AmazonS3Builder::with_endpoint,
-            );
-            builder = credential("access_key_id")
-                .into_iter()
-                .fold(builder, AmazonS3Builder::with_access_key_id);
-            builder = credential("secret_access_key")
-                .into_iter()
-                .fold(builder, AmazonS3Builder::with_secret_access_key);
-            credential("session_token")
-                .into_iter()
-                .fold(builder, AmazonS3Builder::with_token)
-                .build()
-                .map(|store| Box::new(store) as _)
-        }
-        "az" => {
-            let container = prefix
-                .parts()
-                .next()
-                .ok_or_else(|| Error::invalid("Azure's URL is az://ACCOUNT/CONTAINER"))?
-                .as_ref()
-                .to_owned();
-            prefix = prefix.parts().skip(1).collect();
-            let mut builder = MicrosoftAzureBuilder::new()
-                .with_client_options(options)
-                .with_retry(retry)
-                .with_account(host);
-            builder = endpoint.cloned().into_iter().fold(
-                builder.with_container_name(container),
-                MicrosoftAzureBuilder::with_endpoint,
-            );
-            builder = credential("account_key")
-                .into_iter()
-                .fold(builder, MicrosoftAzureBuilder::with_access_key);
-            builder = credential("sas_token")
-                .into_iter()
-                .fold(builder, |builder, token| {
-                    builder.with_config(AzureConfigKey::SasKey, token)
-                });
-            builder.build().map(|store| Box::new(store) as _)
-        }
-        _ if endpoint.is_some() => {
-            return Err(Error::invalid("only S3 and Azure take an endpoint"));
-        }
-        "gs" => {
-            let builder = GoogleCloudStorageBuilder::new()
-                .with_client_options(options)
-                .with_retry(retry)
-                .with_bucket_name(host);
-            credential("service_account_key")
-                .into_iter()
-                .fold(builder, GoogleCloudStorageBuilder::with_service_account_key)
-                .build()
-                .map(|store| Box::new(store) as _)
-        }
-        _ => {
-            let folder = folder_of(remote)
-                .ok_or_else(|| Error::invalid("a folder's URL is file:///FOLDER"))?;
-            let store = LocalFileSystem::new_with_prefix(folder)
-                .map_err(|error| Error::unavailable(error.to_string()))?;
-            return Ok(Box::new(store.with_fsync(true)));
-        }
-    };
-    // Its message may quote the credentials.
-    let store = store.map_err(|_| Error::invalid("its URL or its credentials are malformed"))?;
-    Ok(Box::new(PrefixStore::new(store, prefix)))
-}
 
 pub struct Bucket {
     /// As it was when the client was made.
@@ -264,13 +81,32 @@ impl Bucket {
         count >= TRIP_AFTER && last.elapsed() < TRIPPED_FOR
     }
 
+    fn count(&self, used: RemoteUse) {
+        *self.unreported.lock() += used;
+        let id = self.id().to_string();
+        let add = |counter: &metrics::Counters, label, count| {
+            counter
+                .with_label_values(&[id.as_str(), label])
+                .inc_by(count)
+        };
+        add(&metrics::REMOTE_REQUESTS, "read", used.reads);
+        add(&metrics::REMOTE_REQUESTS, "write", used.writes);
+        add(&metrics::REMOTE_REQUESTS, "list", used.lists);
+        add(&metrics::REMOTE_REQUESTS, "delete", used.deletes);
+        add(&metrics::REMOTE_BYTES, "read", used.read_bytes);
+        add(&metrics::REMOTE_BYTES, "written", used.written_bytes);
+        metrics::REMOTE_FAILURES
+            .with_label_values(&[&id])
+            .inc_by(used.failures);
+    }
+
     /// Counts a request that comes to `used`, and how it ends. A missing object is `DataLoss`.
     async fn request<T>(
         &self,
         used: RemoteUse,
         request: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T> {
-        *self.unreported.lock() += used;
+        self.count(used);
         let about = self.name();
         let (weight, cause) = match tokio::time::timeout(self.timeout, request).await {
             Ok(Ok(value)) => {
@@ -285,14 +121,14 @@ impl Bucket {
         };
         let mut failures = self.failures.lock();
         *failures = (failures.0.saturating_add(weight), Instant::now());
-        self.unreported.lock().failures += 1;
+        self.count(FAILURE);
         Err(Error::unavailable(cause).about(about))
     }
 
     /// For a failure that the storage account has not reported itself.
     pub fn trip(&self, cause: &str) -> Error {
         *self.failures.lock() = (TRIP_AFTER, Instant::now());
-        self.unreported.lock().failures += 1;
+        self.count(FAILURE);
         Error::unavailable(format!("{}: {cause}", self.name()))
     }
 
@@ -511,36 +347,6 @@ fn without_queries(message: &str) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn an_account_without_its_keys_is_refused_before_any_client_is_made() {
-        let check = |scheme, pairs: &[(&str, &str)]| {
-            let credentials = pairs
-                .iter()
-                .map(|(name, value)| ((*name).into(), (*value).into()))
-                .collect();
-            check_credentials(&Remote::default(), scheme, &credentials).is_ok()
-        };
-        assert!(
-            !["s3", "az", "gs", "ftp"]
-                .iter()
-                .any(|scheme| check(scheme, &[]))
-        );
-        assert!(!check(
-            "s3",
-            &[("access_key_id", "a\n"), ("secret_access_key", "b")]
-        ));
-        assert!(
-            !check("s3", &[("access_key_id", "a")])
-                && !check("az", &[("account_key", "")])
-                && !check("gs", &[("account_key", "a")])
-        );
-        assert!(
-            check("s3", &[("secret_access_key", "b"), ("access_key_id", "a")])
-                && check("az", &[("sas_token", "a")])
-                && check("file", &[])
-        );
-    }
 
     #[test]
     fn a_message_loses_signatures_and_bodies() {

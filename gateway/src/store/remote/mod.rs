@@ -10,6 +10,7 @@
 mod admin;
 mod bucket;
 mod cache;
+mod connect;
 mod index;
 mod pack;
 mod packer;

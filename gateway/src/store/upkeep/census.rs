@@ -9,7 +9,7 @@ use futures::{StreamExt, stream};
 use tarn_proto::Result;
 use tarn_proto::ids::NodeId;
 use tarn_proto::jobs::{Job, Progress};
-use tarn_proto::wire::ExtentSet;
+use tarn_proto::wire::{ExtentSet, Node};
 
 use super::Scan;
 use crate::store::Store;
@@ -54,6 +54,19 @@ impl Job for Census {
         let mut due: HashMap<_, _> = due
             .map(|node| (node.id, (node.incarnation, Instant::now())))
             .collect();
+        let is_known = |node: &Node| {
+            self.counted
+                .get(&node.id)
+                .is_some_and(|(seen, _)| *seen == node.incarnation)
+        };
+        if store.is_on_duty()
+            && map
+                .present()
+                .filter(|node| node.storage && node.up)
+                .all(is_known)
+        {
+            store.findings.lock().census = map.version;
+        }
         let mut scan = Scan::new(store, ExtentSet::All);
         while store.is_on_duty() && !due.is_empty() {
             let Some(page) = scan.next(store).await? else {

@@ -20,7 +20,16 @@ use tarn_proto::wire::{
 };
 use tarn_proto::{Result, limits};
 
-use super::Store;
+use super::{Gateway, Store};
+
+impl Gateway {
+    pub(super) fn is_on_duty(&self) -> bool {
+        let map = self.peers.map();
+        map.present()
+            .find(|node| node.up && node.gateway.is_some())
+            .is_some_and(|first| first.id == self.peers.me())
+    }
+}
 
 impl Store {
     pub(super) fn start_upkeep(self: &Arc<Self>, jobs: &mut Jobs) {
@@ -47,13 +56,6 @@ impl Store {
         let mut rings = self.rings_of(service);
         rings.retain(|ring| self.rings.is_available(*ring));
         rings
-    }
-
-    pub(super) fn is_on_duty(&self) -> bool {
-        let map = self.peers.map();
-        map.present()
-            .find(|node| node.up && node.gateway.is_some())
-            .is_some_and(|first| first.id == self.peers.me())
     }
 }
 

@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use tarn_proto::ids::NodeId;
-use tarn_proto::wire::{ClusterMap, Extent, Node, Replica};
+use tarn_proto::wire::{ClusterMap, Extent, ExtentTally, Node, Replica};
 
 /// The nodes, as repair sees them.
 pub struct Nodes<'a> {
@@ -44,10 +44,18 @@ impl Nodes<'_> {
             .count()
     }
 
+    /// Counts `extent` if it has fewer than `target` replicas that can be read.
+    pub fn tally(&self, extent: &Extent, target: usize, tally: &mut ExtentTally) {
+        match self.readable(extent) {
+            0 if extent.remote.is_none() => tally.missing += 1,
+            readable if readable < target => tally.under_replicated += 1,
+            _ => {}
+        }
+    }
+
     /// The nodes that could take a replica of `extent`.
     pub fn candidates(&self, extent: &Extent) -> impl Iterator<Item = &Node> {
-        let has_room =
-            |node: &&Node| node.storage && node.up && node.is_active() && !node.writable.is_empty();
+        let has_room = |node: &&Node| node.up && node.has_room();
         self.map
             .nodes
             .iter()

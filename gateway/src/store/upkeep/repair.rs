@@ -15,7 +15,8 @@ use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::v1::Tier;
 use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::{
-    self, Condition, Extent, ExtentSet, MarkDrained, Node, ReleaseReplica, RestoreReplica, Standing,
+    self, Condition, Extent, ExtentSet, ExtentTally, MarkDrained, Node, ReleaseReplica,
+    RestoreReplica, Standing,
 };
 use tarn_proto::{Error, Result, faults};
 
@@ -29,6 +30,8 @@ const REPAIRS_AT_ONCE: usize = 8;
 const STEPS_PER_EXTENT: usize = 16;
 /// How long an extent that could not be repaired gives way to others.
 const REST: Duration = Duration::from_secs(5);
+/// The least time between two full scans that only count.
+const RECOUNT: Duration = Duration::from_secs(10);
 /// How long a gateway may go on placing replicas by an old map.
 const STALE_MAP: Duration = Duration::from_secs(2);
 
@@ -213,6 +216,8 @@ pub struct Repairer {
     /// The version of the map, and when this gateway first saw it.
     seen: (u64, Instant),
     resting: HashMap<ExtentId, Instant>,
+    /// As the last full scan has found it, and until when that is believed unless it is nothing.
+    away: (ExtentTally, Instant),
 }
 
 impl Repairer {
@@ -223,6 +228,7 @@ impl Repairer {
             settled: None,
             seen: (0, Instant::now()),
             resting: HashMap::new(),
+            away: (ExtentTally::default(), Instant::now()),
         }
     }
 
@@ -262,6 +268,14 @@ impl Repairer {
                     .flat_map(|extent| &extent.replicas)
                     .map(|replica| replica.node),
             );
+            for extent in &page {
+                let tally = if extent.is_flawed() {
+                    &mut found.flawed
+                } else {
+                    &mut found.away
+                };
+                nodes.tally(extent, store.target(extent), tally);
+            }
             page.retain(|extent| !nodes.steps(extent, store.target(extent)).is_empty());
             found.count += page.len();
             found.unflawed += page.iter().filter(|extent| !extent.is_flawed()).count();
@@ -287,6 +301,10 @@ struct Survey {
     count: usize,
     /// How many of those only a full scan finds.
     unflawed: usize,
+    /// What the extents lack that are known to be flawed.
+    flawed: ExtentTally,
+    /// And the others, whose replicas are on nodes that are down.
+    away: ExtentTally,
     /// The nodes that have replicas.
     used: HashSet<NodeId>,
     /// Whether it has seen every extent.
@@ -310,6 +328,8 @@ impl Job for Repairer {
             self.resting.clear();
         }
         if !self.store.is_on_duty() {
+            self.settled = None;
+            self.store.findings.lock().extents = None;
             progress.set_remaining(0);
             return Ok(());
         }
@@ -321,15 +341,36 @@ impl Job for Repairer {
             },
             Some((map.version, dead.clone())),
         );
-        let (is_settled, map_is_known) =
-            (self.settled == state, self.seen.1.elapsed() >= STALE_MAP);
+        let (start, census) = (Instant::now(), self.store.findings.lock().census);
+        // Some of those extents may have been freed since.
+        let is_counted = self.away.0 == ExtentTally::default() || start < self.away.1;
+        let (is_settled, map_is_known) = (
+            self.settled == state && is_counted,
+            self.seen.1.elapsed() >= STALE_MAP,
+        );
         let Survey {
             urgent,
             count,
             unflawed,
+            flawed,
+            away,
             used,
             is_complete,
         } = self.survey(nodes, is_settled).await?;
+        if is_complete {
+            self.away = (away, start + RECOUNT.max(20 * start.elapsed()));
+        } else if !is_settled {
+            // A ring that is away may have all that the last scan counted.
+            self.away.0.missing = self.away.0.missing.max(away.missing);
+            self.away.0.under_replicated = self.away.0.under_replicated.max(away.under_replicated);
+            self.settled = None;
+        }
+        let is_current = (is_complete || is_settled) && census == map.version;
+        self.store.findings.lock().extents = Some(ExtentTally {
+            missing: flawed.missing + self.away.0.missing,
+            under_replicated: flawed.under_replicated + self.away.0.under_replicated,
+            map_version: if is_current { map.version } else { 0 },
+        });
         progress.set_remaining(count);
 
         let (store, mut outcome) = (&*self.store, Ok(()));
@@ -357,7 +398,11 @@ impl Job for Repairer {
                     .await?;
             }
         }
-        let repairs = stream::iter(urgent)
+        // After a change other extents may be more urgent, but a map that keeps changing must not stop all repair.
+        let deadline = Instant::now() + RECOUNT.max(start.elapsed());
+        let is_wanted =
+            |_: &Extent| Instant::now() < deadline || store.peers.map().version == map.version;
+        let repairs = stream::iter(urgent.into_iter().take_while(is_wanted))
             .map(|extent| async move { (extent.id, store.repair(nodes, extent.name()).await) });
         let mut repairs = repairs.buffer_unordered(REPAIRS_AT_ONCE);
         while let Some((extent, result)) = repairs.next().await {

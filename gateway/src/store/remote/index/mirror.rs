@@ -15,7 +15,7 @@ use tarn_proto::ids::RingId;
 use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::keys::Key;
 use tarn_proto::peer::{FrozenRings, FrozenRows, Rings};
-use tarn_proto::v1::Remote;
+use tarn_proto::v1::{IndexStatus, Remote};
 use tarn_proto::wire::{GetMap, Node, RemoteIndex, RemoteSpec, RingAnswer, RingCall, Standing};
 use tarn_proto::{Error, ErrorKind, Result, names};
 
@@ -133,6 +133,15 @@ impl Mirror {
             .lock()
             .clone()
             .ok_or_else(|| Error::unavailable("no index is loaded"))
+    }
+
+    /// How old the checkpoint is that it serves, if it has one.
+    pub(in crate::store) fn status(&self) -> Option<IndexStatus> {
+        let index = &self.edition().ok()?.index;
+        Some(IndexStatus {
+            age_ms: tarn_proto::now().saturating_sub(index.checkpoint.time),
+            max_stale_ms: index.usable_until.saturating_sub(index.checkpoint.time),
+        })
     }
 
     /// The gateway's own way to the storage account that has the index, if that is number `id`.

@@ -281,7 +281,9 @@ impl Store {
             });
             urls.push(super::url(&bucket, cluster.id));
         }
-        outcome.map(|()| PublishIndexResponse {
+        outcome?;
+        self.findings.lock().index_time = Some(checkpoint.time);
+        Ok(PublishIndexResponse {
             urls,
             bytes: checkpoint.end,
             usable_until,
@@ -419,8 +421,14 @@ impl Job for Publisher {
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let (store, every) = (&self.store, self.store.options.remote.index_every);
         if !store.is_on_duty() || store.index_remotes().is_empty() {
+            store.findings.lock().index_time = None;
             return Ok(());
         }
+        store
+            .findings
+            .lock()
+            .index_time
+            .get_or_insert_with(tarn_proto::now);
         let outcome = store.publish_index().await;
         self.due = Instant::now() + if outcome.is_ok() { every } else { every / 4 };
         outcome.map(|_| progress.advance(1))

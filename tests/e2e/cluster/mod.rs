@@ -1,5 +1,7 @@
 //! A cluster of real processes for one test.
 
+pub mod replicas;
+
 use std::fs::{self, File};
 use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
@@ -12,7 +14,6 @@ use futures::TryStreamExt;
 use rand::prelude::*;
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use tarn_client::{Client, Config, Entry, ErrorKind, Extent, RingStatus};
-use tarn_datanode::{LoggedReplica, logged_replicas};
 use tempfile::TempDir;
 
 /// How long to wait for something that has to happen. It bounds a hang and measures nothing.
@@ -156,6 +157,10 @@ impl Cluster {
 
     pub fn node_dir(&self, node: usize) -> PathBuf {
         self.dir.path().join(format!("node-{node}"))
+    }
+
+    pub fn log(&self, node: usize) -> String {
+        fs::read_to_string(self.node_dir(node).join("log")).unwrap()
     }
 
     pub fn signal(&self, node: usize, signal: Signal) {
@@ -302,70 +307,6 @@ impl Cluster {
     pub fn json(&self, arguments: &[&str]) -> serde_json::Value {
         serde_json::from_str(&self.run(&[arguments, &["--json"]].concat())).unwrap()
     }
-
-    /// All of a node's replicas, in either engine.
-    pub fn replicas(&self, node: usize) -> Vec<Stored> {
-        let in_file = |file: PathBuf| {
-            Some(Stored {
-                extent: u64::from_str_radix(file.file_name()?.to_str()?, 16).ok()?,
-                is_sealed: !file.parent()?.ends_with("open"),
-                logged: None,
-                file,
-            })
-        };
-        let in_log = |logged: LoggedReplica| Stored {
-            extent: logged.extent.0,
-            is_sealed: logged.is_sealed,
-            file: logged.file,
-            logged: Some(logged.bytes),
-        };
-        let disks = ["data", "data/hdd"].map(|disk| self.node_dir(node).join(disk));
-        // The node may delete a segment meanwhile.
-        let read = |disk: &PathBuf| (0..100).find_map(|_| logged_replicas(disk).ok()).unwrap();
-        let logged = disks
-            .iter()
-            .filter(|disk| disk.join("log").exists())
-            .flat_map(read)
-            .map(in_log);
-        // Files on both sides of the log, so that one which is changing engines is seen, and once.
-        let (before, logged, after) = (
-            self.replica_files(node),
-            Vec::from_iter(logged),
-            self.replica_files(node),
-        );
-        let mut all = Vec::from_iter(
-            logged
-                .into_iter()
-                .chain(after.into_iter().chain(before).filter_map(in_file)),
-        );
-        let key = |replica: &Stored| (replica.extent, replica.file.starts_with(&disks[1]));
-        all.sort_by_key(key);
-        all.dedup_by_key(|replica| key(replica));
-        all
-    }
-
-    pub fn replica(&self, node: usize, extent: &Extent) -> Stored {
-        self.replicas(node)
-            .into_iter()
-            .find(|replica| replica.extent == extent.id)
-            .unwrap()
-    }
-
-    /// Those that have a file of their own, as all have with [`NO_LOG`].
-    pub fn replica_files(&self, node: usize) -> Vec<PathBuf> {
-        let data = self.node_dir(node).join("data");
-        ["open", "sealed", "hdd/open", "hdd/sealed"]
-            .iter()
-            .flat_map(|folder| files_below(&data.join(folder)))
-            .collect()
-    }
-
-    pub fn replica_file(&self, node: usize, extent: &Extent) -> PathBuf {
-        self.replica_files(node)
-            .into_iter()
-            .find(|file| file.ends_with(format!("{:016x}", extent.id)))
-            .unwrap()
-    }
 }
 
 impl Drop for Cluster {
@@ -379,16 +320,6 @@ impl Drop for Cluster {
             );
         }
     }
-}
-
-/// Where a replica is.
-#[derive(Clone, Debug, PartialEq)]
-pub struct Stored {
-    pub extent: u64,
-    pub is_sealed: bool,
-    pub file: PathBuf,
-    /// In the log: its last record in that file.
-    pub logged: Option<std::ops::Range<u64>>,
 }
 
 /// A fault, which is lifted when this is dropped.
@@ -537,7 +468,16 @@ pub fn webhdfs(gateway: &str, target: &str, token: &str) -> String {
 
 /// The whole answer, with its headers.
 pub fn http_get(address: &str, target: &str) -> String {
-    let mut stream = std::net::TcpStream::connect(address).unwrap();
-    write!(stream, "GET {target} HTTP/1.0\r\n\r\n").unwrap();
+    http(address, &format!("GET {target}"), "", "")
+}
+
+/// The same for any `request`, such as `PUT /a`. Each of the `headers` ends in CRLF.
+pub fn http(address: &str, request: &str, headers: &str, body: &str) -> String {
+    let (mut stream, length) = (std::net::TcpStream::connect(address).unwrap(), body.len());
+    write!(
+        stream,
+        "{request} HTTP/1.0\r\n{headers}content-length: {length}\r\n\r\n{body}"
+    )
+    .unwrap();
     std::io::read_to_string(stream).unwrap()
 }

@@ -1,0 +1,225 @@
+//! The values that a configuration must not have.
+
+use std::net::ToSocketAddrs;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use tarn_proto::settings::Span;
+use tarn_proto::transport;
+
+use super::{Config, Role, is_set};
+
+impl Config {
+    pub(super) fn check(&self) -> Result<()> {
+        let Self {
+            cluster,
+            node,
+            extent,
+            writer,
+            ring,
+            ..
+        } = self;
+        let names = [
+            ("cluster.name", &cluster.name),
+            ("node.name", &node.name),
+            ("node.host", &node.host),
+            ("node.rack", &node.rack),
+        ];
+        for (key, name) in names {
+            ensure!(
+                (1..=255).contains(&name.len()) && !name.contains(char::is_control),
+                "{key} must be 1 to 255 bytes of plain text"
+            );
+        }
+        ensure!(
+            !node.roles.is_empty(),
+            "node.roles must name at least one role"
+        );
+        ensure!(
+            self.has(Role::Metadata) || !cluster.seeds.is_empty(),
+            "a node without the metadata role needs cluster.seeds"
+        );
+        for address in cluster
+            .seeds
+            .iter()
+            .map(String::as_str)
+            .chain([self.peer_address()])
+            .chain(self.gateway_address())
+        {
+            let host = transport::endpoint(address)?
+                .uri()
+                .host()
+                .unwrap_or_default()
+                .to_owned();
+            ensure!(
+                host != "0.0.0.0" && host != "[::]",
+                "others cannot call {address}; set the advertise key beside it"
+            );
+        }
+        ensure!(
+            !self.disks()?.is_empty() || !self.has(Role::Storage),
+            "the storage role needs storage.disks"
+        );
+        ensure!(
+            (64 << 10..=4 << 30).contains(&extent.max_size.0),
+            "extent.max_size must be from 64KiB to 4GiB"
+        );
+        ensure!(
+            (1..=tarn_proto::limits::REPLICAS).contains(&extent.replicas)
+                && extent.min_replicas > 0,
+            "an extent must have from 1 to 16 replicas"
+        );
+        ensure!(
+            self.small.max_size.0 <= 1 << 20
+                && (64 << 10..=256 << 20).contains(&self.small.segment_size.0),
+            "small.max_size must be at most 1MiB, and small.segment_size from 64KiB to 256MiB"
+        );
+        ensure!(
+            (1..=1 << 30).contains(&self.pack.max_size.0),
+            "pack.max_size must be from 1 to 1GiB"
+        );
+        ensure!(
+            self.remote
+                .urls
+                .iter()
+                .all(|url| url.starts_with("file:///")),
+            "remote.urls takes file:///FOLDER; add others with their credentials by `tarn admin remote add`"
+        );
+        ensure!(
+            self.remote.cache_size.0 <= 1 << 46,
+            "remote.cache_size must be at most 64TiB"
+        );
+        let kept = [
+            ("remote.delete_after", self.remote.delete_after),
+            ("transient.keep_succeeded", self.transient.keep_succeeded),
+            ("transient.keep_failed", self.transient.keep_failed),
+        ];
+        for (key, Span(time)) in kept {
+            ensure!(
+                (1..=365 * 86_400).contains(&time.as_secs()),
+                "{key} must be from 1s to 365d"
+            );
+        }
+        let (every, max_stale) = (self.index.every.0, self.index.max_stale.0);
+        ensure!(
+            every.is_zero() || every < max_stale && max_stale < self.remote.delete_after.0,
+            "index.every must be 0 or less than index.max_stale, and that less than remote.delete_after"
+        );
+        self.tier()?;
+        self.connect_from()?;
+        self.check_security()?;
+        ensure!(
+            self.scrub.rate.0 >= 1024 && self.scrub.every.0.as_secs() > 0,
+            "scrub.rate must be at least 1KiB, and scrub.every at least 1s"
+        );
+        ensure!(
+            self.gc.retention.0.as_secs() <= 3650 * 86_400,
+            "gc.retention must be at most 3650d"
+        );
+        // Below two shipments, a move could overshoot and call for moving back.
+        ensure!(
+            self.balancer.size_gap >= 1000,
+            "balancer.size_gap must be at least 1000"
+        );
+        ensure!(
+            self.balancer.load_gap >= 50,
+            "balancer.load_gap must be at least 50"
+        );
+        ensure!(
+            self.gateway.stop_notice.0.as_secs() <= 86_400,
+            "gateway.stop_notice must be at most 1d"
+        );
+        let times = [
+            ("cluster.down_after", cluster.down_after),
+            ("writer.lease_timeout", writer.lease_timeout),
+            ("writer.tail_idle", writer.tail_idle),
+            ("balancer.every", self.balancer.every),
+            ("keys.cache_for", self.keys.cache_for),
+            ("tier.every", self.tier.every),
+            ("index.refresh_every", self.index.refresh_every),
+            ("index.idle_for", self.index.idle_for),
+            ("small.coalesce_after", self.small.coalesce_after),
+            ("remote.timeout", self.remote.timeout),
+            ("gateway.stop_timeout", self.gateway.stop_timeout),
+        ];
+        for (key, Span(time)) in times {
+            ensure!(
+                (1..=86_400).contains(&time.as_secs()),
+                "{key} must be from 1s to 1d"
+            );
+        }
+        ensure!(
+            (10..=60_000).contains(&ring.heartbeat.0.as_millis()),
+            "ring.heartbeat must be from 10ms to 1m"
+        );
+        ensure!(
+            (3 * ring.heartbeat.0..=Duration::from_secs(3600)).contains(&ring.election_timeout.0),
+            "ring.election_timeout must be from three times ring.heartbeat to 1h"
+        );
+        ensure!(
+            (1..=1_000_000_000).contains(&ring.snapshot_every),
+            "ring.snapshot_every must be from 1 to 1000000000"
+        );
+        self.log
+            .level
+            .parse::<tracing::Level>()
+            .ok()
+            .context("log.level must be error, warn, info, debug or trace")?;
+        Ok(())
+    }
+
+    fn check_security(&self) -> Result<()> {
+        let Self {
+            cluster,
+            tls,
+            oidc,
+            keys,
+            ..
+        } = self;
+        let files = [&tls.ca_file, &tls.cert_file, &tls.key_file];
+        ensure!(
+            files.iter().all(|file| is_set(file) == self.has_tls()),
+            "tls.ca_file, tls.cert_file and tls.key_file go together"
+        );
+        let gateway = self
+            .has(Role::Gateway)
+            .then_some(("gateway.listen", &self.gateway.listen));
+        for (key, address) in [("node.listen", &self.node.listen)]
+            .into_iter()
+            .chain(gateway)
+            .chain(
+                Some(("monitor.listen", &self.monitor.listen))
+                    .filter(|(_, address)| !address.is_empty()),
+            )
+        {
+            let is_local = || {
+                address
+                    .to_socket_addrs()
+                    .into_iter()
+                    .flatten()
+                    .all(transport::is_loopback)
+            };
+            ensure!(
+                self.has_tls() || tls.allow_plaintext || is_local(),
+                "{key}: {address} is beyond loopback; set up TLS with `tarn certs`, or set tls.allow_plaintext"
+            );
+        }
+        ensure!(
+            is_set(&cluster.key_file) && is_set(&keys.dir),
+            "cluster.key_file and keys.dir cannot be empty"
+        );
+        ensure!(
+            oidc.issuer.is_empty() == oidc.audience.is_empty(),
+            "oidc.issuer and oidc.audience go together"
+        );
+        ensure!(
+            self.gateway.max_memory.0 >= 80 << 20,
+            "gateway.max_memory must be at least 80MiB"
+        );
+        ensure!(
+            self.audit.max_size.0 >= 1 << 20,
+            "audit.max_size must be at least 1MiB"
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,70 @@
+//! What a node says of itself. `tarn status`, `/readyz` and `/metrics` all go by it.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use tarn_gateway::Gateway;
+use tarn_proto::wire::{MemberReport, NodeReport, Probe};
+use tarn_proto::{Result, metrics, names, transport};
+
+use super::Node;
+use crate::certificate;
+use crate::config::Config;
+
+/// The part that a read-only gateway has too.
+pub fn basics(config: &Config, gateway: Option<&Gateway>) -> NodeReport {
+    let mut report = NodeReport {
+        certificate_expires: certificate::expiry(&config.tls.cert_file),
+        clock: tarn_proto::now(),
+        activity: metrics::activity(),
+        ..NodeReport::default()
+    };
+    gateway.inspect(|gateway| gateway.add_findings(&mut report));
+    report
+}
+
+impl Node {
+    pub(super) async fn report(self: Arc<Self>, _: Probe) -> Result<NodeReport> {
+        let (mut jobs, mut rings) = (self.jobs.lock().await.report(), Vec::new());
+        if let Some(metaserver) = &self.metaserver {
+            rings = metaserver.report();
+            jobs.extend(metaserver.jobs().await);
+        }
+        let basics = basics(&self.config, self.gateway.as_deref());
+        Ok(NodeReport {
+            unready: basics.unready.or_else(|| self.obstacle(&rings)),
+            map_version: self.peers.map().version,
+            disks: self.disks(),
+            rings,
+            jobs,
+            ..basics
+        })
+    }
+
+    /// Why clients are better off with another node. A ring that is away for all nodes is no such reason, unless
+    /// it is the cluster ring.
+    fn obstacle(&self, members: &[MemberReport]) -> Option<String> {
+        let (map, me) = (self.peers.map(), self.peers.me());
+        if !self.is_serving.load(Ordering::Relaxed) || map.account(names::DEFAULT_ACCOUNT).is_none()
+        {
+            return Some("it is starting".into());
+        }
+        let patience = self.config.cluster.down_after.0.max(2 * transport::SILENCE);
+        let is_in_touch = self
+            .peers
+            .map_confirmed()
+            .is_some_and(|when| when.elapsed() < patience);
+        if !is_in_touch || !map.node(me).is_some_and(|node| node.up) {
+            return Some("it is out of touch with the cluster ring".into());
+        }
+        let votes = |member: &&MemberReport| {
+            map.ring(member.ring)
+                .is_some_and(|ring| ring.voters.contains(&me))
+        };
+        let behind = members
+            .iter()
+            .filter(votes)
+            .find(|member| !member.current && self.rings.is_available(member.ring));
+        behind.map(|member| format!("it is catching up with {}", member.ring))
+    }
+}
