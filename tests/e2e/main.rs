@@ -24,6 +24,7 @@ mod model;
 mod monitoring;
 mod nodes;
 mod ranges;
+mod released;
 mod repair;
 mod restarts;
 mod rings;
