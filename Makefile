@@ -5,8 +5,9 @@ CARGO := scripts/cargo
 TARN := $(or $(CARGO_TARGET_DIR),target)/release/tarn
 # Where there is Python and Java.
 FOREIGN := bench/peers tests/interop
+CONSOLE := gateway/src/console
 
-.PHONY: build demo test interop soak lint bench scale metadata failover tenants tiers
+.PHONY: build demo dist test interop soak lint bench scale metadata failover tenants tiers
 
 build:
 	$(CARGO) build --locked --release
@@ -14,12 +15,16 @@ build:
 demo: build
 	scripts/demo $(TARN)
 
+dist: build
+	scripts/dist $(TARN) $(dir $(TARN))../dist
+
 test:
 	scripts/require mount mkfs.ext4 setfacl openssl
 	$(CARGO) test --locked --workspace
 
 # With other projects' servers and clients, on loopback.
 interop:
+	scripts/require chromium ip systemd-analyze man
 	peers=$$(scripts/peers) && PATH=$$peers:$$PATH HADOOP_JARS=$$peers/../jars \
 	  $(CARGO) test --locked --workspace --test interop -- $(TESTS)
 
@@ -34,9 +39,11 @@ lint:
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets --test interop -- -D warnings
 	scripts/require shellcheck
-	shellcheck scripts/* .ci/run
+	shellcheck scripts/* .ci/run deploy/systemd/install.sh tests/interop/deploy/stand-ins/*
 	peers=$$(scripts/peers) && $$peers/ruff check --no-cache $(FOREIGN) && $$peers/ruff format --no-cache --check $(FOREIGN) && \
 	  $$peers/mypy --strict --cache-dir /dev/null bench/peers && \
+	  $$peers/tsc --project $(CONSOLE) && \
+	  NODE_PATH=$$peers/../node_modules $$peers/eslint --max-warnings 0 --config $(CONSOLE)/eslint.config.cjs $(CONSOLE)/page && \
 	  java -Dorg.checkstyle.google.severity=error -cp "$$peers/../lint-jars/*" \
 	    com.puppycrawl.tools.checkstyle.Main -c /google_checks.xml $(FOREIGN)
 

@@ -1,16 +1,15 @@
-//! Other projects' clients on Tarn's front doors. The tests themselves are in `python/` and `hadoop/`.
+//! Other projects' clients and tools on Tarn. The tests themselves are in `python/`, `hadoop/` and `deploy/`.
 
 use std::path::Path;
 use std::process::Command;
 
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, Ports};
 
 const SETTINGS: [&str; 2] = ["node.host=rack-1-host-1", "node.rack=rack-1"];
 
-/// `kind` tells the tests what they run against.
-fn pytest(cluster: &Cluster, kind: &str, arguments: &[&str]) {
+/// Has `command`, which ends in `pytest`, run tests in a folder of tests/interop with this build of `tarn`.
+fn run_pytest(command: &mut Command, folder: &str, scratch: &Path) {
     let programs = Path::new(env!("CARGO_BIN_EXE_tarn")).with_file_name("");
-    let mut command = Command::new("pytest");
     command
         .args([
             "--quiet",
@@ -20,19 +19,74 @@ fn pytest(cluster: &Cluster, kind: &str, arguments: &[&str]) {
             "no:cacheprovider",
             "--basetemp",
         ])
-        .arg(cluster.dir.path().join("pytest"))
-        .args(arguments)
-        .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/tests/interop/python"))
+        .arg(scratch.join("pytest"))
+        .current_dir(
+            Path::new(env!("CARGO_MANIFEST_DIR"))
+                .join("tests/interop")
+                .join(folder),
+        )
         .env(
             "PATH",
-            format!("{}:{}", programs.display(), std::env::var("PATH").unwrap()),
+            format!(
+                "{}:{}:/usr/sbin:/sbin",
+                programs.display(),
+                std::env::var("PATH").unwrap()
+            ),
         )
-        .env("TARN_CONFIG", cluster.dir.path().join("client.toml"))
-        .env("TARN_KIND", kind)
         .env("PYTHONDONTWRITEBYTECODE", "1")
         .env_remove("TARN_TOKEN")
         .env_remove("TARN_ACCOUNT");
     assert!(command.status().unwrap().success());
+}
+
+/// `kind` tells the tests what they run against.
+fn pytest(cluster: &Cluster, kind: &str, arguments: &[&str]) {
+    let mut command = Command::new("pytest");
+    command
+        .args(arguments)
+        .env("TARN_CONFIG", cluster.dir.path().join("client.toml"))
+        .env("TARN_KIND", kind);
+    run_pytest(&mut command, "python", cluster.dir.path());
+}
+
+#[test]
+fn what_is_deployed_works_on_hosts_of_its_own() {
+    if !rustix::process::geteuid().is_root() {
+        return eprintln!("skipped: making hosts out of namespaces takes root");
+    }
+    // No packet can leave, and all that the tests start ends with them.
+    let mut command = Command::new("unshare");
+    command.args(
+        "--net --mount --pid --fork --kill-child --mount-proc pytest test_hosts.py".split(' '),
+    );
+    run_pytest(
+        command.env_remove("TARN_CONFIG"),
+        "deploy",
+        tempfile::tempdir().unwrap().path(),
+    );
+}
+
+#[test]
+fn the_packages_and_the_rules_pass_their_tools() {
+    let mut command = Command::new("pytest");
+    command
+        .args(["test_alerts.py", "test_packages.py"])
+        .env_remove("TARN_CONFIG");
+    let ports = Ports::take();
+    run_pytest(
+        command.env("TARN_PORT", ports.first.to_string()),
+        "deploy",
+        tempfile::tempdir().unwrap().path(),
+    );
+}
+
+#[test]
+fn the_console_works_in_a_browser() {
+    pytest(
+        &Cluster::start(3, &["extent.max_size=1MiB", "extent.replicas=2"]),
+        "plain",
+        &["test_console.py"],
+    );
 }
 
 #[test]
@@ -80,7 +134,7 @@ fn both_doors_work_over_tls() {
         "tls",
         &[
             "-k",
-            "shell or only_a_token or every_door or transfer_manager",
+            "not console and (shell or only_a_token or every_door or transfer_manager)",
         ],
     );
 }
