@@ -26,17 +26,33 @@ pub use self::tiers::*;
 pub struct Cli {
     /// The cluster's client.toml, or for `serve`, `restore` and `credentials` the node's file [default: $TARN_CONFIG, else the one
     /// that a plain `tarn up` wrote]
-    #[arg(long, global = true, value_name = "FILE")]
+    #[arg(
+        long,
+        global = true,
+        help_heading = "For any command",
+        value_name = "FILE"
+    )]
     pub config: Option<PathBuf>,
 
     /// The account that the command is about [default: $TARN_ACCOUNT, else the token's, else default]
-    #[arg(long, global = true, value_name = "NAME")]
+    #[arg(
+        long,
+        global = true,
+        help_heading = "For any command",
+        value_name = "NAME"
+    )]
     pub account: Option<String>,
     /// Print one JSON value instead of text
-    #[arg(long, global = true)]
+    #[arg(long, global = true, help_heading = "For any command")]
     pub json: bool,
     /// What the nodes' logs call the command's requests [default: a random one]
-    #[arg(long, global = true, value_name = "ID", env = "TARN_REQUEST_ID")]
+    #[arg(
+        long,
+        global = true,
+        help_heading = "For any command",
+        value_name = "ID",
+        env = "TARN_REQUEST_ID"
+    )]
     pub request_id: Option<TraceId>,
 
     #[command(subcommand)]

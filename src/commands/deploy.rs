@@ -92,14 +92,13 @@ fn assign(table: &mut Table, assignments: impl IntoIterator<Item = impl AsRef<st
 fn existing(dir: &Path) -> Result<Nodes> {
     let folders = std::fs::read_dir(dir).into_iter().flatten().flatten();
     let nodes = folders.filter(|folder| folder.path().join(CONFIG).exists());
-    nodes
-        .map(|node| {
-            Ok((
-                node.file_name().to_string_lossy().into(),
-                settings::read(&node.path().join(CONFIG))?,
-            ))
-        })
-        .collect()
+    let read = |node: std::fs::DirEntry| {
+        let file = node.path().join(CONFIG);
+        let table = settings::read(&file)?;
+        view(&table).with_context(|| file.display().to_string())?;
+        Ok((node.file_name().to_string_lossy().into(), table))
+    };
+    nodes.map(read).collect()
 }
 
 fn view(table: &Table) -> Result<Config> {
