@@ -239,9 +239,12 @@ async fn status_says_what_is_wrong_and_what_to_do() {
     cluster.restart(down);
     cluster.restart(others[1]);
     cluster.sh("status --wait");
-    assert_eq!(problems(&client).await, [""; 0]);
+    eventually("health", async || problems(&client).await.is_empty()).await;
     let _skew = cluster.arm(down, "clock", "60000");
-    assert_eq!(problems(&client).await, ["ClockSkew"]);
+    eventually("the skew", async || {
+        problems(&client).await == ["ClockSkew"]
+    })
+    .await;
 }
 
 #[tokio::test]

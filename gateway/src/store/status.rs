@@ -1,6 +1,7 @@
 //! The state of the cluster, from asking every node. It needs no ring to have a quorum.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use tarn_proto::ids::NodeId;
@@ -16,6 +17,7 @@ use super::diagnosis::Patient;
 use super::{Gateway, Store};
 
 const PROBES_AT_ONCE: usize = 256;
+const HANDOVER: Duration = Duration::from_millis(200);
 
 /// What the jobs of the gateway that is on duty know of the whole cluster.
 #[derive(Default)]
@@ -50,6 +52,19 @@ impl Gateway {
 impl Store {
     /// Describes the nodes, in order of name, the rings, and what is wrong. With it comes each node's activity.
     pub async fn status(&self) -> (StatusResponse, BTreeMap<String, Activity>) {
+        let first = self.look_around().await;
+        // Leaders hand over all the time, which is no cause for alarm.
+        let is_changing = |ring: &RingStatus| {
+            ring.leader.is_empty() && 2 * ring.members.len() > ring.voters.len()
+        };
+        if !first.0.rings.iter().any(is_changing) {
+            return first;
+        }
+        tokio::time::sleep(HANDOVER).await;
+        self.look_around().await
+    }
+
+    async fn look_around(&self) -> (StatusResponse, BTreeMap<String, Activity>) {
         let map = self.peers.map();
         let probe = |node: Node| async move {
             let report =

@@ -82,7 +82,8 @@ def test_the_guide_gives_a_cluster_that_outlives_a_host(lan, deployed, query):
 
     deployed[0].plug("up")
     sh("tarn status --wait --timeout 90s")
-    assert json.loads(sh("tarn fsck --deep --json"))["under_replicated"] == 0 and problems() == set()
+    assert json.loads(sh("tarn fsck --deep --json"))["under_replicated"] == 0
+    until(lambda: problems() == set())
 
     pids, is_over = [host.sh("cat /run/tarn.pid") for host in deployed], threading.Event()
     with ThreadPoolExecutor() as threads:

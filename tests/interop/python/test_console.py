@@ -255,6 +255,5 @@ def test_a_job_at_work_shows_how_far_it_is(page):
     photograph(page, "at-work")
     run("tarn", "admin", "node", "undrain", holder)
     for pause in pauses:
-        for file in pause.parent.iterdir():
-            file.unlink()
+        pause.parent.rename(pause.parent.with_name("lifted"))
     expect(row).to_have_count(0)
