@@ -47,6 +47,10 @@ async fn no_write_fails_while_one_account_is_down_rate_limiting_slow_or_careless
             "{mood:?}"
         );
 
+        // That it answers a list does not make it good for writes.
+        near.state().mood = Mood::Well;
+        client.admin().sweep_remotes().await.unwrap();
+        near.take_requests();
         put(&client, "/last", b"not even tried there").await;
         move_to(&client, "/", "remote").await;
         assert_eq!(near.take_requests(), [""; 0], "{mood:?}");

@@ -17,11 +17,9 @@ use tarn_proto::v1::RemoteUse;
 use tarn_proto::wire::RemoteSpec;
 use tarn_proto::{Error, Result, limits, metrics};
 
+use super::breaker::Breaker;
 use super::connect::{connect, folder_of};
 
-/// After so many failures in a row it is avoided, until it has not failed for a while.
-const TRIP_AFTER: u32 = 3;
-const TRIPPED_FOR: Duration = Duration::from_secs(30);
 const FAILURE: RemoteUse = RemoteUse {
     failures: 1,
     writes: 0,
@@ -38,8 +36,7 @@ pub struct Bucket {
     pub spec: RemoteSpec,
     store: Box<dyn ObjectStore>,
     timeout: Duration,
-    /// How many in a row, and when the last was.
-    failures: Mutex<(u32, Instant)>,
+    breaker: Mutex<Breaker>,
     pub unreported: Mutex<RemoteUse>,
 }
 
@@ -55,7 +52,7 @@ impl Bucket {
             spec,
             store,
             timeout,
-            failures: Mutex::new((0, Instant::now())),
+            breaker: Mutex::default(),
             unreported: Mutex::default(),
         })
     }
@@ -77,8 +74,7 @@ impl Bucket {
     }
 
     pub fn is_tripped(&self) -> bool {
-        let (count, last) = *self.failures.lock();
-        count >= TRIP_AFTER && last.elapsed() < TRIPPED_FOR
+        self.breaker.lock().is_tripped(Instant::now())
     }
 
     fn count(&self, used: RemoteUse) {
@@ -107,27 +103,25 @@ impl Bucket {
         request: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T> {
         self.count(used);
-        let about = self.name();
-        let (weight, cause) = match tokio::time::timeout(self.timeout, request).await {
+        let cause = match tokio::time::timeout(self.timeout, request).await {
             Ok(Ok(value)) => {
-                self.failures.lock().0 = 0;
+                self.breaker.lock().succeed();
                 return Ok(value);
             }
             Ok(Err(object_store::Error::NotFound { .. })) => {
-                return Err(Error::data_loss("the object is missing").about(about));
+                return Err(Error::data_loss("the object is missing").about(self.name()));
             }
-            Ok(Err(error)) => (1, without_queries(&error.to_string())),
-            Err(_) => (TRIP_AFTER, format!("no answer within {:?}", self.timeout)),
+            Ok(Err(error)) => without_queries(&error.to_string()),
+            Err(_) => return Err(self.trip(&format!("no answer within {:?}", self.timeout))),
         };
-        let mut failures = self.failures.lock();
-        *failures = (failures.0.saturating_add(weight), Instant::now());
+        self.breaker.lock().fail(Instant::now());
         self.count(FAILURE);
-        Err(Error::unavailable(cause).about(about))
+        Err(Error::unavailable(cause).about(self.name()))
     }
 
     /// For a failure that the storage account has not reported itself.
     pub fn trip(&self, cause: &str) -> Error {
-        *self.failures.lock() = (TRIP_AFTER, Instant::now());
+        self.breaker.lock().trip(Instant::now());
         self.count(FAILURE);
         Error::unavailable(format!("{}: {cause}", self.name()))
     }

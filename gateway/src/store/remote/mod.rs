@@ -8,6 +8,7 @@
 //! `sweep` finds those that the cluster has lost track of. `index` publishes what it takes to read them without the cluster.
 
 mod admin;
+mod breaker;
 mod bucket;
 mod cache;
 mod connect;
