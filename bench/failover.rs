@@ -24,7 +24,8 @@ const AFTER: Duration = Duration::from_secs(5);
 
 /// Repeats one kind of call until `end`, and returns the slowest. Any error ends the benchmark.
 async fn slowest(client: Client, kind: &str, path: String, end: Instant) -> Duration {
-    let (data, options) = (noise(0, 1024), CreateOptions::new().overwrite(true));
+    let data = noise(0, 1024);
+    let options = CreateOptions::new().overwrite(true);
     client
         .put(&path, data.clone(), options.clone())
         .await
@@ -67,7 +68,8 @@ async fn slowest(client: Client, kind: &str, path: String, end: Instant) -> Dura
 
 async fn stall(victim: usize, signal: Signal) -> Duration {
     let cluster = Cluster::start(3, &[]);
-    let (mut clients, end) = (JoinSet::new(), Instant::now() + BEFORE + AFTER);
+    let mut clients = JoinSet::new();
+    let end = Instant::now() + BEFORE + AFTER;
     for (node, kind) in (1..=3).flat_map(|node| KINDS.map(|kind| (node, kind))) {
         let client = Client::connect(cluster.config_of(1..=3)).await.unwrap();
         let client = client.beside(&Replica {
@@ -96,7 +98,8 @@ async fn lease_recovery() -> Duration {
         format!("Bearer {}", cluster.token()).parse().unwrap(),
     );
     api.create(request).await.unwrap();
-    let (start, client) = (Instant::now(), cluster.client().await);
+    let start = Instant::now();
+    let client = cluster.client().await;
     eventually("the lease", async || client.open_writer("/f").await.is_ok()).await;
     start.elapsed()
 }

@@ -108,7 +108,8 @@ async fn print_latencies(cluster: &Cluster, client: &Client, files: usize, total
 
 async fn many_files() {
     let total = std::env::var("TARN_FILES").map_or(10_000_000, |files| files.parse().unwrap());
-    let (large, mut cluster) = (total / 10, Cluster::start(3, &[]));
+    let large = total / 10;
+    let mut cluster = Cluster::start(3, &[]);
     cluster.run(&["admin", "balancer", "off"]);
     let client = cluster.client_of(1).await;
     println!("| Files | stat | create | list of 1,000 | Peak of any node |\n|---|---|---|---|---|");
@@ -163,10 +164,12 @@ async fn move_under_load(cluster: &Cluster, entries: usize) {
     let work = async |node: usize, kind: &str| {
         // Without retries, so that no error hides in the library.
         let config = cluster.config_of([node]).retry_for(Duration::ZERO);
-        let (client, mut times) = (Client::connect(config).await.unwrap(), Vec::new());
+        let client = Client::connect(config).await.unwrap();
+        let mut times = Vec::new();
         while moving.get() {
             let any = || in_one_folder(rand::random_range(0..entries));
-            let (path, mut start) = (any(), Instant::now());
+            let path = any();
+            let mut start = Instant::now();
             let new = format!("{path}-{kind}-{node}-{}", times.len());
             match kind {
                 "stat" => drop(client.stat(&path).await.unwrap()),

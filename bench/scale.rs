@@ -35,7 +35,8 @@ fn measure(cluster: &Cluster, arguments: &[&str], read: impl FnOnce(ChildStdout)
         .stdout(Stdio::piped())
         .spawn()
         .unwrap();
-    let (output, mut own) = (child.stdout.take().unwrap(), 0);
+    let output = child.stdout.take().unwrap();
+    let mut own = 0;
     thread::scope(|scope| {
         scope.spawn(|| read(output));
         while let Some(now) = peak(&child.id().to_string()) {
@@ -66,7 +67,8 @@ fn large_file(nodes: usize) {
     fs::remove_file(&local).unwrap();
     measure(&cluster, &["get", "/big", "big"], drop);
 
-    let (mut copy, mut read) = (fs::File::open(&local).unwrap(), vec![0; CHUNK]);
+    let mut copy = fs::File::open(&local).unwrap();
+    let mut read = vec![0; CHUNK];
     assert_eq!(copy.metadata().unwrap().len(), FILE_BYTES as u64);
     for chunk in chunks() {
         copy.read_exact(&mut read).unwrap();

@@ -36,14 +36,15 @@ const CASES: [(&str, f64, [f64; 3]); 5] = [
 
 /// Makes calls at a fixed `rate`, whatever the answers, and returns how many passed.
 async fn offer(client: Client, quota: &'static str, rate: f64) -> usize {
-    let (file, data) = (
-        client.locate("/piece").await.unwrap(),
-        Bytes::from(noise(1, PIECE)),
-    );
-    let (start, mut calls) = (Instant::now(), JoinSet::new());
+    let file = client.locate("/piece").await.unwrap();
+    let data = Bytes::from(noise(1, PIECE));
+    let start = Instant::now();
+    let mut calls = JoinSet::new();
     for turn in 0..(rate * RUN.as_secs_f64()) as u32 {
         sleep_until(start + Duration::from_secs_f64(f64::from(turn) / rate)).await;
-        let (client, file, data) = (client.clone(), file.clone(), data.clone());
+        let client = client.clone();
+        let file = file.clone();
+        let data = data.clone();
         let path = format!("/{:x}", rand::random::<u64>());
         calls.spawn(async move {
             let outcome = match quota.split(' ').next().unwrap() {
@@ -76,11 +77,9 @@ async fn offer(client: Client, quota: &'static str, rate: f64) -> usize {
 /// thread of its own, so as not to wait for the other account's client.
 fn quiet_p99(config: Config) -> tokio::task::JoinHandle<f64> {
     let measure = async move {
-        let (client, mut ticks, mut times) = (
-            Client::connect(config).await.unwrap(),
-            interval(Duration::from_millis(10)),
-            Vec::new(),
-        );
+        let client = Client::connect(config).await.unwrap();
+        let mut ticks = interval(Duration::from_millis(10));
+        let mut times = Vec::new();
         for _ in 0..RUN.as_secs() * 100 {
             ticks.tick().await;
             let start = Instant::now();
@@ -143,10 +142,8 @@ async fn quotas() {
         });
         let passed =
             join_all(offers).await.into_iter().sum::<usize>() as f64 / RUN.as_secs_f64() / rate;
-        let (beside, parts) = (
-            beside.await.unwrap(),
-            parts.map(|part| format!("{:.0}%", 500.0 * part)).join(", "),
-        );
+        let beside = beside.await.unwrap();
+        let parts = parts.map(|part| format!("{:.0}%", 500.0 * part)).join(", ");
         println!(
             "| `{quota}` | {parts} | {:.1}% | {alone:.2} ms | {beside:.2} ms | {:.2} |",
             100.0 * passed,
@@ -157,7 +154,8 @@ async fn quotas() {
 
 /// Writes a GiB and reads it back. For each: MiB a second, and the node's seconds on a CPU.
 async fn stream_a_file(cluster: &Cluster) -> [f64; 4] {
-    let (client, data) = (cluster.client().await, noise(2, 4 << 20));
+    let client = cluster.client().await;
+    let data = noise(2, 4 << 20);
     let mut last = (Instant::now(), usage::cpu_times(cluster)[0]);
     let mut lap = || {
         let (start, used) =
@@ -186,7 +184,8 @@ async fn stream_a_file(cluster: &Cluster) -> [f64; 4] {
 }
 
 async fn encryption() {
-    let (cluster, mut rounds) = (Cluster::start(1, &[]), [Vec::new(), Vec::new()]);
+    let cluster = Cluster::start(1, &[]);
+    let mut rounds = [Vec::new(), Vec::new()];
     for round in 0..14 {
         let _off = (round % 2 == 1).then(|| cluster.arm(1, "skip-encryption", ""));
         rounds[round % 2].push(stream_a_file(&cluster).await);
@@ -194,10 +193,8 @@ async fn encryption() {
     println!("| | Write, MiB/s | Node's CPU, s | Read, MiB/s | Node's CPU, s |");
     for (name, rounds) in ["Encrypted", "Not"].into_iter().zip(rounds) {
         let cells = [0, 1, 2, 3].map(|column| {
-            let (mut values, digits) = (
-                Vec::from_iter(rounds.iter().map(|round| round[column])),
-                column % 2 * 2,
-            );
+            let mut values = Vec::from_iter(rounds.iter().map(|round| round[column]));
+            let digits = column % 2 * 2;
             values.sort_by(f64::total_cmp);
             format!(
                 "{:.digits$} ({:.digits$} to {:.digits$})",

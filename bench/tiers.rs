@@ -37,9 +37,8 @@ async fn packing(name: &str, pack_size: &str) {
         ],
     );
     let client = &cluster.client().await;
-    let (bucket, path) = (Bucket::add(client, "").await, |index| {
-        format!("/{}/{index}", index / 1000)
-    });
+    let bucket = Bucket::add(client, "").await;
+    let path = |index| format!("/{}/{index}", index / 1000);
     let put = async |index| {
         drop(
             client
@@ -62,7 +61,8 @@ async fn packing(name: &str, pack_size: &str) {
 
     let start = Instant::now();
     let moved = client.apply_tiers("/").await.unwrap();
-    let (time, requests) = (start.elapsed().as_secs_f64(), bucket.take_requests());
+    let time = start.elapsed().as_secs_f64();
+    let requests = bucket.take_requests();
     assert_eq!((moved.extents, moved.failed), (FILES, 0));
     for index in (0..FILES).step_by(97) {
         assert!(client.read(&path(index)).await.unwrap() == noise(index, 8 << 10));
@@ -125,7 +125,8 @@ async fn transient() {
         .unwrap();
     println!("| File | Writers | Durable: a second, p50, p99 | Transient | Ratio |");
     for (kib, files, writers) in [(8, 1000, 1), (8, 3000, 32), (1024, 200, 4)] {
-        let (data, mut rounds) = (Bytes::from(noise(1, kib << 10)), [Vec::new(), Vec::new()]);
+        let data = Bytes::from(noise(1, kib << 10));
+        let mut rounds = [Vec::new(), Vec::new()];
         for _ in 0..3 {
             rounds[0].push(
                 rate(files, writers, async |name| {
@@ -152,13 +153,11 @@ async fn transient() {
 /// Appends a second, and the median and 99th percentile of their times. Each writer has a file.
 async fn append_times(client: &Client, writers: u64, each: usize) -> [f64; 3] {
     let write = async |seed| {
-        let (mut file, data) = (
-            client
-                .appender(&format!("/{:x}", rand::random::<u64>()))
-                .unwrap()
-                .create(true),
-            Bytes::from(noise(seed, 1 << 10)),
-        );
+        let mut file = client
+            .appender(&format!("/{:x}", rand::random::<u64>()))
+            .unwrap()
+            .create(true);
+        let data = Bytes::from(noise(seed, 1 << 10));
         file.append(data.clone()).await.unwrap();
         (file, data)
     };
@@ -171,7 +170,8 @@ async fn append_times(client: &Client, writers: u64, each: usize) -> [f64; 3] {
         }
         times
     };
-    let (files, start) = (join_all((0..writers).map(write)).await, Instant::now());
+    let files = join_all((0..writers).map(write)).await;
+    let start = Instant::now();
     figures(join_all(files.into_iter().map(time)).await.concat(), start)
 }
 
@@ -227,7 +227,8 @@ async fn restart() {
         let start = Instant::now();
         cluster.restart(1);
         let read = cluster.client().await.read("/0").await.unwrap();
-        let (time, memory) = (start.elapsed().as_secs_f64(), usage::highest_peak(&cluster));
+        let time = start.elapsed().as_secs_f64();
+        let memory = usage::highest_peak(&cluster);
         assert!(read == data(0));
         println!(
             "{} extents in {} segments: first read {time:.2} s after the start, {memory} MiB",

@@ -81,7 +81,8 @@ impl Client {
         resume_after: Option<&str>,
         mut on_progress: impl FnMut(&AccessProgress),
     ) -> Result<AccessProgress> {
-        let (path, patience) = (Path::parse(path)?, self.gateways.config.patience());
+        let path = Path::parse(path)?;
+        let patience = self.gateways.config.patience();
         let mut total = AccessProgress {
             reached: resume_after.unwrap_or_default().into(),
             ..AccessProgress::default()

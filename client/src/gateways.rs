@@ -150,9 +150,10 @@ impl Client {
         let ring = Some(hints.ring(path, None)).filter(|ring| *ring != RingId::ROOT);
         let attempt = |gateway| async move {
             let before = is_open.swap(true, Ordering::Relaxed);
-            let outcome = match M::GOES_ALONE || request.encoded_len() > SHARED_BYTES {
-                true => Box::pin(self.send_alone(gateway, ring, request)).await,
-                false => self.send_shared(gateway, ring, request).await,
+            let outcome = if M::GOES_ALONE || request.encoded_len() > SHARED_BYTES {
+                Box::pin(self.send_alone(gateway, ring, request)).await
+            } else {
+                self.send_shared(gateway, ring, request).await
             };
             let is_unknown = outcome
                 .as_ref()
@@ -324,11 +325,10 @@ impl Client {
     where
         F: Future<Output = Result<T>>,
     {
-        let (gateways, id) = (
-            &self.gateways,
-            trace::current().unwrap_or_else(TraceId::random),
-        );
-        let (mut backoff, mut has_failed) = (Backoff::new(gateways.config.patience()), false);
+        let gateways = &self.gateways;
+        let id = trace::current().unwrap_or_else(TraceId::random);
+        let mut backoff = Backoff::new(gateways.config.patience());
+        let mut has_failed = false;
         loop {
             let address = gateways.choose(self.pinned.as_deref().or(preferred));
             let result = transport::within(DEADLINE, id.scope(attempt(address))).await;

@@ -75,7 +75,8 @@ impl JobClient {
         mut source: impl AsyncRead + Unpin,
     ) -> Result<TransientFile> {
         let data = next_block(&mut source).await?;
-        let (mut length, is_whole) = (data.len() as u64, data.len() < BLOCK_BYTES);
+        let mut length = data.len() as u64;
+        let is_whole = data.len() < BLOCK_BYTES;
         let host = self.0.gateways.config.host.clone();
         let first = WriteTransientRequest {
             name: name.into(),
@@ -97,13 +98,11 @@ impl JobClient {
         if is_whole {
             return Ok(file);
         }
-        let (rest, mut in_flight) = (
-            WriteTransientRequest {
-                node: file.node,
-                ..first
-            },
-            std::collections::VecDeque::new(),
-        );
+        let rest = WriteTransientRequest {
+            node: file.node,
+            ..first
+        };
+        let mut in_flight = std::collections::VecDeque::new();
         while length.is_multiple_of(BLOCK_BYTES as u64)
             && let data = next_block(&mut source).await?
             && !data.is_empty()

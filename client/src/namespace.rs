@@ -84,9 +84,11 @@ impl Client {
         T: Send + 'static,
         F: Future<Output = Result<(Vec<T>, String)>> + Send + 'static,
     {
-        let (client, path) = (self.clone(), Path::parse(path));
+        let client = self.clone();
+        let path = Path::parse(path);
         let pages = stream::try_unfold(Some(after.to_owned()), move |after| {
-            let (client, path) = (client.clone(), path.clone());
+            let client = client.clone();
+            let path = path.clone();
             async move {
                 let Some(after) = after else {
                     return Ok::<_, Error>(None);
@@ -165,10 +167,8 @@ impl Client {
                 .and_then(|since| u64::try_from(since.as_millis()).ok());
             millis.ok_or_else(|| Error::invalid("a time cannot be before 1970"))
         };
-        let (modified, accessed) = (
-            modified.map(millis).transpose()?,
-            accessed.map(millis).transpose()?,
-        );
+        let modified = modified.map(millis).transpose()?;
+        let accessed = accessed.map(millis).transpose()?;
         let request = SetTimesRequest {
             request_id: request_id(),
             path: path.into(),

@@ -59,7 +59,8 @@ impl StagedFile {
     /// Writes all that `source` gives, and returns how much that was. Unlike `tokio::io::copy` it does
     /// not flush whenever the source has to wait, which would empty the pipeline each time.
     pub async fn write_from(&mut self, mut source: impl AsyncRead + Unpin) -> io::Result<u64> {
-        let (mut buffer, start) = (vec![0; 1 << 20], self.0.position());
+        let mut buffer = vec![0; 1 << 20];
+        let start = self.0.position();
         while let length @ 1.. = source.read(&mut buffer).await? {
             self.write_all(&buffer[..length]).await?;
         }
@@ -113,17 +114,17 @@ impl Client {
         mut source: impl AsyncRead + Unpin,
         options: CreateOptions,
     ) -> Result<Entry> {
-        let (parsed, mut head) = (Path::parse(path)?, Vec::new());
+        let parsed = Path::parse(path)?;
+        let mut head = Vec::new();
         let read = (&mut source)
             .take(limits::BLOCK_BYTES as u64 + 1)
             .read_to_end(&mut head)
             .await;
-        match read.map_err(|error| naming(&parsed, error.into()))? <= limits::BLOCK_BYTES {
-            true => self.put(path, head, options).await,
-            false => {
-                self.put_staged(path, AsyncReadExt::chain(&head[..], source), options)
-                    .await
-            }
+        if read.map_err(|error| naming(&parsed, error.into()))? <= limits::BLOCK_BYTES {
+            self.put(path, head, options).await
+        } else {
+            self.put_staged(path, AsyncReadExt::chain(&head[..], source), options)
+                .await
         }
     }
 
@@ -133,7 +134,8 @@ impl Client {
         source: impl AsyncRead + Unpin,
         options: CreateOptions,
     ) -> Result<Entry> {
-        let (parsed, mut staged) = (Path::parse(path)?, self.stage(path).await?);
+        let parsed = Path::parse(path)?;
+        let mut staged = self.stage(path).await?;
         let copied = staged.write_from(source).await;
         copied.map_err(|error| naming(&parsed, error.into()))?;
         self.publish(path, vec![staged], options).await

@@ -79,7 +79,8 @@ impl Client {
 
     /// A whole file, in memory.
     pub async fn read(&self, path: &str) -> Result<Bytes> {
-        let (request, path) = (GetRequest { path: path.into() }, Path::parse(path)?);
+        let request = GetRequest { path: path.into() };
+        let path = Path::parse(path)?;
         let GetResponse { data, located, .. } = self.call(&path, request).await?;
         match located {
             Some(located) => {
@@ -106,9 +107,10 @@ impl Reader {
     /// The bytes of `range` that the file has. The position stays where it is.
     pub async fn read_range(&self, range: Range<u64>) -> Result<Bytes> {
         let range = self.within(&range);
-        let mut chunks: Vec<_> = match range.end - range.start <= limits::SMALL_READ_BYTES as u64 {
-            true => self.source.clone().fetch(range).await?,
-            false => self.fetch(range, LARGEST_FETCH).try_collect().await?,
+        let mut chunks: Vec<_> = if range.end - range.start <= limits::SMALL_READ_BYTES as u64 {
+            self.source.clone().fetch(range).await?
+        } else {
+            self.fetch(range, LARGEST_FETCH).try_collect().await?
         };
         Ok(if chunks.len() == 1 {
             chunks.remove(0)
@@ -141,7 +143,8 @@ impl Reader {
     }
 
     fn fetch(&self, range: Range<u64>, mut size: u64) -> BoxStream<'static, Result<Bytes>> {
-        let (source, mut rest) = (self.source.clone(), self.within(&range));
+        let source = self.source.clone();
+        let mut rest = self.within(&range);
         let pieces = std::iter::from_fn(move || {
             let piece = rest.start..rest.end.min(rest.start + size);
             (rest.start, size) = (piece.end, LARGEST_FETCH.min(2 * size));
@@ -173,9 +176,10 @@ fn merge(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
 
 fn whole(responses: Vec<ReadResponse>, length: u64) -> Result<Vec<ReadResponse>> {
     let lengths = responses.iter().map(|response| response.data.len() as u64);
-    match lengths.sum::<u64>() == length {
-        true => Ok(responses),
-        false => Err(Error::unavailable("the gateway's answer broke off")),
+    if lengths.sum::<u64>() == length {
+        Ok(responses)
+    } else {
+        Err(Error::unavailable("the gateway's answer broke off"))
     }
 }
 

@@ -140,7 +140,8 @@ impl Writer {
 
     fn poll_send(&mut self, context: &mut Context<'_>) -> Poll<Result<()>> {
         ready!(self.poll_drain(context, BLOCKS_IN_FLIGHT - 1))?;
-        let (offset, data) = (self.offset, std::mem::take(&mut self.buffer).freeze());
+        let offset = self.offset;
+        let data = std::mem::take(&mut self.buffer).freeze();
         self.offset += data.len() as u64;
         self.in_flight
             .push_back(Task::spawn(self.target.clone().write(offset, data)));

@@ -34,7 +34,8 @@ impl Datanode {
         spare: Duration,
         progress: &Progress,
     ) -> Result<Audited> {
-        let (mut outcome, mut nameless) = (Ok(()), Vec::new());
+        let mut outcome = Ok(());
+        let mut nameless = Vec::new();
         for disk in self.store.working_disks() {
             for shard in [None]
                 .into_iter()
@@ -56,14 +57,12 @@ impl Datanode {
                 }
             }
             if full && !self.peers.map().collector_paused {
-                let (disk, age) = (
-                    disk.clone(),
-                    if spare.is_zero() {
-                        spare
-                    } else {
-                        self.options.retention
-                    },
-                );
+                let disk = disk.clone();
+                let age = if spare.is_zero() {
+                    spare
+                } else {
+                    self.options.retention
+                };
                 self.on_disk(move |_| Ok(disk.empty_quarantine(age)?))
                     .await?;
             }

@@ -14,7 +14,9 @@ pub struct Compactor(pub Arc<Datanode>);
 impl Compactor {
     /// Tells whether a segment was due.
     async fn free_oldest(&self, disk: &Arc<Disk>) -> Result<bool> {
-        let (node, looked_at, disk) = (&self.0, disk.clone(), disk.clone());
+        let node = &self.0;
+        let looked_at = disk.clone();
+        let disk = disk.clone();
         let due = node.on_disk(move |_| {
             looked_at.log.as_ref().map_or(Ok(None), |log| {
                 log.flush().and_then(|()| log.due(!looked_at.has_room()))
@@ -48,7 +50,8 @@ impl Job for Compactor {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (mut disks, mut outcome) = (Vec::from_iter(self.0.store.working_disks()), Ok(()));
+        let mut disks = Vec::from_iter(self.0.store.working_disks());
+        let mut outcome = Ok(());
         while let Some(disk) = disks.pop() {
             match self.free_oldest(disk).await {
                 Ok(true) => {

@@ -41,7 +41,8 @@ pub struct Disk {
 impl Disk {
     /// A disk that cannot be prepared counts as failed, and the node goes on with its others.
     pub fn open(options: DiskOptions, segment_bytes: u64) -> Self {
-        let (root, files) = (&options.folder, Files::new(&options.folder));
+        let root = &options.folder;
+        let files = Files::new(&options.folder);
         let prepare = || -> tarn_proto::Result<Log> {
             for folder in ["quarantine", "log"]
                 .map(|name| root.join(name))
@@ -185,9 +186,10 @@ impl Disk {
 
     /// Whether `bytes` may be written in order to free as many. That may take most of the reserve.
     pub fn require_room_to_move(&self, bytes: u64) -> tarn_proto::Result<()> {
-        match bytes == 0 || self.status().available > bytes + self.options.reserve / 4 {
-            true => Ok(()),
-            false => Err(full()),
+        if bytes == 0 || self.status().available > bytes + self.options.reserve / 4 {
+            Ok(())
+        } else {
+            Err(full())
         }
     }
 }

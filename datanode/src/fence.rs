@@ -29,15 +29,15 @@ impl Datanode {
     }
 
     pub(crate) async fn fill(self: Arc<Self>, request: FillReplica) -> Result<()> {
-        let (name, tier, end) = (request.extent, request.tier(), request.length);
+        let name = request.extent;
+        let tier = request.tier();
+        let end = request.length;
         self.stop_writer(name.id).await?;
         let held = self
             .on_disk(move |store| store.salvage(name, tier, end))
             .await?;
-        let (mut start, coalesced) = (
-            held.length(),
-            held.is_coalesced().unwrap_or(request.coalesced),
-        );
+        let mut start = held.length();
+        let coalesced = held.is_coalesced().unwrap_or(request.coalesced);
         drop(held);
         while start < end {
             let blocks = self
@@ -80,8 +80,8 @@ impl Datanode {
             }
         }
         if let Some(extent) = remote {
-            let from_pack = match extent.is_coalesced() == request.coalesced {
-                true => good_blocks(
+            let from_pack = if extent.is_coalesced() == request.coalesced {
+                good_blocks(
                     self.ask_gateway(
                         extent,
                         &FetchRemoteBlocks {
@@ -90,8 +90,9 @@ impl Datanode {
                         },
                     )
                     .await,
-                ),
-                false => Err(other_layout()),
+                )
+            } else {
+                Err(other_layout())
             };
             match from_pack {
                 Ok(blocks) => return Ok(blocks),

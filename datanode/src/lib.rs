@@ -163,7 +163,9 @@ impl Datanode {
                 "the node has {LIVE_REPLICAS} open extents, which is its limit"
             )));
         }
-        let (name, tier, small) = (request.extent, request.tier(), request.small);
+        let name = request.extent;
+        let tier = request.tier();
+        let small = request.small;
         // In one step, or a caller that goes away would leave a replica that nobody can stop.
         let node = self.clone();
         self.on_disk(move |store| {
@@ -177,7 +179,8 @@ impl Datanode {
     }
 
     async fn store_whole(self: Arc<Self>, request: StoreReplica) -> Result<()> {
-        let (name, tier) = (request.extent, request.tier());
+        let name = request.extent;
+        let tier = request.tier();
         self.store
             .clone()
             .store_whole(name, tier, received(request.block)?)

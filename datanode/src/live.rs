@@ -79,11 +79,12 @@ impl Live {
         transport::within(TURN, self.until(|state| state.accepted >= offset)).await?;
         let end = self.change(|state| {
             state.require_open()?;
-            match state.accepted == offset {
-                true => Ok(self.accept(state, block, time)),
-                false => Err(Error::internal(
+            if state.accepted == offset {
+                Ok(self.accept(state, block, time))
+            } else {
+                Err(Error::internal(
                     "the primary sent two blocks for one offset",
-                )),
+                ))
             }
         })?;
         self.until_durable(end).await
@@ -101,7 +102,8 @@ impl Live {
     }
 
     async fn flush(self: Arc<Self>) {
-        let (mut outcome, mut spoiled) = (Ok(()), false);
+        let mut outcome = Ok(());
+        let mut spoiled = false;
         loop {
             let (blocks, time) = self.change(|state| {
                 state.durable = self.replica.length();
@@ -125,7 +127,8 @@ impl Live {
         if self.replica.is_logged() && self.disk.had_room_just_now() {
             return (self.replica.append_logged(&blocks, time).await, false);
         }
-        let (replica, disk) = (self.replica.clone(), self.disk.clone());
+        let replica = self.replica.clone();
+        let disk = self.disk.clone();
         let write = move || {
             if !disk.has_room() {
                 return (Err(disk::full()), false);
@@ -141,15 +144,16 @@ impl Live {
     /// Refuses further blocks, and returns when the file has stopped changing.
     pub async fn stop(&self) -> Result<()> {
         self.end(fenced());
-        match self
+        if self
             .state
             .subscribe()
             .wait_for(|state| !state.flushing)
             .await
             .is_ok_and(|state| !state.spoiled)
         {
-            true => Ok(()),
-            false => Err(Error::unavailable("the replica's disk has failed")),
+            Ok(())
+        } else {
+            Err(Error::unavailable("the replica's disk has failed"))
         }
     }
 

@@ -49,12 +49,11 @@ impl Order {
     fn suits_engine(&mut self, length: u64, end: u64, is_small: bool, is_logged: bool) -> bool {
         self.small_run = if is_small { self.small_run + 1 } else { 0 };
         self.large_bytes += if is_small { 0 } else { length };
-        match is_logged {
-            true => {
-                end <= LOGGED_BYTES
-                    && (is_small || self.large_bytes <= (end / 2).max(limits::BLOCK_BYTES as u64))
-            }
-            false => self.small_run <= SMALL_RUN,
+        if is_logged {
+            end <= LOGGED_BYTES
+                && (is_small || self.large_bytes <= (end / 2).max(limits::BLOCK_BYTES as u64))
+        } else {
+            self.small_run <= SMALL_RUN
         }
     }
 }

@@ -70,7 +70,8 @@ impl Datanode {
         length: u64,
         rate: Option<u64>,
     ) -> Result<Vec<u64>> {
-        let (mut start, mut damaged) = (0, Vec::new());
+        let mut start = 0;
+        let mut damaged = Vec::new();
         while start < length {
             let (end, found) = self
                 .on_disk(move |store| store.get(extent)?.verify(start..length))
@@ -96,7 +97,8 @@ impl Datanode {
     }
 
     async fn make_whole(self: Arc<Self>, name: ExtentName) -> Result<()> {
-        let (me, id) = (self.peers.me(), name.id);
+        let me = self.peers.me();
+        let id = name.id;
         let Some(extent) = self.rings.fate(name).await?.extent else {
             return Ok(());
         };
@@ -144,11 +146,9 @@ impl Datanode {
 
     /// Copies the blocks that the replica lacks or that are damaged, and tells whether it is coalesced.
     async fn mend(self: &Arc<Self>, extent: &Extent, length: u64, tier: i32) -> Result<bool> {
-        let (id, sources, remote) = (
-            extent.id,
-            self.sources(extent),
-            extent.remote.is_some().then_some(extent),
-        );
+        let id = extent.id;
+        let sources = self.sources(extent);
+        let remote = extent.remote.is_some().then_some(extent);
         let fill = FillReplica {
             extent: extent.name(),
             tier,
@@ -187,7 +187,9 @@ impl Datanode {
     }
 
     pub(crate) async fn migrate(self: Arc<Self>, request: MigrateReplica) -> Result<()> {
-        let (node, name, tier) = (self.clone(), request.extent, request.tier());
+        let node = self.clone();
+        let name = request.extent;
+        let tier = request.tier();
         let migrate = async move {
             node.on_disk(move |store| store.migrate(name.id, tier, request.length))
                 .await?;

@@ -18,7 +18,8 @@ impl Datanode {
         self: Arc<Self>,
         CoalesceReplica { extent }: CoalesceReplica,
     ) -> Result<Count> {
-        let (node, id) = (self.clone(), extent.id);
+        let node = self.clone();
+        let id = extent.id;
         let coalesce = async move {
             let (length, _) = node.own_replica(&extent)?;
             // In an earlier round, which another replica has failed.
@@ -40,7 +41,8 @@ impl Datanode {
 
     /// Returns the new replica's size.
     pub(crate) async fn rewrite(&self, extent: &Extent) -> Result<u64> {
-        let (name, (end, _)) = (extent.name(), self.own_replica(extent)?);
+        let name = extent.name();
+        let (end, _) = self.own_replica(extent)?;
         let sources = [vec![self.peers.me()], self.sources(extent)].concat();
         self.stop_writer(name.id).await?;
         let mut rewrite = self.on_disk(move |store| store.rewrite(name, end)).await?;

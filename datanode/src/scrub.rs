@@ -49,7 +49,8 @@ impl Scrubber {
     }
 
     async fn scrub(&self, id: ExtentId) -> Result<()> {
-        let (node, me) = (&self.node, self.node.peers.me());
+        let node = &self.node;
+        let me = self.node.peers.me();
         let Ok((name, _)) = node.on_disk(move |store| store.identify(id)).await else {
             return Ok(());
         };

@@ -126,7 +126,8 @@ fn read(
         io::ErrorKind::NotFound => Error::new(ErrorKind::NotFound, "no such transient file"),
         _ => error.into(),
     })?;
-    let (header, mut frames) = (header_of(&file)?, Frames::default());
+    let header = header_of(&file)?;
+    let mut frames = Frames::default();
     for offset in (start - start % BLOCK..end.min(header.length)).step_by(limits::BLOCK_BYTES) {
         frames.slices.extend(slice(&file, offset, &(start..end))?.1);
     }

@@ -61,9 +61,10 @@ pub fn is_leased(view: &View, id: u64) -> Result<bool> {
 }
 
 pub fn require_leased(view: &View, id: u64) -> Result<()> {
-    match is_leased(view, id)? {
-        true => Ok(()),
-        false => Err(Error::blocked(Obstacle::IdExpired(Nothing {}))),
+    if is_leased(view, id)? {
+        Ok(())
+    } else {
+        Err(Error::blocked(Obstacle::IdExpired(Nothing {})))
     }
 }
 

@@ -117,7 +117,8 @@ impl Metaserver {
         let heard = Arc::new(cluster::Heard::default());
         let operations = operations(service, heard.clone());
         let ring = self.host.start(id, operations, founders).await?;
-        let (rings, mut jobs) = (self.rings.clone(), Jobs::default());
+        let rings = self.rings.clone();
+        let mut jobs = Jobs::default();
         jobs.start(cluster::Steward::new(
             ring.clone(),
             self.peers.clone(),

@@ -39,9 +39,10 @@ struct State {
 
 impl Throttle {
     pub async fn report(self: Arc<Self>, report: ReportTraffic) -> Result<Allowances> {
-        match self.ring.get().is_some_and(|ring| ring.is_leader()) {
-            true => Ok(self.state.lock().note(report, Instant::now())),
-            false => Err(Error::unavailable("the throttling service has moved")),
+        if self.ring.get().is_some_and(|ring| ring.is_leader()) {
+            Ok(self.state.lock().note(report, Instant::now()))
+        } else {
+            Err(Error::unavailable("the throttling service has moved"))
         }
     }
 }
@@ -56,10 +57,8 @@ impl State {
         }: ReportTraffic,
         now: Instant,
     ) -> Allowances {
-        let (is_new, mut answer) = (
-            self.serials.insert(gateway, serial) != Some(serial),
-            Allowances::default(),
-        );
+        let is_new = self.serials.insert(gateway, serial) != Some(serial);
+        let mut answer = Allowances::default();
         for (account, report) in accounts {
             if is_new && report.traffic != Traffic::default() {
                 *self.unsaved.entry(account.clone()).or_default() += report.traffic;
@@ -142,7 +141,8 @@ mod tests {
 
     #[test]
     fn each_rate_is_split_among_the_gateways_that_are_hungry_for_it_and_alive() {
-        let (mut state, start) = (State::default(), Instant::now());
+        let mut state = State::default();
+        let start = Instant::now();
         let mut parts = |gateway, hungry, after| {
             state
                 .note(report(gateway, 0, hungry), start + after)

@@ -168,15 +168,15 @@ mod tests {
 
     #[test]
     fn shares_follow_any_assignments_and_never_outnumber_the_changes_of_ring() {
-        let (here, mut rng) = (RingId(1), StdRng::seed_from_u64(3));
+        let here = RingId(1);
+        let mut rng = StdRng::seed_from_u64(3);
         let names = ["", "a", "ab", "b", "c", "é"];
-        let (mut custody, mut rings) = (Custody::default(), [here; 6]);
+        let mut custody = Custody::default();
+        let mut rings = [here; 6];
         for _ in 0..5000 {
             let from = rng.random_range(0..6);
-            let (to, ring) = (
-                rng.random_range(from + 1..=6),
-                RingId(rng.random_range(1..4)),
-            );
+            let to = rng.random_range(from + 1..=6);
+            let ring = RingId(rng.random_range(1..4));
             let interval = Interval {
                 from: names[from].into(),
                 to: names[to % 6].into(),

@@ -32,7 +32,8 @@ pub fn steps<'a>(
     path: &'a Path,
     within: Option<&'a str>,
 ) -> impl Iterator<Item = (&'a str, &'a str)> {
-    let (text, root) = (path.qualified(), path.account().len() + 1);
+    let text = path.qualified();
+    let root = path.account().len() + 1;
     let above = text
         .rmatch_indices('/')
         .filter(|_| !path.is_root())

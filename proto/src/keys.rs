@@ -145,10 +145,8 @@ impl Key {
 
     /// Reads a file that holds a key in Base64.
     pub fn read(file: &Path) -> io::Result<Self> {
-        let (text, mut bytes) = (
-            Zeroizing::new(fs::read(file)?),
-            Zeroizing::new([0; 2 * KEY_BYTES]),
-        );
+        let text = Zeroizing::new(fs::read(file)?);
+        let mut bytes = Zeroizing::new([0; 2 * KEY_BYTES]);
         let length = BASE64_STANDARD
             .decode_slice(text.trim_ascii(), &mut bytes[..])
             .unwrap_or(0);

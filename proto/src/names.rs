@@ -14,33 +14,36 @@ pub fn check_account(name: &str) -> Result<()> {
     let is_plain = name
         .bytes()
         .all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'-'));
-    match is_plain && (1..=63).contains(&name.len()) && !name.starts_with('-') {
-        true => Ok(()),
-        false => Err(Error::invalid(
+    if is_plain && (1..=63).contains(&name.len()) && !name.starts_with('-') {
+        Ok(())
+    } else {
+        Err(Error::invalid(
             "an account's name is 1 to 63 lower-case letters, digits and hyphens, and starts with no hyphen",
-        )),
+        ))
     }
 }
 
 /// Requires a line of plain text. `what` is such as "a secret's scope".
 pub fn check_label(text: &str, what: &str) -> Result<()> {
-    match (1..=limits::LABEL_BYTES).contains(&text.len()) && !text.contains(char::is_control) {
-        true => Ok(()),
-        false => Err(Error::invalid(format!(
+    if (1..=limits::LABEL_BYTES).contains(&text.len()) && !text.contains(char::is_control) {
+        Ok(())
+    } else {
+        Err(Error::invalid(format!(
             "{what} is 1 to {} bytes of plain text",
             limits::LABEL_BYTES
-        ))),
+        )))
     }
 }
 
 /// Requires the name of a user or a group, which must be one that an ACL can spell.
 pub fn check_user(name: &str) -> Result<()> {
     check_label(name, "the name of a user or a group")?;
-    match name.contains([',', ':']) {
-        true => Err(Error::invalid(format!(
+    if name.contains([',', ':']) {
+        Err(Error::invalid(format!(
             "{name}: the name of a user or a group has no comma or colon"
-        ))),
-        false => Ok(()),
+        )))
+    } else {
+        Ok(())
     }
 }
 

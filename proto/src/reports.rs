@@ -219,10 +219,8 @@ impl v1::Account {
 impl v1::GetAccountResponse {
     /// What the account has used, in the order of [`v1::Quota::named`].
     pub fn used(&self) -> [u64; 6] {
-        let (traffic, holdings) = (
-            self.traffic.unwrap_or_default(),
-            self.holdings.unwrap_or_default(),
-        );
+        let traffic = self.traffic.unwrap_or_default();
+        let holdings = self.holdings.unwrap_or_default();
         [
             traffic.read_bytes,
             traffic.write_bytes,

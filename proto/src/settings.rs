@@ -66,7 +66,8 @@ pub fn interpret<T: Default + Serialize + DeserializeOwned>(table: &Table) -> Re
 pub fn assign<T: Default + Serialize>(mut table: &mut Table, assignment: &str) -> Result<()> {
     let malformed = || Error::invalid(format!("\"{}\" is not KEY=VALUE", Escaped(assignment)));
     let (key, text) = assignment.split_once('=').ok_or_else(malformed)?;
-    let (key, text) = (key.trim(), text.trim());
+    let key = key.trim();
+    let text = text.trim();
     let items = || {
         text.split(',')
             .map(str::trim)

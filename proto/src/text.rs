@@ -16,9 +16,12 @@ pub struct Escaped<'a>(pub &'a str);
 
 impl fmt::Display for Escaped<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.chars().try_for_each(|c| match is_steering(c) {
-            true => write!(f, "{}", c.escape_default()),
-            false => f.write_char(c),
+        self.0.chars().try_for_each(|c| {
+            if is_steering(c) {
+                write!(f, "{}", c.escape_default())
+            } else {
+                f.write_char(c)
+            }
         })
     }
 }
@@ -66,15 +69,13 @@ pub fn parse_duration(text: &str) -> Result<Duration> {
 
 /// A duration as [`parse_duration`] reads it, in the largest unit that is exact.
 pub fn show_duration(duration: Duration) -> String {
-    let (millis, units) = (
-        duration.as_millis(),
-        [
-            (86_400_000, "d"),
-            (3_600_000, "h"),
-            (60_000, "m"),
-            (1000, "s"),
-        ],
-    );
+    let millis = duration.as_millis();
+    let units = [
+        (86_400_000, "d"),
+        (3_600_000, "h"),
+        (60_000, "m"),
+        (1000, "s"),
+    ];
     let (scale, unit) = units
         .into_iter()
         .find(|(scale, _)| millis.is_multiple_of(*scale))

@@ -100,7 +100,8 @@ impl FromStr for TierPolicy {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
-        let (mut rules, mut policy) = (text.split(',').map(str::trim), Self::default());
+        let mut rules = text.split(',').map(str::trim);
+        let mut policy = Self::default();
         policy.set_tier(rules.next().unwrap_or_default().parse()?);
         for rule in rules {
             let (tier, age) = rule.split_once(" after ").ok_or_else(|| {

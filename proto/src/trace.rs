@@ -26,7 +26,8 @@ pub struct TraceId {
 impl TraceId {
     /// Sixteen hexadecimal digits.
     pub fn random() -> Self {
-        let (bits, mut bytes) = (rand::random::<u64>(), [0; LONGEST]);
+        let bits = rand::random::<u64>();
+        let mut bytes = [0; LONGEST];
         for (index, byte) in bytes[..16].iter_mut().enumerate() {
             *byte = b"0123456789abcdef"[(bits >> (4 * index)) as usize % 16];
         }

@@ -38,7 +38,8 @@ pub async fn run(client: &Client, out: &mut Output, command: AccessCommand) -> R
     };
     let (several, paths) = globs::expand_counted(client, paths).await;
     ensure!(resume.is_none() || !several, "--resume is for one path");
-    let (change, resume) = (&change, resume.as_deref());
+    let change = &change;
+    let resume = resume.as_deref();
     if !recursive {
         return each(
             paths.and_then(|path| async move { Ok(client.set_access(&path, change).await?) }),

@@ -122,15 +122,11 @@ async fn account(client: &Client, out: &mut Output, command: AccountCommand) -> 
 
 async fn show(client: &Client, out: &mut Output) -> Result<()> {
     let status = client.accounts().status().await?;
-    let (account, keys) = (
-        status.account.clone().unwrap_or_default(),
-        status.keys.clone().unwrap_or_default(),
-    );
-    let (traffic, quota, used) = (
-        status.traffic.unwrap_or_default(),
-        account.quota.unwrap_or_default().named(),
-        status.used(),
-    );
+    let account = status.account.clone().unwrap_or_default();
+    let keys = status.keys.clone().unwrap_or_default();
+    let traffic = status.traffic.unwrap_or_default();
+    let quota = account.quota.unwrap_or_default().named();
+    let used = status.used();
     let text = || {
         let rows = quota
             .iter()
@@ -172,10 +168,8 @@ async fn show(client: &Client, out: &mut Output) -> Result<()> {
 
 pub async fn whoami(client: &Client, out: &mut Output) -> Result<()> {
     let status = client.accounts().status().await?;
-    let (role, account) = (
-        status.role().name(),
-        status.account.unwrap_or_default().name,
-    );
+    let role = status.role().name();
+    let account = status.account.unwrap_or_default().name;
     Ok(out.item(
         || json!({"user": status.user, "groups": status.groups, "role": role, "account": account}),
         || {
@@ -192,7 +186,8 @@ async fn audit(client: &Client, out: &mut Output, since: Option<Duration>) -> Re
     let since = since
         .and_then(|back| SystemTime::now().checked_sub(back))
         .unwrap_or(SystemTime::UNIX_EPOCH);
-    let (mut lines, mut unreachable) = (client.accounts().audit(since).await?, Vec::new());
+    let mut lines = client.accounts().audit(since).await?;
+    let mut unreachable = Vec::new();
     out.open_array("")?;
     while let Some(line) = lines.try_next().await? {
         match line {

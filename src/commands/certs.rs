@@ -89,12 +89,11 @@ fn parameters(name: &str, hosts: Vec<String>, life: Duration) -> Result<Certific
 
 /// The certificate and the key of the authority in `dir`, which is made if there is none.
 fn authority(dir: &Path) -> Result<(String, KeyPair)> {
-    let (certificate, key) = (dir.join("ca.pem"), dir.join("ca.key"));
+    let certificate = dir.join("ca.pem");
+    let key = dir.join("ca.key");
     if !certificate.exists() {
-        let (pair, name) = (
-            KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?,
-            format!("Tarn authority {:016x}", folder::random_id()),
-        );
+        let pair = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
+        let name = format!("Tarn authority {:016x}", folder::random_id());
         let mut parameters = parameters(&name, Vec::new(), LONGEST_LIFE)?;
         parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
@@ -113,10 +112,8 @@ fn authority(dir: &Path) -> Result<(String, KeyPair)> {
 
 /// Has the authority in `dir` write `node.pem` for `hosts`, `node.key` and `ca.pem` into the folder `node`.
 pub fn issue(dir: &Path, node: &Path, hosts: Vec<String>, life: Duration) -> Result<()> {
-    let ((authority, authority_key), pair) = (
-        authority(dir)?,
-        KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?,
-    );
+    let (authority, authority_key) = authority(dir)?;
+    let pair = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
     let mut parameters = parameters("Tarn node", hosts, life)?;
     parameters.extended_key_usages = vec![
         ExtendedKeyUsagePurpose::ServerAuth,

@@ -64,8 +64,8 @@ impl Host {
 
     /// What sets it apart from the other nodes.
     fn identity(&self, keeps_metadata: bool) -> Vec<String> {
-        let ([door, client_address], [listen, peer_address]) =
-            (self.addresses(7700), self.addresses(7701));
+        let [door, client_address] = self.addresses(7700);
+        let [listen, peer_address] = self.addresses(7701);
         let roles = if keeps_metadata {
             "metadata,storage,gateway"
         } else {
@@ -121,7 +121,8 @@ fn plan(mut nodes: Nodes, hosts: &[Host], Deploy { remove, set, .. }: &Deploy) -
     model
         .get_mut("node")
         .and_then(|node| node.as_table_mut()?.remove("host"));
-    let (before, mut seeds) = (nodes.len(), view(&model)?.cluster.seeds);
+    let before = nodes.len();
+    let mut seeds = view(&model)?.cluster.seeds;
     // Unless someone has chosen a number, it grows with the cluster.
     let replicas = Some(view(&model)?.extent.replicas).filter(|_| before > 0);
     let replicas_follow = replicas.is_none_or(|replicas| replicas == before && before < COPIES);
@@ -255,7 +256,8 @@ pub fn run(options: &Deploy) -> Result<()> {
         "a host is named twice"
     );
     certs::check_life(*valid_for)?;
-    let (mut nodes, mut targets) = (Vec::new(), Vec::new());
+    let mut nodes = Vec::new();
+    let mut targets = Vec::new();
     for (name, table) in plan(existing(dir)?, &hosts, options)? {
         let config = Config::from_table(&table).with_context(|| name.clone())?;
         targets.extend(target(&config));

@@ -76,7 +76,8 @@ fn with_contents(client: &Client, top: Entry, local: PathBuf) -> BoxStream<'stat
     } else {
         stream::empty().boxed()
     };
-    let (prefix, folder) = (globs::child(&top.path, ""), local.clone());
+    let prefix = globs::child(&top.path, "");
+    let folder = local.clone();
     let contents = contents.and_then(move |entry| {
         // Whatever a gateway says, nothing is written outside the destination.
         let below = entry.path.strip_prefix(&prefix).filter(|below| {

@@ -51,12 +51,13 @@ pub async fn mv(
         if !into && destination.ends_with('/') && !client.stat(source.as_str()).await?.is_folder() {
             anyhow::bail!("{destination}: no such folder");
         }
-        match force {
-            true => Ok(client.rename_over(source.as_str(), &target).await?),
-            false => client
+        if force {
+            Ok(client.rename_over(source.as_str(), &target).await?)
+        } else {
+            client
                 .rename(source.as_str(), &target)
                 .await
-                .map_err(add_force),
+                .map_err(add_force)
         }
     };
     each(sources.and_then(move_one)).await

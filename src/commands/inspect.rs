@@ -35,17 +35,20 @@ pub async fn ls(client: &Client, out: &mut Output, options: Ls) -> Result<()> {
                 entry.name()
             });
             let access = access_of(&entry);
-            let line = || match options.long {
-                true => format!(
-                    "{:6} {:10} {:8} {:8} {:>12} {} {name}",
-                    entry.kind(),
-                    access.mode_text(),
-                    access.owner,
-                    access.group,
-                    size(entry.length, options.units),
-                    time(entry.modified)
-                ),
-                false => name.to_string(),
+            let line = || {
+                if options.long {
+                    format!(
+                        "{:6} {:10} {:8} {:8} {:>12} {} {name}",
+                        entry.kind(),
+                        access.mode_text(),
+                        access.owner,
+                        access.group,
+                        size(entry.length, options.units),
+                        time(entry.modified)
+                    )
+                } else {
+                    name.to_string()
+                }
             };
             out.item(|| json::entry(&entry), line)?;
             next = entries.try_next().await?;
@@ -157,7 +160,8 @@ pub async fn locate(client: &Client, out: &mut Output, path: String) -> Result<(
 }
 
 async fn show_extents(out: &mut Output, file: &Located) -> Result<()> {
-    let (entry, mut extents) = (file.entry(), file.extents());
+    let entry = file.entry();
+    let mut extents = file.extents();
     out.open_array(&format!(
         r#"{{"path":{},"length":{},"extents":"#,
         json!(entry.path),

@@ -83,10 +83,8 @@ pub async fn run(cli: Cli) -> Result<()> {
                 .account
                 .into_iter()
                 .fold(config.with_environment(), tarn_client::Config::account);
-            let (client, id) = (
-                Client::connect(config.clone()).await?,
-                cli.request_id.unwrap_or_else(TraceId::random),
-            );
+            let client = Client::connect(config.clone()).await?;
+            let id = cli.request_id.unwrap_or_else(TraceId::random);
             let outcome = id
                 .scope(Box::pin(use_cluster(command, &client, config, cli.json)))
                 .await;
@@ -217,7 +215,8 @@ async fn use_cluster(
 
 /// Goes on after a path that fails, as the shell's tools do, unless the rest would fail too.
 async fn each(outcomes: impl Stream<Item = Result<()>>) -> Result<()> {
-    let (mut outcomes, mut failed) = (std::pin::pin!(outcomes), false);
+    let mut outcomes = std::pin::pin!(outcomes);
+    let mut failed = false;
     while let Some(outcome) = outcomes.next().await {
         let Err(error) = outcome else { continue };
         if crate::is_closed_pipe(&error)

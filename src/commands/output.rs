@@ -61,13 +61,14 @@ impl Output {
     }
 
     fn separate(&mut self) -> io::Result<()> {
-        match self
+        if self
             .arrays
             .last_mut()
             .is_some_and(|has_items| std::mem::replace(has_items, true))
         {
-            true => self.write_all(b",\n"),
-            false => Ok(()),
+            self.write_all(b",\n")
+        } else {
+            Ok(())
         }
     }
 

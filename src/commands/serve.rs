@@ -42,10 +42,8 @@ pub async fn index_credentials(config: &Config) -> Result<BTreeMap<String, Strin
 
 /// Listens for SIGINT and SIGTERM from now on, and ends at the first.
 pub fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let (mut interrupt, mut terminate) = (
-        signal(SignalKind::interrupt())?,
-        signal(SignalKind::terminate())?,
-    );
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut terminate = signal(SignalKind::terminate())?;
     Ok(async move {
         tokio::select! {
             _ = interrupt.recv() => {}

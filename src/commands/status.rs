@@ -40,7 +40,8 @@ fn unsettled(status: &ClusterStatus) -> Option<&str> {
 }
 
 async fn settled(client: &Client, patience: Duration) -> Result<ClusterStatus> {
-    let (start, spinner) = (Instant::now(), super::output::spinner());
+    let start = Instant::now();
+    let spinner = super::output::spinner();
     loop {
         let status = client.status().await?;
         match unsettled(&status) {
@@ -99,11 +100,9 @@ fn verdict(status: &ClusterStatus) -> String {
         .iter()
         .all(|problem| problem.severity() == Severity::Notice);
     let problems = status.problems.iter().map(|problem| {
-        let (severity, text, remedy) = (
-            problem.severity().name(),
-            Escaped(&problem.text),
-            Escaped(&problem.remedy),
-        );
+        let severity = problem.severity().name();
+        let text = Escaped(&problem.text);
+        let remedy = Escaped(&problem.remedy);
         format!(
             "{} {}: {text}\n    {remedy}",
             severity.to_uppercase(),
@@ -151,7 +150,8 @@ fn ring_table(rings: &[RingStatus]) -> String {
 }
 
 pub async fn df(client: &Client, out: &mut Output, units: Units) -> Result<()> {
-    let (status, usage) = (client.status().await?, client.usage().await?);
+    let status = client.status().await?;
+    let usage = client.usage().await?;
     let disks = || status.disks();
     let total = DiskStatus {
         capacity: disks().map(|(_, disk)| disk.capacity).sum(),

@@ -23,9 +23,10 @@ impl<W: Write> Printable<W> {
         let mut shown = String::new();
         for chunk in bytes.utf8_chunks() {
             for c in chunk.valid().replace("\r\n", "\n").chars() {
-                match is_steering(c) && !matches!(c, '\n' | '\t') {
-                    true => shown.extend(c.escape_default()),
-                    false => shown.push(c),
+                if is_steering(c) && !matches!(c, '\n' | '\t') {
+                    shown.extend(c.escape_default())
+                } else {
+                    shown.push(c)
                 }
             }
             shown.extend(chunk.invalid().iter().map(|byte| format!("\\x{byte:02x}")));

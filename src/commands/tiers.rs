@@ -68,10 +68,8 @@ fn report(out: &mut Output, path: &str, verb: &str, progress: TierProgress) -> R
 }
 
 async fn show(client: &Client, out: &mut Output, path: &str, units: Units) -> Result<()> {
-    let (tier, summary) = (
-        client.tier(path).await?,
-        client.summarize_tiers(path).await?,
-    );
+    let tier = client.tier(path).await?;
+    let summary = client.summarize_tiers(path).await?;
     let bytes = [
         ("ssd", summary.ssd),
         ("hdd", summary.hdd),
@@ -213,10 +211,8 @@ fn parse_credentials(text: &str) -> Result<BTreeMap<String, String>> {
             .trim_start_matches("export ")
             .split_once('=')
             .with_context(|| format!("line {number} is not NAME=VALUE"))?;
-        let (name, value) = (
-            name.trim().to_lowercase(),
-            value.trim().trim_matches(['"', '\'']),
-        );
+        let name = name.trim().to_lowercase();
+        let value = value.trim().trim_matches(['"', '\'']);
         ensure!(
             credentials
                 .insert(name.trim_start_matches("aws_").into(), value.into())
@@ -236,10 +232,8 @@ fn state(remote: &Remote) -> &'static str {
 }
 
 fn remote_json(status: &RemoteStatus) -> Value {
-    let (remote, used) = (
-        status.remote.clone().unwrap_or_default(),
-        status.used.unwrap_or_default(),
-    );
+    let remote = status.remote.clone().unwrap_or_default();
+    let used = status.used.unwrap_or_default();
     json!({
         "id": remote.id,
         "url": remote.url,
@@ -262,10 +256,8 @@ fn remote_json(status: &RemoteStatus) -> Value {
 }
 
 fn remote_row(status: &RemoteStatus) -> [String; 10] {
-    let (remote, used) = (
-        status.remote.clone().unwrap_or_default(),
-        status.used.unwrap_or_default(),
-    );
+    let remote = status.remote.clone().unwrap_or_default();
+    let used = status.used.unwrap_or_default();
     let state = format!(
         "{}{}",
         state(&remote),

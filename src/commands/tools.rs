@@ -56,10 +56,8 @@ pub async fn console(
 }
 
 pub async fn env(client: &Client, config: &Config, out: &mut Output) -> Result<()> {
-    let (credentials, url) = (
-        client.accounts().tool_credentials().await?,
-        http_url(config).await?,
-    );
+    let credentials = client.accounts().tool_credentials().await?;
+    let url = http_url(config).await?;
     let authorities = config.authorities().map(Path::to_string_lossy);
     let variables = [
         ("TARN_TOKEN", config.expose_token()),
@@ -98,10 +96,8 @@ fn properties(pairs: &[(&str, &str)]) -> String {
 }
 
 pub async fn hadoop_config(client: &Client, config: &Config, dir: &Path) -> Result<()> {
-    let (token, dir) = (
-        Token::parse(&client.accounts().tool_credentials().await?.delegation)?,
-        std::path::absolute(dir)?,
-    );
+    let token = Token::parse(&client.accounts().tool_credentials().await?.delegation)?;
+    let dir = std::path::absolute(dir)?;
     // Hadoop would read a list, or a variable.
     let shown = dir
         .to_str()

@@ -91,7 +91,8 @@ impl Config {
     }
 
     fn admission_options(&self) -> AdmissionOptions {
-        let (oidc, gateway) = (self.oidc.clone(), &self.gateway);
+        let oidc = self.oidc.clone();
+        let gateway = &self.gateway;
         let oidc = OidcOptions {
             issuer: oidc.issuer,
             audience: oidc.audience,

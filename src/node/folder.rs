@@ -93,7 +93,8 @@ impl Folders {
             has_joined: false,
             has_rings: false,
         });
-        let (name, shown) = (identity.cluster_name.clone(), root.display());
+        let name = identity.cluster_name.clone();
+        let shown = root.display();
         ensure!(
             name == config.cluster.name,
             "{shown}: belongs to another cluster, {name:?}; check node.dir and cluster.name"

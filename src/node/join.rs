@@ -17,9 +17,10 @@ use super::folder::{Folders, random_id};
 use crate::config::Config;
 
 pub fn seeds(config: &Config) -> Vec<String> {
-    match config.cluster.seeds.is_empty() {
-        true => vec![config.node.listen.clone()],
-        false => config.cluster.seeds.clone(),
+    if config.cluster.seeds.is_empty() {
+        vec![config.node.listen.clone()]
+    } else {
+        config.cluster.seeds.clone()
     }
 }
 
@@ -45,9 +46,12 @@ pub fn require_format(seed: &str, greeting: &Greeting) -> tarn_proto::Result<()>
 
 /// Learns the cluster's id and epoch, waiting for the seeds if the node has not joined before.
 pub async fn join(config: &Config, guard: &Guard, folders: &mut Folders) -> Result<ClusterId> {
-    let (seeds, dir, mut told) = (seeds(config), config.node.dir.display(), Instant::now());
+    let seeds = seeds(config);
+    let dir = config.node.dir.display();
+    let mut told = Instant::now();
     loop {
-        let (mut answers, mut trouble) = (Vec::new(), String::new());
+        let mut answers = Vec::new();
+        let mut trouble = String::new();
         for (seed, greeting) in greet(guard, &seeds).await {
             match greeting {
                 Ok(greeting) => answers.push((seed, greeting)),

@@ -25,7 +25,9 @@ pub struct Restored;
 impl Node {
     /// Runs until the cluster refuses this node, or a ring cannot start.
     pub(super) async fn keep_membership(self: &Arc<Self>) -> Result<()> {
-        let (start, mut lost, mut strangers) = (Instant::now(), true, HashSet::new());
+        let start = Instant::now();
+        let mut lost = true;
+        let mut strangers = HashSet::new();
         loop {
             self.peers.stay_awake()?;
             // The seeds may have moved, or have come up only now.
@@ -54,7 +56,8 @@ impl Node {
             lost = outcome.is_err();
             match outcome {
                 Ok(Some(map)) => {
-                    let (node, copy) = (self.clone(), map.clone());
+                    let node = self.clone();
+                    let copy = map.clone();
                     if let Err(error) =
                         tokio::task::spawn_blocking(move || node.folders.save_map(&copy)).await?
                     {
@@ -86,7 +89,9 @@ impl Node {
 
     /// Returns the map if it has changed.
     async fn heartbeat(&self) -> tarn_proto::Result<Option<ClusterMap>> {
-        let (map, me, founders) = (self.peers.map(), self.describe(), self.founders());
+        let map = self.peers.map();
+        let me = self.describe();
+        let founders = self.founders();
         if map.rings.is_empty() && !founders.is_empty() {
             self.rings
                 .call(RingId::CLUSTER, &FoundCluster { members: founders })
@@ -129,7 +134,8 @@ impl Node {
     }
 
     fn describe(&self) -> wire::Node {
-        let (config, disks) = (&self.config, self.disks());
+        let config = &self.config;
+        let disks = self.disks();
         let known = self
             .peers
             .map()

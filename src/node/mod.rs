@@ -65,7 +65,8 @@ pub async fn run(
             .write(&config.cluster.key_file)
             .with_context(|| config.cluster.key_file.display().to_string())?;
     }
-    let (guard, cluster_key) = (config.guard()?, config.cluster_key()?);
+    let guard = config.guard()?;
+    let cluster_key = config.cluster_key()?;
     let guard = Guard {
         cluster_key: Some(cluster_key.clone()),
         ..guard

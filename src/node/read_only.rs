@@ -57,11 +57,9 @@ pub fn open(config: &Config, credentials: BTreeMap<String, String>) -> Result<Ar
         restored: 0,
     };
     let peers = Peers::new(NodeId(folder::random_id()), cluster, config.guard()?);
-    let (name, host, rack) = (
-        config.node.name.clone(),
-        config.node.host.clone(),
-        config.node.rack.clone(),
-    );
+    let name = config.node.name.clone();
+    let host = config.node.host.clone();
+    let rack = config.node.rack.clone();
     let me = Node {
         id: peers.me(),
         name,
@@ -78,10 +76,8 @@ pub fn open(config: &Config, credentials: BTreeMap<String, String>) -> Result<Ar
     });
     peers.confirm_map();
 
-    let (rings, mut routes) = (
-        Rings::frozen(peers.clone(), mirror.clone()),
-        Routes::default(),
-    );
+    let rings = Rings::frozen(peers.clone(), mirror.clone());
+    let mut routes = Routes::default();
     tarn_metaserver::add_key_routes(
         config.key_options(cluster_key.clone()),
         peers.clone(),
@@ -121,15 +117,13 @@ pub async fn run(
     super::allow_many_files();
     tarn_proto::faults::watch(&config.node.dir);
     let node = open(&config, credentials)?;
-    let (
-        ReadOnly {
-            gateway,
-            peers,
-            jobs,
-            ..
-        },
-        stay_awake,
-    ) = (&*node, node.clone().stay_awake());
+    let ReadOnly {
+        gateway,
+        peers,
+        jobs,
+        ..
+    } = &*node;
+    let stay_awake = node.clone().stay_awake();
     let mut servers = Servers::start(&config).await?;
     gateway.start_jobs(&mut *jobs.lock().await);
     let site = servers.site.clone();

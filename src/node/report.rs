@@ -25,7 +25,8 @@ pub fn basics(config: &Config, gateway: Option<&Gateway>) -> NodeReport {
 
 impl Node {
     pub(super) async fn report(self: Arc<Self>, _: Probe) -> Result<NodeReport> {
-        let (mut jobs, mut rings) = (self.jobs.lock().await.report(), Vec::new());
+        let mut jobs = self.jobs.lock().await.report();
+        let mut rings = Vec::new();
         if let Some(metaserver) = &self.metaserver {
             rings = metaserver.report();
             jobs.extend(metaserver.jobs().await);
@@ -44,7 +45,8 @@ impl Node {
     /// Why clients are better off with another node. A ring that is away for all nodes is no such reason, unless
     /// it is the cluster ring.
     fn obstacle(&self, members: &[MemberReport]) -> Option<String> {
-        let (map, me) = (self.peers.map(), self.peers.me());
+        let map = self.peers.map();
+        let me = self.peers.me();
         if !self.is_serving.load(Ordering::Relaxed) || map.account(names::DEFAULT_ACCOUNT).is_none()
         {
             return Some("it is starting".into());

@@ -22,7 +22,8 @@ pub async fn append_records(
     appender: usize,
     count: usize,
 ) -> BTreeMap<u64, String> {
-    let (mut records, mut file) = (BTreeMap::new(), client.appender(path).unwrap().create(true));
+    let mut records = BTreeMap::new();
+    let mut file = client.appender(path).unwrap().create(true);
     for index in 0..count {
         records.insert(
             file.append(record(appender, index)).await.unwrap(),

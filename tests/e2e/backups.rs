@@ -250,7 +250,8 @@ async fn fsck_finds_the_references_that_a_ring_from_another_time_breaks() {
             file,
         )
     };
-    let ((early, _), (late, file)) = (manifest("early"), manifest("backups"));
+    let (early, _) = manifest("early");
+    let (late, file) = manifest("backups");
 
     for (ring, damaged) in [
         ("7", vec![]),

@@ -19,7 +19,8 @@ impl Line {
     }
 
     fn send(&self, serial: u64, method: &str, request: impl Message) {
-        let (method, request) = (method.into(), request.encode_to_vec().into());
+        let method = method.into();
+        let request = request.encode_to_vec().into();
         self.0
             .unbounded_send(Call {
                 serial,
@@ -56,10 +57,8 @@ fn read(length: Option<u64>) -> ReadRequest {
 async fn a_call_that_waits_holds_up_no_other() {
     let cluster = Cluster::start(1, &[]);
     cluster.feed(&["put", "-", "/f"], "bytes");
-    let (mut line, pause) = (
-        Line::open(api(&cluster, 1).await).await,
-        cluster.arm(1, "read.start", "pause"),
-    );
+    let mut line = Line::open(api(&cluster, 1).await).await;
+    let pause = cluster.arm(1, "read.start", "pause");
     line.send(7, "Read", read(Some(3)));
     pause.hit().await;
     line.send(8, "Stat", stat("/f"));
@@ -135,7 +134,8 @@ async fn a_stream_does_not_outlive_its_token() {
 #[tokio::test]
 async fn files_read_back_on_both_sides_of_each_limit() {
     let cluster = Cluster::start(1, &["extent.max_size=64KiB"]);
-    let (client, mut api) = (cluster.client().await, api(&cluster, 1).await);
+    let client = cluster.client().await;
+    let mut api = api(&cluster, 1).await;
     let most = limits::SMALL_READ_BYTES;
     for length in [
         0,
@@ -145,7 +145,8 @@ async fn files_read_back_on_both_sides_of_each_limit() {
         most,
         most + 1,
     ] {
-        let (path, data) = (format!("/{length}"), noise(2, length));
+        let path = format!("/{length}");
+        let data = noise(2, length);
         client
             .put(&path, data.clone(), CreateOptions::new())
             .await

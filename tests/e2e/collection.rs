@@ -206,10 +206,8 @@ async fn one_clock_that_is_ahead_ends_no_retention_and_a_purge_spares_later_dele
     client.undelete("/early").await.unwrap();
 
     client.delete("/early").await.unwrap();
-    let (pause, purger) = (
-        cluster.arm(1, "collect.reaped", "pause"),
-        cluster.client_of(1).await,
-    );
+    let pause = cluster.arm(1, "collect.reaped", "pause");
+    let purger = cluster.client_of(1).await;
     let purge = tokio::spawn(async move { purger.admin().purge().await });
     pause.hit().await;
     let deleted = tarn_proto::now();

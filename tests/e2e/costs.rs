@@ -52,7 +52,8 @@ async fn commits(client: &Client) -> u64 {
 #[tokio::test]
 async fn each_operation_makes_only_the_calls_that_it_needs() {
     let cluster = Cluster::start(3, &[]);
-    let (client, new) = (&cluster.client_of(1).await, CreateOptions::new);
+    let client = &cluster.client_of(1).await;
+    let new = CreateOptions::new;
     // The first of each kind takes ids and keys.
     client
         .put("/large", noise(1, 1 << 20), new())

@@ -128,7 +128,8 @@ async fn a_move_or_a_ring_that_makes_no_sense_is_refused() {
         assert!(message.contains(cause), "{command}: {message}");
     }
     for index in 0..128 {
-        let (from, to) = (format!("{index:03}"), format!("{index:03}x"));
+        let from = format!("{index:03}");
+        let to = format!("{index:03}x");
         let outcome = client.admin().move_region("/d", &from..&to, 6).await;
         assert_eq!(
             outcome.map_err(|error| error.kind()),
@@ -184,7 +185,8 @@ async fn a_page_sees_a_file_once_while_it_is_renamed_between_rings() {
 #[tokio::test]
 async fn an_ancestor_that_moves_or_is_deleted_between_two_hops_is_not_passed() {
     let (cluster, _) = three_rings(3, &[]).await;
-    let (slow, other) = (cluster.client_of(1).await, cluster.client_of(2).await);
+    let slow = cluster.client_of(1).await;
+    let other = cluster.client_of(2).await;
     for point in ["route.referred", "grant.issued"] {
         for (event, writes) in [
             ("move", false),
@@ -200,15 +202,14 @@ async fn an_ancestor_that_moves_or_is_deleted_between_two_hops_is_not_passed() {
             if point == "route.referred" {
                 other.stat(&format!("{top}/a/f")).await.unwrap();
             }
-            let (pause, slow, folder) = (
-                cluster.arm(1, point, "pause"),
-                slow.clone(),
-                format!("{top}/a"),
-            );
+            let pause = cluster.arm(1, point, "pause");
+            let slow = slow.clone();
+            let folder = format!("{top}/a");
             let delayed = tokio::spawn(async move {
-                match writes {
-                    true => slow.make_folder(&format!("{folder}/late")).await,
-                    false => slow.stat(&format!("{folder}/f")).await.map(drop),
+                if writes {
+                    slow.make_folder(&format!("{folder}/late")).await
+                } else {
+                    slow.stat(&format!("{folder}/f")).await.map(drop)
                 }
             });
             pause.hit().await;
@@ -236,7 +237,8 @@ async fn an_ancestor_that_moves_or_is_deleted_between_two_hops_is_not_passed() {
 #[tokio::test]
 async fn a_retry_after_its_region_or_its_ancestor_moved_takes_no_second_effect() {
     let (cluster, client) = three_rings(3, &[]).await;
-    let (mut first, mut second) = (api(&cluster, 1).await, api(&cluster, 2).await);
+    let mut first = api(&cluster, 1).await;
+    let mut second = api(&cluster, 2).await;
     folder_in(&client, "/d", 6).await;
     folder_in(&client, "/e", 7).await;
     put(&client, "/d/deleted", "1").await;
@@ -285,7 +287,8 @@ async fn a_retry_after_its_region_or_its_ancestor_moved_takes_no_second_effect()
 #[tokio::test]
 async fn two_moves_that_each_stay_within_one_ring_never_form_a_loop() {
     let (cluster, client) = three_rings(3, &[]).await;
-    let (one, two) = (cluster.client_of(1).await, cluster.client_of(2).await);
+    let one = cluster.client_of(1).await;
+    let two = cluster.client_of(2).await;
     for point in ["move.departing", "move.arriving", "nowhere"] {
         let at = |path: &str| format!("/{point}/{path}");
         for (folder, ring) in [("p", 6), ("q", 7), ("p/a/x", 7), ("q/b/y", 6)] {
@@ -512,7 +515,8 @@ async fn a_rename_that_stalled_does_not_report_what_happened_after_its_rollback(
     let (cluster, client) = three_rings(4, &[]).await;
     folder_in(&client, "/e", 6).await;
     put(&client, "/f", "x").await;
-    let (slow, other) = (cluster.client_of(4).await, cluster.client_of(1).await);
+    let slow = cluster.client_of(4).await;
+    let other = cluster.client_of(1).await;
     let pause = cluster.arm(4, "move.departing", "pause");
     let overtake = async {
         pause.hit().await;
@@ -550,7 +554,8 @@ async fn a_folder_is_renamed_amid_concats_that_never_leave_a_gap() {
         folder_in(&client, &format!("{top}/d"), ring).await;
         let mut workers = tokio::task::JoinSet::new();
         for worker in 0..24 {
-            let (client, file) = (client.clone(), format!("{top}/d/{worker}"));
+            let client = client.clone();
+            let file = format!("{top}/d/{worker}");
             put(&client, &file, "x").await;
             workers.spawn(async move {
                 for (source, target) in [("", "-b"), ("-b", "")].into_iter().cycle() {

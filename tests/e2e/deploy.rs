@@ -33,7 +33,8 @@ fn a_cluster_grows_and_keeps_its_keys_and_what_was_set() {
             .status
             .success()
     );
-    let (cluster_key, certificate) = (read("z/cluster.key"), read("z/node.pem"));
+    let cluster_key = read("z/cluster.key");
+    let certificate = read("z/node.pem");
     assert_eq!(key("z", "extent.replicas"), "1");
 
     assert!(

@@ -65,7 +65,8 @@ async fn a_full_disk_serves_reads_and_deletes_refuses_writes_and_recovers() {
         );
         cluster.up(&[reserve]);
         let client = cluster.client().await;
-        let (mut log, mut appended) = (client.appender("/log").unwrap().create(true), 0);
+        let mut log = client.appender("/log").unwrap().create(true);
+        let mut appended = 0;
         let refusal = loop {
             match log.append(noise(appended, 1 << 20)).await {
                 Ok(_) => appended += 1,
@@ -120,10 +121,8 @@ async fn a_block_whose_fsync_failed_is_cut_off_and_never_counted() {
         .await
         .unwrap();
     let file = cluster.replica_file(3, &extents(&client, "/f").await[0]);
-    let (before, failing) = (
-        fs::read(&file).unwrap(),
-        cluster.arm(3, "fail-data-sync", ""),
-    );
+    let before = fs::read(&file).unwrap();
+    let failing = cluster.arm(3, "fail-data-sync", "");
 
     client.append("/f", "two").await.unwrap();
     assert_eq!(client.read("/f").await.unwrap(), "one two");

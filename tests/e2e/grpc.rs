@@ -234,11 +234,9 @@ async fn nonsense_is_refused_as_invalid() {
 #[tokio::test]
 async fn every_change_sent_twice_through_two_gateways_happens_once() {
     let cluster = Cluster::start(3, &[]);
-    let (mut first, mut second, client) = (
-        api(&cluster, 1).await,
-        api(&cluster, 2).await,
-        cluster.client().await,
-    );
+    let mut first = api(&cluster, 1).await;
+    let mut second = api(&cluster, 2).await;
+    let client = cluster.client().await;
     macro_rules! twice {
         ($method:ident, $request:expr $(, $between:expr)?) => {{
             let request = $request;
@@ -374,11 +372,9 @@ async fn every_change_sent_twice_through_two_gateways_happens_once() {
 #[tokio::test]
 async fn a_retried_append_finds_itself_whatever_became_of_the_file() {
     let cluster = Cluster::start(3, &["extent.max_size=64KiB"]);
-    let (mut first, mut second, client) = (
-        api(&cluster, 1).await,
-        api(&cluster, 2).await,
-        cluster.client().await,
-    );
+    let mut first = api(&cluster, 1).await;
+    let mut second = api(&cluster, 2).await;
+    let client = cluster.client().await;
     for event in [
         "nothing",
         "new extents",
@@ -439,7 +435,8 @@ async fn a_retried_append_finds_itself_whatever_became_of_the_file() {
 #[tokio::test]
 async fn a_writer_that_stops_renewing_is_fenced_and_keeps_what_it_wrote() {
     let cluster = Cluster::start(1, &["writer.lease_timeout=1s"]);
-    let (mut api, client) = (api(&cluster, 1).await, cluster.client().await);
+    let mut api = api(&cluster, 1).await;
+    let client = cluster.client().await;
     for (path, data) in [("/silent", ""), ("/wrote", "kept")] {
         let create = CreateRequest {
             request_id: id(),

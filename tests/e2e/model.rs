@@ -390,10 +390,8 @@ async fn perform(
             overwrite,
             parts,
         } => {
-            let (data, options) = (
-                noise(data.0, data.1),
-                CreateOptions::new().parents(parents).overwrite(overwrite),
-            );
+            let data = noise(data.0, data.1);
+            let options = CreateOptions::new().parents(parents).overwrite(overwrite);
             let mut staged = Vec::new();
             for part in 0..parts {
                 staged.push(client.stage(path).await?);
@@ -526,10 +524,8 @@ async fn random_operations_agree_with_the_model() {
 #[tokio::test(flavor = "multi_thread")]
 async fn they_agree_while_custody_moves_between_three_rings_a_service() {
     let cluster = Cluster::start(3, &["extent.max_size=64KiB"]);
-    let (client, paths) = (
-        cluster.client().await,
-        Arc::new(Mutex::new(vec![String::new()])),
-    );
+    let client = cluster.client().await;
+    let paths = Arc::new(Mutex::new(vec![String::new()]));
     let known = paths.clone();
     let pick = move |rng: &mut StdRng| absolute(known.lock().choose(rng).unwrap()).to_owned();
     let shuffler = shuffler::start(client.clone(), 0, pick).await;
@@ -567,10 +563,8 @@ async fn run_sequences(cluster: &Cluster, paths: &Mutex<Vec<String>>) {
             *paths.lock() = model.0.keys().cloned().collect();
             let (path, operation) = model.pick(&mut rng);
             let actual = perform(clients.choose(&mut rng).unwrap(), &path, &operation).await;
-            let (expected, note) = (
-                model.run(&path, &operation),
-                format!("{:?}", actual.as_ref().err()),
-            );
+            let expected = model.run(&path, &operation);
+            let note = format!("{:?}", actual.as_ref().err());
             assert_eq!(
                 actual.map_err(|error| error.kind()),
                 expected,

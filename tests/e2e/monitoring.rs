@@ -40,7 +40,8 @@ async fn problems(client: &Client) -> Vec<String> {
 #[tokio::test]
 async fn a_healthy_cluster_is_ready_counts_its_work_and_logs_no_warning() {
     let mut cluster = Cluster::start(3, &["log.format=json"]);
-    let (all, client) = (&[1, 2, 3], cluster.client().await);
+    let all = &[1, 2, 3];
+    let client = cluster.client().await;
     for node in all {
         let address = &cluster.gateway(*node);
         assert_eq!(
@@ -182,11 +183,10 @@ async fn status_says_what_is_wrong_and_what_to_do() {
         .replicas
         .remove(0)
         .node;
-    let (down, up) = (
-        crate::cluster::number(&alone),
-        crate::cluster::number(&alone) % 3 + 1,
-    );
-    let (client, others) = (cluster.client_of(up).await, [up, up % 3 + 1]);
+    let down = crate::cluster::number(&alone);
+    let up = crate::cluster::number(&alone) % 3 + 1;
+    let client = cluster.client_of(up).await;
+    let others = [up, up % 3 + 1];
     cluster.kill(down);
     let expected = ["ExtentsMissing", "NodeDown", "ExtentsUnderReplicated"];
     eventually("the diagnosis", async || {
@@ -252,7 +252,8 @@ async fn a_node_without_a_gateway_is_alive_before_it_is_ready() {
     let mut cluster = Cluster::start(1, &[]);
     cluster.stop();
     let address = |offset: u16| format!("127.0.0.1:{}", cluster.ports.first + offset);
-    let (file, monitor) = (cluster.dir.path().join("store.toml"), &address(21));
+    let file = cluster.dir.path().join("store.toml");
+    let monitor = &address(21);
     let config = format!(
         "node = {{name = 'store', dir = 'store', roles = ['storage'], listen = {:?}}}\n\
          cluster = {{seeds = [{:?}], key_file = 'keys/cluster.key'}}",
@@ -312,14 +313,15 @@ async fn the_consoles_calls_need_the_tokens_and_roles_that_others_do() {
     };
     let call = |token: &str, line: &str| {
         let request = line.replacen(' ', " /console/api/", 1);
-        match line.starts_with("POST") {
-            true => http(&cluster.gateway(1), &request, "", &format!("token={token}")),
-            false => http(
+        if line.starts_with("POST") {
+            http(&cluster.gateway(1), &request, "", &format!("token={token}"))
+        } else {
+            http(
                 &cluster.gateway(1),
                 &request,
                 &format!("authorization: Bearer {token}\r\n"),
                 "",
-            ),
+            )
         }
     };
     let code = |token: &str, line: &str| call(token, line)[9..12].parse::<u16>().unwrap();

@@ -36,7 +36,8 @@ fn up(dir: &Path, port: u16, more: &[&str]) -> String {
 
 #[tokio::test]
 async fn nodes_with_one_role_each_make_a_cluster_that_spreads_over_racks_and_disks() {
-    let (dir, ports) = (tempfile::tempdir().unwrap(), Ports::take());
+    let dir = tempfile::tempdir().unwrap();
+    let ports = Ports::take();
     let address = |offset: u16| format!("127.0.0.1:{}", ports.first + offset);
     let storage = |rack: &str, disks: &str| {
         format!("node.roles = ['storage']\nnode.rack = {rack:?}\nstorage.disks = {disks}")
@@ -125,7 +126,8 @@ async fn nodes_with_one_role_each_make_a_cluster_that_spreads_over_racks_and_dis
 
 #[test]
 fn a_port_in_use_or_a_wrong_key_leaves_no_folder() {
-    let (parent, ports) = (tempfile::tempdir().unwrap(), Ports::take());
+    let parent = tempfile::tempdir().unwrap();
+    let ports = Ports::take();
     let dir = parent.path().join("new");
     assert!(
         up(&dir, ports.first, &["--set", "extent.max_sise=1M"])
@@ -141,7 +143,8 @@ fn a_port_in_use_or_a_wrong_key_leaves_no_folder() {
 
 #[test]
 fn a_folder_that_is_locked_foreign_or_newer_is_refused() {
-    let (running, mut stopped) = (Cluster::start(1, &[]), Cluster::start(1, &[]));
+    let running = Cluster::start(1, &[]);
+    let mut stopped = Cluster::start(1, &[]);
     assert!(up(running.dir.path(), running.ports.first, &[]).contains("is locked"));
     let again = tarn()
         .args(["serve", "--config"])
@@ -151,7 +154,8 @@ fn a_folder_that_is_locked_foreign_or_newer_is_refused() {
 
     stopped.feed(&["put", "-", "/f"], "still here");
     stopped.stop();
-    let (dir, port) = (stopped.dir.path(), stopped.ports.first);
+    let dir = stopped.dir.path();
+    let port = stopped.ports.first;
     let config = fs::read(stopped.node_dir(1).join("config.toml")).unwrap();
     let refusal = |name: &str, config: String| {
         let listen = format!(
@@ -195,7 +199,8 @@ fn without_a_cluster_a_command_says_how_to_start_one() {
 
 #[test]
 fn a_plain_up_is_found_without_configuration() {
-    let (home, ports) = (tempfile::tempdir().unwrap(), Ports::take());
+    let home = tempfile::tempdir().unwrap();
+    let ports = Ports::take();
     let _up = Process::spawn(tarn().env("XDG_DATA_HOME", home.path()).args([
         "up",
         "--port",

@@ -23,10 +23,8 @@ async fn ranges_of_one_file_move_and_are_read_repaired_and_collected_where_they_
             .await
             .unwrap();
     }
-    let (before, reader) = (
-        extents(&client, "/f").await,
-        client.open("/f").await.unwrap(),
-    );
+    let before = extents(&client, "/f").await;
+    let reader = client.open("/f").await.unwrap();
     for _ in 0..2 {
         client.admin().add_ring("extents", None).await.unwrap();
     }

@@ -15,10 +15,8 @@ use crate::cluster::{
 };
 
 pub fn flip(file: &Path, at: u64) {
-    let (file, mut byte) = (
-        File::options().read(true).write(true).open(file).unwrap(),
-        [0],
-    );
+    let file = File::options().read(true).write(true).open(file).unwrap();
+    let mut byte = [0];
     file.read_exact_at(&mut byte, at).unwrap();
     file.write_all_at(&[!byte[0]], at).unwrap();
 }
@@ -58,10 +56,8 @@ async fn fsck_counts_what_is_really_there_and_repair_follows() {
         files.push(cluster.replica_file(2, &extents(&client, name).await[0]));
     }
     // Repair can then do nothing on that node, nor can it hide the damage from fsck.
-    let (good, hold) = (
-        fs::read(&files[0]).unwrap(),
-        cluster.arm(2, "fail-data-sync", ""),
-    );
+    let good = fs::read(&files[0]).unwrap();
+    let hold = cluster.arm(2, "fail-data-sync", "");
     let counts = |arguments: &[&str]| {
         let report = cluster.json(arguments);
         json!([
@@ -90,7 +86,8 @@ async fn fsck_counts_what_is_really_there_and_repair_follows() {
 #[tokio::test]
 async fn replicas_that_are_all_damaged_in_different_blocks_heal_each_other() {
     let cluster = Cluster::start(3, &[NO_LOG]);
-    let (client, data) = (cluster.client().await, noise(2, 30_000));
+    let client = cluster.client().await;
+    let data = noise(2, 30_000);
     for block in data.chunks(10_000) {
         client
             .appender("/f")

@@ -137,7 +137,8 @@ async fn a_replica_that_missed_the_seal_is_filled_when_its_node_returns() {
 #[tokio::test]
 async fn a_damaged_frame_is_read_from_another_replica_or_is_an_error() {
     let cluster = Cluster::start(2, &[]);
-    let (client, data) = (cluster.client().await, noise(1, 200_000));
+    let client = cluster.client().await;
+    let data = noise(1, 200_000);
     client
         .put("/f", data.clone(), CreateOptions::new())
         .await

@@ -57,7 +57,8 @@ async fn a_follower_behind_the_purged_log_catches_up_by_snapshot() {
             .cloned()
     };
     let leader = number(&ring(&client, "naming").await.leader);
-    let (follower, other) = (leader % 3 + 1, (leader + 1) % 3 + 1);
+    let follower = leader % 3 + 1;
+    let other = (leader + 1) % 3 + 1;
     cluster.kill(follower);
 
     // Long names, so that the snapshot takes several chunks.

@@ -16,10 +16,8 @@ use crate::grpc::{api, append_request, id, refusal};
 async fn a_primary_that_missed_its_seal_does_not_answer_for_the_length() {
     // Node 4 has no vote, and can call everyone while nobody can call it.
     let rig = Rig::start(4, false, "").await;
-    let (cut_off, other) = (
-        rig.cluster.client_of(4).await,
-        rig.cluster.client_of(1).await,
-    );
+    let cut_off = rig.cluster.client_of(4).await;
+    let other = rig.cluster.client_of(1).await;
     cut_off
         .appender("/f")
         .unwrap()
@@ -43,19 +41,16 @@ async fn a_primary_that_missed_its_seal_does_not_answer_for_the_length() {
 #[tokio::test]
 async fn a_first_attempt_that_arrives_after_its_retry_adds_nothing() {
     let cluster = Cluster::start(3, &["extent.max_size=64KiB"]);
-    let (mut second, client) = (api(&cluster, 2).await, cluster.client_of(3).await);
+    let mut second = api(&cluster, 2).await;
+    let client = cluster.client_of(3).await;
     for point in ["append.resolved", "append.routed"] {
         for event in ["nothing", "new-extent", "truncate", "rename", "concat"] {
-            let (path, elsewhere) = (
-                &format!("/{point}-{event}"),
-                &format!("/{point}-{event}-moved"),
-            );
+            let path = &format!("/{point}-{event}");
+            let elsewhere = &format!("/{point}-{event}-moved");
             let request = append_request(&mut second, path, "once").await;
-            let (pause, mut first, delayed) = (
-                cluster.arm(1, point, "pause"),
-                api(&cluster, 1).await,
-                request.clone(),
-            );
+            let pause = cluster.arm(1, point, "pause");
+            let mut first = api(&cluster, 1).await;
+            let delayed = request.clone();
             let delayed = tokio::spawn(async move { first.append(delayed).await });
             pause.hit().await;
             second.append(request).await.unwrap();
@@ -151,10 +146,8 @@ async fn an_append_that_races_overwrite_delete_or_the_idle_seal_lands_once_or_no
             .await
             .unwrap();
         let mut gateway = api(&cluster, 1).await;
-        let (request, pause) = (
-            append_request(&mut gateway, path, "racer").await,
-            cluster.arm(1, "append.routed", "pause"),
-        );
+        let request = append_request(&mut gateway, path, "racer").await;
+        let pause = cluster.arm(1, "append.routed", "pause");
         let racer = tokio::spawn(async move { gateway.append(request).await });
         pause.hit().await;
         match event {
@@ -202,7 +195,8 @@ async fn a_put_that_races_the_collector_is_whole_under_its_new_name() {
     let cluster = Cluster::start(3, &["gc.retention=0"]);
     let client = cluster.client_of(2).await;
     for point in ["put.stored", "put.prepared", "name.changed"] {
-        let (mut gateway, pause) = (api(&cluster, 1).await, cluster.arm(1, point, "pause"));
+        let mut gateway = api(&cluster, 1).await;
+        let pause = cluster.arm(1, point, "pause");
         let put = tokio::spawn(async move {
             gateway
                 .put(PutRequest {
@@ -234,7 +228,8 @@ async fn a_put_that_races_the_collector_is_whole_under_its_new_name() {
 #[tokio::test]
 async fn a_retry_whose_extent_was_collected_is_refused_and_not_repeated() {
     let cluster = Cluster::start(1, &[]);
-    let (mut api, client) = (api(&cluster, 1).await, cluster.client().await);
+    let mut api = api(&cluster, 1).await;
+    let client = cluster.client().await;
     let request = append_request(&mut api, "/f", "once").await;
     let mut appender = client.appender("/f").unwrap();
     appender.append("first").await.unwrap();

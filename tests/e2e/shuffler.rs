@@ -24,7 +24,8 @@ impl<T: Default + AddAssign + Send + 'static> Chore<T> {
         let (stop, mut stopped) = tokio::sync::oneshot::channel();
         let task = tokio::spawn(async move {
             use ErrorKind::*;
-            let (mut rng, mut total) = (StdRng::seed_from_u64(seed), T::default());
+            let mut rng = StdRng::seed_from_u64(seed);
+            let mut total = T::default();
             while stopped.try_recv() == Err(tokio::sync::oneshot::error::TryRecvError::Empty) {
                 let next = step(pick(&mut rng), StdRng::from_rng(&mut rng));
                 match next.await {
@@ -82,7 +83,9 @@ pub async fn start(
 }
 
 async fn shuffle(client: Client, path: String, mut rng: StdRng) -> tarn_client::Result<Moved> {
-    let (path, rng, mut moved) = (&path, &mut rng, Moved::default());
+    let path = &path;
+    let rng = &mut rng;
+    let mut moved = Moved::default();
     if !client.stat(path).await?.is_folder() {
         let ring = *[4, 8, 11].choose(rng).unwrap();
         let start = *[0, 70_000].choose(rng).unwrap();

@@ -50,7 +50,8 @@ fn blocks(cluster: &Cluster, extent: u64) -> Vec<Option<usize>> {
 #[tokio::test]
 async fn small_files_share_a_log_that_is_mended_and_gives_its_space_back() {
     let mut cluster = Cluster::start(2, &["small.segment_size=64KiB"]);
-    let (client, log) = (cluster.client().await, cluster.node_dir(1).join("data/log"));
+    let client = cluster.client().await;
+    let log = cluster.node_dir(1).join("data/log");
     for index in 0..200 {
         client
             .put(
@@ -99,7 +100,8 @@ async fn small_files_share_a_log_that_is_mended_and_gives_its_space_back() {
 #[tokio::test]
 async fn a_file_takes_the_small_path_while_its_appends_are_small_and_ends_in_its_own_tier() {
     let cluster = Cluster::start(1, &["tier.every=1h"]);
-    let (client, mut data) = (cluster.client().await, Vec::new());
+    let client = cluster.client().await;
+    let mut data = Vec::new();
     cluster.sh("tier set / hdd");
     // Whether the last extent is in a log, and whether on the SSD.
     for (count, each, expected) in [
@@ -165,7 +167,8 @@ async fn an_appender_that_stands_in_the_way_of_compaction_goes_on_in_a_new_exten
 #[tokio::test]
 async fn coalescing_keeps_ids_checksums_and_bytes_and_a_retry_never_lands_twice() {
     let cluster = Cluster::start(3, &["small.coalesce_after=1s"]);
-    let (client, data) = (cluster.client().await, noise(1, 5_000_000));
+    let client = cluster.client().await;
+    let data = noise(1, 5_000_000);
     let held = [1, 2, 3].map(|node| cluster.arm(node, "coalesce.written", "pause"));
     let mut raw = api(&cluster, 1).await;
     let cursor = raw
@@ -188,10 +191,8 @@ async fn coalescing_keeps_ids_checksums_and_bytes_and_a_retry_never_lands_twice(
     raw.append(first.clone()).await.unwrap();
     append_all(&client, "/f", &data[100..], 50_000).await;
     client.seal("/f").await.unwrap();
-    let (before, reader) = (
-        extents(&client, "/f").await,
-        client.open("/f").await.unwrap(),
-    );
+    let before = extents(&client, "/f").await;
+    let reader = client.open("/f").await.unwrap();
     assert_eq!(
         raw.append(first.clone()).await.unwrap().into_inner().offset,
         0
@@ -216,7 +217,8 @@ async fn coalescing_keeps_ids_checksums_and_bytes_and_a_retry_never_lands_twice(
 #[tokio::test]
 async fn replicas_from_before_and_after_coalescing_mend_each_other() {
     let mut cluster = Cluster::start(2, &["small.coalesce_after=1s"]);
-    let (client, data) = (cluster.client_of(1).await, noise(2, 200_000));
+    let client = cluster.client_of(1).await;
+    let data = noise(2, 200_000);
     for (path, loses_coalesced) in [("/a", true), ("/b", false)] {
         let held = [1, 2].map(|node| cluster.arm(node, "coalesce.replaced", "pause"));
         append_all(&client, path, &data, 2000).await;
@@ -277,7 +279,8 @@ async fn a_group_whose_fsync_failed_is_cut_off_and_the_log_goes_on() {
 #[tokio::test]
 async fn a_gateway_that_last_saw_an_extent_open_takes_appends_after_it_is_coalesced() {
     let cluster = Cluster::start(2, &["small.coalesce_after=1s", "extent.max_size=64KiB"]);
-    let (mut idle, client) = (api(&cluster, 2).await, cluster.client_of(1).await);
+    let mut idle = api(&cluster, 2).await;
+    let client = cluster.client_of(1).await;
     append_all(&client, "/f", b"first", 5).await;
     let request = || AppendRequest {
         request_id: id(),
@@ -309,10 +312,8 @@ async fn a_disk_that_small_appends_have_filled_can_still_empty_its_log() {
     cluster.up(&["storage.reserve=0", "small.segment_size=1MiB"]);
     let client = &cluster.client().await;
     let fill = async |index| {
-        let (mut file, mut count) = (
-            client.appender(&format!("/{index}")).unwrap().create(true),
-            0,
-        );
+        let mut file = client.appender(&format!("/{index}")).unwrap().create(true);
+        let mut count = 0;
         loop {
             match file.append(noise(index, 100_000)).await {
                 Ok(_) => count += 1,

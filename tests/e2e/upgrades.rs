@@ -44,7 +44,8 @@ impl Load {
 }
 
 async fn work(kind: usize, client: Client, load: Arc<Load>) {
-    let (path, mut expected) = (&format!("/{kind}"), Vec::new());
+    let path = &format!("/{kind}");
+    let mut expected = Vec::new();
     let record = |round: u64| noise(round, 1000);
     match kind {
         0 => {
@@ -97,20 +98,20 @@ async fn work(kind: usize, client: Client, load: Arc<Load>) {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_rolling_restart_under_load_gives_no_client_an_error() {
     let mut cluster = Cluster::start(3, &[]);
-    let (load, mut clients) = (Arc::new(Load::default()), JoinSet::new());
+    let load = Arc::new(Load::default());
+    let mut clients = JoinSet::new();
     for kind in 0..4 {
         clients.spawn(work(kind, cluster.client().await, load.clone()));
     }
     // An HTTP client that never retries, behind a load balancer.
     let door = Arc::new(Mutex::new(cluster.gateway(1)));
-    let (bearer, http_load, http_door) = (
-        format!("authorization: Bearer {}\r\n", cluster.token()),
-        load.clone(),
-        door.clone(),
-    );
+    let bearer = format!("authorization: Bearer {}\r\n", cluster.token());
+    let http_load = load.clone();
+    let http_door = door.clone();
     clients.spawn_blocking(move || {
         for round in http_load.rounds(4) {
-            let (door, body) = (http_door.lock(), &round.to_string());
+            let door = http_door.lock();
+            let body = &round.to_string();
             let put = http(
                 &door,
                 "PUT /webhdfs/v1/http?op=CREATE&data=true&overwrite=true",
@@ -145,15 +146,14 @@ async fn a_rolling_restart_under_load_gives_no_client_an_error() {
 #[tokio::test]
 async fn a_stopping_gateway_takes_no_new_client_and_lets_an_upload_end() {
     let mut cluster = Cluster::empty(1);
-    let (door, monitor) = (
-        &cluster.gateway(1),
-        &format!("127.0.0.1:{}", cluster.ports.first + 2),
-    );
+    let door = &cluster.gateway(1);
+    let monitor = &format!("127.0.0.1:{}", cluster.ports.first + 2);
     cluster.up(&[
         &format!("monitor.listen={monitor}"),
         "gateway.stop_timeout=2m",
     ]);
-    let (client, token) = (cluster.client().await, cluster.token());
+    let client = cluster.client().await;
+    let token = cluster.token();
     let mut upload = TcpStream::connect(door).unwrap();
     let head = "PUT /webhdfs/v1/f?op=CREATE&data=true HTTP/1.1\r\nhost: tarn\r\ntransfer-encoding: chunked";
     write!(

@@ -162,11 +162,10 @@ async fn azurite_is_a_remote_tier() {
         &[("AZURITE_ACCOUNTS", &format!("tarn:{KEY}"))],
     );
 
-    let (endpoint, date) = (
-        format!("http://127.0.0.1:{port}/tarn"),
-        jiff::Timestamp::now().strftime("%a, %d %b %Y %T GMT"),
-    );
-    let (date, version) = (format!("x-ms-date:{date}"), "x-ms-version:2023-11-03");
+    let endpoint = format!("http://127.0.0.1:{port}/tarn");
+    let date = jiff::Timestamp::now().strftime("%a, %d %b %Y %T GMT");
+    let date = format!("x-ms-date:{date}");
+    let version = "x-ms-version:2023-11-03";
     let request = format!(
         "PUT{}{date}\n{version}\n/tarn/tarn/container\nrestype:container",
         "\n".repeat(12)

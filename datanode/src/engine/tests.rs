@@ -134,13 +134,14 @@ fn both_engines_conform() {
 
 #[test]
 fn the_log_keeps_what_is_alive_through_compaction_and_restarts_in_bounded_space() {
-    let (folder, mut rng) = (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(1));
-    let (mut engine, mut model, mut freed) = (log(folder.path()), BTreeMap::new(), 0);
+    let folder = tempfile::tempdir().unwrap();
+    let mut rng = StdRng::seed_from_u64(1);
+    let mut engine = log(folder.path());
+    let mut model = BTreeMap::new();
+    let mut freed = 0;
     for _ in 0..2000 {
-        let (id, data) = (
-            rng.random_range(0..100),
-            vec![rng.random(); rng.random_range(1..1000)],
-        );
+        let id = rng.random_range(0..100);
+        let data = vec![rng.random(); rng.random_range(1..1000)];
         match rng.random_range(0..50) {
             0 => {
                 engine.flush().unwrap();
@@ -202,10 +203,8 @@ fn a_replica_that_changes_while_its_segment_is_freed_keeps_the_change() {
 
 /// Two open replicas whose appends take turns through several segments, and their bytes.
 fn interleaved(folder: &Path) -> Vec<u8> {
-    let (engine, data) = (
-        log(folder),
-        Vec::from_iter((0..9000).map(|index| (index % 251) as u8)),
-    );
+    let engine = log(folder);
+    let data = Vec::from_iter((0..9000).map(|index| (index % 251) as u8));
     let replicas = [1, 2].map(|id| start(&engine, id));
     data.chunks(500)
         .for_each(|piece| replicas.iter().for_each(|replica| append(replica, piece)));
@@ -214,15 +213,15 @@ fn interleaved(folder: &Path) -> Vec<u8> {
 
 #[test]
 fn whatever_is_lost_from_the_log_a_shorter_replica_never_passes_for_complete() {
-    let (original, mut rng, mut shortened) =
-        (tempfile::tempdir().unwrap(), StdRng::seed_from_u64(2), 0);
-    let (data, segments) = (interleaved(original.path()), segments(original.path()));
+    let original = tempfile::tempdir().unwrap();
+    let mut rng = StdRng::seed_from_u64(2);
+    let mut shortened = 0;
+    let data = interleaved(original.path());
+    let segments = segments(original.path());
     assert!(segments.len() > 2);
     for _ in 0..300 {
-        let (folder, victim) = (
-            tempfile::tempdir().unwrap(),
-            segments.choose(&mut rng).unwrap(),
-        );
+        let folder = tempfile::tempdir().unwrap();
+        let victim = segments.choose(&mut rng).unwrap();
         for segment in &segments {
             let mut bytes = fs::read(segment).unwrap();
             let at = if rng.random_bool(0.1) {
@@ -250,7 +249,8 @@ fn whatever_is_lost_from_the_log_a_shorter_replica_never_passes_for_complete() {
             .into_iter()
             .filter_map(|id| load(&engine, id, Stage::Open).ok())
         {
-            let (held, marks) = (replica.length(), replica.describe().marks.unwrap());
+            let held = replica.length();
+            let marks = replica.describe().marks.unwrap();
             assert!(
                 contents(&replica).is_err() || contents(&replica).unwrap() == data[..held as usize]
             );

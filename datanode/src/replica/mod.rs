@@ -277,7 +277,8 @@ impl Replica {
         length: u64,
         quarantine: impl FnOnce(u64) -> std::path::PathBuf,
     ) -> Result<()> {
-        let (mut file, position) = (self.own_file()?, self.size_at(length)?);
+        let mut file = self.own_file()?;
+        let position = self.size_at(length)?;
         let mut index = self.index.write();
         if file.size()? > position {
             let mut copy = File::create(quarantine(position))?;

@@ -175,7 +175,8 @@ fn any_bytes_at_all_load_or_fail_without_a_panic() {
     let mut rng = StdRng::seed_from_u64(7);
     for _ in 0..500 {
         let mut bytes = sample.stages[3].clone();
-        let (at, length) = (rng.random_range(0..bytes.len()), rng.random_range(1..200));
+        let at = rng.random_range(0..bytes.len());
+        let length = rng.random_range(1..200);
         let junk: Vec<u8> = (0..rng.random_range(0..200))
             .map(|_| rng.random())
             .collect();

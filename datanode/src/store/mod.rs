@@ -98,10 +98,8 @@ impl Store {
         tier: Tier,
         block: Block,
     ) -> Result<()> {
-        let (length, size) = (
-            block.label().length() as u64,
-            (ReplicaHeader::BYTES + block.stored().len()) as u64,
-        );
+        let length = block.label().length() as u64;
+        let size = (ReplicaHeader::BYTES + block.stored().len()) as u64;
         let parts = vec![
             ReplicaHeader::new(name, tier, length, length).encode(),
             block.stored().clone(),
@@ -156,10 +154,8 @@ impl Store {
 
     /// Makes sure that there is a replica to fill up to `target`, and loads it.
     pub fn salvage(&self, name: ExtentName, tier: Tier, target: u64) -> Result<Arc<Replica>> {
-        let (lock, header) = (
-            self.lock(name.id),
-            ReplicaHeader::new(name, tier, 0, target).encode(),
-        );
+        let lock = self.lock(name.id);
+        let header = ReplicaHeader::new(name, tier, 0, target).encode();
         self.cache.remove(&name.id);
         if let Some(place) = self.find(name.id)? {
             match place.open()?.header() {
@@ -360,10 +356,10 @@ impl Store {
     }
 
     fn missing(&self) -> Error {
-        match self.disks.iter().any(|disk| disk.has_failed()) {
-            // The replica may be whole, and return when the disk does.
-            true => Error::internal("the replica is missing, and a disk has failed"),
-            false => Error::data_loss("the replica is missing"),
+        if self.disks.iter().any(|disk| disk.has_failed()) {
+            Error::internal("the replica is missing, and a disk has failed")
+        } else {
+            Error::data_loss("the replica is missing")
         }
     }
 }

@@ -39,7 +39,8 @@ fn copy(
     read: Reader,
     mut write: impl FnMut(Bytes) -> Result<()>,
 ) -> Result<()> {
-    let (size, header) = (medium.size()?, ReplicaHeader::BYTES as u64);
+    let size = medium.size()?;
+    let header = ReplicaHeader::BYTES as u64;
     write(medium.header().map_or_else(
         |_| read(medium, 0, header as usize),
         |header| Ok(header.encode()),
@@ -70,7 +71,8 @@ impl Store {
     /// Cuts a replica to its final length and files it as sealed.
     pub fn seal(&self, extent: ExtentId, length: u64) -> Result<()> {
         let lock = self.lock(extent);
-        let (mut place, mut replica) = (self.require(extent)?, self.load(extent, &lock)?);
+        let mut place = self.require(extent)?;
+        let mut replica = self.load(extent, &lock)?;
         let size = replica.size_at(length)?;
         if replica.medium().size()? > size {
             place = self.evict(place, &lock)?;
@@ -150,11 +152,13 @@ impl Store {
         }
         let size = replica.size_at(length)?;
         draft.file.set_len(size)?;
-        let (lock, home) = (self.lock(extent), self.home(&disk, extent, size));
+        let lock = self.lock(extent);
+        let home = self.home(&disk, extent, size);
         self.require(extent)?;
-        match home.is_logged {
-            true => self.transfer(&draft.file, STRICTLY, home)?,
-            false => disk.files.adopt(extent, Stage::Sealed, draft)?,
+        if home.is_logged {
+            self.transfer(&draft.file, STRICTLY, home)?
+        } else {
+            disk.files.adopt(extent, Stage::Sealed, draft)?
         }
         self.keep_only(extent, Some(home), &lock)
             .map(|()| self.flush_logs())
@@ -222,9 +226,10 @@ impl Store {
     }
 
     fn disk_in<'a>(&'a self, tier: Tier, place: Place<'a>) -> Result<&'a Arc<Disk>> {
-        match place.disk.tier() == tier {
-            true => Ok(place.disk),
-            false => self.disk_with_room(place.extent, tier),
+        if place.disk.tier() == tier {
+            Ok(place.disk)
+        } else {
+            self.disk_with_room(place.extent, tier)
         }
     }
 }

@@ -78,9 +78,12 @@ async fn admit_and_run(
         _ if method == "POST" => token_in_form(std::mem::take(&mut body)).await?,
         _ => None,
     };
-    let credential = token.as_deref().map(|token| match token.contains('.') {
-        true => Credential::Bearer(token),
-        false => Credential::Delegation(token),
+    let credential = token.as_deref().map(|token| {
+        if token.contains('.') {
+            Credential::Bearer(token)
+        } else {
+            Credential::Delegation(token)
+        }
     });
     let account = header(&head.headers, names::ACCOUNT_HEADER);
     let store = gateway
@@ -210,10 +213,8 @@ impl Call {
     }
 
     async fn locate(&self, _: Body) -> Result<Response> {
-        let (file, offset) = (
-            &Source::Path(self.path()?),
-            self.number("offset")?.unwrap_or(0),
-        );
+        let file = &Source::Path(self.path()?);
+        let offset = self.number("offset")?.unwrap_or(0);
         let located = patiently(|| self.store.locate(file, offset, EXTENTS)).await?;
         Ok(json_reply(
             located.extents.iter().map(json::extent).collect(),
@@ -221,7 +222,8 @@ impl Call {
     }
 
     async fn make_folder(&self, _: Body) -> Result<Response> {
-        let (store, path) = (&self.store, &self.path()?);
+        let store = &self.store;
+        let path = &self.path()?;
         store
             .once_for_all(path, |ticket| store.make_folder(ticket, path, false, None))
             .await?;
@@ -229,7 +231,8 @@ impl Call {
     }
 
     async fn delete(&self, _: Body) -> Result<Response> {
-        let (store, path) = (&self.store, &self.path()?);
+        let store = &self.store;
+        let path = &self.path()?;
         store
             .once_for_all(path, |ticket| store.delete(ticket, path, false))
             .await?;

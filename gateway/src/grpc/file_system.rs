@@ -46,7 +46,8 @@ impl Change {
             ring.ok_or_else(|| Error::invalid(format!("{RING_HEADER} must be a ring's number")))?;
         let (store, message) = admitted(request)?;
         let (id, path) = subject(&message);
-        let (id, path) = (store.request_id(id)?, store.path(path)?);
+        let id = store.request_id(id)?;
+        let path = store.path(path)?;
         Ok((
             Self {
                 ticket: store.ticket(id, ring).await?,
@@ -296,7 +297,8 @@ impl FileSystem for FrontDoor {
 
     async fn append(&self, request: Request<AppendRequest>) -> Reply<AppendResponse> {
         let (store, r) = admitted(request)?;
-        let (id, path) = (store.request_id(&r.request_id)?, store.path(&r.path)?);
+        let id = store.request_id(&r.request_id)?;
+        let path = store.path(&r.path)?;
         reply(store.append(id, &path, r.data, r.offset, &r.cursor).await?)
     }
 

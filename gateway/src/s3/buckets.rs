@@ -48,23 +48,23 @@ impl Call {
     /// The folder of a bucket that exists.
     pub(super) async fn bucket(&self, name: &str) -> Answer<Path> {
         let path = self.store.bucket_path(name)?;
-        match self.store.is_folder(&path).await? {
-            true => Ok(path),
-            false => refuse(
+        if self.store.is_folder(&path).await? {
+            Ok(path)
+        } else {
+            refuse(
                 S3ErrorCode::NoSuchBucket,
                 "the account has no top-level folder of that name",
-            ),
+            )
         }
     }
 
     pub(super) async fn list_buckets(&self, input: ListBucketsInput) -> Answer<ListBucketsOutput> {
-        let (root, limit) = (
-            &self.store.path("/")?,
-            input
-                .max_buckets
-                .map_or(10_000, |most| most.clamp(1, 10_000) as usize),
-        );
-        let (mut after, mut buckets) = (input.continuation_token.unwrap_or_default(), Vec::new());
+        let root = &self.store.path("/")?;
+        let limit = input
+            .max_buckets
+            .map_or(10_000, |most| most.clamp(1, 10_000) as usize);
+        let mut after = input.continuation_token.unwrap_or_default();
+        let mut buckets = Vec::new();
         loop {
             let (page, next) = patiently(|| {
                 self.store
@@ -85,10 +85,8 @@ impl Call {
             }));
             after = next;
             if after.is_empty() || buckets.len() == limit {
-                let (continuation_token, owner) = (
-                    Some(after).filter(|after| !after.is_empty()),
-                    Some(owner(&self.store.caller().account)),
-                );
+                let continuation_token = Some(after).filter(|after| !after.is_empty());
+                let owner = Some(owner(&self.store.caller().account));
                 return Ok(ListBucketsOutput {
                     buckets: Some(buckets),
                     continuation_token,
@@ -103,7 +101,8 @@ impl Call {
         &self,
         input: CreateBucketInput,
     ) -> Answer<CreateBucketOutput> {
-        let (store, path) = (&self.store, &self.store.bucket_path(&input.bucket)?);
+        let store = &self.store;
+        let path = &self.store.bucket_path(&input.bucket)?;
         match store
             .once_for_all(path, |ticket| store.make_folder(ticket, path, false, None))
             .await
@@ -209,9 +208,8 @@ impl Call {
             prefix,
             ..
         } = input;
-        let (limit, text) = (most(max_keys)?, |text: &Option<String>| {
-            text.clone().unwrap_or_default()
-        });
+        let limit = most(max_keys)?;
+        let text = |text: &Option<String>| text.clone().unwrap_or_default();
         let query = KeyQuery {
             prefix: text(&prefix),
             delimiter: text(&delimiter),
@@ -249,9 +247,8 @@ impl Call {
             start_after,
             ..
         } = input;
-        let (limit, text) = (most(max_keys)?, |text: &Option<String>| {
-            text.clone().unwrap_or_default()
-        });
+        let limit = most(max_keys)?;
+        let text = |text: &Option<String>| text.clone().unwrap_or_default();
         let after = match continuation_token
             .as_ref()
             .filter(|token| !token.is_empty())

@@ -20,10 +20,8 @@ pub struct Preconditions {
 impl Preconditions {
     /// An object that the client has already is refused with `unchanged`.
     pub fn check(&self, store: &Store, file: &Observed, unchanged: S3ErrorCode) -> Answer<()> {
-        let (etag, modified) = (
-            etag_of(store, file),
-            timestamp(file.modified - file.modified % 1000),
-        );
+        let etag = etag_of(store, file);
+        let modified = timestamp(file.modified - file.modified % 1000);
         let is = |condition: &ETagCondition| {
             condition
                 .as_etag()

@@ -23,7 +23,8 @@ pub type Checksums = BTreeMap<String, String>;
 /// Sets the five fields that many of `s3s`'s outputs have.
 macro_rules! with_checksums {
     ($output:expr, $checksums:expr) => {{
-        let (mut output, of) = ($output, |name| $checksums.get(name).cloned());
+        let mut output = $output;
+        let of = |name| $checksums.get(name).cloned();
         (
             output.checksum_crc32,
             output.checksum_crc32c,
@@ -95,10 +96,8 @@ impl Call {
                 .flat_map(|names| names.split(','))
                 .map(|name| name.trim().to_ascii_lowercase()),
         );
-        let (mut expected, wish) = (
-            given(&self.headers),
-            header(&self.headers, "x-amz-checksum-algorithm").map(str::to_ascii_lowercase),
-        );
+        let mut expected = given(&self.headers);
+        let wish = header(&self.headers, "x-amz-checksum-algorithm").map(str::to_ascii_lowercase);
         let promised = Vec::from_iter(promised.iter().filter_map(|name| name.strip_prefix(HEADER)));
         let algorithms = expected
             .keys()
@@ -123,7 +122,8 @@ impl Call {
             None => None,
         };
 
-        let (mut md5, mut length) = (Md5::new(), 0);
+        let mut md5 = Md5::new();
+        let mut length = 0;
         let hashed = body.inspect_ok(|bytes| {
             md5.update(bytes);
             hashers.values_mut().for_each(|hasher| hasher.add(bytes));
@@ -152,13 +152,11 @@ impl Call {
                 "the body lacks the trailer that was declared",
             );
         }
-        let (md5, checksums) = (
-            md5.finalize(),
-            Checksums::from_iter(
-                hashers
-                    .into_iter()
-                    .map(|(name, hasher)| (name, hasher.finish())),
-            ),
+        let md5 = md5.finalize();
+        let checksums = Checksums::from_iter(
+            hashers
+                .into_iter()
+                .map(|(name, hasher)| (name, hasher.finish())),
         );
         if claimed_md5.is_some_and(|claimed| claimed != md5)
             || expected
@@ -219,7 +217,7 @@ pub fn check_joined(parts: &[&UploadedPart], algorithm: &str, value: &str) -> An
             });
             BASE64_STANDARD.encode(&total.to_be_bytes()[8 - sums.first().map_or(8, Vec::len)..])
         });
-    match [
+    if [
         whole,
         Some(format!("{composite}-{}", parts.len())),
         Some(composite),
@@ -228,10 +226,11 @@ pub fn check_joined(parts: &[&UploadedPart], algorithm: &str, value: &str) -> An
     .flatten()
     .any(|known| known == value)
     {
-        true => Ok(()),
-        false => refuse(
+        Ok(())
+    } else {
+        refuse(
             S3ErrorCode::BadDigest,
             "the parts do not match the object's checksum",
-        ),
+        )
     }
 }

@@ -32,10 +32,8 @@ pub fn is_signed<B>(request: &Request<B>) -> bool {
 }
 
 pub fn check<B>(request: &Request<B>) -> S3Result<()> {
-    let (headers, authorization) = (
-        request.headers(),
-        header(request.headers(), AUTHORIZATION).unwrap_or_default(),
-    );
+    let headers = request.headers();
+    let authorization = header(request.headers(), AUTHORIZATION).unwrap_or_default();
     if request.method() == Method::POST
         && header(headers, CONTENT_TYPE)
             .is_some_and(|kind| kind.to_ascii_lowercase().contains("multipart/form-data"))
@@ -89,11 +87,12 @@ pub fn check<B>(request: &Request<B>) -> S3Result<()> {
         }
     }
     let wants_part = request.method() != Method::PUT && parameter(request, "partNumber").is_some();
-    match wants_part || parameter(request, "versionId").is_some_and(|id| id != "null") {
-        true => Err(s3_error!(
+    if wants_part || parameter(request, "versionId").is_some_and(|id| id != "null") {
+        Err(s3_error!(
             NotImplemented,
             "Tarn keeps neither versions of an object nor its parts"
-        )),
-        false => Ok(()),
+        ))
+    } else {
+        Ok(())
     }
 }

@@ -129,16 +129,20 @@ fn watched(mut request: Request<Body>, visit: &Arc<Visit>) -> Request<s3s::Body>
     request.extensions_mut().insert(visit.clone());
     let visit = visit.clone();
     let count = move |chunk: tarn_proto::Result<bytes::Bytes>| {
-        let (chunk, store) = (chunk?, visit.store.get());
+        let chunk = chunk?;
+        let store = visit.store.get();
         let held = visit.held.fetch_add(chunk.len(), Ordering::Relaxed) + chunk.len();
         tarn_proto::limits::check(held, CHUNK_BYTES, "bytes in a chunk")?;
         store
             .map_or(Ok(()), |store| store.reserve(held))
             .map(|()| chunk)
     };
-    request.map(|body| match http_body::Body::is_end_stream(&body) {
-        true => s3s::Body::empty(),
-        false => s3s::Body::http_body_unsync(outgoing(incoming(body, IDLE).map(count).boxed())),
+    request.map(|body| {
+        if http_body::Body::is_end_stream(&body) {
+            s3s::Body::empty()
+        } else {
+            s3s::Body::http_body_unsync(outgoing(incoming(body, IDLE).map(count).boxed()))
+        }
     })
 }
 

@@ -85,7 +85,8 @@ macro_rules! describe {
         };
         let object = $call.find(&$input.bucket, &$input.key).await?;
         preconditions.check(&$call.store, &object.file, S3ErrorCode::NotModified)?;
-        let (file, mut headers) = (&object.file, named(&object.attributes, "s3."));
+        let file = &object.file;
+        let mut headers = named(&object.attributes, "s3.");
         let range = $input
             .range
             .map_or(Ok(0..file.length), |range| range.check(file.length))
@@ -208,18 +209,19 @@ impl Call {
             .map(|(name, value)| (format!("{METADATA}{name}"), value))
             .chain(KEPT_HEADERS.into_iter().filter_map(kept));
         let all = Attributes::from_iter(all.map(|(name, value)| (name, value.into())));
-        match all
+        if all
             .iter()
             .map(|(name, value)| name.len() + value.len())
             .sum::<usize>()
             <= METADATA_BYTES
             && all.keys().all(|name| name.len() <= limits::NAME_BYTES)
         {
-            true => Ok(all),
-            false => refuse(
+            Ok(all)
+        } else {
+            refuse(
                 S3ErrorCode::MetadataTooLarge,
                 "an object's metadata and headers hold up to 8 KiB",
-            ),
+            )
         }
     }
 
@@ -292,10 +294,8 @@ impl Call {
     }
 
     pub(super) async fn put_object(&self, input: PutObjectInput) -> Answer<PutObjectOutput> {
-        let (key, attributes) = (
-            self.store.object_key(&input.bucket, &input.key)?,
-            self.attributes(input.metadata)?,
-        );
+        let key = self.store.object_key(&input.bucket, &input.key)?;
+        let attributes = self.attributes(input.metadata)?;
         let (etag, checksums) = self
             .write(&input.bucket, &key, self.body(input.body), attributes)
             .await?;
@@ -317,12 +317,13 @@ impl Call {
             unmodified_since: input.copy_source_if_unmodified_since,
         };
         let source = self.source(&input.copy_source, preconditions).await?;
-        let mut attributes = match input
+        let mut attributes = if input
             .metadata_directive
             .is_some_and(|directive| directive.as_str() == MetadataDirective::REPLACE)
         {
-            true => self.attributes(input.metadata)?,
-            false => source.attributes.clone(),
+            self.attributes(input.metadata)?
+        } else {
+            source.attributes.clone()
         };
         attributes.retain(|name, _| !name.starts_with(CHECKSUM));
         let (etag, checksums) = self
@@ -394,7 +395,8 @@ impl Call {
             .buffered(DELETES_AT_ONCE)
             .collect()
             .await;
-        let (mut deleted, mut errors) = (Vec::new(), Vec::new());
+        let mut deleted = Vec::new();
+        let mut errors = Vec::new();
         for (key, outcome) in outcomes {
             match outcome {
                 Ok(()) => deleted.push(DeletedObject {

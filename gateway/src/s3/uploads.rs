@@ -90,10 +90,8 @@ impl Call {
         &self,
         input: CreateMultipartUploadInput,
     ) -> Answer<CreateMultipartUploadOutput> {
-        let (key, attributes) = (
-            self.store.object_key(&input.bucket, &input.key)?,
-            self.attributes(input.metadata)?,
-        );
+        let key = self.store.object_key(&input.bucket, &input.key)?;
+        let attributes = self.attributes(input.metadata)?;
         self.bucket(&input.bucket).await?;
         let upload_id = Some(format!(
             "{:016x}",
@@ -202,17 +200,13 @@ impl Call {
         &self,
         input: CompleteMultipartUploadInput,
     ) -> Answer<CompleteMultipartUploadOutput> {
-        let ((path, id), condition) = (
-            self.target(&input.bucket, &input.key, &input.upload_id)?,
-            self.condition()?,
-        );
-        let (named, checksums) = (
-            input
-                .multipart_upload
-                .and_then(|upload| upload.parts)
-                .unwrap_or_default(),
-            digests::given(&self.headers),
-        );
+        let (path, id) = self.target(&input.bucket, &input.key, &input.upload_id)?;
+        let condition = self.condition()?;
+        let named = input
+            .multipart_upload
+            .and_then(|upload| upload.parts)
+            .unwrap_or_default();
+        let checksums = digests::given(&self.headers);
         let output = CompleteMultipartUploadOutput {
             e_tag: etag_of_whole(&named).map(ETag::Strong),
             bucket: Some(input.bucket.clone()),
@@ -225,10 +219,8 @@ impl Call {
                 checksums.iter().try_for_each(|(algorithm, value)| {
                     digests::check_joined(&parts, algorithm, value)
                 })?;
-                let (digest, numbers) = (
-                    digests::joined(&parts),
-                    parts.iter().map(|part| part.number).collect(),
-                );
+                let digest = digests::joined(&parts);
+                let numbers = parts.iter().map(|part| part.number).collect();
                 if input
                     .mpu_object_size
                     .is_some_and(|size| size as u64 != digest.length)
@@ -276,10 +268,8 @@ impl Call {
     }
 
     pub(super) async fn list_parts(&self, input: ListPartsInput) -> Answer<ListPartsOutput> {
-        let ((path, id), limit) = (
-            self.target(&input.bucket, &input.key, &input.upload_id)?,
-            most(input.max_parts)? as u32,
-        );
+        let (path, id) = self.target(&input.bucket, &input.key, &input.upload_id)?;
+        let limit = most(input.max_parts)? as u32;
         let found = self
             .store
             .upload_parts(
@@ -334,16 +324,15 @@ impl Call {
                 "uploads are listed without a delimiter",
             );
         }
-        let (bucket, limit) = (self.bucket(&input.bucket).await?, most(input.max_uploads)?);
+        let bucket = self.bucket(&input.bucket).await?;
+        let limit = most(input.max_uploads)?;
         let id = input
             .upload_id_marker
             .as_deref()
             .filter(|id| !id.is_empty())
             .map_or(Ok(u64::MAX), parse_id)?;
-        let (prefix, after) = (
-            input.prefix.as_deref().unwrap_or_default(),
-            input.key_marker.as_deref().unwrap_or_default(),
-        );
+        let prefix = input.prefix.as_deref().unwrap_or_default();
+        let after = input.key_marker.as_deref().unwrap_or_default();
         let found = self
             .store
             .list_uploads(&bucket, prefix, (after, id), limit + 1)

@@ -164,14 +164,12 @@ impl Store {
             groups,
             role,
         } = Caller::clone(&self.caller);
-        let (traffic, keyring) = (
-            GetTraffic {
-                account: account.clone(),
-            },
-            GetKeyring {
-                account: account.clone(),
-            },
-        );
+        let traffic = GetTraffic {
+            account: account.clone(),
+        };
+        let keyring = GetKeyring {
+            account: account.clone(),
+        };
         let (holdings, traffic, keyring) = try_join3(
             self.holdings(),
             self.rings.call(RingId::CLUSTER, &traffic),
@@ -285,10 +283,8 @@ impl Store {
         life: Duration,
         job: Option<u64>,
     ) -> Result<(String, String)> {
-        let (mut map, cluster_key) = (
-            self.rings.call(RingId::CLUSTER, &GetMap {}).await?,
-            &self.options.cluster_key,
-        );
+        let mut map = self.rings.call(RingId::CLUSTER, &GetMap {}).await?;
+        let cluster_key = &self.options.cluster_key;
         let latest_own = |map: &ClusterMap| {
             let is_own = |key: &&SigningKey| {
                 token::signing_key(cluster_key, &key.salt).is_ok_and(|own| own == **key)

@@ -81,9 +81,10 @@ impl Store {
             let sources = self.pin_rings(export).await?;
             // The map that was pinned must have no ring that was not.
             self.catch_up().await?;
-            match self.peers.map().rings.len() == count {
-                true => Ok(sources),
-                false => Err(Error::unavailable("a ring was added meanwhile")),
+            if self.peers.map().rings.len() == count {
+                Ok(sources)
+            } else {
+                Err(Error::unavailable("a ring was added meanwhile"))
             }
         };
         self.persist(attempt).await
@@ -108,13 +109,14 @@ impl Store {
             self.peers.call(node, &ConfirmExport { ring, export }).await
         };
         try_join_all(sources.iter().map(start)).await?;
-        match try_join_all(sources.iter().map(confirm))
+        if try_join_all(sources.iter().map(confirm))
             .await?
             .iter()
             .all(|unchanged| unchanged.value)
         {
-            true => Ok(sources),
-            false => Err(Error::unavailable("the rings would not hold still")),
+            Ok(sources)
+        } else {
+            Err(Error::unavailable("the rings would not hold still"))
         }
     }
 
@@ -156,7 +158,8 @@ impl Store {
 
 /// Adds `rows` to `run`, and returns the runs that this completes.
 fn cut(run: &mut Rows, rows: Vec<Row>) -> Vec<Rows> {
-    let (mut complete, mut bytes) = (Vec::new(), run.encoded_len());
+    let mut complete = Vec::new();
+    let mut bytes = run.encoded_len();
     for row in rows {
         bytes += row.encoded_len();
         let ends =

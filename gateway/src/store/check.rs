@@ -87,7 +87,8 @@ impl Store {
         };
         let check = async {
             let file = self.observe(path.clone(), found.clone()).await?;
-            let (handle, mut offset) = (file.handle(), 0);
+            let handle = file.handle();
+            let mut offset = 0;
             while offset < handle.length {
                 let spans = self.spans_to_check(&handle, offset).await?;
                 offset = spans.last().map_or(u64::MAX, |last| last.in_file.end);
@@ -235,9 +236,10 @@ impl Store {
 
     /// How many replicas `extent` should have.
     pub(super) fn target(&self, extent: &Extent) -> usize {
-        match extent.exact() {
-            true => extent.wanted as usize,
-            false => self.options.replicas.max(extent.wanted as usize),
+        if extent.exact() {
+            extent.wanted as usize
+        } else {
+            self.options.replicas.max(extent.wanted as usize)
         }
     }
 }

@@ -126,10 +126,8 @@ impl Patient<'_> {
     }
 
     fn room(&self) -> Option<Problem> {
-        let (able, needed) = (
-            self.up().filter(|node| node.writable).count(),
-            self.min_replicas,
-        );
+        let able = self.up().filter(|node| node.writable).count();
+        let needed = self.min_replicas;
         (able < needed).then(|| {
             let text = format!("Writes fail: they need {needed} of the storage nodes up and with room, and find {able}.");
             problem("WritesFailing", Critical, text, "Bring storage nodes back, add some, or free space with `tarn admin purge`.")

@@ -32,10 +32,8 @@ struct Pending {
 
 impl Handover {
     pub fn new(region: &Region, source: Option<RingId>, to: RingId) -> Result<Self> {
-        let (folder, names) = (
-            Path::parse(&region.folder)?.in_account(&region.account),
-            region.names(),
-        );
+        let folder = Path::parse(&region.folder)?.in_account(&region.account);
+        let names = region.names();
         limits::check(
             names.from.len().max(names.to.len()),
             limits::NAME_BYTES,
@@ -70,7 +68,8 @@ impl Handover {
             }
             result => result?,
         };
-        let (shipment, too_large) = (packed.shipment.unwrap_or_default(), packed.too_large);
+        let shipment = packed.shipment.unwrap_or_default();
+        let too_large = packed.too_large;
         let subfolder = too_large.as_ref().map(|name| next.folder.child(name));
         if let Some(names) = next
             .names

@@ -108,7 +108,8 @@ impl Gateway {
         if let Some(keys) = at_hand() {
             return Ok(keys);
         }
-        let (arrived, mut turn) = (Instant::now(), slot.turn.lock().await);
+        let arrived = Instant::now();
+        let mut turn = slot.turn.lock().await;
         match (at_hand(), &*turn) {
             (Some(keys), _) => return Ok(keys),
             (_, Some((when, error)))
@@ -151,7 +152,8 @@ impl Gateway {
 
     /// Any metadata node will do, and one may reach a vault that another does not.
     pub(super) async fn ask_secret_service<O: Operation>(&self, request: &O) -> Result<O::Reply> {
-        let (map, mut failure) = (self.peers.map(), starting());
+        let map = self.peers.map();
+        let mut failure = starting();
         let mut nodes = Vec::from_iter(map.present().filter(|node| node.metadata));
         nodes.sort_by_cached_key(|node| {
             (
@@ -187,7 +189,8 @@ impl Store {
         offset: Option<u64>,
     ) -> Result<(Block, Option<Key>)> {
         let keys = self.keys_with(&self.caller.account, extent.key).await?;
-        let (extent, compression) = (extent.clone(), self.options.compression);
+        let extent = extent.clone();
+        let compression = self.options.compression;
         compute(data.len() > FRAME_BYTES, move || {
             let key = keys.for_extent(&extent)?;
             Ok((

@@ -55,7 +55,8 @@ impl Store {
 
     /// The address of a gateway on a node that has `extent`, unless this is one.
     pub fn gateway_beside<'a>(&self, extent: Option<&'a v1::Extent>) -> Option<&'a str> {
-        let (me, replicas) = (self.peers.map().name_of(self.peers.me()), &extent?.replicas);
+        let me = self.peers.map().name_of(self.peers.me());
+        let replicas = &extent?.replicas;
         let beside = || {
             replicas
                 .iter()
@@ -171,7 +172,8 @@ impl Store {
 
     /// The error is transient if the file has changed since it was observed.
     async fn open_observed(&self, file: Observed, range: Range<u64>, limit: u32) -> Result<Opened> {
-        let (path, handle) = (&file.path, file.handle());
+        let path = &file.path;
+        let handle = file.handle();
         if file.entry.folder {
             return Err(Error::at(path, ErrorKind::NotAFile));
         }
@@ -205,7 +207,8 @@ impl Store {
         let references = self.references(handle, &range, limit).await?;
         let mut extents = self.extents(&references, &range, limit).await?;
 
-        let (mut spans, mut next) = (Vec::new(), range.start);
+        let mut spans = Vec::new();
+        let mut next = range.start;
         for reference in references {
             let partial_end = reference.partial_offset + reference.length;
             for extent in extents.remove(&reference.partial).unwrap_or_default() {

@@ -49,9 +49,12 @@ fn with_access(mut listing: Listing) -> Listing {
 impl Store {
     /// The entries of `path` from a name on, as they were at one moment.
     pub(super) async fn page(&self, path: &Path, from: &str, limit: usize) -> Result<Listing> {
-        let (start, mut attempts) = (Instant::now(), 0);
+        let start = Instant::now();
+        let mut attempts = 0;
         loop {
-            let (mut parts, mut next, mut room) = (Vec::new(), Some(from.to_owned()), limit);
+            let mut parts = Vec::new();
+            let mut next = Some(from.to_owned());
+            let mut room = limit;
             while let Some(from) = next.filter(|_| room > 0) {
                 let part = self.share(path, &from, room).await?;
                 if part.file.is_some() {

@@ -278,7 +278,8 @@ impl Store {
 
     /// A ring of `service` for something new: one that has a quorum, if there is one.
     fn any_ring(&self, service: ServiceKind) -> Result<RingId> {
-        let (rings, rng) = (self.rings_of(service), &mut rand::rng());
+        let rings = self.rings_of(service);
+        let rng = &mut rand::rng();
         let available = rings
             .iter()
             .filter(|ring| rings.len() == 1 || self.rings.is_available(**ring));

@@ -202,9 +202,10 @@ impl Store {
             return Ok(());
         }
         let check = || async {
-            match must_be_empty && self.has_entries(found).await? {
-                true => Err(Error::at(path, ErrorKind::NotEmpty)),
-                false => Ok(()),
+            if must_be_empty && self.has_entries(found).await? {
+                Err(Error::at(path, ErrorKind::NotEmpty))
+            } else {
+                Ok(())
             }
         };
         // Only the second check is binding. The first spares the grants of a folder that will stay.

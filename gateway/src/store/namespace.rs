@@ -273,11 +273,12 @@ impl Store {
             .map(|file| (path.clone(), file))
             .into_iter()
             .chain(children);
-        let observed = match are_idle {
-            true => entries
+        let observed = if are_idle {
+            entries
                 .map(|(path, found)| Observed::idle(path, found))
-                .collect(),
-            false => self.observe_all(entries.collect()).await?,
+                .collect()
+        } else {
+            self.observe_all(entries.collect()).await?
         };
         Ok((observed, next.unwrap_or_default()))
     }

@@ -64,11 +64,9 @@ impl Store {
     ) -> Result<Found> {
         let create = new_file(path, options, self.new_id(ServiceKind::PartialFiles).await?)?;
         let partial = self.new_id(ServiceKind::Extents).await?;
-        let (intent, file, length) = (
-            self.intent_at(ticket, path).await?,
-            create.file,
-            data.len() as u64,
-        );
+        let intent = self.intent_at(ticket, path).await?;
+        let file = create.file;
+        let length = data.len() as u64;
         let policy = self.policy_for(path).await;
         let mut register = PreparePartial {
             intent: intent.id,

@@ -49,13 +49,11 @@ fn excess(quota: &Quota, has: Holdings, more: Holdings) -> Option<(u64, &'static
 impl Store {
     /// Requires that the caller's account may have so many more bytes and entries.
     pub(super) async fn require_room(&self, space: usize, entries: u64) -> Result<()> {
-        let (account, more) = (
-            &self.caller.account,
-            Holdings {
-                space: space as u64,
-                entries,
-            },
-        );
+        let account = &self.caller.account;
+        let more = Holdings {
+            space: space as u64,
+            entries,
+        };
         let quota = self
             .peers
             .map()
@@ -112,10 +110,8 @@ impl Store {
     /// What the caller's account has now.
     pub async fn holdings(&self) -> Result<Holdings> {
         let account = || self.caller.account.clone();
-        let (count, measure) = (
-            CountEntries { account: account() },
-            GetSpace { account: account() },
-        );
+        let count = CountEntries { account: account() };
+        let measure = GetSpace { account: account() };
         let (counts, spaces) = try_join(
             self.ask_each(ServiceKind::Naming, &count),
             self.ask_each(ServiceKind::Extents, &measure),

@@ -60,7 +60,8 @@ impl Store {
         self: Arc<Self>,
         request: FileExtents,
     ) -> Result<impl Stream<Item = Result<MoveResponse>> + use<>> {
-        let (path, to) = (self.path(&request.path)?, RingId(request.ring));
+        let path = self.path(&request.path)?;
+        let to = RingId(request.ring);
         self.require_ring(to, ServiceKind::Extents).await?;
         let handle = self.open(&Source::Path(path), 0..0, 1).await?.handle;
         let bytes = request.offset

@@ -75,7 +75,8 @@ impl Store {
         let length = range.end.min(handle.length).saturating_sub(range.start);
         self.reserve(length.min(CHUNKS_AHEAD as u64 * CHUNK_BYTES) as usize)?;
         let meter = self.clone();
-        let (store, end) = (self.clone(), range.end);
+        let store = self.clone();
+        let end = range.end;
         let later_pages =
             stream::try_unfold(spans.last().map(|last| last.in_file.end), move |next| {
                 let store = store.clone();
@@ -157,7 +158,9 @@ impl Store {
             end: range.end,
         };
         let keys = self.keys_with(&self.caller.account, extent.key).await?;
-        let (key, range, store) = (keys.for_extent(&extent)?, &range, &*self);
+        let key = keys.for_extent(&extent)?;
+        let range = &range;
+        let store = &*self;
         let read = |extent: Arc<Extent>| async move {
             let unpack = |frames: Frames| block::unpack(frames.slices, range, key);
             let from_disks = store
@@ -238,8 +241,9 @@ impl Store {
             .collect();
         untried.sort_by_cached_key(|node| Reverse(distance(node)));
 
-        let (mut kind, mut causes, mut asked) =
-            (ErrorKind::DataLoss, Vec::new(), FuturesUnordered::new());
+        let mut kind = ErrorKind::DataLoss;
+        let mut causes = Vec::new();
+        let mut asked = FuturesUnordered::new();
         loop {
             asked.extend(
                 untried
@@ -273,12 +277,10 @@ impl Store {
     }
 
     fn report_bad(&self, extent: &Extent, node: NodeId, error: &Error) {
-        let (rings, name, error, node_name) = (
-            self.rings.clone(),
-            extent.name(),
-            error.clone(),
-            self.peers.map().name_of(node),
-        );
+        let rings = self.rings.clone();
+        let name = extent.name();
+        let error = error.clone();
+        let node_name = self.peers.map().name_of(node);
         tokio::spawn(tarn_proto::trace::inherit(async move {
             if let Ok(Some(extent)) = rings.change_replica(name, node, Change::Doubt(true)).await
                 && extent.replica_on(node).is_some()
@@ -292,7 +294,8 @@ impl Store {
 /// All `chunks` as one. They are copied as they come, since even a tiny one holds a whole frame's memory.
 pub async fn join(chunks: impl Stream<Item = Result<ReadResponse>>) -> Result<ReadResponse> {
     let mut chunks = std::pin::pin!(chunks.fuse());
-    let (mut whole, mut joined) = (chunks.try_next().await?.unwrap_or_default(), Vec::new());
+    let mut whole = chunks.try_next().await?.unwrap_or_default();
+    let mut joined = Vec::new();
     while let Some(ReadResponse { data, local }) = chunks.try_next().await? {
         joined.extend_from_slice(&std::mem::take(&mut whole.data));
         joined.extend_from_slice(&data);
@@ -314,11 +317,9 @@ fn chunks(spans: Vec<Span>, range: Range<u64>) -> impl Iterator<Item = (Arc<Exte
               }| {
             let in_extent =
                 |offset: u64| skip + offset.clamp(in_file.start, in_file.end) - in_file.start;
-            let (start, end, extent) = (
-                in_extent(range.start),
-                in_extent(range.end),
-                Arc::new(extent),
-            );
+            let start = in_extent(range.start);
+            let end = in_extent(range.end);
+            let extent = Arc::new(extent);
             // Aligned, so that two chunks seldom need the same frame.
             (start / CHUNK_BYTES..end.div_ceil(CHUNK_BYTES)).map(move |index| {
                 (

@@ -62,7 +62,8 @@ impl Store {
     }
 
     async fn folders_with_guests(&self, top: Path) -> Result<Vec<String>> {
-        let (mut queue, mut found) = (VecDeque::from([top]), Vec::new());
+        let mut queue = VecDeque::from([top]);
+        let mut found = Vec::new();
         for _ in 0..LISTINGS {
             let Some(folder) = queue.pop_front() else {
                 break;

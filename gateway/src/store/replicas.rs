@@ -99,11 +99,9 @@ impl Store {
         wanted: usize,
         failed: &[(NodeId, Error)],
     ) -> Result<Vec<Replica>> {
-        let (map, tier, least) = (
-            self.peers.map(),
-            wish.unwrap_or(self.options.tier),
-            self.options.min_replicas.min(wanted),
-        );
+        let map = self.peers.map();
+        let tier = wish.unwrap_or(self.options.tier);
+        let least = self.options.min_replicas.min(wanted);
         let untried = map.nodes.iter().filter(|node| {
             node.storage && node.is_active() && failed.iter().all(|(other, _)| *other != node.id)
         });
@@ -113,7 +111,9 @@ impl Store {
             .into_iter()
             .partition(|node| node.up && !self.peers.is_unreachable(node.id));
 
-        let (mut chosen, me, rng) = (Vec::new(), self.peers.me(), &mut rand::rng());
+        let mut chosen = Vec::new();
+        let me = self.peers.me();
+        let rng = &mut rand::rng();
         // A policy's tier counts for more than where the writer is.
         let (suited, others) = healthy
             .into_iter()

@@ -77,9 +77,10 @@ impl Store {
 
     /// The ring that holds `path`, taken on trust if the client and this gateway agree.
     pub(super) async fn likely_ring(&self, ticket: Ticket, path: &Path) -> Result<RingId> {
-        match self.hints.ring(path, None) == ticket.ring {
-            true => Ok(ticket.ring),
-            false => Box::pin(self.resolve(path, None)).await,
+        if self.hints.ring(path, None) == ticket.ring {
+            Ok(ticket.ring)
+        } else {
+            Box::pin(self.resolve(path, None)).await
         }
     }
 
@@ -123,13 +124,12 @@ impl Store {
     ) -> Result<O::Reply> {
         let mut backoff = Backoff::new(PATIENCE);
         loop {
-            let answer = match ring == holder {
-                true => self.rings.once(ring, id, command).await,
-                false => {
-                    self.rings
-                        .refuse::<O>(ring, id, Error::blocked(Obstacle::PassedOn(holder)))
-                        .await
-                }
+            let answer = if ring == holder {
+                self.rings.once(ring, id, command).await
+            } else {
+                self.rings
+                    .refuse::<O>(ring, id, Error::blocked(Obstacle::PassedOn(holder)))
+                    .await
             };
             match answer.as_ref().err().and_then(Error::obstacle) {
                 Some(Obstacle::PassedOn(next)) => {

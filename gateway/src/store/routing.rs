@@ -30,7 +30,8 @@ impl Store {
         within: Option<&str>,
         call: impl Fn(RingId) -> F,
     ) -> Result<(RingId, T)> {
-        let (mut backoff, mut referral) = (Backoff::new(PATIENCE), None::<Referral>);
+        let mut backoff = Backoff::new(PATIENCE);
+        let mut referral = None::<Referral>;
         loop {
             let ring = match &referral {
                 Some(referral) => RingId(referral.region.ring),

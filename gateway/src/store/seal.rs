@@ -24,7 +24,8 @@ impl Store {
     /// Seals `extent` unless that has happened, and returns the state of its partial file after.
     pub(super) async fn seal_extent(&self, extent: &Extent) -> Result<PartialState> {
         let (partial, id) = (extent.partial, extent.id);
-        let (map, fence) = (&self.peers.map(), &FenceReplica { extent: id });
+        let map = &self.peers.map();
+        let fence = &FenceReplica { extent: id };
         let ask = |node| async move {
             // A node that was removed can never answer, so its replica counts as lost.
             if map.is_removed(node) {
@@ -130,15 +131,15 @@ impl Store {
             return Ok(None);
         }
         let combined = async {
-            let (keys, extent) = (
-                self.keys_with(&extent.account, extent.key).await?,
-                extent.clone(),
-            );
+            let keys = self.keys_with(&extent.account, extent.key).await?;
+            let extent = extent.clone();
             compute(labels.len() > 100, move || {
-                let (key, mut crc, mut offset) =
-                    (keys.for_extent(&extent)?, crc32fast::Hasher::new(), 0);
+                let key = keys.for_extent(&extent)?;
+                let mut crc = crc32fast::Hasher::new();
+                let mut offset = 0;
                 for label in labels {
-                    let (part, length) = (label.crc(key, offset)?, label.length() as u64);
+                    let part = label.crc(key, offset)?;
+                    let length = label.length() as u64;
                     crc.combine(&crc32fast::Hasher::new_with_initial_len(part, length));
                     offset += length;
                 }

@@ -188,9 +188,12 @@ fn ring_status(
         snapshots_installed: member.snapshots_installed,
     });
     // A wiped node returns under its name before its old self has lost the vote.
-    let voter = |node: &NodeId| match map.is_removed(*node) {
-        true => format!("{} (removed)", map.name_of(*node)),
-        false => map.name_of(*node),
+    let voter = |node: &NodeId| {
+        if map.is_removed(*node) {
+            format!("{} (removed)", map.name_of(*node))
+        } else {
+            map.name_of(*node)
+        }
     };
     RingStatus {
         id: ring.id.0,

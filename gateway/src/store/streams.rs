@@ -90,11 +90,9 @@ impl Held {
 
 impl Drop for Held {
     fn drop(&mut self) {
-        let (store, handle, abandons) = (
-            self.store.clone(),
-            self.writer.handle.clone(),
-            self.abandons.take(),
-        );
+        let store = self.store.clone();
+        let handle = self.writer.handle.clone();
+        let abandons = self.abandons.take();
         if !self.is_done {
             tokio::spawn(async move {
                 // Once the lease is lost, the file may have another writer's bytes.
@@ -163,10 +161,8 @@ impl Store {
             left.start += chunk.as_ref().map_or(0, Bytes::len) as u64;
             Ok::<_, Error>(chunk.map(|chunk| (chunk, (store, handle, left, rest))))
         };
-        let (store, rest) = (
-            self.clone(),
-            stream::try_unfold((self.clone(), handle, left, rest), next),
-        );
+        let store = self.clone();
+        let rest = stream::try_unfold((self.clone(), handle, left, rest), next);
         Ok(stream::iter(first.map(Ok))
             .chain(rest)
             .inspect_err(move |error| store.end(Some(error.kind())))
@@ -238,7 +234,8 @@ impl Store {
     ) -> Result<()> {
         let mut end = writer.offset;
         let write = |block: Bytes| {
-            let (request, offset) = (RequestId::random(), end);
+            let request = RequestId::random();
+            let offset = end;
             end += block.len() as u64;
             // It has overtaken the one before, which is being retried.
             let again = |error: Error| {

@@ -97,10 +97,8 @@ impl Store {
         piece: &Piece,
         policy: Option<TierPolicy>,
     ) -> Result<Option<Landed>> {
-        let (mut backoff, is_small) = (
-            Backoff::new(PATIENCE),
-            piece.data.len() as u64 <= self.options.small_bytes,
-        );
+        let mut backoff = Backoff::new(PATIENCE);
+        let is_small = piece.data.len() as u64 <= self.options.small_bytes;
         while let Some(extent) = self.open_extent(partial, policy, is_small).await? {
             // This is what stops an attempt that was delayed until after its own retry.
             if let Some(offset) = self
@@ -114,7 +112,8 @@ impl Store {
             }
             *searched = extent.offset.max(*searched);
 
-            let (start, primary) = (base + extent.offset, primary(&extent)?);
+            let start = base + extent.offset;
+            let primary = primary(&extent)?;
             let within = piece.offset.map(|offset| offset.checked_sub(start));
             // An offset before this extent is wrong too, and the primary knows the length to report.
             let offset = within.map(|offset| offset.unwrap_or(u64::MAX));

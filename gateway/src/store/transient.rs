@@ -82,17 +82,13 @@ impl Store {
                 "a job runs for at most 30 days",
             ));
         }
-        let (
-            TransientOptions {
-                keep_succeeded,
-                keep_failed,
-            },
-            account,
-        ) = (self.options.transient, self.caller.account.clone());
-        let (id, deadline) = (
-            rand::random_range(1..=i64::MAX as u64),
-            tarn_proto::now() + timeout.as_millis() as u64,
-        );
+        let TransientOptions {
+            keep_succeeded,
+            keep_failed,
+        } = self.options.transient;
+        let account = self.caller.account.clone();
+        let id = rand::random_range(1..=i64::MAX as u64);
+        let deadline = tarn_proto::now() + timeout.as_millis() as u64;
         let job = Job {
             id,
             state: JobState::Running.into(),
@@ -132,19 +128,19 @@ impl Store {
         {
             Some((record, _)) => record,
             None => {
-                let (read, record) = (
-                    Instant::now(),
-                    self.rings
-                        .call(RingId::CLUSTER, &FindJob { id })
-                        .await?
-                        .record
-                        .ok_or_else(expired)?,
-                );
+                let read = Instant::now();
+                let record = self
+                    .rings
+                    .call(RingId::CLUSTER, &FindJob { id })
+                    .await?
+                    .record
+                    .ok_or_else(expired)?;
                 self.job_records.insert(id, (record.clone(), read));
                 record
             }
         };
-        let (job, now) = (&mut record.job, tarn_proto::now());
+        let job = &mut record.job;
+        let now = tarn_proto::now();
         if job.state() == JobState::Running && now >= job.deadline {
             job.set_state(JobState::Failed);
         }
@@ -188,10 +184,8 @@ impl Store {
                 limits::NAME_BYTES
             )));
         }
-        let (job, keys) = (
-            record.job.id,
-            self.keys_with(&record.account, record.key).await?,
-        );
+        let job = record.job.id;
+        let keys = self.keys_with(&record.account, record.key).await?;
         self.detail(format!("job {job:016x}: {name}"));
         let key = keys
             .get(record.key)?
@@ -256,10 +250,8 @@ impl Store {
         if record.job.state() != JobState::Running {
             return Err(Error::new(ErrorKind::Sealed, "the job has ended"));
         }
-        let (secrets, map) = (
-            self.secrets_of(&record, &request.name).await?,
-            self.peers.map(),
-        );
+        let secrets = self.secrets_of(&record, &request.name).await?;
+        let map = self.peers.map();
         let node = match request.node.as_str() {
             "" => {
                 let able = map.present().filter(|node| {
@@ -322,11 +314,10 @@ impl Store {
             "bytes in one read",
         )?;
         self.reserve(request.length as usize)?;
-        let (secrets, map) = (
-            self.secrets_of(&self.job_record(FRESH).await?, &request.name)
-                .await?,
-            self.peers.map(),
-        );
+        let secrets = self
+            .secrets_of(&self.job_record(FRESH).await?, &request.name)
+            .await?;
+        let map = self.peers.map();
         let start = request.offset.min(LONGEST_FILE);
         let fetch = FetchTransient {
             name: secrets.name.clone(),

@@ -114,7 +114,8 @@ impl Store {
         item: &Item,
         path: &Path,
     ) -> Result<Option<(Found, Place)>> {
-        let (mut found, mut place) = (deleted(ring, item), Place::Deletion(item.key));
+        let mut found = deleted(ring, item);
+        let mut place = Place::Deletion(item.key);
         for (depth, name) in path
             .names()
             .enumerate()
@@ -265,7 +266,8 @@ impl Store {
 
     /// The bytes that can be undeleted, and those that are being taken apart.
     async fn deleted_bytes(&self) -> Result<(u64, u64)> {
-        let (mut bytes, mut after) = ([0, 0], DeletedKey::default());
+        let mut bytes = [0, 0];
+        let mut after = DeletedKey::default();
         loop {
             let mut items = self.deleted_page(after, None).await?;
             let Some((_, last)) = items.last() else {

@@ -167,9 +167,10 @@ impl Store {
     /// A tail that was collected long ago looks like one that was never written to. Only the file can
     /// tell them apart, which renewing asks it.
     async fn require_remembered(&self, tail: PartialId, handle: &[u8]) -> Result<()> {
-        match self.knows_tail(tail) || !self.partial(tail).await?.doubtful {
-            true => Ok(()),
-            false => self.renew_writer(handle).await,
+        if self.knows_tail(tail) || !self.partial(tail).await?.doubtful {
+            Ok(())
+        } else {
+            self.renew_writer(handle).await
         }
     }
 

@@ -54,10 +54,8 @@ impl Call {
     }
 
     pub(super) async fn attributes(&self) -> Thrown<Value> {
-        let (mut all, wanted) = (
-            self.visible_attributes().await?,
-            Vec::from_iter(self.query.all("xattr.name")),
-        );
+        let mut all = self.visible_attributes().await?;
+        let wanted = Vec::from_iter(self.query.all("xattr.name"));
         if !wanted.iter().all(|name| all.contains_key(*name)) {
             return Err(Exception::new(
                 NO_ATTRIBUTE,
@@ -89,15 +87,11 @@ impl Call {
     }
 
     pub(super) async fn set_attribute(&self) -> Thrown<()> {
-        let (name, text) = (
-            checked(self.query.required("xattr.name")?)?,
-            self.query.text("xattr.value").unwrap_or_default(),
-        );
+        let name = checked(self.query.required("xattr.name")?)?;
+        let text = self.query.text("xattr.value").unwrap_or_default();
         let value = decode(text).ok_or_else(|| query::bad("xattr.value", text))?;
-        let (creates, replaces) = (
-            self.query.lists("flag", "create"),
-            self.query.lists("flag", "replace"),
-        );
+        let creates = self.query.lists("flag", "create");
+        let replaces = self.query.lists("flag", "replace");
         if creates != replaces && self.visible_attributes().await?.contains_key(name) != replaces {
             self.require(&self.path, WRITE).await?;
             return Err(Exception::new(

@@ -17,10 +17,8 @@ use ErrorKind::{
 impl Call {
     /// For a new entry. A default ACL takes the place of the client's umask.
     pub(super) async fn mode(&self) -> Thrown<Option<u32>> {
-        let (masked, unmasked) = (
-            self.query.mode("permission")?,
-            self.query.mode("unmaskedpermission")?,
-        );
+        let masked = self.query.mode("permission")?;
+        let unmasked = self.query.mode("unmaskedpermission")?;
         let inherits = unmasked.is_some()
             && unmasked != masked
             && self
@@ -35,7 +33,9 @@ impl Call {
     }
 
     pub(super) async fn make_folders(&self) -> Thrown<()> {
-        let (store, path, mode) = (&self.store, &self.path, self.mode().await?);
+        let store = &self.store;
+        let path = &self.path;
+        let mode = self.mode().await?;
         Ok(store
             .once_for_all(path, |ticket| store.make_folder(ticket, path, true, mode))
             .await?)
@@ -68,13 +68,12 @@ impl Call {
     pub(super) async fn rename(&self) -> Thrown<bool> {
         let (store, source) = (&self.store, &self.path);
         let mut target = store.path(self.query.required("destination")?)?;
-        let (is_strict, overwrite) = (
-            self.query.text("renameoptions").is_some(),
-            self.query.lists("renameoptions", "overwrite"),
-        );
+        let is_strict = self.query.text("renameoptions").is_some();
+        let overwrite = self.query.lists("renameoptions", "overwrite");
         let (moved, old) =
             futures::future::join(self.require(source, 0), self.require(&target, 0)).await;
-        let (moved, old) = (moved?, old.recast(&[NotAFolder], BAD_PARENT)?);
+        let moved = moved?;
+        let old = old.recast(&[NotAFolder], BAD_PARENT)?;
         if !is_strict && old.as_ref().is_some_and(|old| old.entry.folder) {
             target = target.child(source.name());
         }
@@ -111,7 +110,9 @@ impl Call {
     }
 
     pub(super) async fn delete(&self) -> Thrown<bool> {
-        let (store, path, recursive) = (&self.store, &self.path, self.query.flag("recursive")?);
+        let store = &self.store;
+        let path = &self.path;
+        let recursive = self.query.flag("recursive")?;
         if path.is_root() {
             let stays = recursive
                 || patiently(|| store.list(path, String::new(), 1))
@@ -195,7 +196,8 @@ impl Call {
                     .and_then(|time| u64::try_from(time).ok()),
             )
         };
-        let (modified, accessed) = (time("modificationtime")?, time("accesstime")?);
+        let modified = time("modificationtime")?;
+        let accessed = time("accesstime")?;
         self.store
             .once_for_all(&self.path, |ticket| {
                 self.store.set_times(ticket, &self.path, modified, accessed)
@@ -225,15 +227,15 @@ impl Call {
             tier: self.store.options().tier.into(),
             ..TierPolicy::default()
         };
-        match file.entry.folder {
-            true => Ok(false),
-            false => self
-                .set_tier(Some(TierPolicy {
-                    replicas,
-                    ..file.policy.unwrap_or(usual)
-                }))
-                .await
-                .map(|()| true),
+        if file.entry.folder {
+            Ok(false)
+        } else {
+            self.set_tier(Some(TierPolicy {
+                replicas,
+                ..file.policy.unwrap_or(usual)
+            }))
+            .await
+            .map(|()| true)
         }
     }
 
@@ -263,9 +265,8 @@ impl Call {
     }
 
     pub(super) async fn change_access(&self, operation: &str) -> Thrown<()> {
-        let (query, name) = (&self.query, |name| {
-            self.query.text(name).unwrap_or_default().to_owned()
-        });
+        let query = &self.query;
+        let name = |name| self.query.text(name).unwrap_or_default().to_owned();
         let change = match operation {
             "SETPERMISSION" => Change::Mode(format!(
                 "{:04o}",
@@ -290,16 +291,14 @@ impl Call {
             "REMOVEACL" => Change::RemoveAll(true),
             other => return Err(query::bad("op", other)),
         };
-        let (change, refusal) = (
-            &AccessChange {
-                change: Some(change),
-            },
-            if operation.contains("ACL") {
-                ACL
-            } else {
-                ILLEGAL
-            },
-        );
+        let change = &AccessChange {
+            change: Some(change),
+        };
+        let refusal = if operation.contains("ACL") {
+            ACL
+        } else {
+            ILLEGAL
+        };
         let outcome = self
             .store
             .once_for_all(&self.path, |ticket| {

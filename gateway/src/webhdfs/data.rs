@@ -52,14 +52,12 @@ impl Call {
         query
             .extend_pairs(self.store.delegation().map(|token| ("delegation", token)))
             .append_pair("data", "true");
-        let (scheme, path) = (
-            if self.store.options().is_secure {
-                "https"
-            } else {
-                "http"
-            },
-            utf8_percent_encode(self.path.as_str(), IN_PATH),
-        );
+        let scheme = if self.store.options().is_secure {
+            "https"
+        } else {
+            "http"
+        };
+        let path = utf8_percent_encode(self.path.as_str(), IN_PATH);
         let host = gateway
             .or(here)
             .ok_or_else(|| Error::invalid("the request names no host"))?;
@@ -78,15 +76,18 @@ impl Call {
     pub(super) async fn open(&self) -> Thrown<Response> {
         let offset = self.query.parsed("offset")?.unwrap_or(0);
         let wanted: u64 = self.query.parsed("length")?.unwrap_or(u64::MAX);
-        let within = |length: u64| match offset <= length {
-            true => Ok(offset..length.min(offset.saturating_add(wanted))),
-            false => Err(Exception::new(
-                IO,
-                format!(
-                    "{}: the offset {offset} is past the file's length, {length}",
-                    self.path
-                ),
-            )),
+        let within = |length: u64| {
+            if offset <= length {
+                Ok(offset..length.min(offset.saturating_add(wanted)))
+            } else {
+                Err(Exception::new(
+                    IO,
+                    format!(
+                        "{}: the offset {offset} is past the file's length, {length}",
+                        self.path
+                    ),
+                ))
+            }
         };
         if !self.query.flag("data")? {
             let source = &Source::Path(self.path.clone());
@@ -124,17 +125,14 @@ impl Call {
         }
         let length = header(&self.head.headers, CONTENT_LENGTH)
             .and_then(|length| length.parse::<usize>().ok());
-        let written = match length.is_some_and(|length| length <= limits::BLOCK_BYTES) {
-            true => {
-                self.store
-                    .put_stream(&self.path, options, incoming(body, IDLE))
-                    .await
-            }
-            false => {
-                self.store
-                    .create_stream(&self.path, options, incoming(body, IDLE))
-                    .await
-            }
+        let written = if length.is_some_and(|length| length <= limits::BLOCK_BYTES) {
+            self.store
+                .put_stream(&self.path, options, incoming(body, IDLE))
+                .await
+        } else {
+            self.store
+                .create_stream(&self.path, options, incoming(body, IDLE))
+                .await
         };
         written
             .map(|()| with_status(StatusCode::CREATED, Response::default()))
@@ -142,7 +140,8 @@ impl Call {
     }
 
     async fn require_creatable(&self, options: &CreateOptions) -> Thrown<()> {
-        let (path, caller) = (&self.path, self.store.caller());
+        let path = &self.path;
+        let caller = self.store.caller();
         if path.is_root() {
             return Err(Error::at(path, ErrorKind::NotAFile).into());
         }
@@ -219,7 +218,10 @@ async fn checksum(
     mut chunks: crate::store::Body<'static>,
     length: u64,
 ) -> tarn_proto::Result<Value> {
-    let (mut rest, mut count, mut block, mut blocks) = (Vec::new(), 0, Md5::new(), Vec::new());
+    let mut rest = Vec::new();
+    let mut count = 0;
+    let mut block = Md5::new();
+    let mut blocks = Vec::new();
     let total = length.div_ceil(CRC_BYTES as u64);
     while count < total {
         let chunk = chunks.try_next().await?;

@@ -169,9 +169,12 @@ impl Call {
         let creating =
             |outcome: Thrown<Response>| outcome.recast(&[ErrorKind::NotAFolder], BAD_PARENT);
         // To a superuser, HDFS says that there is nothing below a file.
-        let finding = move |outcome: Thrown<Response>| match self.store.caller().is_superuser() {
-            true => outcome.recast(&[ErrorKind::NotAFolder], NOT_FOUND),
-            false => outcome,
+        let finding = move |outcome: Thrown<Response>| {
+            if self.store.caller().is_superuser() {
+                outcome.recast(&[ErrorKind::NotAFolder], NOT_FOUND)
+            } else {
+                outcome
+            }
         };
         match operation {
             "GETFILESTATUS" | "GETFILELINKSTATUS" => {
@@ -221,7 +224,8 @@ impl Call {
         pages: impl Stream<Item = tarn_proto::Result<Vec<Value>>> + Send + 'static,
         end: &'static str,
     ) -> Response {
-        let (store, mut separator) = (self.store.clone(), "");
+        let store = self.store.clone();
+        let mut separator = "";
         let items = pages.map_ok(move |page| {
             String::from_iter(
                 page.iter()

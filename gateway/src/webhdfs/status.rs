@@ -49,9 +49,11 @@ fn replicas(store: &Store, file: &Observed) -> u64 {
 
 /// `suffix` is what its path has after that of the request.
 fn file_status(store: &Store, file: &Observed, suffix: &str) -> Value {
-    let (entry, access, of_file) = (&file.entry, &file.access, |value: u64| {
+    let entry = &file.entry;
+    let access = &file.access;
+    let of_file = |value: u64| {
         if file.entry.folder { 0 } else { value }
-    });
+    };
     let mut status = json!({
         "pathSuffix": suffix, "type": if entry.folder { "DIRECTORY" } else { "FILE" }, "length": file.length,
         "owner": access.owner, "group": access.group, "permission": format!("{:o}", access.mode),
@@ -114,11 +116,12 @@ impl Call {
     pub(super) async fn list(&self) -> Thrown<Response> {
         let first = page(&self.store, &self.path, "").await?;
         let next = |(store, path, after): (Arc<Store>, Path, String)| async move {
-            match after.is_empty() {
-                true => Ok(None),
-                false => page(&store, &path, &after)
+            if after.is_empty() {
+                Ok(None)
+            } else {
+                page(&store, &path, &after)
                     .await
-                    .map(|(statuses, next)| Some((statuses, (store, path, next)))),
+                    .map(|(statuses, next)| Some((statuses, (store, path, next))))
             }
         };
         let rest = stream::try_unfold((self.store.clone(), self.path.clone(), first.1), next);
@@ -170,7 +173,8 @@ impl Call {
     }
 
     pub(super) async fn describe(&self, operation: &str) -> Thrown<Value> {
-        let (store, options) = (&*self.store, self.store.options());
+        let store = &*self.store;
+        let options = self.store.options();
         let home = format!("/user/{}", store.caller().user);
         Ok(match operation {
             "LISTSTATUS_BATCH" => {
@@ -204,10 +208,8 @@ impl Call {
                 json!({"Paths": Vec::from_iter(store.is_folder(&trash).await?.then(|| json!({"path": trash.as_str()})))})
             }
             "GETSTATUS" => {
-                let (capacity, used) = (
-                    store.capacity(),
-                    patiently(|| store.holdings()).await?.space * options.replicas as u64,
-                );
+                let capacity = store.capacity();
+                let used = patiently(|| store.holdings()).await?.space * options.replicas as u64;
                 json!({"FsStatus": {"capacity": capacity, "used": used, "remaining": capacity.saturating_sub(used)}})
             }
             "GETSERVERDEFAULTS" => json!({"FsServerDefaults": {

@@ -17,7 +17,9 @@ const SIGNING_KEYS: usize = 64;
 const PROVIDER_TOKEN_MS: u64 = 30 * 86_400_000;
 
 pub fn change(tx: &mut Transaction, request: ChangeAccount) -> Result<Count> {
-    let (now, by, name) = (tx.now(), request.by(), &request.account);
+    let now = tx.now();
+    let by = request.by();
+    let name = &request.account;
     edit(tx, |map| {
         let moment = Moment {
             epoch: request.epoch,

@@ -44,7 +44,8 @@ pub fn apply(map: &mut ClusterMap, request: ChangeCluster) -> Result<()> {
             }
         }
         Change::RemoveMember(member) => {
-            let (node, before) = (named(map, &member.node)?, map.clone());
+            let node = named(map, &member.node)?;
+            let before = map.clone();
             rings(map, &member)?.try_for_each(|ring| leave(&before, ring, node.id, None))?;
         }
         Change::Remote(change) => super::remotes::set_state(map, change)?,

@@ -135,10 +135,8 @@ mod tests {
         assert!(add(2).is_err() && add(9).is_err());
         let seats = count(map.rings.iter().flat_map(|ring| ring.members.clone()));
         for counts in [seats, count(leaders(&map).map(|(_, leader)| leader))] {
-            let (least, most) = (
-                counts.values().min().unwrap(),
-                counts.values().max().unwrap(),
-            );
+            let least = counts.values().min().unwrap();
+            let most = counts.values().max().unwrap();
             assert!(counts.len() == 9 && most - least <= 2, "{counts:?}");
         }
     }

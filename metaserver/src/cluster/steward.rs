@@ -34,7 +34,8 @@ impl Steward {
     }
 
     async fn spread_leaders(&mut self) {
-        let (map, ring) = (self.peers.map(), &self.ring);
+        let map = self.peers.map();
+        let ring = &self.ring;
         let heir = placement::leaders(&map)
             .find(|(id, _)| *id == ring.id())
             .map(|(_, heir)| heir);
@@ -67,16 +68,18 @@ impl Job for Steward {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (ring, id) = (&self.ring, self.ring.id());
+        let ring = &self.ring;
+        let id = self.ring.id();
         let set = |nodes: &[_]| nodes.iter().copied().collect::<BTreeSet<_>>();
         let is_settled = |spec: &tarn_proto::wire::RingSpec| {
             ring.has_members(&set(&spec.members)) && set(&spec.voters) == ring.voters()
         };
         if !ring.is_leader() || self.peers.map().ring(id).is_none_or(is_settled) {
             progress.set_remaining(0);
-            match ring.is_leader() {
-                true => self.spread_leaders().await,
-                false => self.heir_fit_since = None,
+            if ring.is_leader() {
+                self.spread_leaders().await
+            } else {
+                self.heir_fit_since = None
             }
             return Ok(());
         }

@@ -19,7 +19,8 @@ pub fn collect(
     tx: &mut Transaction,
     CollectExtents { dropped }: CollectExtents,
 ) -> Result<Extents> {
-    let (mut extents, mut moved) = (Vec::new(), Vec::new());
+    let mut extents = Vec::new();
+    let mut moved = Vec::new();
     for Dropped { partial, from, .. } in dropped {
         require_unlocked(tx.get(LOCKS, &partial)?)?;
         if let Some(range) = ranges::next(tx, partial, from)? {
@@ -77,10 +78,10 @@ pub fn sweep_due(view: &View, SweepPartialsDue { now }: SweepPartialsDue) -> Res
 pub fn sweep(tx: &mut Transaction, SweepPartials { now }: SweepPartials) -> Result<()> {
     for (time, partial) in old_tombstones(tx, now)? {
         tx.delete(TOMBSTONES, &(time, partial));
-        match ids::is_leased(tx, partial.0)? {
-            // Only a jump of some clock gets here. Without its row, the partial file would look new.
-            true => tx.put(TOMBSTONES, &(now, partial), &()),
-            false => tx.delete(PARTIALS, &partial),
+        if ids::is_leased(tx, partial.0)? {
+            tx.put(TOMBSTONES, &(now, partial), &())
+        } else {
+            tx.delete(PARTIALS, &partial)
         }
     }
     Ok(())

@@ -107,10 +107,8 @@ fn store(tx: &mut Transaction, before: Option<&Extent>, after: Option<&Extent>) 
             extent.seal?.stored * extent.replicas.len() as u64,
         ))
     };
-    let (less, more) = (
-        before.and_then(size).unwrap_or_default(),
-        after.and_then(size).unwrap_or_default(),
-    );
+    let less = before.and_then(size).unwrap_or_default();
+    let more = after.and_then(size).unwrap_or_default();
     if less != more {
         let ExtentTotals { length, stored } = tx.get(TOTALS, &())?.unwrap_or_default();
         tx.put(
@@ -153,10 +151,8 @@ fn space(view: &View, GetSpace { account }: GetSpace) -> Result<Space> {
 
 fn state(view: &View, partial: PartialId) -> Result<PartialState> {
     let row = view.get(PARTIALS, &partial)?;
-    let (file, doubtful) = (
-        row.unwrap_or_default(),
-        row.is_none() && !ids::is_leased(view, partial.0)?,
-    );
+    let file = row.unwrap_or_default();
+    let doubtful = row.is_none() && !ids::is_leased(view, partial.0)?;
     Ok(PartialState {
         open: view.get(EXTENTS, &(partial, file.length))?,
         file,
@@ -165,7 +161,8 @@ fn state(view: &View, partial: PartialId) -> Result<PartialState> {
 }
 
 fn list(view: &View, request: ListExtents) -> Result<Extents> {
-    let (mut page, mut room) = (Extents::default(), limits::page(request.limit));
+    let mut page = Extents::default();
+    let mut room = limits::page(request.limit);
     for range in request.ranges {
         let PartialRange {
             partial,

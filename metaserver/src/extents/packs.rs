@@ -20,7 +20,8 @@ pub fn follow(
     after: Option<&Extent>,
 ) -> Result<()> {
     let weight = |extent: &Extent| Some((extent.pack()?, extent.seal?.stored));
-    let (before, after) = (before.and_then(weight), after.and_then(weight));
+    let before = before.and_then(weight);
+    let after = after.and_then(weight);
     if let Some((pack, bytes)) = before.filter(|_| before != after) {
         tx.delete(PACKED, &(pack, key));
         tx.adjust(PACK_WEIGHTS, &pack, bytes, 0)?;

@@ -26,9 +26,10 @@ pub fn held(view: &View, range: PartialRange) -> Result<Vec<Extent>> {
     let end = extents.iter().try_fold(range.start, |end, extent| {
         (extent.offset <= end).then(|| extent.end())
     });
-    match end.is_some_and(|end| end >= range.end) {
-        true => Ok(extents),
-        false => Err(Error::elsewhere()),
+    if end.is_some_and(|end| end >= range.end) {
+        Ok(extents)
+    } else {
+        Err(Error::elsewhere())
     }
 }
 
@@ -149,7 +150,8 @@ pub fn finish(
     extents: Vec<Extent>,
     committed: bool,
 ) -> Result<()> {
-    let (PartialRange { partial, end, .. }, here) = (moved.range, tx.ring());
+    let PartialRange { partial, end, .. } = moved.range;
+    let here = tx.ring();
     tx.delete(LOCKS, &partial);
     if !committed {
         return Ok(());

@@ -143,7 +143,8 @@ fn a_collected_partial_file_stays_closed() {
 
 #[test]
 fn a_ring_that_holds_only_part_of_a_range_does_not_answer_for_it() {
-    let (ring, intent) = (TestRing::new(super::operations()), IntentId(9));
+    let ring = TestRing::new(super::operations());
+    let intent = IntentId(9);
     let range = |end| PartialRange {
         partial: PARTIAL,
         start: 0,

@@ -36,7 +36,8 @@ impl Job for Courier {
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let here = self.ring.id();
-        let (mut after, mut unreachable) = (IntentId::default(), BTreeSet::new());
+        let mut after = IntentId::default();
+        let mut unreachable = BTreeSet::new();
         while self.ring.is_leader() && self.ring.peek(super::has_undelivered) {
             let mut page = self
                 .rings
@@ -113,7 +114,8 @@ impl Job for Sweeper {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (here, rings) = (self.ring.id(), &self.rings);
+        let here = self.ring.id();
+        let rings = &self.rings;
         if !self.ring.is_leader() {
             return Ok(());
         }

@@ -45,7 +45,8 @@ pub fn acquire(tx: &mut Transaction, account: &str, access: Access) -> Result<Ac
 
 /// The inverse of [`acquire`].
 pub fn release(tx: &mut Transaction, entry: &Entry) -> Result<()> {
-    let (key, shared) = (table_key(entry.access), shared(tx, entry)?);
+    let key = table_key(entry.access);
+    let shared = shared(tx, entry)?;
     tx.adjust(ENTRY_COUNTS, &shared.account, shared.uses.min(1), 0)?;
     match shared.uses {
         0 | 1 => tx.delete(ACCESS, &key),
@@ -133,11 +134,10 @@ impl Walk {
 /// The entry at `path`, and what `change` makes of its access.
 fn changed(view: &View, path: &str, change: &AccessChange) -> Result<(Walk, SharedAccess)> {
     let walk = Walk::to_change(view, path)?.existing()?;
-    let (entry, caller) = (
-        &walk.last.entry,
-        view.caller()
-            .ok_or_else(|| Error::internal("only users change permissions"))?,
-    );
+    let entry = &walk.last.entry;
+    let caller = view
+        .caller()
+        .ok_or_else(|| Error::internal("only users change permissions"))?;
     let before = shared(view, entry)?;
     let access = change
         .apply(caller, before.access, entry.folder)
@@ -152,9 +152,10 @@ pub fn set(tx: &mut Transaction, request: SetAccess) -> Result<()> {
         return intents::commit(tx, intent);
     }
     let (walk, after) = changed(tx, &request.path, &request.change)?;
-    match grants::any_below(tx, &walk.last.entry)? {
-        true => Err(tree::spans_rings()),
-        false => finish(tx, &walk.last.key, Some(after)),
+    if grants::any_below(tx, &walk.last.entry)? {
+        Err(tree::spans_rings())
+    } else {
+        finish(tx, &walk.last.key, Some(after))
     }
 }
 

@@ -20,9 +20,10 @@ pub fn find(view: &View, folder: EntryId) -> Result<Option<Custody>> {
 pub fn store(tx: &mut Transaction, folder: EntryId, mut custody: Custody) {
     let here = tx.ring();
     custody.tidy(here);
-    match custody.guest() && custody.lock.is_none() && !custody.includes(here, here) {
-        true => tx.delete(CUSTODY, &folder),
-        false => tx.put(CUSTODY, &folder, &custody),
+    if custody.guest() && custody.lock.is_none() && !custody.includes(here, here) {
+        tx.delete(CUSTODY, &folder)
+    } else {
+        tx.put(CUSTODY, &folder, &custody)
     }
 }
 

@@ -26,7 +26,8 @@ use crate::ring::{Transaction, View};
 
 pub fn issue(tx: &mut Transaction, IssueGrant { path, guest }: IssueGrant) -> Result<Grant> {
     let walk = Walk::to_change(tx, &path)?.existing()?;
-    let (folder, here) = (walk.last.entry.id, tx.ring());
+    let folder = walk.last.entry.id;
+    let here = tx.ring();
     if guest == here
         || !custody::find(tx, folder)?.is_some_and(|custody| custody.includes(guest, here))
     {
@@ -146,7 +147,8 @@ pub fn any_below(view: &View, entry: &Entry) -> Result<bool> {
 }
 
 pub fn usage(view: &View, _: GetUse) -> Result<Use> {
-    let (here, mut regions) = (view.ring(), Vec::new());
+    let here = view.ring();
+    let mut regions = Vec::new();
     let granted = view
         .scan(GRANTS, ..)
         .take(limits::PAGE)

@@ -75,7 +75,9 @@ impl Cargo {
 
     /// An entry and all that this ring holds below it, unless that is too much for one shipment.
     fn of_tree(view: &View, key: Key, entry: Entry) -> Result<Option<Self>> {
-        let (mut tree, mut unread, here) = (Self::default(), 0, view.ring());
+        let mut tree = Self::default();
+        let mut unread = 0;
+        let here = view.ring();
         tree.add(parcels::pack(view, key, entry)?);
         while let Some(parcel) = tree.parcels.get(unread) {
             unread += 1;
@@ -113,7 +115,8 @@ pub fn pack(tx: &mut Transaction, request: PackShipment) -> Result<Packed> {
     if names.rest(&share.to).is_some() {
         names.to = share.to;
     }
-    let (mut cargo, mut packed) = (Cargo::default(), Packed::default());
+    let mut cargo = Cargo::default();
+    let mut packed = Packed::default();
     for row in listing::rows(tx, folder, names.clone()) {
         let (name, entry) = row?;
         let tree = match Cargo::of_tree(tx, (folder, name.clone()), entry)? {
@@ -200,7 +203,8 @@ pub fn unlock(tx: &mut Transaction, folder: EntryId) -> Result<()> {
 }
 
 pub fn finish(tx: &mut Transaction, shipment: Shipment, committed: bool) -> Result<()> {
-    let (here, now) = (tx.ring(), tx.now());
+    let here = tx.ring();
+    let now = tx.now();
     for parcel in shipment.parcels {
         if shipment.to != here {
             parcels::release(tx, &parcel, committed)?;

@@ -41,9 +41,10 @@ pub fn set(tx: &mut Transaction, request: SetPolicy) -> Result<()> {
         return intents::commit(tx, intent);
     }
     let walk = changeable(tx, &request.path)?;
-    match grants::any_below(tx, &walk.last.entry)? {
-        true => Err(tree::spans_rings()),
-        false => finish(tx, walk.last.key, Some(request.change)),
+    if grants::any_below(tx, &walk.last.entry)? {
+        Err(tree::spans_rings())
+    } else {
+        finish(tx, walk.last.key, Some(request.change))
     }
 }
 

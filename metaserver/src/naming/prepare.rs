@@ -87,7 +87,8 @@ pub fn finish(tx: &mut Transaction, key: &Key, action: Option<Action>, time: u64
     let Some(mut entry) = tx.get(ENTRIES, key)? else {
         return Ok(());
     };
-    let (unborn, before) = (entry.unborn.take().is_some(), entry.length());
+    let unborn = entry.unborn.take().is_some();
+    let before = entry.length();
     (entry.lock, entry.held_at) = (None, None);
     let remove = |tx: &mut Transaction, entry: &Entry| {
         remove_row(tx, key).and_then(|()| trash::forget(tx, entry))

@@ -264,9 +264,10 @@ impl Walk {
     /// Requires the path to name a file.
     pub fn file(self) -> Result<Self> {
         let walk = self.existing()?;
-        match walk.last.entry.folder {
-            true => Err(Error::at(&walk.path, ErrorKind::NotAFile)),
-            false => Ok(walk),
+        if walk.last.entry.folder {
+            Err(Error::at(&walk.path, ErrorKind::NotAFile))
+        } else {
+            Ok(walk)
         }
     }
 

@@ -91,9 +91,10 @@ pub fn require_unpinned(view: &View, folder: EntryId) -> Result<()> {
 }
 
 pub fn hold(tx: &mut Transaction, HoldFolder { folder, release }: HoldFolder) -> Result<()> {
-    match release {
-        true => tx.delete(HELD, &folder),
-        false => tx.put(HELD, &folder, &Count { value: tx.now() }),
+    if release {
+        tx.delete(HELD, &folder)
+    } else {
+        tx.put(HELD, &folder, &Count { value: tx.now() })
     }
     Ok(())
 }

@@ -111,9 +111,10 @@ pub fn require_closed<'a>(view: &View, entries: impl IntoIterator<Item = &'a Ent
         .into_iter()
         .filter_map(|entry| entry.open_file(view.ring()))
         .collect();
-    match files.is_empty() {
-        true => Ok(()),
-        false => Err(Error::blocked(Obstacle::LiveTails(OpenFiles { files }))),
+    if files.is_empty() {
+        Ok(())
+    } else {
+        Err(Error::blocked(Obstacle::LiveTails(OpenFiles { files })))
     }
 }
 
@@ -131,9 +132,10 @@ pub fn require_unleased(walk: &Walk) -> Result<()> {
 }
 
 pub fn require_unsealed(walk: &Walk) -> Result<()> {
-    match walk.last.entry.sealed() {
-        true => Err(Error::at(&walk.path, ErrorKind::Sealed)),
-        false => Ok(()),
+    if walk.last.entry.sealed() {
+        Err(Error::at(&walk.path, ErrorKind::Sealed))
+    } else {
+        Ok(())
     }
 }
 
@@ -148,8 +150,9 @@ fn by_id(view: &View, file: EntryId) -> Result<Option<(Key, Entry)>> {
 fn with_tail(view: &View, file: EntryId, partial: PartialId) -> Result<(Key, Entry)> {
     require_unlocked(view.get(LEAVING, &file)?)?;
     let (key, entry) = by_id(view, file)?.ok_or_else(Error::elsewhere)?;
-    match entry.tail.is_some_and(|tail| tail.partial == partial) {
-        true => Ok((key, entry)),
-        false => Err(Error::at("the writer", ErrorKind::LeaseLost)),
+    if entry.tail.is_some_and(|tail| tail.partial == partial) {
+        Ok((key, entry))
+    } else {
+        Err(Error::at("the writer", ErrorKind::LeaseLost))
     }
 }

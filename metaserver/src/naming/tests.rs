@@ -316,13 +316,11 @@ fn equal_acls_are_stored_once_and_dropped_with_their_last_entry() {
     })
     .unwrap();
     assert_eq!(stored(&ring), (3, 5));
-    let (cutoffs, mut dropped) = (
-        Cutoffs {
-            deleted: u64::MAX,
-            expired: 0,
-        },
-        Vec::new(),
-    );
+    let cutoffs = Cutoffs {
+        deleted: u64::MAX,
+        expired: 0,
+    };
+    let mut dropped = Vec::new();
     while ring.call(ReapDue { cutoffs }).unwrap().value {
         dropped = ring.call(Reap { cutoffs, dropped }).unwrap().files;
     }

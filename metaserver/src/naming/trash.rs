@@ -125,7 +125,8 @@ pub fn doom_all(tx: &mut Transaction, DoomDeleted { account }: DoomDeleted) -> R
 
 /// A page of the latest.
 pub fn find(view: &View, FindDeletions { path }: FindDeletions) -> Result<DeletedPage> {
-    let (path, mut items) = (Path::parse_qualified(&path)?, Vec::new());
+    let path = Path::parse_qualified(&path)?;
+    let mut items = Vec::new();
     for top in (1..=path.names().count()).map(|depth| path.prefix(depth)) {
         let mut before = (u64::MAX, EntryId(0));
         for _ in 0..limits::PAGE {
@@ -176,7 +177,8 @@ pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Rea
             None => {}
         }
     }
-    let (mut reaped, mut room) = (Reaped::default(), CHUNK);
+    let mut reaped = Reaped::default();
+    let mut room = CHUNK;
     expiry::expire(tx, cutoffs.expired, CHUNK, &mut reaped)?;
 
     for (key, deleted) in due(tx, cutoffs.deleted, CHUNK)? {

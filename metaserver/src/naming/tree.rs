@@ -323,7 +323,8 @@ fn discard(tx: &mut Transaction, walk: &mut Walk) -> Result<()> {
 }
 
 fn touch(tx: &mut Transaction, walk: &mut Walk) -> Result<()> {
-    let (folder, now) = (&mut walk.last, tx.now());
+    let folder = &mut walk.last;
+    let now = tx.now();
     if folder.is_granted {
         return custody::edit(tx, folder.entry.id, |custody| custody.modified = Some(now));
     }

@@ -121,7 +121,8 @@ impl Participant for PartialFiles {
                 if let Some((offset, last)) = tx.last_under(REFERENCES, file, ..length)?
                     && offset + last.length > length
                 {
-                    let (from, now) = (last.partial_offset + length - offset, tx.now());
+                    let from = last.partial_offset + length - offset;
+                    let now = tx.now();
                     collect::drop_partial(tx, last.partial, from, Some(now))?;
                     tx.put(
                         REFERENCES,
@@ -136,9 +137,10 @@ impl Participant for PartialFiles {
             }
             _ => {}
         }
-        match layout == FileLayout::default() {
-            true => tx.delete(FILES, &file),
-            false => tx.put(FILES, &file, &layout),
+        if layout == FileLayout::default() {
+            tx.delete(FILES, &file)
+        } else {
+            tx.put(FILES, &file, &layout)
         }
         Ok(true)
     }

@@ -33,7 +33,8 @@ pub fn start(tx: &mut Transaction, StartUpload { upload }: StartUpload) -> Resul
 }
 
 pub fn add_part(tx: &mut Transaction, AddPart { upload, part }: AddPart) -> Result<UploadParts> {
-    let (place, upload) = ((upload.id, part.number), find(tx, &upload)?);
+    let place = (upload.id, part.number);
+    let upload = find(tx, &upload)?;
     let parts = tx.get(UPLOADED_PARTS, &place)?.into_iter().collect();
     tx.put(UPLOADED_PARTS, &place, &part);
     Ok(UploadParts { upload, parts })

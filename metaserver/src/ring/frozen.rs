@@ -41,7 +41,8 @@ impl<'a> FrozenRing<'a> {
         Range { mut start, mut end }: Range<Vec<u8>>,
         backwards: bool,
     ) -> Box<dyn Iterator<Item = StoredRow> + 'a> {
-        let (from, to) = (start.split_off(Space::BYTES), end.split_off(Space::BYTES));
+        let from = start.split_off(Space::BYTES);
+        let to = end.split_off(Space::BYTES);
         let runs = &self.runs[..self.runs.partition_point(|run| run.first_key < to)];
         let runs = &runs[runs
             .partition_point(|run| run.first_key <= from)
@@ -58,9 +59,10 @@ impl<'a> FrozenRing<'a> {
                 Ok(([&space[..], &row.key].concat().into(), row.value[..].into()))
             }))
         };
-        match backwards {
-            true => Box::new(runs.iter().flat_map(read).rev()),
-            false => Box::new(runs.iter().flat_map(read)),
+        if backwards {
+            Box::new(runs.iter().flat_map(read).rev())
+        } else {
+            Box::new(runs.iter().flat_map(read))
         }
     }
 }

@@ -73,7 +73,8 @@ impl Host {
     ) -> Result<Arc<Ring>> {
         let failed = |error: &dyn std::fmt::Display| Error::internal(error).about(id);
         let state = State::open(self.store.clone(), id, operations)?;
-        let (log, machine) = (Log::new(self.log.clone(), id), Machine::new(state.clone()));
+        let log = Log::new(self.log.clone(), id);
+        let machine = Machine::new(state.clone());
         let network = Network::new(self.peers.clone(), id);
         let raft = Raft::new(
             self.peers.me().0,
@@ -109,8 +110,9 @@ impl Host {
     }
 
     fn watch_for_failure(&self, id: RingId, raft: &Raft) {
-        let (mut changes, raft, failure) =
-            (raft.server_metrics(), raft.clone(), self.failure.clone());
+        let mut changes = raft.server_metrics();
+        let raft = raft.clone();
+        let failure = self.failure.clone();
         tokio::spawn(async move {
             // The channel closes when Raft stops.
             while changes.changed().await.is_ok() {}

@@ -134,7 +134,8 @@ impl Log {
             .cloned()
             .map(Ok);
 
-        let (mut entries, mut bytes) = (Vec::new(), 0);
+        let mut entries = Vec::new();
+        let mut bytes = 0;
         for entry in older.into_iter().flatten().chain(newer) {
             let entry = entry?;
             bytes += entry.encoded_len();
@@ -219,7 +220,8 @@ impl RaftLogStorage<Types> for Log {
     where
         I: IntoIterator<Item = Entry, IntoIter: Send> + Send,
     {
-        let (mut changes, mut last) = (Vec::new(), 0);
+        let mut changes = Vec::new();
+        let mut last = 0;
         for entry in entries.into_iter().map(Entry::to_wire) {
             last = entry.id.index;
             changes.push(Change::Put(self.key(ENTRY, last), entry.encode_to_vec()));

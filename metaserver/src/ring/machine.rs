@@ -64,7 +64,8 @@ impl RaftStateMachine<Types> for Machine {
         meta: &SnapshotMeta,
         mut chunks: Chunks,
     ) -> io::Result<()> {
-        let (state, applied) = (self.0.clone(), meta.clone().to_wire());
+        let state = self.0.clone();
+        let applied = meta.clone().to_wire();
         spawn_blocking(move || state.import(applied, std::iter::from_fn(|| chunks.blocking_recv())))
             .await?
     }
@@ -82,7 +83,8 @@ impl RaftSnapshotBuilder<Types> for Machine {
     type SnapshotData = Chunks;
 
     async fn build_snapshot(&mut self) -> io::Result<Snapshot> {
-        let (snapshot, state) = (snapshot::take(self.0.clone()).await?, self.0.clone());
+        let snapshot = snapshot::take(self.0.clone()).await?;
+        let state = self.0.clone();
         // The log behind a snapshot may be purged.
         spawn_blocking(move || state.flush()).await??;
         Ok(snapshot)

@@ -45,7 +45,8 @@ impl Ring {
         let is_settled = self.has_members(wanted);
         let wanted: BTreeSet<_> = wanted.iter().map(|node| node.0).collect();
         let is_caught_up = |node: &u64| self.is_caught_up(NodeId(*node));
-        let (newcomers, unwanted) = (&(&wanted - &voters) - &learners, &learners - &wanted);
+        let newcomers = &(&wanted - &voters) - &learners;
+        let unwanted = &learners - &wanted;
         let (change, votes) = if !newcomers.is_empty() {
             (
                 ChangeMembers::AddNodes(

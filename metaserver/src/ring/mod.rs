@@ -166,7 +166,8 @@ impl Ring {
                 if !(faults::is_on("trust-old-leader") && self.is_leader()) {
                     self.barrier.pass().await.inspect_err(|_| self.wake())?;
                 }
-                let (state, run) = (self.state.clone(), run.clone());
+                let state = self.state.clone();
+                let run = run.clone();
                 let query = move || state.query(&run, body, caller);
                 if *slow {
                     Ok(tokio::task::spawn_blocking(query).await?)

@@ -142,7 +142,8 @@ impl Member {
         vote: Vote,
         mut snapshot: Snapshot,
     ) -> Result<Vote, Unreachable<Types>> {
-        let (ring, transfer) = (self.ring, rand::random());
+        let ring = self.ring;
+        let transfer = rand::random();
         let mut index = 0;
         // An empty first chunk opens the transfer, even if the ring has no rows.
         let mut next = Some(Ok(wire::Rows::default()));
@@ -161,7 +162,8 @@ impl Member {
             index += 1;
             next = snapshot.snapshot.recv().await;
         }
-        let (vote, applied) = (vote.to_wire(), snapshot.meta.to_wire());
+        let vote = vote.to_wire();
+        let applied = snapshot.meta.to_wire();
         Ok(Wire::from_wire(
             self.call(&InstallSnapshot {
                 ring,

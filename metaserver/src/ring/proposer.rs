@@ -46,7 +46,8 @@ impl Proposer {
 
     /// Returns once the command is committed and applied.
     pub async fn propose(&self, command: Command) -> Result<RingAnswer> {
-        let ((caller, answer), _under_way) = (oneshot::channel(), self.under_way.read().await);
+        let (caller, answer) = oneshot::channel();
+        let _under_way = self.under_way.read().await;
         self.queue
             .send((Proposal(command), caller))
             .await

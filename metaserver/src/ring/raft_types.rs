@@ -167,10 +167,8 @@ impl Wire for SnapshotMeta {
     }
 
     fn from_wire(applied: wire::Applied) -> Self {
-        let (at, membership) = (
-            Wire::from_wire(applied.membership_at),
-            Wire::from_wire(applied.membership),
-        );
+        let at = Wire::from_wire(applied.membership_at);
+        let membership = Wire::from_wire(applied.membership);
         Self {
             last_log_id: Wire::from_wire(applied.last),
             last_membership: openraft::StoredMembership::new(at, membership),

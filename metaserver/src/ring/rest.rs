@@ -74,9 +74,10 @@ impl Ring {
     pub(super) async fn stir(&self) -> Result<()> {
         let was_resting = self.rest.is_resting();
         self.wake();
-        match was_resting && self.is_leader() {
-            true => self.barrier.pass().await,
-            false => Ok(()),
+        if was_resting && self.is_leader() {
+            self.barrier.pass().await
+        } else {
+            Ok(())
         }
     }
 
@@ -84,7 +85,8 @@ impl Ring {
     fn review(&self, host: &Host) -> Option<NodeId> {
         let (leads, leader, is_quiet) = {
             let metrics = self.raft.metrics();
-            let (metrics, asked) = (metrics.borrow_watched(), host.followers.0.lock());
+            let metrics = metrics.borrow_watched();
+            let asked = host.followers.0.lock();
             let is_there = |node: u64| {
                 node == metrics.id
                     || asked

@@ -44,7 +44,8 @@ pub async fn take(state: Arc<State>) -> io::Result<Snapshot> {
 }
 
 fn next_chunk(rows: &mut dyn Iterator<Item = io::Result<Row>>) -> io::Result<Option<Rows>> {
-    let (mut chunk, mut bytes) = (Rows::default(), 0);
+    let mut chunk = Rows::default();
+    let mut bytes = 0;
     while bytes < CHUNK_BYTES
         && let Some(row) = rows.next().transpose()?
     {
@@ -116,7 +117,8 @@ impl Incoming {
     pub fn finish(&self, id: u64, count: u64) -> Result<Chunks> {
         let mut file = claim(&mut self.transfer.lock(), id, count)?.file;
         file.rewind()?;
-        let (mut file, mut left) = (BufReader::new(file), 0..count);
+        let mut file = BufReader::new(file);
+        let mut left = 0..count;
         let mut read = move || {
             let mut length = [0; 4];
             file.read_exact(&mut length)?;

@@ -72,7 +72,8 @@ pub struct StateStore {
 
 impl StateStore {
     pub fn open(folder: &Path, cache_bytes: usize) -> io::Result<Arc<Self>> {
-        let (mut tables, row_bytes) = (BlockBasedOptions::default(), cache_bytes / 16);
+        let mut tables = BlockBasedOptions::default();
+        let row_bytes = cache_bytes / 16;
         tables.set_block_cache(&Cache::new_lru_cache(cache_bytes - row_bytes));
         tables.set_bloom_filter(10.0, false);
         // Indexes and filters grow with the namespace, so they are paged through the cache too.
@@ -233,7 +234,8 @@ impl State {
         &self,
         change: impl FnOnce(&mut Transaction) -> tarn_proto::Result<T>,
     ) -> tarn_proto::Result<T> {
-        let (head, mut tx) = (self.head.read().clone(), Transaction::new(self.view()));
+        let head = self.head.read().clone();
+        let mut tx = Transaction::new(self.view());
         let result = tx.run(tarn_proto::now(), change)?;
         self.advance(tx.into_batch()?, head)?;
         Ok(result)

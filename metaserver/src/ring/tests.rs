@@ -99,7 +99,8 @@ fn a_refusal_stops_a_delayed_attempt_but_yields_to_an_earlier_one() {
         operation: LeaseIds::NUMBER,
         fault: Error::invalid("no").into(),
     };
-    let (refused, done) = (RequestId::random(), RequestId::random());
+    let refused = RequestId::random();
+    let done = RequestId::random();
     assert!(ring.once(Some(refused), &refusal).is_err());
     assert_eq!(
         add(&ring, refused, 1).unwrap_err().kind(),
@@ -163,24 +164,25 @@ fn scans_merge_stored_and_unwritten_rows() {
 #[test]
 fn every_view_sees_its_own_moment_through_the_cache() {
     const ROWS: Table<u64, u64> = Table::new(40);
-    let (ring, mut rng) = (counter(), StdRng::seed_from_u64(8));
+    let ring = counter();
+    let mut rng = StdRng::seed_from_u64(8);
     let mut views = vec![(ring.state.view(), BTreeMap::new())];
     for value in 1..300 {
-        let (key, mut model) = (rng.random_range(0..6), views.last().unwrap().1.clone());
+        let key = rng.random_range(0..6);
+        let mut model = views.last().unwrap().1.clone();
         let change = |tx: &mut Transaction| {
-            match rng.random() {
-                true => (tx.put(ROWS, &key, &value), model.insert(key, value)),
-                false => (tx.delete(ROWS, &key), model.remove(&key)),
+            if rng.random() {
+                (tx.put(ROWS, &key, &value), model.insert(key, value))
+            } else {
+                (tx.delete(ROWS, &key), model.remove(&key))
             };
             Ok(())
         };
         ring.state.change_alone(change).unwrap();
         views.push((ring.state.view(), model));
         for _ in 0..8 {
-            let ((view, model), key) = (
-                views.iter().rev().take(4).choose(&mut rng).unwrap(),
-                rng.random_range(0..6),
-            );
+            let (view, model) = views.iter().rev().take(4).choose(&mut rng).unwrap();
+            let key = rng.random_range(0..6);
             assert_eq!(view.get(ROWS, &key).unwrap(), model.get(&key).copied());
         }
     }
@@ -188,7 +190,8 @@ fn every_view_sees_its_own_moment_through_the_cache() {
 
 #[test]
 fn an_import_that_fails_leaves_the_old_rows_and_spoils_no_later_one() {
-    let (source, target) = (counter(), counter());
+    let source = counter();
+    let target = counter();
     add(&source, RequestId::random(), 5).unwrap();
     add(&target, RequestId::random(), 9).unwrap();
     let rows = source

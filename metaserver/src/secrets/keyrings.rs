@@ -187,7 +187,8 @@ impl KeyService {
                     DATA_KEYS,
                     "data keys in an account",
                 )?;
-                let (old, new) = (self.last_key(&account, &keyring).await?, Key::random()?);
+                let old = self.last_key(&account, &keyring).await?;
+                let new = Key::random()?;
                 keyring.earlier.push(new.wrap(&account, &old)?);
                 self.set_last_key(&account, &mut keyring, &new).await?;
             }
@@ -338,7 +339,8 @@ impl KeyService {
             &name.account,
             format_args!("no metadata node has its master key {:016x}", name.id),
         );
-        let (map, request) = (self.peers.map(), FetchMasterKey { name });
+        let map = self.peers.map();
+        let request = FetchMasterKey { name };
         for node in Vec::from_iter(
             map.present()
                 .filter(|node| node.metadata)

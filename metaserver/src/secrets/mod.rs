@@ -152,7 +152,8 @@ fn remove(tx: &mut Transaction, RemoveSecret { name }: RemoveSecret) -> Result<(
 }
 
 fn scan(view: &View, ScanSecrets { after }: ScanSecrets) -> Result<ListSecretsResponse> {
-    let (caller, mut page) = (caller(view)?, ListSecretsResponse::default());
+    let caller = caller(view)?;
+    let mut page = ListSecretsResponse::default();
     let prefix = format!("{}\0", caller.account);
     for (row, count) in view
         .scan(SECRETS, (Excluded(key(&caller, &after)), Unbounded))

@@ -27,11 +27,12 @@ const USUAL_UMASK: u32 = 0o022;
 
 /// Refuses bits that a mode cannot have.
 pub fn check_mode(mode: u32) -> Result<()> {
-    match mode <= STICKY | 0o777 {
-        true => Ok(()),
-        false => Err(Error::invalid(
+    if mode <= STICKY | 0o777 {
+        Ok(())
+    } else {
+        Err(Error::invalid(
             "a mode is at most 1777; there is no setuid or setgid",
-        )),
+        ))
     }
 }
 
@@ -64,9 +65,8 @@ impl Caller {
         if self.owns(access) {
             return self.is_superuser() || grants(access.mode >> 6);
         }
-        let (mask, acl) = (access.mode >> 3, || {
-            access.acl.iter().filter(|entry| !entry.is_default)
-        });
+        let mask = access.mode >> 3;
+        let acl = || access.acl.iter().filter(|entry| !entry.is_default);
         if let Some(named) =
             acl().find(|entry| entry.kind() == AclKind::User && entry.name == self.user)
         {
@@ -94,9 +94,10 @@ impl Caller {
 
     /// Requires `wanted` of the entry at `path`.
     pub fn require(&self, path: &Path, access: &Access, wanted: u32) -> Result<()> {
-        match self.may(access, wanted) {
-            true => Ok(()),
-            false => Err(self.lacks(wanted, "it").about(path)),
+        if self.may(access, wanted) {
+            Ok(())
+        } else {
+            Err(self.lacks(wanted, "it").about(path))
         }
     }
 
@@ -123,12 +124,13 @@ impl Caller {
 
     /// Requires that a sticky `folder` does not protect its `entry`, which is at `path`.
     pub fn require_unstuck(&self, path: &Path, folder: &Access, entry: &Access) -> Result<()> {
-        match folder.mode & STICKY == 0 || self.owns(folder) || self.owns(entry) {
-            true => Ok(()),
-            false => Err(Error::denied(format!(
+        if folder.mode & STICKY == 0 || self.owns(folder) || self.owns(entry) {
+            Ok(())
+        } else {
+            Err(Error::denied(format!(
                 "{path}: permission denied: it belongs to {}, and the sticky bit protects it",
                 entry.owner
-            ))),
+            )))
         }
     }
 }
@@ -156,10 +158,8 @@ impl Access {
     /// What a file or folder gets that `owner` makes in this folder.
     #[must_use]
     pub fn for_child(&self, owner: &str, is_folder: bool, mode: Option<u32>) -> Self {
-        let (default, fullest) = (
-            Rules::default_of(self),
-            if is_folder { 0o777 } else { 0o666 },
-        );
+        let default = Rules::default_of(self);
+        let fullest = if is_folder { 0o777 } else { 0o666 };
         let child = Self::new(owner, &self.group, mode.unwrap_or(fullest & !USUAL_UMASK));
         if default.is_empty() {
             return child;

@@ -33,13 +33,11 @@ fn an_owner_changes_the_group_to_their_own_and_cannot_give_a_file_away() {
         )
         .is_ok()
     };
-    let (ann, superuser) = (
-        member("ann"),
-        Caller {
-            role: Role::Owner.into(),
-            ..member("root")
-        },
-    );
+    let ann = member("ann");
+    let superuser = Caller {
+        role: Role::Owner.into(),
+        ..member("root")
+    };
     assert!(chown(&ann, "", "staff") && chown(&ann, "ann", "") && chown(&superuser, "bob", "any"));
     assert!(
         !chown(&ann, "", "wheel") && !chown(&ann, "bob", "") && !chown(&member("bob"), "", "staff")

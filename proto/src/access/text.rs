@@ -37,11 +37,11 @@ fn bit(letter: char) -> Option<u32> {
 /// What `chmod text` makes of `mode`. A clause that names nobody is for all, as there is no umask.
 pub(super) fn apply_mode(text: &str, mode: u32, is_folder: bool) -> Result<u32> {
     limits::check(text.len(), limits::LABEL_BYTES, "bytes in a mode")?;
-    let changed = match text.starts_with(|first: char| first.is_ascii_digit()) {
-        true => u32::from_str_radix(text, 8).ok(),
-        false => text
-            .split(',')
-            .try_fold(mode, |mode, clause| apply_clause(clause, mode, is_folder)),
+    let changed = if text.starts_with(|first: char| first.is_ascii_digit()) {
+        u32::from_str_radix(text, 8).ok()
+    } else {
+        text.split(',')
+            .try_fold(mode, |mode, clause| apply_clause(clause, mode, is_folder))
     };
     let mode = changed.ok_or_else(|| {
         Error::invalid(format!(

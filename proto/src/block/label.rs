@@ -133,13 +133,14 @@ impl Label {
 
     /// The block's cipher, provided that it was written at `offset` in the key's extent.
     pub(super) fn cipher_at(&self, key: ExtentKey, offset: u64) -> Result<Cipher> {
-        match key.placing_key().has_tagged(
+        if key.placing_key().has_tagged(
             "place",
             &[&self.0[..PLACE], &offset.to_le_bytes()],
             &self.0[PLACE..],
         ) {
-            true => self.cipher(key),
-            false => Err(forged()),
+            self.cipher(key)
+        } else {
+            Err(forged())
         }
     }
 

@@ -153,10 +153,8 @@ impl Block {
         if let Some(offset) = offset {
             label.place(&key.placing_key(), offset);
         }
-        let (count, encrypts) = (
-            data.len().div_ceil(FRAME_BYTES),
-            !faults::is_on(NO_ENCRYPTION),
-        );
+        let count = data.len().div_ceil(FRAME_BYTES);
+        let encrypts = !faults::is_on(NO_ENCRYPTION);
         let mut stored = Vec::with_capacity(header_length(count) + data.len() + count * TAG_BYTES);
         stored.resize(header_length(count), 0);
         let mut scratch = match compression {
@@ -174,12 +172,14 @@ impl Block {
                 Compression::None => None,
                 Compression::Lz4 => lz4_flex::compress_into(plain, &mut scratch).ok(),
             };
-            let (packed, start) = (packed.filter(|length| *length < plain.len()), stored.len());
+            let packed = packed.filter(|length| *length < plain.len());
+            let start = stored.len();
             let compressed = packed.is_some();
             stored.extend_from_slice(packed.map_or(plain, |length| &scratch[..length]));
-            let tag = match encrypts {
-                true => cipher.encrypt(number, &[compressed.into()], &mut stored[start..])?,
-                false => [0; TAG_BYTES],
+            let tag = if encrypts {
+                cipher.encrypt(number, &[compressed.into()], &mut stored[start..])?
+            } else {
+                [0; TAG_BYTES]
             };
             stored.extend_from_slice(&tag);
             header.frames.push(Frame {
@@ -273,7 +273,8 @@ impl Header {
         }
         let mut table = &covered[Label::BYTES..];
         let frames = (0..count).map(|_| {
-            let (word, crc) = (table.get_u32_le(), table.get_u32_le());
+            let word = table.get_u32_le();
+            let crc = table.get_u32_le();
             Frame {
                 stored: (word & !COMPRESSED) as usize,
                 compressed: word & COMPRESSED != 0,
@@ -323,13 +324,13 @@ impl Header {
         }
         let indexes = self.frames_of(&range);
         self.check_frames(indexes.clone(), stored)?;
-        let (cipher, decrypts) = (
-            self.label.cipher_at(key, offset)?,
-            !faults::is_on(NO_ENCRYPTION),
-        );
+        let cipher = self.label.cipher_at(key, offset)?;
+        let decrypts = !faults::is_on(NO_ENCRYPTION);
         let mut scratch = Vec::new();
         for index in indexes {
-            let (frame, start, at) = (self.frames[index], index * FRAME_BYTES, out.len());
+            let frame = self.frames[index];
+            let start = index * FRAME_BYTES;
+            let at = out.len();
             let length = FRAME_BYTES.min(self.label.length() - start);
             let sealed;
             (sealed, stored) = stored.split_at(frame.stored);

@@ -73,7 +73,8 @@ pub fn activity() -> Activity {
     };
     let mut requests = vec![0; LATENCY_BOUNDS.len() + 1];
     for metric in series(REQUEST_SECONDS.collect()) {
-        let (histogram, mut below) = (metric.get_histogram(), 0);
+        let histogram = metric.get_histogram();
+        let mut below = 0;
         let counts = histogram.get_bucket().iter().map(Bucket::cumulative_count);
         for (sum, count) in requests
             .iter_mut()

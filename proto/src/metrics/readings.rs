@@ -205,7 +205,8 @@ fn seconds(millis: u64) -> f64 {
 }
 
 pub fn take(state: Option<(&ClusterMap, &NodeReport)>) -> Result<Vec<MetricFamily>> {
-    let (readings, Version { release, format }) = (Readings(Registry::new()), Version::own());
+    let readings = Readings(Registry::new());
+    let Version { release, format } = Version::own();
     let version = [([release, format.to_string()], 1.0)];
     readings.family(
         "tarn_build_info",

@@ -98,10 +98,8 @@ impl Rings {
                     .fates,
             )
         };
-        let (mut extents, mut by_root) = (
-            vec![None; changes.len()],
-            BTreeMap::<RingId, Vec<usize>>::new(),
-        );
+        let mut extents = vec![None; changes.len()];
+        let mut by_root = BTreeMap::<RingId, Vec<usize>>::new();
         for (index, change) in changes.iter().enumerate() {
             by_root
                 .entry(change.extent.partial.ring())

@@ -160,7 +160,8 @@ impl Peers {
             if node == self.me {
                 return self.routes()?.call(request.clone()).await;
             }
-            let (link, body) = (self.link(node, O::LANE)?, request.encode_to_vec().into());
+            let link = self.link(node, O::LANE)?;
+            let body = request.encode_to_vec().into();
             Ok(O::Reply::decode(link.call(O::NUMBER, body).await?)?)
         };
         transport::within(O::LANE.deadline(), reply).await
@@ -191,10 +192,11 @@ impl Peers {
 }
 
 fn require_recent(awake: Instant) -> Result<()> {
-    match awake.elapsed() < limits::RETRY_WINDOW / 2 {
-        true => Ok(()),
-        false => Err(Error::unavailable(
+    if awake.elapsed() < limits::RETRY_WINDOW / 2 {
+        Ok(())
+    } else {
+        Err(Error::unavailable(
             "the node was suspended for minutes, and has to be restarted",
-        )),
+        ))
     }
 }

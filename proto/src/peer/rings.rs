@@ -117,9 +117,10 @@ impl Rings {
     /// Finishes the moves of rows from or to `ring` that are decided, and returns the state after.
     pub async fn settle_moves(&self, ring: RingId) -> Result<Moves> {
         let moves = self.plainly(ring, &GetMoves {}).await?;
-        match self.still_pending(ring, moves.intents.clone()).await? {
-            true => Ok(moves),
-            false => self.plainly(ring, &GetMoves {}).await,
+        if self.still_pending(ring, moves.intents.clone()).await? {
+            Ok(moves)
+        } else {
+            self.plainly(ring, &GetMoves {}).await
         }
     }
 
@@ -146,9 +147,10 @@ impl Rings {
             }
             tokio::time::sleep(pause).await;
             pause = (pause * 2).min(Self::INTENT_BEAT / 4);
-            decision = match start.elapsed() < Self::INTENT_SILENCE {
-                true => self.plainly(intent.ring(), &GetDecision { intent }).await?,
-                false => self.plainly(intent.ring(), &AbortIntent { intent }).await?,
+            decision = if start.elapsed() < Self::INTENT_SILENCE {
+                self.plainly(intent.ring(), &GetDecision { intent }).await?
+            } else {
+                self.plainly(intent.ring(), &AbortIntent { intent }).await?
             };
         }
         self.finish(ring, intent, decision.verdict()).await?;
@@ -172,7 +174,8 @@ impl Rings {
     }
 
     async fn past_locks<O: RingOperation>(&self, call: RingCall, wait: bool) -> Result<O::Reply> {
-        let (ring, mut held) = (call.ring, BTreeSet::new());
+        let ring = call.ring;
+        let mut held = BTreeSet::new();
         let result = self.retry_past_locks::<O>(call, wait, &mut held).await;
         for folder in held {
             self.plainly(
@@ -195,7 +198,8 @@ impl Rings {
         wait: bool,
         held: &mut BTreeSet<EntryId>,
     ) -> Result<O::Reply> {
-        let (deadline, mut was_pinned) = (Instant::now() + PATIENCE, false);
+        let deadline = Instant::now() + PATIENCE;
+        let mut was_pinned = false;
         while Instant::now() < deadline {
             let mut answer = self.to_leader(&call).await?;
             if !self

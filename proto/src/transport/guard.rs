@@ -203,10 +203,8 @@ async fn prove_as_caller(io: &mut impl Io, key: &Key) -> io::Result<bool> {
             "it does not answer as a node does; check that all or none use TLS",
         ));
     }
-    let (theirs, proof) = (
-        receive::<NONCE_BYTES>(io).await?,
-        receive::<TAG_BYTES>(io).await?,
-    );
+    let theirs = receive::<NONCE_BYTES>(io).await?;
+    let proof = receive::<TAG_BYTES>(io).await?;
     if !key.has_tagged("listener", &[&ours, &theirs], &proof) {
         return Ok(false);
     }

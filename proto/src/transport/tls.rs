@@ -75,10 +75,8 @@ impl TlsFiles {
         for authority in certificates(0)? {
             roots.add(authority).map_err(|error| self.about(0, error))?;
         }
-        let (roots, provider) = (
-            Arc::new(roots),
-            Arc::new(rustls::crypto::aws_lc_rs::default_provider()),
-        );
+        let roots = Arc::new(roots);
+        let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
         let client = ClientConfig::builder_with_provider(provider.clone())
             .with_safe_default_protocol_versions()
             .map_err(Error::internal)?

@@ -26,9 +26,10 @@ pub async fn run(client: &Client, out: &mut Output, options: Bench) -> Result<()
             phases = round.run(options.workload) => phases,
             () = &mut stop => Err(anyhow::anyhow!("interrupted")),
         };
-        let tidied = match options.keep {
-            true => Ok(()),
-            false => client.delete_all(&round.folder).await,
+        let tidied = if options.keep {
+            Ok(())
+        } else {
+            client.delete_all(&round.folder).await
         };
         if number == 1 && !out.json && phases.is_ok() {
             writeln!(
@@ -53,10 +54,8 @@ fn print(out: &mut Output, round: u32, phase: &Phase) -> std::io::Result<()> {
         ..
     } = *phase;
     let seconds = phase.time.as_secs_f64();
-    let (rate, mebibytes) = (
-        count as f64 / seconds,
-        bytes as f64 / seconds / f64::from(1 << 20),
-    );
+    let rate = count as f64 / seconds;
+    let mebibytes = bytes as f64 / seconds / f64::from(1 << 20);
     let [p50, p99, p999] = PERCENTILES.map(|share| phase.percentile(share).as_secs_f64() * 1000.0);
     out.item(
         || json!({"round": round, "operation": operation, "count": count, "bytes": bytes, "seconds": seconds, "p50_ms": p50, "p99_ms": p99, "p999_ms": p999}),

@@ -25,11 +25,14 @@ impl Phase {
         count: u64,
         call: impl Fn(C, u64) -> F + Clone + Send + 'static,
     ) -> Result<Self> {
-        let (start, step, mut tasks) = (Instant::now(), clients.len(), JoinSet::new());
+        let start = Instant::now();
+        let step = clients.len();
+        let mut tasks = JoinSet::new();
         for (first, mut client) in (0..).zip(clients) {
             let call = call.clone();
             tasks.spawn(async move {
-                let (mut latencies, mut bytes) = (Vec::new(), 0);
+                let mut latencies = Vec::new();
+                let mut bytes = 0;
                 for number in (first..count).step_by(step) {
                     let start = Instant::now();
                     let moved;
@@ -40,7 +43,8 @@ impl Phase {
                 anyhow::Ok((latencies, bytes))
             });
         }
-        let (mut latencies, mut bytes) = (Vec::new(), 0);
+        let mut latencies = Vec::new();
+        let mut bytes = 0;
         while let Some(outcome) = tasks.join_next().await {
             let (more, moved) = outcome??;
             latencies.extend(more);

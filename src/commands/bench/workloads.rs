@@ -118,9 +118,9 @@ impl Round {
         let mut phases = vec![self.put_files("create").await?];
         for operation in ["stat", "open", "rename", "delete", "mkdir"] {
             let call = move |round: Arc<Self>, number| async move {
-                let (client, path, renamed) = (&round.client, &round.path(number), || {
-                    round.path(round.count + number)
-                });
+                let client = &round.client;
+                let path = &round.path(number);
+                let renamed = || round.path(round.count + number);
                 match operation {
                     "stat" => drop(client.stat(path).await?),
                     "open" => drop(client.open(path).await?),
@@ -199,13 +199,12 @@ impl Round {
 
     /// Returns its length.
     async fn read_whole(&self, number: u64) -> Result<u64> {
-        let (mut chunks, mut offset) = (
-            self.client
-                .open(&self.path(number))
-                .await?
-                .stream(0..u64::MAX),
-            0,
-        );
+        let mut chunks = self
+            .client
+            .open(&self.path(number))
+            .await?
+            .stream(0..u64::MAX);
+        let mut offset = 0;
         while let Some(chunk) = chunks.try_next().await? {
             offset += self.check(offset, &chunk)?;
         }
@@ -235,7 +234,8 @@ impl Round {
         ensure!(read.bytes == self.size, "the file has changed its length");
         let file = Arc::new(self.client.open(&self.path(0)).await?);
         let random = move |round: Arc<Self>, _| {
-            let (file, length) = (file.clone(), RANDOM_READ.min(round.size));
+            let file = file.clone();
+            let length = RANDOM_READ.min(round.size);
             let offset = rand::random_range(0..=round.size - length);
             async move {
                 let data = file.read_range(offset..offset + length).await?;

@@ -139,7 +139,8 @@ impl Plan {
             folder::write_settings(file, table)?;
         }
         let first = Config::load(&self.nodes[0].file)?;
-        let (key_file, tls) = (&first.cluster.key_file, self.dir.join("tls"));
+        let key_file = &first.cluster.key_file;
+        let tls = self.dir.join("tls");
         if !key_file.exists() {
             Key::random()?
                 .write(key_file)

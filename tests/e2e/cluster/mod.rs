@@ -187,7 +187,8 @@ impl Cluster {
 
     /// Runs `tarn serve` for a node that is dead.
     pub fn restart(&mut self, node: usize) {
-        let (mut command, dir) = (tarn(), self.node_dir(node));
+        let mut command = tarn();
+        let dir = self.node_dir(node);
         command
             .args(["serve", "--config"])
             .arg(dir.join("config.toml"))
@@ -473,7 +474,8 @@ pub fn http_get(address: &str, target: &str) -> String {
 
 /// The same for any `request`, such as `PUT /a`. Each of the `headers` ends in CRLF.
 pub fn http(address: &str, request: &str, headers: &str, body: &str) -> String {
-    let (mut stream, length) = (std::net::TcpStream::connect(address).unwrap(), body.len());
+    let mut stream = std::net::TcpStream::connect(address).unwrap();
+    let length = body.len();
     write!(
         stream,
         "{request} HTTP/1.0\r\n{headers}content-length: {length}\r\n\r\n{body}"

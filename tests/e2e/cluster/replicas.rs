@@ -43,11 +43,9 @@ impl Cluster {
             .flat_map(read)
             .map(in_log);
         // Files on both sides of the log, so that one which is changing engines is seen, and once.
-        let (before, logged, after) = (
-            self.replica_files(node),
-            Vec::from_iter(logged),
-            self.replica_files(node),
-        );
+        let before = self.replica_files(node);
+        let logged = Vec::from_iter(logged);
+        let after = self.replica_files(node);
         let mut all = Vec::from_iter(
             logged
                 .into_iter()

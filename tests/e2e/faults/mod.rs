@@ -68,14 +68,16 @@ impl Run {
 
     /// Goes on with data moving between tiers, and packs being written again, until the verdict.
     async fn tiered(mut self) -> Self {
-        let (client, folder) = (self.rig.client(3).await, self.rig.cluster.dir.path());
+        let client = self.rig.client(3).await;
+        let folder = self.rig.cluster.dir.path();
         self.tiering = Some(Tiering::start(client, folder, self.seed, self.traffic.picker()).await);
         self
     }
 
     /// Makes `faults`, a moment apart, and lifts them after `time`.
     async fn suffer(&mut self, faults: &[Fault], time: Duration) {
-        let (client, mut armed) = (self.rig.client(1).await, Vec::new());
+        let client = self.rig.client(1).await;
+        let mut armed = Vec::new();
         // Three replicas are not meant to outlast damage to several at once.
         let damages = faults
             .iter()
@@ -117,10 +119,8 @@ impl Run {
     /// Returns how many calls there were, and how many of them have no known end.
     async fn pass(mut self) -> (usize, usize) {
         assert_eq!(self.verdict().await, Ok(()));
-        let (client, remote) = (
-            self.rig.client(1).await,
-            OptionFuture::from(self.tiering.take().map(Tiering::finish)).await,
-        );
+        let client = self.rig.client(1).await;
+        let remote = OptionFuture::from(self.tiering.take().map(Tiering::finish)).await;
         until_healthy(&client).await;
         for entry in list(&client, "/").await {
             client.delete_all(&entry.path).await.unwrap();
@@ -167,7 +167,8 @@ async fn random_run(seed: u64, on_images: bool, longest_ms: u64) -> (usize, usiz
     if !seed.is_multiple_of(5) {
         run = run.shuffled().await;
     }
-    let (mut kinds, mut count) = (Vec::from_iter(0..Fault::KINDS), 0);
+    let mut kinds = Vec::from_iter(0..Fault::KINDS);
+    let mut count = 0;
     kinds.shuffle(&mut rng);
     for kind in kinds {
         let mut faults = vec![Fault::new(kind, &run.rig, &mut rng)];
@@ -192,14 +193,10 @@ fn setting(name: &str) -> Option<u64> {
 /// `TARN_SEED` picks the run. With `TARN_SOAK_MINUTES`, further seeds follow for that long.
 #[tokio::test(flavor = "multi_thread")]
 async fn the_promises_hold_under_every_kind_of_fault() {
-    let (start, on_images) = (
-        Instant::now(),
-        image::available("power cuts and really full disks"),
-    );
-    let (first, soak) = (
-        setting("TARN_SEED").unwrap_or(1),
-        setting("TARN_SOAK_MINUTES"),
-    );
+    let start = Instant::now();
+    let on_images = image::available("power cuts and really full disks");
+    let first = setting("TARN_SEED").unwrap_or(1);
+    let soak = setting("TARN_SOAK_MINUTES");
     let (mut faults, mut calls, mut unknown) = (0, 0, 0);
     for seed in first.. {
         let counts = random_run(seed, on_images, if soak.is_some() { 6000 } else { 2500 }).await;

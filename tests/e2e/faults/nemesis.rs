@@ -178,7 +178,8 @@ impl Damage {
     /// Fails if the file is deleted meanwhile.
     fn apply(self, rig: &Rig, node: usize, rng: &mut StdRng) -> std::io::Result<()> {
         // Often a replica that is being written, although those are few.
-        let (replicas, open_only) = (rig.cluster.replicas(node), rng.random_bool(0.4));
+        let replicas = rig.cluster.replicas(node);
+        let open_only = rng.random_bool(0.4);
         let Some(Stored {
             file: path, logged, ..
         }) = replicas

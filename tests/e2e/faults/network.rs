@@ -32,10 +32,8 @@ pub fn source_address(node: usize) -> String {
 
 impl Network {
     pub async fn add_proxy(&mut self, node: usize, front: &str, back: String) {
-        let (listener, cuts) = (
-            TcpListener::bind(front).await.unwrap(),
-            self.cuts.subscribe(),
-        );
+        let listener = TcpListener::bind(front).await.unwrap();
+        let cuts = self.cuts.subscribe();
         self.proxies.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((incoming, address)) = listener.accept().await {
@@ -51,8 +49,8 @@ impl Network {
                     .set_nodelay(true)
                     .and(outgoing.set_nodelay(true))
                     .ok();
-                let ((from_caller, to_caller), (from_node, to_node)) =
-                    (incoming.into_split(), outgoing.into_split());
+                let (from_caller, to_caller) = incoming.into_split();
+                let (from_node, to_node) = outgoing.into_split();
                 connections.spawn(pump(
                     from_caller,
                     to_node,

@@ -37,10 +37,8 @@ impl Rig {
             |node: usize, offset| format!("127.0.0.1:{}", first + 5 * (node - 1) + offset);
         let seeds: Vec<_> = (1..=3).map(|node| address(node, 2)).collect();
         for node in 1..=nodes {
-            let (dir, roles) = (
-                rig.cluster.node_dir(node),
-                if node <= 3 { "'metadata', " } else { "" },
-            );
+            let dir = rig.cluster.node_dir(node);
+            let roles = if node <= 3 { "'metadata', " } else { "" };
             if on_images {
                 rig.images
                     .push(Image::create(dir.with_extension("img"), &dir, 512 << 20));
@@ -161,7 +159,8 @@ impl Rig {
         for node in self.all() {
             self.signal(&[node], Signal::CONT);
             if !self.is_running(node) {
-                let (mut command, dir) = (tarn(), self.cluster.node_dir(node));
+                let mut command = tarn();
+                let dir = self.cluster.node_dir(node);
                 command
                     .args(["serve", "--config"])
                     .arg(dir.with_extension("toml"))

@@ -37,7 +37,8 @@ impl Tiering {
             let client = client.clone();
             async move {
                 if rng.random_bool(0.2) {
-                    let (admin, retired) = (client.admin(), rng.random_range(1..=2));
+                    let admin = client.admin();
+                    let retired = rng.random_range(1..=2);
                     admin
                         .set_remote_state(3 - retired, RemoteState::Open)
                         .await?;

@@ -70,7 +70,8 @@ impl Traffic {
             side: false.into(),
             stop: false.into(),
         };
-        let (shared, mut clients) = (Arc::new(shared), JoinSet::new());
+        let shared = Arc::new(shared);
+        let mut clients = JoinSet::new();
         for node in rig.all() {
             let rng = |role: u64| StdRng::seed_from_u64(seed << 8 | role << 4 | node as u64);
             clients.spawn(shared.clone().work(rig.client(node).await, node, rng(0)));
@@ -169,7 +170,8 @@ impl Shared {
     async fn work(self: Arc<Self>, client: Client, id: usize, mut rng: StdRng) {
         while !self.stop.load(Relaxed) {
             let turn = self.calls.fetch_add(1, Relaxed);
-            let (file, other) = (rng.random_range(0..3), rng.random_range(1..3));
+            let file = rng.random_range(0..3);
+            let other = rng.random_range(1..3);
             let other = (file + other) % 3;
             let request = match rng.random_range(0..100) {
                 _ if turn.is_multiple_of(CALLS_PER_FOLDER) => Request::MakeFolder,
@@ -300,7 +302,8 @@ impl Shared {
         limit: Duration,
     ) -> bool {
         use ErrorKind::*;
-        let (call_time, path) = (self.history.now(), folder_path(folder, side));
+        let call_time = self.history.now();
+        let path = folder_path(folder, side);
         let answer = match timeout(limit, self.perform(client, folder, side, &request)).await {
             Ok(Ok(answer)) => Some(answer),
             Ok(Err(error)) => match error.kind() {
@@ -342,10 +345,8 @@ impl Shared {
         request: &Request,
     ) -> tarn_client::Result<Answer> {
         let top = folder_path(folder, side);
-        let (path, offset) = (
-            |file: usize| format!("{top}/{file}"),
-            |records: usize| (records * RECORD_BYTES) as u64,
-        );
+        let path = |file: usize| format!("{top}/{file}");
+        let offset = |records: usize| (records * RECORD_BYTES) as u64;
         let number = |bytes: u64| {
             if !bytes.is_multiple_of(RECORD_BYTES as u64) {
                 self.history
@@ -373,8 +374,8 @@ impl Shared {
                 overwrite,
                 staged,
             } => {
-                let (data, options) =
-                    (bytes_of(records), CreateOptions::new().overwrite(overwrite));
+                let data = bytes_of(records);
+                let options = CreateOptions::new().overwrite(overwrite);
                 if staged {
                     let mut parts = [client.stage(&top).await?, client.stage(&top).await?];
                     parts[0].write_all(&data[..data.len() / 3]).await?;

@@ -76,7 +76,9 @@ impl Node {
     }
 
     fn start(&mut self, options: &[&str]) {
-        let (dir, first, mut command) = (self.cluster.dir.path(), self.cluster.ports.first, tarn());
+        let dir = self.cluster.dir.path();
+        let first = self.cluster.ports.first;
+        let mut command = tarn();
         command
             .args(["serve", "--config", "node-1/config.toml"])
             .args(options)

@@ -62,7 +62,8 @@ async fn blocks_that_are_reordered_or_from_elsewhere_are_errors_although_their_c
         "/repeated-sealed",
         "/other",
     ];
-    let (mut files, mut writers) = (Vec::new(), Vec::new());
+    let mut files = Vec::new();
+    let mut writers = Vec::new();
     for path in cases {
         let mut writer = client.create(path, CreateOptions::new()).await.unwrap();
         if path.starts_with("/written") {

@@ -123,10 +123,8 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
     let token =
         |user, role: &str| cluster.token_for(user, &format!("--account acme --role {role}"));
     let owners = token("olga", "owner");
-    let (owner, mut api) = (
-        cluster.client_with(&owners).await,
-        api_with(&cluster, 1, &owners).await,
-    );
+    let owner = cluster.client_with(&owners).await;
+    let mut api = api_with(&cluster, 1, &owners).await;
     owner
         .make_folder_with_mode("/d", 0o700, false)
         .await
@@ -161,7 +159,8 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         .handle;
     owner.put_secret("s", "n", "value", &[]).await.unwrap();
 
-    let (file, folder) = (|| String::from("/d/f"), || String::from("/d"));
+    let file = || String::from("/d/f");
+    let folder = || String::from("/d");
     let change = || {
         Some(AccessChange {
             change: Some(access_change::Change::Mode("a+r".into())),

@@ -24,7 +24,8 @@ async fn is_unreadable(client: &Client) -> bool {
 #[tokio::test]
 async fn both_keys_rotate_without_touching_data() {
     let mut cluster = Cluster::start(3, &[NO_LOG]);
-    let (first, second) = (cluster.client_of(1).await, cluster.client_of(2).await);
+    let first = cluster.client_of(1).await;
+    let second = cluster.client_of(2).await;
     put(&first, "/old", "old").await.unwrap();
     put(&first, "/log", "").await.unwrap();
     first.put_secret("s", "n", "secret", &[]).await.unwrap();
@@ -52,7 +53,8 @@ async fn both_keys_rotate_without_touching_data() {
         files_below(&folder).len() == 2
     })
     .await;
-    let (masters, mut opened) = (files_below(&folder), 0);
+    let masters = files_below(&folder);
+    let mut opened = 0;
     for master in &masters {
         cluster.stop();
         let aside = cluster.dir.path().join("aside");
@@ -116,7 +118,8 @@ async fn both_keys_rotate_without_touching_data() {
 #[tokio::test]
 async fn a_gateway_that_missed_a_rotation_fetches_the_new_key() {
     let cluster = Cluster::start(4, &[]);
-    let (first, last) = (cluster.client_of(1).await, cluster.client_of(4).await);
+    let first = cluster.client_of(1).await;
+    let last = cluster.client_of(4).await;
     put(&last, "/before", "x").await.unwrap();
     cluster.signal(4, rustix::process::Signal::STOP);
     eventually("its absence", async || cluster_log_says_down(&cluster)).await;
@@ -152,10 +155,8 @@ async fn each_metadata_node_keeps_the_master_keys_until_one_is_destroyed() {
     cluster.kill(3);
     cluster.sh("admin account create acme");
     assert_eq!(copies(&cluster), [1, 1, 0]);
-    let (acme, admin) = (
-        cluster.user("ann", "--account acme").await,
-        cluster.client().await,
-    );
+    let acme = cluster.user("ann", "--account acme").await;
+    let admin = cluster.client().await;
     put(&acme, "/f", "x").await.unwrap();
     acme.append("/f", "y").await.unwrap();
     acme.put_secret("s", "n", "v", &[]).await.unwrap();
@@ -297,7 +298,8 @@ async fn a_customers_key_is_used_through_the_command_and_ends_all_reading_when_i
 async fn a_secret_is_for_its_maker_and_its_readers_whatever_anyones_role() {
     let cluster = Cluster::start(1, &[]);
     cluster.sh("admin account create acme");
-    let (ann, admin) = (cluster.user("ann", "").await, cluster.client().await);
+    let ann = cluster.user("ann", "").await;
+    let admin = cluster.client().await;
     ann.put_secret("db", "password", "hunter2", &["group:etl".into()])
         .await
         .unwrap();

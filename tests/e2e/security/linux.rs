@@ -81,7 +81,8 @@ fn random_change(rng: &mut StdRng, is_folder: bool) -> (Vec<String>, Change) {
 /// Which of the eight combinations of permissions Linux gives this user.
 fn linux_allows(path: &Path, user: u32, groups: &[u32]) -> [bool; 8] {
     let ask = || {
-        let (uid, nobody) = (Uid::from_raw(user), Gid::from_raw(5999));
+        let uid = Uid::from_raw(user);
+        let nobody = Gid::from_raw(5999);
         set_thread_groups(&Vec::from_iter(groups.iter().copied().map(Gid::from_raw))).unwrap();
         set_thread_res_gid(nobody, nobody, nobody)
             .and_then(|()| set_thread_res_uid(uid, uid, uid))
@@ -122,10 +123,10 @@ fn compare(rng: &mut StdRng, path: &Path, access: &Access, history: &[Vec<String
                     _ => caller.groups.contains(&entry.name),
                 }
         });
-        let expected = match access.mode & 0o070 == 0 && is_named && caller.user != access.owner {
-            // Linux skips an ACL whose mask is empty. POSIX and HDFS let it shut these out.
-            true => std::array::from_fn(|wanted| wanted == 0),
-            false => linux_allows(path, user, &groups),
+        let expected = if access.mode & 0o070 == 0 && is_named && caller.user != access.owner {
+            std::array::from_fn(|wanted| wanted == 0)
+        } else {
+            linux_allows(path, user, &groups)
         };
         assert_eq!(
             std::array::from_fn(|wanted| caller.may(access, wanted as u32)),
@@ -146,29 +147,30 @@ fn changes_inheritance_and_checks_are_as_on_linux() {
         std::os::unix::fs::PermissionsExt::from_mode(0o755),
     )
     .unwrap();
-    let (root, mut inherited) = (caller(0, &[], Role::Owner), 0);
+    let root = caller(0, &[], Role::Owner);
+    let mut inherited = 0;
     for seed in 0..200 {
-        let (rng, path) = (
-            &mut StdRng::seed_from_u64(seed),
-            dir.path().join(seed.to_string()),
-        );
+        let rng = &mut StdRng::seed_from_u64(seed);
+        let path = dir.path().join(seed.to_string());
         let make = |path: &Path, is_folder: bool, mode: u32| {
-            match is_folder {
-                true => fs::DirBuilder::new().mode(mode).create(path).unwrap(),
-                false => drop(
+            if is_folder {
+                fs::DirBuilder::new().mode(mode).create(path).unwrap()
+            } else {
+                drop(
                     fs::File::options()
                         .write(true)
                         .create_new(true)
                         .mode(mode)
                         .open(path)
                         .unwrap(),
-                ),
+                )
             }
             chown(path, Some(IDS[0]), Some(IDS[1])).unwrap();
         };
         let is_folder = rng.random_bool(0.6);
         make(&path, is_folder, 0o700);
-        let (mut access, mut history) = (Access::new("5001", "5002", 0o700), Vec::new());
+        let mut access = Access::new("5001", "5002", 0o700);
+        let mut history = Vec::new();
         for _ in 0..5 {
             let (command, change) = random_change(rng, is_folder);
             assert!(
@@ -189,11 +191,9 @@ fn changes_inheritance_and_checks_are_as_on_linux() {
             compare(rng, &path, &access, &history);
         }
         if access.acl.iter().any(|entry| entry.is_default) {
-            let (is_folder, mode, outside) = (
-                rng.random(),
-                rng.random_range(0..0o1000),
-                path.with_extension("child"),
-            );
+            let is_folder = rng.random();
+            let mode = rng.random_range(0..0o1000);
+            let outside = path.with_extension("child");
             make(&path.join("child"), is_folder, mode);
             fs::rename(path.join("child"), &outside).unwrap();
             compare(

@@ -58,18 +58,15 @@ struct Provider {
 impl Provider {
     async fn start() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (issuer, keys) = (
-            format!("http://{}/realm", listener.local_addr().unwrap()),
-            Arc::new(Mutex::new(None)),
-        );
-        let (discovery, published) = (
-            json!({"issuer": issuer, "jwks_uri": format!("{issuer}/certs")}),
-            keys.clone(),
-        );
+        let issuer = format!("http://{}/realm", listener.local_addr().unwrap());
+        let keys = Arc::new(Mutex::new(None));
+        let discovery = json!({"issuer": issuer, "jwks_uri": format!("{issuer}/certs")});
+        let published = keys.clone();
         let mut server = tokio::task::JoinSet::new();
         server.spawn(async move {
             while let Ok((stream, _)) = listener.accept().await {
-                let (mut stream, mut head) = (BufReader::new(stream), String::new());
+                let mut stream = BufReader::new(stream);
+                let mut head = String::new();
                 while stream.read_line(&mut head).await.unwrap() > 2 {}
                 let (status, body) = match (head.split(' ').nth(1), published.lock().clone()) {
                     (Some("/realm/.well-known/openid-configuration"), Some(_)) => {
@@ -129,10 +126,8 @@ async fn a_providers_tokens_count_by_its_keys_and_by_the_accounts_roles() {
         .await
         .unwrap()
     };
-    let (rsa, shared) = (
-        Signer::new("first", Algorithm::RS256),
-        Signer::new("shared", Algorithm::HS256),
-    );
+    let rsa = Signer::new("first", Algorithm::RS256);
+    let shared = Signer::new("shared", Algorithm::HS256);
     let ann = connect(provider.token(&rsa, json!({}))).await;
     assert_eq!(kind(ann.stat("/").await), ErrorKind::Unavailable);
 

@@ -21,7 +21,8 @@ async fn chmod(client: &Client, mode: &str, path: &str) {
 /// Does `operation` below `top`, which has the folders a, a/sub and b, and the files a/f, a/sub/g and b/t.
 async fn attempt(client: &Client, operation: &str, top: &str) -> Result<()> {
     let at = |path: &str| format!("{top}/{path}");
-    let (file, options) = (&at("a/f"), CreateOptions::new());
+    let file = &at("a/f");
+    let options = CreateOptions::new();
     match operation {
         "stat" => client.stat(&at("a/sub/g")).await.map(drop),
         "list" => client
@@ -90,7 +91,8 @@ const NEEDS: [(&str, &str); 21] = [
 
 async fn each_permission_is_needed_and_enough(across_rings: bool) {
     let cluster = Cluster::start(1, &[]);
-    let (admin, bob) = (cluster.client().await, cluster.user("bob", "").await);
+    let admin = cluster.client().await;
+    let bob = cluster.user("bob", "").await;
     cluster.sh("admin ring add naming");
     cluster.sh("admin ring add naming");
     for (number, (operation, needs)) in NEEDS.iter().enumerate() {
@@ -160,7 +162,8 @@ async fn each_permission_is_needed_and_enough_across_rings() {
 #[tokio::test]
 async fn a_change_of_mode_that_loses_its_gateway_happens_for_all_rings_or_none() {
     let mut cluster = Cluster::start(4, &[]);
-    let (admin, token) = (cluster.client_of(1).await, cluster.token_for("bob", ""));
+    let admin = cluster.client_of(1).await;
+    let token = cluster.token_for("bob", "");
     let bob = Client::connect(cluster.config_of([2]).token(token))
         .await
         .unwrap();
@@ -199,7 +202,8 @@ async fn a_change_of_mode_that_loses_its_gateway_happens_for_all_rings_or_none()
 #[tokio::test]
 async fn an_append_that_was_checked_before_a_change_of_mode_does_not_land_after_a_look() {
     let cluster = Cluster::start(1, &[]);
-    let (admin, bob) = (cluster.client().await, cluster.user("bob", "").await);
+    let admin = cluster.client().await;
+    let bob = cluster.user("bob", "").await;
     for closed in ["/d/f", "/d", "/"] {
         admin
             .put(
@@ -233,10 +237,8 @@ async fn an_append_that_was_checked_before_a_change_of_mode_does_not_land_after_
 async fn in_a_sticky_folder_and_in_the_trash_each_user_has_their_own() {
     let cluster = Cluster::start(1, &[]);
     cluster.sh("admin account create acme");
-    let (ann, bob) = (
-        cluster.user("ann", "--account acme").await,
-        cluster.user("bob", "--account acme").await,
-    );
+    let ann = cluster.user("ann", "--account acme").await;
+    let bob = cluster.user("bob", "--account acme").await;
     put(&ann, "/anns", "a").await.unwrap();
     put(&bob, "/bobs", "b").await.unwrap();
     bob.make_folder("/folder").await.unwrap();
@@ -292,10 +294,8 @@ async fn a_handle_or_a_request_id_is_of_no_use_to_anyone_else() {
     cluster.sh("admin account create acme");
     cluster.sh("chmod 777 /");
     let anns = cluster.token_for("ann", "");
-    let (client, mut ann) = (
-        cluster.client_with(&anns).await,
-        api_with(&cluster, 1, &anns).await,
-    );
+    let client = cluster.client_with(&anns).await;
+    let mut ann = api_with(&cluster, 1, &anns).await;
     let append = append_request(&mut ann, "/f", "private").await;
     ann.append(append.clone()).await.unwrap();
     chmod(&client, "600", "/f").await;
@@ -458,7 +458,8 @@ async fn the_shells_commands_work_and_acls_are_inherited_in_any_ring() {
 async fn a_recursive_change_goes_past_refusals_and_resumes_after_any_path() {
     let cluster = Cluster::start(1, &[]);
     cluster.sh("chmod 777 /");
-    let (admin, ann) = (cluster.client().await, cluster.user("ann", "").await);
+    let admin = cluster.client().await;
+    let ann = cluster.user("ann", "").await;
     // In the order of the walk, which is not that of the whole paths.
     let paths = [
         "/t", "/t/a", "/t/a/x", "/t/a/y", "/t/a/y/z", "/t/a-b", "/t/b", "/t/b/x", "/t/c",

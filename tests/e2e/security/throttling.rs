@@ -63,10 +63,8 @@ async fn files_pass_whole_through_quotas_of_bytes_and_are_metered() {
     let cluster = Cluster::start(3, &["extent.max_size=256KiB"]);
     cluster.sh("admin account create acme");
     cluster.sh("admin account quota --account acme --read-bytes 2M --write-bytes 1M");
-    let (ann, data) = (
-        cluster.user("ann", "--account acme").await,
-        noise(1, 5 << 20),
-    );
+    let ann = cluster.user("ann", "--account acme").await;
+    let data = noise(1, 5 << 20);
     put(&ann, "/f", data.clone()).await.unwrap();
     assert!(ann.read("/f").await.unwrap() == data);
     let used = || cluster.json(&["admin", "account", "show", "--account", "acme"])["used"].clone();
@@ -85,7 +83,8 @@ async fn files_pass_whole_through_quotas_of_bytes_and_are_metered() {
 #[tokio::test]
 async fn endless_streams_leave_other_reads_their_turn() {
     let cluster = Cluster::start(1, &[]);
-    let (client, api) = (cluster.client().await, api(&cluster, 1).await);
+    let client = cluster.client().await;
+    let api = api(&cluster, 1).await;
     put(&client, "/large", vec![0; 64 << 20]).await.unwrap();
     put(&client, "/small", "x").await.unwrap();
     cluster.sh("admin account quota --read-bytes 2M");
@@ -119,7 +118,8 @@ async fn without_the_service_a_gateway_keeps_its_share_and_later_reports_all() {
     for node in ["node-2", "node-3"] {
         cluster.sh(&format!("admin ring remove-member {node} --ring 1 --wait"));
     }
-    let (api, client) = (api(&cluster, 4).await, cluster.client_of(4).await);
+    let api = api(&cluster, 4).await;
+    let client = cluster.client_of(4).await;
     cluster.kill(1);
     assert_eq!(
         Error::from(refusal_of_a_burst(&api).await.unwrap()).kind(),
@@ -152,7 +152,8 @@ async fn a_gateway_has_a_limit_of_its_own() {
 async fn overload_sheds_an_accounts_requests_and_leaves_room_for_others() {
     let cluster = Cluster::start(1, &["gateway.max_memory=80MiB"]);
     cluster.sh("admin account create acme");
-    let (client, mut api) = (cluster.client().await, api(&cluster, 1).await);
+    let client = cluster.client().await;
+    let mut api = api(&cluster, 1).await;
     put(&client, "/f", vec![0; 64 << 20]).await.unwrap();
     // Readers who never read, each on a connection of its own.
     let mut stalled = Vec::new();
@@ -191,10 +192,8 @@ async fn space_and_entries_are_refused_past_their_quotas_until_they_are_freed() 
     cluster.sh("admin account create acme");
     cluster.sh("admin account quota --account acme --space 1000 --entries 4");
     let token = cluster.token_for("olga", "--account acme --role owner");
-    let (olga, mut api) = (
-        cluster.client_with(&token).await,
-        api_with(&cluster, 1, &token).await,
-    );
+    let olga = cluster.client_with(&token).await;
+    let mut api = api_with(&cluster, 1, &token).await;
     put(&cluster.client().await, "/others", vec![0; 5000])
         .await
         .unwrap();

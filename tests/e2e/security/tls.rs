@@ -33,10 +33,8 @@ fn certs(dir: &Path, host: &str) {
 #[tokio::test]
 async fn on_loopback_too_a_node_answers_only_those_with_the_cluster_key() {
     let cluster = Cluster::start(1, &[]);
-    let (address, key) = (
-        peer_address(&cluster),
-        Key::read(&cluster.dir.path().join("keys/cluster.key")).unwrap(),
-    );
+    let address = peer_address(&cluster);
+    let key = Key::read(&cluster.dir.path().join("keys/cluster.key")).unwrap();
     for (cluster_key, is_member) in [
         (Some(key), true),
         (Some(Key::random().unwrap()), false),
@@ -68,10 +66,8 @@ async fn on_loopback_too_a_node_answers_only_those_with_the_cluster_key() {
 #[tokio::test]
 async fn with_tls_clients_need_the_authority_and_nodes_a_certificate_from_it() {
     let mut cluster = Cluster::empty(3);
-    let (dir, port) = (
-        cluster.dir.path().to_owned(),
-        cluster.ports.first.to_string(),
-    );
+    let dir = cluster.dir.path().to_owned();
+    let port = cluster.ports.first.to_string();
     let up = Process::spawn(
         tarn()
             .args(["up", "--tls", "--nodes", "3", "--port", &port, "--dir"])
@@ -137,8 +133,10 @@ async fn with_tls_clients_need_the_authority_and_nodes_a_certificate_from_it() {
 
 #[tokio::test]
 async fn a_node_takes_new_certificates_without_a_restart_and_ignores_bad_ones() {
-    let (dir, ports) = (tempfile::tempdir().unwrap(), Ports::take());
-    let (dir, port) = (dir.path(), ports.first);
+    let dir = tempfile::tempdir().unwrap();
+    let ports = Ports::take();
+    let dir = dir.path();
+    let port = ports.first;
     for authority in ["first", "second"] {
         certs(&dir.join(authority), "localhost,127.0.0.1");
     }

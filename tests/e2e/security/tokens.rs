@@ -42,11 +42,10 @@ async fn a_bad_token_is_refused_for_its_own_reason_and_reaches_no_log() {
     };
     let claims = Claims::new("tarn", caller, Duration::from_secs(600), (0, 0));
     let sign = |claims: Claims| claims.sign(&key, FOUNDING_SALT).unwrap();
-    let (good, members) = (sign(claims.clone()), cluster.token_for("eve", ""));
-    let (parts, member_parts) = (
-        Vec::from_iter(good.split('.')),
-        Vec::from_iter(members.split('.')),
-    );
+    let good = sign(claims.clone());
+    let members = cluster.token_for("eve", "");
+    let parts = Vec::from_iter(good.split('.'));
+    let member_parts = Vec::from_iter(members.split('.'));
     let header = |algorithm| {
         BASE64_URL_SAFE_NO_PAD.encode(
             json!({"alg": algorithm, "kid": BASE64_URL_SAFE_NO_PAD.encode(FOUNDING_SALT)})

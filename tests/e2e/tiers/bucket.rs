@@ -52,15 +52,11 @@ pub struct Bucket {
 impl Bucket {
     /// Starts one, and adds it to the client's cluster.
     pub async fn add(client: &Client, region: &str) -> Self {
-        let (listener, state) = (
-            TcpListener::bind("127.0.0.1:0").await.unwrap(),
-            Arc::<Mutex<State>>::default(),
-        );
-        let (endpoint, shared, mut server) = (
-            format!("http://{}", listener.local_addr().unwrap()),
-            state.clone(),
-            JoinSet::new(),
-        );
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let state = Arc::<Mutex<State>>::default();
+        let endpoint = format!("http://{}", listener.local_addr().unwrap());
+        let shared = state.clone();
+        let mut server = JoinSet::new();
         server.spawn(async move {
             let mut connections = JoinSet::new();
             while let Ok((stream, _)) = listener.accept().await {
@@ -137,11 +133,12 @@ async fn serve(stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()> {
                     .objects
                     .get(target.trim_start_matches("/bucket/"))
                     .map(|object| tag(object));
-                match header("if-none-match: ").is_some() && present.is_some()
+                if header("if-none-match: ").is_some() && present.is_some()
                     || header("if-match: ").is_some_and(|wanted| present.as_deref() != Some(wanted))
                 {
-                    true => (412, String::new(), Bytes::new()),
-                    false => state.answer(method, target, header("range: bytes="), body),
+                    (412, String::new(), Bytes::new())
+                } else {
+                    state.answer(method, target, header("range: bytes="), body)
                 }
             }
         };
@@ -183,10 +180,9 @@ impl State {
         mut body: Vec<u8>,
     ) -> (u16, String, Bytes) {
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
-        let (name, query) = (
-            path.trim_start_matches("/bucket/").to_owned(),
-            HashMap::<_, _>::from_iter(query.split('&').filter_map(|pair| pair.split_once('='))),
-        );
+        let name = path.trim_start_matches("/bucket/").to_owned();
+        let query =
+            HashMap::<_, _>::from_iter(query.split('&').filter_map(|pair| pair.split_once('=')));
         if let Some(first) = body.first_mut().filter(|_| self.mood == Mood::Careless) {
             *first ^= 1;
         }
@@ -235,10 +231,8 @@ impl State {
             (None, _) => (404, String::new(), Bytes::new()),
             (Some(object), None) => (200, String::new(), object.clone()),
             (Some(object), Some((first, last))) => {
-                let (first, last) = (
-                    first.parse::<usize>().unwrap(),
-                    last.parse::<usize>().unwrap().min(object.len() - 1),
-                );
+                let first = first.parse::<usize>().unwrap();
+                let last = last.parse::<usize>().unwrap().min(object.len() - 1);
                 (
                     206,
                     format!("content-range: bytes {first}-{last}/{}\r\n", object.len()),

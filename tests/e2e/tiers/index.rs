@@ -46,7 +46,8 @@ async fn until_published(client: &Client) {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_read_only_gateway_serves_remote_data_by_one_get_of_the_index_and_no_list() {
     let mut cluster = Cluster::start(1, &SETTINGS);
-    let (client, data) = (cluster.client().await, noise(1, 9 << 20));
+    let client = cluster.client().await;
+    let data = noise(1, 9 << 20);
     let bucket = Bucket::add(&client, "").await;
     put(&client, "/cold/large", &data).await;
     put(&client, "/cold/a-secret-name", b"private").await;
@@ -60,7 +61,8 @@ async fn a_read_only_gateway_serves_remote_data_by_one_get_of_the_index_and_no_l
         .map(|(user, options)| cluster.token_for(user, options));
     cluster.sh("admin token revoke --user bob");
     until_published(&client).await;
-    let (url, admin) = (publish(&client).await, cluster.token());
+    let url = publish(&client).await;
+    let admin = cluster.token();
     cluster.stop();
     assert!(
         !bucket
@@ -80,7 +82,8 @@ async fn a_read_only_gateway_serves_remote_data_by_one_get_of_the_index_and_no_l
         "",
     );
     assert_eq!(bucket.state().requests, [""; 0]);
-    let (ann, root) = (reader.client(&user).await, reader.client(&admin).await);
+    let ann = reader.client(&user).await;
+    let root = reader.client(&admin).await;
     assert!(ann.read("/cold/large").await.unwrap() == data);
     assert_eq!(list(&ann, "/cold").await.len(), 3);
     assert_eq!(ann.read("/cold/log").await.unwrap(), "cold");
@@ -192,7 +195,8 @@ async fn an_index_is_refreshed_while_it_is_used_and_refused_when_it_is_stale() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_checkpoint_of_several_rings_and_many_runs_reads_as_the_cluster_does() {
     let cluster = Cluster::start(1, &SETTINGS);
-    let (client, folder) = (cluster.client().await, add_folder(&cluster, "bucket"));
+    let client = cluster.client().await;
+    let folder = add_folder(&cluster, "bucket");
     let rings = ["naming", "extents"]
         .map(|service| cluster.json(&["admin", "ring", "add", service])["id"].to_string());
     for index in 0..600 {
@@ -250,7 +254,8 @@ async fn a_pack_is_deleted_only_once_the_index_has_its_mark() {
             "gc.retention=0",
         ],
     );
-    let (client, folder) = (cluster.client().await, add_folder(&cluster, "bucket"));
+    let client = cluster.client().await;
+    let folder = add_folder(&cluster, "bucket");
     put(&client, "/f", b"data").await;
     move_to(&client, "/f", "remote").await;
     let held = cluster.arm(1, "index.checkpointed", "pause");
@@ -280,7 +285,8 @@ async fn a_pack_is_deleted_only_once_the_index_has_its_mark() {
 async fn a_publisher_that_was_overtaken_leaves_the_newer_index() {
     for is_folder in [true, false] {
         let cluster = Cluster::start(2, &SETTINGS);
-        let (slow, quick) = (cluster.client_of(1).await, cluster.client_of(2).await);
+        let slow = cluster.client_of(1).await;
+        let quick = cluster.client_of(2).await;
         let bucket = if is_folder {
             None
         } else {
@@ -335,12 +341,10 @@ async fn with_one_storage_account_down_the_others_get_the_index() {
     );
     until_published(&client).await;
     bucket.state().mood = Mood::Down;
-    let (before, impatient) = (
-        objects(&folder, ".checkpoints"),
-        Client::connect(cluster.config_of([1]).retry_for(std::time::Duration::ZERO))
-            .await
-            .unwrap(),
-    );
+    let before = objects(&folder, ".checkpoints");
+    let impatient = Client::connect(cluster.config_of([1]).retry_for(std::time::Duration::ZERO))
+        .await
+        .unwrap();
     assert!(
         impatient
             .admin()
@@ -357,10 +361,8 @@ async fn with_one_storage_account_down_the_others_get_the_index() {
 
     // A restore does not settle for the older one.
     bucket.state().mood = Mood::Well;
-    let (id, file) = (
-        bucket.state().objects.keys().next().unwrap()[..16].to_owned(),
-        cluster.dir.path().join("new.toml"),
-    );
+    let id = bucket.state().objects.keys().next().unwrap()[..16].to_owned();
+    let file = cluster.dir.path().join("new.toml");
     fs::write(
         file.with_extension("keys"),
         format!("access_key_id=test\nsecret_access_key={SECRET_KEY}"),
@@ -400,10 +402,8 @@ async fn retiring_a_master_key_brings_a_checkpoint_that_does_without_it() {
     put(&client, "/f", b"data").await;
     move_to(&client, "/f", "remote").await;
     until_published(&client).await;
-    let (url, keys) = (
-        publish(&client).await,
-        cluster.dir.path().join("keys/accounts/default"),
-    );
+    let url = publish(&client).await;
+    let keys = cluster.dir.path().join("keys/accounts/default");
     cluster.sh("admin key rotate-master --retire-old");
     eventually("the shredding", async || files_below(&keys).len() == 1).await;
     let reader = Reader::start(&cluster, &url, "", "", "index.refresh_every = '1s'");
@@ -414,7 +414,8 @@ async fn retiring_a_master_key_brings_a_checkpoint_that_does_without_it() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cluster_that_has_lost_every_node_is_restored_from_object_storage_and_the_master_keys() {
     let mut cluster = Cluster::start(3, &SETTINGS);
-    let (client, folder) = (cluster.client().await, add_folder(&cluster, "bucket"));
+    let client = cluster.client().await;
+    let folder = add_folder(&cluster, "bucket");
     cluster.sh("admin account create acme");
     let tenant_token = cluster.token_for("ann", "--account acme");
     let tenant = cluster.client_with(&tenant_token).await;
@@ -524,16 +525,16 @@ async fn a_cluster_that_has_lost_every_node_is_restored_from_object_storage_and_
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cluster_that_was_restored_elsewhere_neither_publishes_nor_deletes() {
-    let (mut old, mut new) = (Cluster::start(1, &SETTINGS), Cluster::empty(1));
-    let (client, folder) = (old.client().await, add_folder(&old, "bucket"));
+    let mut old = Cluster::start(1, &SETTINGS);
+    let mut new = Cluster::empty(1);
+    let client = old.client().await;
+    let folder = add_folder(&old, "bucket");
     put(&client, "/f", b"data").await;
     move_to(&client, "/f", "remote").await;
     until_published(&client).await;
-    let (url, keys, file) = (
-        publish(&client).await,
-        old.dir.path().join("keys/accounts"),
-        new.node_dir(1).join("config.toml"),
-    );
+    let url = publish(&client).await;
+    let keys = old.dir.path().join("keys/accounts");
+    let file = new.node_dir(1).join("config.toml");
     fs::create_dir(new.node_dir(1)).unwrap();
     let addresses = format!(
         "gateway.listen = {:?}\nnode.listen = '127.0.0.1:{}'",

@@ -21,10 +21,8 @@ async fn no_write_fails_while_one_account_is_down_rate_limiting_slow_or_careless
             ],
         );
         let client = cluster.client().await;
-        let (near, far) = (
-            Bucket::add(&client, "here").await,
-            Bucket::add(&client, "there").await,
-        );
+        let near = Bucket::add(&client, "here").await;
+        let far = Bucket::add(&client, "there").await;
         put(&client, "/first", b"to the nearest").await;
         move_to(&client, "/", "remote").await;
         assert_eq!(packs(&client).await, [1, 0]);

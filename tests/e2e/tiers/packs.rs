@@ -21,7 +21,8 @@ async fn packs_have_a_largest_size_and_keep_together_what_the_policy_says() {
                 &format!("pack.group_by={grouping}"),
             ],
         );
-        let (client, folder) = (cluster.client().await, add_folder(&cluster, "bucket"));
+        let client = cluster.client().await;
+        let folder = add_folder(&cluster, "bucket");
         for index in 0..8 {
             put(
                 &client,
@@ -54,10 +55,8 @@ async fn a_damaged_copy_is_never_data_and_is_made_again_from_the_other() {
             "remote.cache_size=0",
         ],
     );
-    let (client, folders) = (
-        cluster.client().await,
-        ["near", "far"].map(|name| add_folder(&cluster, name)),
-    );
+    let client = cluster.client().await;
+    let folders = ["near", "far"].map(|name| add_folder(&cluster, name));
     let damage = |folder| {
         let pack = files_below(folder).remove(0);
         let mut bytes = fs::read(&pack).unwrap();
@@ -89,7 +88,8 @@ async fn a_retired_account_loses_its_packs_and_nobody_elses_objects() {
         1,
         &["tier.every=1s", "remote.delete_after=1s", "index.every=0s"],
     );
-    let (client, old) = (cluster.client().await, add_folder(&cluster, "old"));
+    let client = cluster.client().await;
+    let old = add_folder(&cluster, "old");
     put(&client, "/a", &noise(1, 9 << 20)).await;
     put(&client, "/f", b"bytes").await;
     move_to(&client, "/", "remote").await;
@@ -122,7 +122,8 @@ async fn a_retired_account_loses_its_packs_and_nobody_elses_objects() {
 #[tokio::test]
 async fn a_restore_finds_data_that_has_moved_since_the_backup() {
     let mut cluster = Cluster::start(1, &BY_HAND);
-    let (client, folder) = (cluster.client().await, add_folder(&cluster, "bucket"));
+    let client = cluster.client().await;
+    let folder = add_folder(&cluster, "bucket");
     for (seed, path) in (0..).zip(["/recalled", "/sent", "/deleted"]) {
         put(&client, path, &noise(seed, 5000)).await;
     }
@@ -158,7 +159,8 @@ async fn a_restore_finds_data_that_has_moved_since_the_backup() {
 #[tokio::test]
 async fn an_extent_cannot_enter_a_pack_that_was_given_up() {
     let cluster = Cluster::start(1, &BY_HAND);
-    let (client, folder) = (cluster.client().await, add_folder(&cluster, "bucket"));
+    let client = cluster.client().await;
+    let folder = add_folder(&cluster, "bucket");
     put(&client, "/f", b"the only copy").await;
     cluster.sh("tier set / remote");
     let fault = cluster.arm(1, "pack.registered", "pause");
@@ -209,7 +211,8 @@ async fn a_restore_finds_data_that_was_on_its_way_during_the_backup() {
 #[tokio::test]
 async fn the_last_replica_stays_if_the_remote_copy_is_gone() {
     let mut cluster = Cluster::start(1, &BY_HAND);
-    let (client, folder) = (cluster.client().await, add_folder(&cluster, "bucket"));
+    let client = cluster.client().await;
+    let folder = add_folder(&cluster, "bucket");
     put(&client, "/f", b"the only copy").await;
     move_to(&client, "/", "remote").await;
     let backup = cluster.json(&["admin", "backup", "create", "backups"])["id"]
@@ -232,7 +235,8 @@ async fn the_last_replica_stays_if_the_remote_copy_is_gone() {
 #[tokio::test]
 async fn an_extent_that_is_lost_holds_up_no_other_and_takes_no_room() {
     let cluster = Cluster::start(1, &BY_HAND);
-    let (client, folder) = (cluster.client().await, add_folder(&cluster, "bucket"));
+    let client = cluster.client().await;
+    let folder = add_folder(&cluster, "bucket");
     put(&client, "/lost", &noise(1, 200_000)).await;
     fs::write(&cluster.replica_files(1)[0], "").unwrap();
     put(&client, "/whole", b"whole").await;

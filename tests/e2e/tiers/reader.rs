@@ -24,10 +24,8 @@ impl Reader {
         credentials: &str,
         settings: &str,
     ) -> Self {
-        let (dir, address) = (
-            cluster.dir.path().join("reader"),
-            format!("127.0.0.1:{}", cluster.ports.first + 45),
-        );
+        let dir = cluster.dir.path().join("reader");
+        let address = format!("127.0.0.1:{}", cluster.ports.first + 45);
         fs::create_dir_all(&dir).unwrap();
         fs::write(dir.join("credentials"), credentials).unwrap();
         let index = format!(

@@ -121,7 +121,8 @@ pub async fn conforms(cluster: &Cluster, tier: Tier) {
                     vec![tier; copies]
                 );
             }
-            let (start, end) = (data.len() / 3, data.len() / 2);
+            let start = data.len() / 3;
+            let end = data.len() / 2;
             assert!(
                 reader.read_range(start as u64..end as u64).await.unwrap() == data[start..end],
                 "{path}"
@@ -160,7 +161,8 @@ async fn empty(cluster: &Cluster, client: &Client) {
 /// For a cluster of one node and one storage account: a pack of several parts, a pack that is left
 /// behind, and repacking. It leaves the cluster empty.
 pub async fn keeps_packs(cluster: &Cluster) {
-    let (client, large) = (cluster.client().await, noise(3, 66 << 20));
+    let client = cluster.client().await;
+    let large = noise(3, 66 << 20);
     for index in 0..50 {
         put(&client, &format!("/d/{index}"), &noise(index, 8 << 10)).await;
     }

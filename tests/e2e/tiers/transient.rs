@@ -40,9 +40,11 @@ async fn a_file_is_on_its_writers_node_alone_and_any_node_reads_it_with_the_jobs
             .job(Some(token.trim()))
             .unwrap()
     };
-    let (writer, reader) = (job_at(2).await, job_at(3).await);
+    let writer = job_at(2).await;
+    let reader = job_at(3).await;
     for length in [0, 100, 4 << 20, (9 << 20) + 1] {
-        let (name, data) = (format!("../map/{length}"), noise(1, length));
+        let name = format!("../map/{length}");
+        let data = noise(1, length);
         let file = writer.write(&name, &data[..]).await.unwrap();
         assert_eq!((file.node.as_str(), file.length), ("node-2", length as u64));
         assert!(read(&reader, &name, 0..u64::MAX).await.unwrap() == data);

@@ -155,7 +155,8 @@ impl Medium for Logged {
             .iter()
             .take_while(|piece| u64::from(piece.at) < end)
         {
-            let (from, to) = (position.max(piece.at.into()), end.min(piece.end()));
+            let from = position.max(piece.at.into());
+            let to = end.min(piece.end());
             if from < to {
                 let part = &mut bytes[(from - position) as usize..(to - position) as usize];
                 piece.read_into(from - u64::from(piece.at) + u64::from(HEADER), part)?;

@@ -76,14 +76,12 @@ impl Log {
             );
         }
         numbers.sort();
-        let (mut index, mut tail) = (
-            Index::new(),
-            Tail {
-                active: None,
-                unclosed: Vec::new(),
-                next_number: 1,
-            },
-        );
+        let mut index = Index::new();
+        let mut tail = Tail {
+            active: None,
+            unclosed: Vec::new(),
+            next_number: 1,
+        };
         for (place, &number) in numbers.iter().enumerate() {
             let segment = Segment::load(folder, number)?;
             segment
@@ -151,9 +149,10 @@ impl Log {
     pub fn due(&self, is_full: bool) -> Result<Option<Oldest>> {
         let index = self.0.index.read();
         let total: u64 = index.segments.values().map(|(_, used)| used).sum();
-        let enough = match is_full {
-            true => (total / 16).max(self.0.segment_bytes / 64),
-            false => (total / 3).max(2 * self.0.segment_bytes),
+        let enough = if is_full {
+            (total / 16).max(self.0.segment_bytes / 64)
+        } else {
+            (total / 3).max(2 * self.0.segment_bytes)
         };
         let Some(&number) = index
             .segments

@@ -187,12 +187,10 @@ impl Segment {
 
     /// Adds records with one fsync, and returns their entries. After an error, call [`Self::roll_back`].
     pub fn append(&mut self, records: &[&Record]) -> io::Result<&[Entry]> {
-        let (start, time, mut bytes, mut entries) = (
-            self.header.synced,
-            tarn_proto::now(),
-            Vec::new(),
-            Vec::new(),
-        );
+        let start = self.header.synced;
+        let time = tarn_proto::now();
+        let mut bytes = Vec::new();
+        let mut entries = Vec::new();
         for Record {
             kind,
             extent,
@@ -200,7 +198,8 @@ impl Segment {
             parts,
         } in records
         {
-            let (first, mut content) = (bytes.len(), crc32fast::Hasher::new());
+            let first = bytes.len();
+            let mut content = crc32fast::Hasher::new();
             let position = fit(u64::from(start) + first as u64 + u64::from(RECORD_HEADER_BYTES))?;
             let length = fit(parts.iter().map(|part| part.len() as u64).sum())?;
             parts.iter().for_each(|part| content.update(part));
@@ -267,8 +266,8 @@ impl Segment {
                 .into_iter()
                 .for_each(|word| index.put_u32_le(word));
         }
-        let (index, index_position) =
-            (checked(index), self.size.max(self.header.synced).max(START));
+        let index = checked(index);
+        let index_position = self.size.max(self.header.synced).max(START);
         let written = self
             .file
             .write_all_at(&index, index_position.into())
@@ -351,7 +350,8 @@ impl Segment {
         // After a crash of the process alone, records may exist only in the page cache.
         self.file.sync_data()?;
         let bytes = rescue(&*self.file, 0, self.size as usize)?;
-        let (trusted, mut next) = (header.map_or(self.size, |header| header.synced), START);
+        let trusted = header.map_or(self.size, |header| header.synced);
+        let mut next = START;
         while next < self.size {
             match self.record_at(&bytes, next) {
                 Some(entry) => {
@@ -390,10 +390,8 @@ impl Segment {
         let mut fields = covered
             .strip_prefix(&RECORD_MAGIC)
             .filter(|_| self.record_checksum(position, covered) == u32::from_le_bytes(*checksum))?;
-        let (kind, extent) = (
-            Kind::from_number(fields.get_u8().into())?,
-            ExtentId(fields.get_u64_le()),
-        );
+        let kind = Kind::from_number(fields.get_u8().into())?;
+        let extent = ExtentId(fields.get_u64_le());
         let [at, length, checksum] = std::array::from_fn(|_| fields.get_u32_le());
         let content = bytes.get(position as usize..position.checked_add(length)? as usize)?;
         // Below the mark, a replica's own checksums say which of its blocks are still good.

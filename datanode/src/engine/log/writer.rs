@@ -139,10 +139,8 @@ impl Writer {
 
     /// Returns the records that have failed and that nobody waits for.
     fn write(&self, tail: &mut Tail, mut group: Group) -> Group {
-        let (outcome, mut unwritten) = (
-            self.append(tail, &mut group).map_err(Error::from),
-            Group::default(),
-        );
+        let outcome = self.append(tail, &mut group).map_err(Error::from);
+        let mut unwritten = Group::default();
         for (index, (record, waiter)) in group.records.into_iter().enumerate() {
             match waiter {
                 Some(waiter) => drop(
@@ -214,7 +212,8 @@ impl Writer {
             }
         };
 
-        let (mut index, number) = (self.index.write(), segment.number);
+        let mut index = self.index.write();
+        let number = segment.number;
         index
             .segments
             .insert(number, (segment.file.clone(), segment.used()));

@@ -57,7 +57,8 @@ impl Budget {
 impl Claim {
     /// Makes room for `data` bytes. An account gets at most half of what the others leave.
     pub fn grow_to(&self, data: usize) -> Result<()> {
-        let (mut bytes, mut used) = (self.bytes.lock(), self.budget.used.lock());
+        let mut bytes = self.bytes.lock();
+        let mut used = self.budget.used.lock();
         let more = (REQUEST_BYTES + data).saturating_sub(*bytes);
         let Used { total, by_account } = &mut *used;
         let own = by_account.entry(self.account.clone()).or_default();
@@ -78,7 +79,8 @@ impl Claim {
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        let (bytes, mut used) = (*self.bytes.get_mut(), self.budget.used.lock());
+        let bytes = *self.bytes.get_mut();
+        let mut used = self.budget.used.lock();
         used.total -= bytes;
         if let Some(own) = used.by_account.get_mut(&self.account) {
             *own -= bytes;

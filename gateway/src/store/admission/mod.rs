@@ -171,7 +171,8 @@ impl Gateway {
         };
         if store.caller.role() < knock.need.role() {
             store.end(Some(ErrorKind::PermissionDenied));
-            let (user, role) = (&store.caller.user, store.caller.role().name());
+            let user = &store.caller.user;
+            let role = store.caller.role().name();
             return Err(Error::denied(format!(
                 "permission denied: {} needs the role {}, and {user} has the role {role}",
                 knock.operation,
@@ -238,13 +239,11 @@ impl Gateway {
             )));
         }
 
-        let (map, account) = (
-            self.peers.map(),
-            bound_to
-                .as_deref()
-                .or(knock.account)
-                .unwrap_or(identity.home()),
-        );
+        let map = self.peers.map();
+        let account = bound_to
+            .as_deref()
+            .or(knock.account)
+            .unwrap_or(identity.home());
         names::check_account(account)?;
         let role = match identity.role_in(&map, names::DEFAULT_ACCOUNT) {
             Ok(Role::Administrator) if !knock.need.is_inside() => Role::Administrator,
@@ -336,11 +335,12 @@ impl Store {
             return Ok(());
         };
         identity.require_unexpired()?;
-        match identity.role_in(&self.peers.map(), &self.caller.account)? >= Need::Write.role() {
-            true => Ok(()),
-            false => Err(Error::denied(
+        if identity.role_in(&self.peers.map(), &self.caller.account)? >= Need::Write.role() {
+            Ok(())
+        } else {
+            Err(Error::denied(
                 "permission denied: the role to write was withdrawn",
-            )),
+            ))
         }
     }
 

@@ -239,7 +239,8 @@ impl Provider {
             .send()
             .await
             .and_then(reqwest::Response::error_for_status);
-        let (mut response, mut body) = (response.map_err(Error::internal)?, Vec::new());
+        let mut response = response.map_err(Error::internal)?;
+        let mut body = Vec::new();
         while let Some(chunk) = response.chunk().await.map_err(Error::internal)? {
             body.extend_from_slice(&chunk);
             limits::check(body.len(), LONGEST_DOCUMENT, "bytes in its answer")?;

@@ -189,7 +189,8 @@ impl Throttle {
             Need::Change | Need::Renew => (WRITES, None),
             _ => (READS, None),
         };
-        let (own, shared) = (&mut meter.buckets.0, gateway.now());
+        let own = &mut meter.buckets.0;
+        let shared = gateway.now();
         if need != Need::Renew {
             let of_account = bytes.into_iter().chain([calls]).find_map(|rate| {
                 let delay = own[rate].refusal()?;
@@ -305,7 +306,8 @@ impl Job for Reporter {
                 None => rings.leader(RingId::CLUSTER).await?,
             };
             let answer = transport::within(transport::SILENCE, peers.call(service, report)).await?;
-            let (map, meters) = (peers.map(), &mut admission.throttle.0.lock().accounts);
+            let map = peers.map();
+            let meters = &mut admission.throttle.0.lock().accounts;
             for (account, allowance) in answer.accounts {
                 if let Some(meter) = meters.get_mut(&account) {
                     meter.parts = allowance.parts;
@@ -327,13 +329,11 @@ mod tests {
     #[test]
     fn whatever_is_offered_the_rate_is_what_passes() {
         for cost in [1.0, 30.0, 500.0] {
-            let (mut bucket, mut passed) = (
-                Bucket {
-                    rate: 100.0,
-                    ..Bucket::default()
-                },
-                0.0,
-            );
+            let mut bucket = Bucket {
+                rate: 100.0,
+                ..Bucket::default()
+            };
+            let mut passed = 0.0;
             for _ in 0..100_000 {
                 if bucket.refusal().is_none() {
                     bucket.charge(cost);

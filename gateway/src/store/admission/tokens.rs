@@ -61,9 +61,10 @@ impl Identity {
     }
 
     pub fn require_unexpired(&self) -> Result<()> {
-        match tarn_proto::now() < self.expires {
-            true => Ok(()),
-            false => Err(Error::unauthenticated("the token has expired")),
+        if tarn_proto::now() < self.expires {
+            Ok(())
+        } else {
+            Err(Error::unauthenticated("the token has expired"))
         }
     }
 
@@ -119,9 +120,10 @@ impl Identity {
                 )
             }
         };
-        match is_revoked || self.serial.as_ref().is_some_and(is_listed) {
-            true => Err(Error::unauthenticated("the token was revoked")),
-            false => Ok(role),
+        if is_revoked || self.serial.as_ref().is_some_and(is_listed) {
+            Err(Error::unauthenticated("the token was revoked"))
+        } else {
+            Ok(role)
         }
     }
 }
@@ -353,12 +355,13 @@ impl Store {
                 expires,
                 ..
             } if salt != token::FOUNDING_SALT => {
-                match account == self.caller.account && role <= self.caller.role() {
-                    true => Ok(RevokedToken { id, expires }),
-                    false => Err(Error::denied(format!(
+                if account == self.caller.account && role <= self.caller.role() {
+                    Ok(RevokedToken { id, expires })
+                } else {
+                    Err(Error::denied(format!(
                         "permission denied: that token is for the role {} in the account {account}",
                         role.name()
-                    ))),
+                    )))
                 }
             }
             _ => Err(Error::invalid(

@@ -157,7 +157,9 @@ impl Files {
         let mut file = BufReader::new(File::open(self.file(account, segment))?);
         file.seek(SeekFrom::Start(start))?;
 
-        let (mut lines, mut offset, earliest) = (Vec::new(), start, line_start(*since));
+        let mut lines = Vec::new();
+        let mut offset = start;
+        let earliest = line_start(*since);
         while offset - start < PAGE_BYTES {
             let mut line = Vec::new();
             offset += file.read_until(b'\n', &mut line)? as u64;
@@ -189,7 +191,8 @@ mod tests {
     use super::*;
 
     fn read(files: &Files, since: u64) -> Vec<String> {
-        let (mut lines, mut next) = (Vec::new(), Some(AuditPosition::default()));
+        let mut lines = Vec::new();
+        let mut next = Some(AuditPosition::default());
         while let Some(from) = next {
             let page = files
                 .page(&ReadAuditPage {

@@ -80,7 +80,9 @@ impl Store {
             unreachable: Vec::new(),
         };
         let messages = stream::unfold(Some(merge), |merge| async {
-            let (mut merge, mut message, mut bytes) = (merge?, ReadAuditResponse::default(), 0);
+            let mut merge = merge?;
+            let mut message = ReadAuditResponse::default();
+            let mut bytes = 0;
             while bytes < MESSAGE_BYTES {
                 let Some(line) = merge.next_line().await else {
                     return Some((

@@ -108,7 +108,8 @@ impl Record {
 
     /// Tells the metrics and the node's log.
     fn observe(&self, account: &str) {
-        let (operation, outcome) = (self.operation, self.outcome.as_str());
+        let operation = self.operation;
+        let outcome = self.outcome.as_str();
         let time = self.start.map(|start| start.elapsed()).unwrap_or_default();
         metrics::REQUESTS
             .with_label_values(&[operation, outcome])
@@ -174,10 +175,8 @@ impl AuditLog {
 
     /// Adds a line with the time, the gateway, and the fields of a JSON object.
     fn stamp(&self, lines: &mut Vec<u8>, object: &str) {
-        let (start, fields) = (
-            line_start(tarn_proto::now()),
-            object.trim_start_matches('{'),
-        );
+        let start = line_start(tarn_proto::now());
+        let fields = object.trim_start_matches('{');
         for part in [&start, ",\"gateway\":", &self.gateway, ",", fields, "\n"] {
             lines.extend_from_slice(part.as_bytes());
         }
@@ -185,7 +184,8 @@ impl AuditLog {
 
     pub async fn flush(self: Arc<Self>) -> Result<()> {
         let write = move || {
-            let (mut files, mut outcome) = (self.files.lock(), Ok(()));
+            let mut files = self.files.lock();
+            let mut outcome = Ok(());
             let all = std::mem::take(&mut *self.waiting.lock());
             for (
                 account,

@@ -180,7 +180,8 @@ impl Store {
                 levels.pop();
                 continue;
             };
-            let (path, is_folder) = (level.path.child(&name), entry.entry.folder);
+            let path = level.path.child(&name);
+            let is_folder = entry.entry.folder;
             let key = format!("{}{name}{}", level.key, if is_folder { "/" } else { "" });
             let last = found.last().map_or(&query.after, |(last, _)| last);
             if let Some(common) = query.common_prefix(&key) {

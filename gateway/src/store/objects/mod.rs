@@ -69,11 +69,12 @@ fn unless_absent<T>(outcome: Result<T>) -> Result<Option<T>> {
 impl Store {
     /// A bucket's folder.
     pub fn bucket_path(&self, bucket: &str) -> Result<Path> {
-        match bucket.is_empty() || bucket.contains('/') {
-            true => Err(Error::invalid(
+        if bucket.is_empty() || bucket.contains('/') {
+            Err(Error::invalid(
                 "a bucket's name is that of a top-level folder",
-            )),
-            false => self.path(&format!("/{bucket}")),
+            ))
+        } else {
+            self.path(&format!("/{bucket}"))
         }
     }
 
@@ -166,13 +167,14 @@ impl Store {
             let query = GetAttributes { path: path.into() };
             let ((file, handle), attributes) =
                 futures::future::try_join(self.open_stream(path), self.ask(path, &query)).await?;
-            match attributes.entry == Some(file.entry.id) {
-                true => Ok(Object {
+            if attributes.entry == Some(file.entry.id) {
+                Ok(Object {
                     file,
                     attributes: attributes.values,
                     handle: Some(handle),
-                }),
-                false => Err(Error::unavailable("keeps changing").about(path)),
+                })
+            } else {
+                Err(Error::unavailable("keeps changing").about(path))
             }
         };
         unless_absent(patiently(attempt).await)

@@ -26,26 +26,22 @@ impl Store {
         }
         self.require_writable_above(&key.path).await?;
         self.require_room(1, 1).await?;
-        let (started, name) = (
-            tarn_proto::now(),
-            UploadName {
-                path: (&key.path).into(),
-                id: rand::random(),
-            },
-        );
+        let started = tarn_proto::now();
+        let name = UploadName {
+            path: (&key.path).into(),
+            id: rand::random(),
+        };
         let expires = started + self.staged_life().as_millis() as u64;
-        let (request, start) = (
-            RequestId::random(),
-            StartUpload {
-                upload: Upload {
-                    name,
-                    user: self.caller.user.clone(),
-                    started,
-                    expires,
-                    attributes,
-                },
+        let request = RequestId::random();
+        let start = StartUpload {
+            upload: Upload {
+                name,
+                user: self.caller.user.clone(),
+                started,
+                expires,
+                attributes,
             },
-        );
+        };
         patiently(|| self.rings.once(RingId::UPLOADS, request, &start))
             .await
             .map(|()| start.upload.name.id)
@@ -68,12 +64,13 @@ impl Store {
             limit,
         };
         let found = patiently(|| self.rings.call(RingId::UPLOADS, &query)).await?;
-        match found.upload.user == self.caller.user {
-            true => Ok(found),
-            false => Err(Error::denied(format!(
+        if found.upload.user == self.caller.user {
+            Ok(found)
+        } else {
+            Err(Error::denied(format!(
                 "permission denied: the upload is {}'s",
                 found.upload.user
-            ))),
+            )))
         }
     }
 
@@ -110,13 +107,11 @@ impl Store {
         patiently(|| async { self.close_staged(self.unpack(&handle)?.0).await }).await?;
         // If the answer is lost, the upload may have it.
         held.release();
-        let (request, add) = (
-            RequestId::random(),
-            AddPart {
-                upload,
-                part: UploadedPart { handle, ..part },
-            },
-        );
+        let request = RequestId::random();
+        let add = AddPart {
+            upload,
+            part: UploadedPart { handle, ..part },
+        };
         let replaced = patiently(|| self.rings.once(RingId::UPLOADS, request, &add))
             .await?
             .parts;
@@ -184,16 +179,14 @@ impl Store {
         limit: usize,
     ) -> Result<Vec<Upload>> {
         let in_bucket = |key: &str| format!("{}/{key}", bucket.qualified());
-        let (mut query, mut uploads) = (
-            ListUploads {
-                prefix: in_bucket(prefix),
-                after: UploadName {
-                    path: in_bucket(after.0),
-                    id: after.1,
-                },
+        let mut query = ListUploads {
+            prefix: in_bucket(prefix),
+            after: UploadName {
+                path: in_bucket(after.0),
+                id: after.1,
             },
-            Vec::new(),
-        );
+        };
+        let mut uploads = Vec::new();
         while uploads.len() < limit
             && let page = patiently(|| self.rings.call(RingId::UPLOADS, &query))
                 .await?

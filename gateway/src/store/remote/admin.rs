@@ -142,9 +142,10 @@ impl Store {
         bucket.put(&name, "probe".into()).await?;
         let read = bucket.get(&name, 1..4).await;
         bucket.delete(&name).await?;
-        match read? == "rob" {
-            true => Ok(()),
-            false => Err(bucket.trip("it returns other bytes than it was given")),
+        if read? == "rob" {
+            Ok(())
+        } else {
+            Err(bucket.trip("it returns other bytes than it was given"))
         }
     }
 
@@ -177,14 +178,13 @@ impl Store {
     /// All storage accounts, with what they hold and have cost.
     pub async fn list_remotes(&self) -> Result<Vec<RemoteStatus>> {
         self.add_configured_remotes().await?;
-        let (uses, mut held, mut after) = (
-            self.rings
-                .call(RingId::CLUSTER, &GetRemoteUses {})
-                .await?
-                .by_id,
-            HashMap::<u32, (u64, u64)>::new(),
-            0,
-        );
+        let uses = self
+            .rings
+            .call(RingId::CLUSTER, &GetRemoteUses {})
+            .await?
+            .by_id;
+        let mut held = HashMap::<u32, (u64, u64)>::new();
+        let mut after = 0;
         while let packs = self.packs_after(after).await?
             && let Some(last) = packs.last()
         {
@@ -199,11 +199,9 @@ impl Store {
         }
         let describe = |RemoteSpec { remote, .. }| {
             let Remote { id, prices, .. } = remote;
-            let (prices, used, (packs, bytes)) = (
-                prices.unwrap_or_default(),
-                uses.get(&id).copied().unwrap_or_default(),
-                held.get(&id).copied().unwrap_or_default(),
-            );
+            let prices = prices.unwrap_or_default();
+            let used = uses.get(&id).copied().unwrap_or_default();
+            let (packs, bytes) = held.get(&id).copied().unwrap_or_default();
             RemoteStatus {
                 remote: Some(remote),
                 packs,

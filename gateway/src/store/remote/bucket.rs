@@ -162,7 +162,8 @@ impl Bucket {
             Error::unavailable("another gateway has written the object meanwhile")
                 .about(self.name())
         };
-        let (mut mode, mut lock) = (read.clone().map_or(PutMode::Create, PutMode::Update), None);
+        let mut mode = read.clone().map_or(PutMode::Create, PutMode::Update);
+        let mut lock = None;
         // A folder has no conditional write, but it has locks.
         if let Some(folder) = folder_of(&self.spec.remote) {
             lock.insert(std::fs::File::open(folder)?)
@@ -173,10 +174,8 @@ impl Bucket {
             }
             mode = PutMode::Overwrite;
         }
-        let (used, put) = (
-            Self::write(data.len()),
-            self.store.put_opts(name, data.into(), mode.into()),
-        );
+        let used = Self::write(data.len());
+        let put = self.store.put_opts(name, data.into(), mode.into());
         let put = async {
             match put.await {
                 Err(
@@ -244,12 +243,13 @@ impl Bucket {
         let bytes = self
             .request(Self::read(length), self.store.get_range(name, range))
             .await?;
-        match bytes.len() as u64 == length {
-            true => Ok(bytes),
-            false => Err(Error::data_loss(format!(
+        if bytes.len() as u64 == length {
+            Ok(bytes)
+        } else {
+            Err(Error::data_loss(format!(
                 "{}: the object is cut short",
                 self.name()
-            ))),
+            )))
         }
     }
 
@@ -266,7 +266,8 @@ impl Bucket {
             .request(Self::read(length), self.store.get(name))
             .await?
             .into_stream();
-        let (mut crc, mut seen) = (crc32fast::Hasher::new(), 0);
+        let mut crc = crc32fast::Hasher::new();
+        let mut seen = 0;
         while seen <= length
             && let Some(bytes) = self.request(RemoteUse::default(), body.try_next()).await?
         {

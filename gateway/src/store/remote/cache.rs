@@ -71,7 +71,8 @@ fn slices(
     mut offset: u64,
     range: &Range<u64>,
 ) -> Result<Vec<Slice>> {
-    let (mut slices, mut position) = (Vec::new(), 0);
+    let mut slices = Vec::new();
+    let mut position = 0;
     while position < length && offset < range.end {
         let (header, slice) = block::slice(
             |at, count| read(position + at, count),
@@ -141,7 +142,8 @@ impl Cache {
             Ok(cached) => return Ok((cached, true)),
             Err(guard) => guard,
         };
-        let (bytes, folder) = (fetch.await?, self.folder.clone());
+        let bytes = fetch.await?;
+        let folder = self.folder.clone();
         let keep = move || {
             let file = folder.join(format!("{}-{:x}.{EXTENSION}", key.0, rand::random::<u64>()));
             let on_disk = Cached::OnDisk {

@@ -180,7 +180,8 @@ impl Store {
 
     /// Those of `ids` that have a client, and why any has not.
     async fn buckets(&self, ids: Vec<u32>) -> (Vec<Arc<Bucket>>, Option<Error>) {
-        let (mut buckets, mut failure) = (Vec::new(), None);
+        let mut buckets = Vec::new();
+        let mut failure = None;
         for id in ids {
             buckets.extend(
                 self.bucket(id)

@@ -100,7 +100,9 @@ impl Packer {
             self.bytes -= extents.iter().map(stored).sum::<u64>();
             packs.push(extents);
         }
-        let (copies, vacates, mut total) = (self.copies, self.vacates, TierProgress::default());
+        let copies = self.copies;
+        let vacates = self.vacates;
+        let mut total = TierProgress::default();
         let mut written = stream::iter(packs)
             .map(|extents| store.move_to_pack(extents, copies, vacates))
             .buffer_unordered(PACKS_AT_ONCE);
@@ -118,7 +120,8 @@ impl Store {
         copies: usize,
         vacates: bool,
     ) -> TierProgress {
-        let (count, mut progress) = (extents.len() as u64, TierProgress::default());
+        let count = extents.len() as u64;
+        let mut progress = TierProgress::default();
         let outcome = async {
             let newest_ring = self.newest_extent_ring();
             let Some((pack, items)) = self.write_pack(&mut extents, copies, &mut progress).await?
@@ -191,7 +194,8 @@ impl Store {
             .change_tiers(&Vec::from_iter(copies.iter().map(change)))
             .await?;
         faults::point("pack.attached").await?;
-        let (mut progress, mut releases) = (TierProgress::default(), Vec::new());
+        let mut progress = TierProgress::default();
+        let mut releases = Vec::new();
         for ((before, copy), after) in copies.iter().zip(after) {
             // Someone else may have moved it or deleted it meanwhile, which is as good.
             let is_refused = after.as_ref().is_some_and(|after| {
@@ -249,10 +253,8 @@ impl Store {
         copies: usize,
         progress: &mut TierProgress,
     ) -> Result<Option<(Pack, Vec<Item>)>> {
-        let (bytes, mut failed) = (
-            |extents: &[Extent]| extents.iter().map(stored).sum::<u64>(),
-            Vec::new(),
-        );
+        let bytes = |extents: &[Extent]| extents.iter().map(stored).sum::<u64>();
+        let mut failed = Vec::new();
         let _memory = self
             .remotes
             .memory
@@ -266,10 +268,8 @@ impl Store {
                 writer: self.peers.me(),
                 index_offset: bytes(extents),
             };
-            let (account, remotes) = (
-                self.caller.account.clone(),
-                buckets.iter().map(|bucket| bucket.id()).collect(),
-            );
+            let account = self.caller.account.clone();
+            let remotes = buckets.iter().map(|bucket| bucket.id()).collect();
             let mut upload = Upload::new(
                 pack::object(self.peers.cluster().id, &account, name),
                 buckets,
@@ -307,7 +307,8 @@ impl Store {
         upload: &mut Upload,
         extents: &[Extent],
     ) -> Attempt<Vec<Result<Item>>> {
-        let (window, mut items) = (Window::default(), Vec::new());
+        let window = Window::default();
+        let mut items = Vec::new();
         // A fetch that was left waiting during an upload would keep the window, and time out.
         for group in extents.chunks(EXTENTS_AT_ONCE) {
             let starts = join_all(
@@ -353,7 +354,8 @@ impl Store {
                 Err(error) => return Ok(Err(error)),
             };
             for block in blocks {
-                let (length, stored) = (block.label().length() as u32, block.stored().len() as u32);
+                let length = block.label().length() as u32;
+                let stored = block.stored().len() as u32;
                 if upload.length + u64::from(stored) > position + seal.stored {
                     return Ok(Err(mismatch()));
                 }

@@ -59,9 +59,10 @@ fn authentic(stored: Bytes, chunk: &ChunkAt, key: ExtentKey) -> Result<Vec<Block
                 .authenticate(key, offset)
                 .map(|()| offset + block.label().length() as u64)
         })?;
-    match end == chunk.in_extent.end {
-        true => Ok(blocks),
-        false => Err(Error::data_loss("a chunk has the wrong length")),
+    if end == chunk.in_extent.end {
+        Ok(blocks)
+    } else {
+        Err(Error::data_loss("a chunk has the wrong length"))
     }
 }
 
@@ -81,17 +82,16 @@ impl Store {
 
     /// Has the pack written again, from whatever is left of it.
     fn doubt_pack(&self, copy: &RemoteCopy, cause: &Error) {
-        let (rings, id) = (self.rings.clone(), copy.pack.id);
+        let rings = self.rings.clone();
+        let id = copy.pack.id;
         tracing::debug!(%cause, "pack {id:016x} is unreadable");
         tokio::spawn(async move { rings.call(RingId::PACKS, &DoubtPack { id }).await });
     }
 
     /// A chunk as it is stored, and its blocks, from the first storage account that has it intact.
     async fn fetch_chunk(&self, extent: &Extent, chunk: &ChunkAt) -> Result<(Bytes, Vec<Block>)> {
-        let (copy, keys) = (
-            copy_of(extent)?,
-            self.keys_with(&extent.account, extent.key).await?,
-        );
+        let copy = copy_of(extent)?;
+        let keys = self.keys_with(&extent.account, extent.key).await?;
         let (buckets, mut failure) = self.buckets(copy.remotes.clone()).await;
         for bucket in elect(buckets, usize::MAX, &self.options.remote.region) {
             let fetched = self.get_from(&bucket, extent, chunk.in_pack.clone()).await;
@@ -130,14 +130,16 @@ impl Store {
         range: &Range<u64>,
         key: ExtentKey<'_>,
     ) -> Result<(Vec<u8>, bool)> {
-        let (mut data, mut was_cached) = (Vec::new(), true);
+        let mut data = Vec::new();
+        let mut was_cached = true;
         for chunk in pack::chunks(extent) {
             let part = range.start.max(chunk.in_extent.start)..range.end.min(chunk.in_extent.end);
             if part.is_empty() {
                 continue;
             }
             let unpack = async |cached: Arc<Cached>| {
-                let (offset, wanted) = (chunk.in_extent.start, part.clone());
+                let offset = chunk.in_extent.start;
+                let wanted = part.clone();
                 block::unpack(
                     tokio::task::spawn_blocking(move || cached.slices(offset, &wanted)).await??,
                     &part,
@@ -160,12 +162,13 @@ impl Store {
                 }
             });
         }
-        match data.len() as u64 == range.end - range.start {
-            true => Ok((data, was_cached)),
-            false => Err(Error::data_loss(format!(
+        if data.len() as u64 == range.end - range.start {
+            Ok((data, was_cached))
+        } else {
+            Err(Error::data_loss(format!(
                 "extent {} has no remote copy of those bytes",
                 extent.id
-            ))),
+            )))
         }
     }
 
@@ -206,11 +209,10 @@ impl Store {
         chunk: &ChunkAt,
         window: &Window,
     ) -> Result<Vec<Block>> {
-        let (copy, keys) = (
-            copy_of(extent)?,
-            self.keys_with(&extent.account, extent.key).await?,
-        );
-        let (Range { start, end }, mut window) = (chunk.in_pack.clone(), window.0.lock().await);
+        let copy = copy_of(extent)?;
+        let keys = self.keys_with(&extent.account, extent.key).await?;
+        let Range { start, end } = chunk.in_pack.clone();
+        let mut window = window.0.lock().await;
         if window.0 != copy.pack.id || start < window.1 || end > window.1 + window.2.len() as u64 {
             let nearest = elect(
                 self.buckets(copy.remotes.clone()).await.0,

@@ -24,7 +24,8 @@ const LONGEST_INDEX: u64 = 128 << 20;
 impl Store {
     /// With `all`, the youngest too.
     pub async fn sweep_remotes(&self, all: bool) -> Result<SweepRemotesResponse> {
-        let (mut total, mut outcome) = (SweepRemotesResponse::default(), Ok(()));
+        let mut total = SweepRemotesResponse::default();
+        let mut outcome = Ok(());
         for id in Vec::from_iter(self.peers.map().remotes.iter().map(|spec| spec.remote.id)) {
             let sweep = async {
                 self.sweep_bucket(&*self.bucket(id).await?, all, &mut total)
@@ -49,7 +50,8 @@ impl Store {
         all: bool,
         total: &mut SweepRemotesResponse,
     ) -> Result<()> {
-        let (cluster, mut outcome) = (self.peers.cluster(), Ok(()));
+        let cluster = self.peers.cluster();
+        let mut outcome = Ok(());
         let before = if all {
             u64::MAX
         } else {
@@ -138,20 +140,16 @@ impl Store {
     /// Returns how many extents have got a copy. The pack is entered last, so that one whose adoption is
     /// cut off is found again. Its blocks are verified when they are read, and before any replica goes.
     async fn adopt(&self, bucket: &Bucket, pack: Pack) -> Result<u64> {
-        let (object, body) = (
-            pack::object(self.peers.cluster().id, &pack.account, pack.name),
-            pack.name.index_offset,
-        );
+        let object = pack::object(self.peers.cluster().id, &pack.account, pack.name);
+        let body = pack.name.index_offset;
         if !(1..=LONGEST_INDEX).contains(&pack.bytes.saturating_sub(body)) {
             return Err(Error::new(
                 ErrorKind::DataLoss,
                 "its index is not where its name says",
             ));
         }
-        let (index, mut adopted) = (
-            pack::decode_index(&bucket.get(&object, body..pack.bytes).await?)?,
-            0,
-        );
+        let index = pack::decode_index(&bucket.get(&object, body..pack.bytes).await?)?;
+        let mut adopted = 0;
         for items in index.items.chunks(limits::PAGE) {
             let mut copies = Vec::new();
             let mut extents = self.extents_named(items).await?;
@@ -202,7 +200,8 @@ impl Store {
 
     /// Those that still exist.
     async fn extents_named<'a>(&self, items: &'a [Item]) -> Result<Vec<(&'a Item, Extent)>> {
-        let (mut by_ring, mut extents) = (BTreeMap::<RingId, Vec<&Item>>::new(), Vec::new());
+        let mut by_ring = BTreeMap::<RingId, Vec<&Item>>::new();
+        let mut extents = Vec::new();
         items.iter().for_each(|item| {
             by_ring
                 .entry(item.extent.partial.ring())

@@ -66,8 +66,10 @@ impl Store {
         delay: Duration,
         progress: &Progress,
     ) -> Result<()> {
-        let (now, mut after, mut due, mut outcome) =
-            (self.agreed_time().await?, 0, Vec::new(), Ok(()));
+        let now = self.agreed_time().await?;
+        let mut after = 0;
+        let mut due = Vec::new();
+        let mut outcome = Ok(());
         let is_past = |time: u64, age: Duration| {
             age.is_zero() || now.abs_diff(time) >= age.as_millis() as u64
         };
@@ -79,10 +81,8 @@ impl Store {
                 is_past(pack.registered, delay.min(NEW_FOR)) && !self.was_cut_off_by_restore(pack)
             });
             let ids = Vec::from_iter(packs.iter().map(|pack| pack.name.id));
-            let (weights, map) = (
-                self.weigh(&WeighPacks { ids: ids.clone() }).await?,
-                self.peers.map(),
-            );
+            let weights = self.weigh(&WeighPacks { ids: ids.clone() }).await?;
+            let map = self.peers.map();
             let is_retired = |id: &u32| {
                 map.remote(*id)
                     .is_some_and(|spec| spec.remote.state() == RemoteState::Retired)
@@ -203,7 +203,8 @@ impl Store {
     }
 
     async fn repack(&self, packs: Vec<&Pack>) -> Result<TierProgress> {
-        let (mut groups, mut total) = (BTreeMap::<_, Vec<_>>::new(), TierProgress::default());
+        let mut groups = BTreeMap::<_, Vec<_>>::new();
+        let mut total = TierProgress::default();
         packs.into_iter().for_each(|pack| {
             groups
                 .entry((&pack.account, pack.remotes.len()))
@@ -211,7 +212,8 @@ impl Store {
                 .push(pack.name.id)
         });
         for ((account, copies), ids) in groups {
-            let (store, mut packer) = (self.gateway.acting_in(account), Packer::new(copies, false));
+            let store = self.gateway.acting_in(account);
+            let mut packer = Packer::new(copies, false);
             for id in ids {
                 self.extents_in(id)
                     .await?
@@ -278,7 +280,8 @@ impl Job for PackKeeper {
         if !store.is_on_duty() {
             return Ok(());
         }
-        let (mut outcome, map) = (store.add_configured_remotes().await, store.peers.map());
+        let mut outcome = store.add_configured_remotes().await;
+        let map = store.peers.map();
         if map.remotes.is_empty()
             || self
                 .tidied
@@ -299,13 +302,14 @@ impl Job for PackKeeper {
             };
             (self.swept, outcome) = (Some((Instant::now(), pause)), outcome.and(swept));
         }
-        match map.collector_paused {
-            true => outcome,
-            false => outcome.and(
+        if map.collector_paused {
+            outcome
+        } else {
+            outcome.and(
                 store
                     .tidy_packs(store.options.remote.delete_after, progress)
                     .await,
-            ),
+            )
         }
     }
 }

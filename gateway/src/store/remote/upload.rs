@@ -55,10 +55,8 @@ impl Upload {
     }
 
     async fn send(&mut self, is_last: bool) -> Attempt<()> {
-        let (name, part) = (
-            &self.name,
-            &PutPayload::from(std::mem::replace(&mut self.part, Self::new_part())),
-        );
+        let name = &self.name;
+        let part = &PutPayload::from(std::mem::replace(&mut self.part, Self::new_part()));
         let send = async |bucket: &Bucket, upload: &mut Option<_>| {
             let upload = match upload {
                 None if is_last => return bucket.put(name, part.clone()).await,

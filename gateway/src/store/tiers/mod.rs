@@ -101,10 +101,8 @@ impl Store {
         self: Arc<Self>,
         path: Path,
     ) -> Result<impl Stream<Item = Result<TierProgress>> + use<>> {
-        let (tour, now) = (
-            Tour::new(self.walk(path).await?, Purpose::MoveNow),
-            self.agreed_time().await?,
-        );
+        let tour = Tour::new(self.walk(path).await?, Purpose::MoveNow);
+        let now = self.agreed_time().await?;
         Ok(report(
             self,
             Apply {

@@ -51,7 +51,8 @@ impl Providers {
         spans: Vec<(Span, Option<TierPolicy>)>,
         now: u64,
     ) -> TierProgress {
-        let (mut batches, mut total) = (BTreeMap::<Tier, Batch>::new(), TierProgress::default());
+        let mut batches = BTreeMap::<Tier, Batch>::new();
+        let mut total = TierProgress::default();
         for (Span { extent, .. }, policy) in spans {
             if let Some(policy) = policy.filter(|_| extent.seal.is_some())
                 && let Some(tier) = self.goal(store, &extent, &policy, now)
@@ -90,9 +91,11 @@ impl Mover {
 
     /// Goes through all that has a policy in `account`.
     async fn tend(&mut self, account: &str, progress: &Progress) -> Result<()> {
-        let (store, mut providers) = (self.store.gateway.acting_in(account), Providers::default());
-        let (now, mut total, mut outcome) =
-            (store.agreed_time().await?, TierProgress::default(), Ok(()));
+        let store = self.store.gateway.acting_in(account);
+        let mut providers = Providers::default();
+        let now = store.agreed_time().await?;
+        let mut total = TierProgress::default();
+        let mut outcome = Ok(());
         for ring in store.available_rings(ServiceKind::Naming) {
             let mut after = EntryId::default();
             while let items = store
@@ -170,7 +173,9 @@ impl Job for Mover {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (map, me, mut outcome) = (self.store.peers.map(), self.store.peers.me(), Ok(()));
+        let map = self.store.peers.map();
+        let me = self.store.peers.me();
+        let mut outcome = Ok(());
         self.looked_for = Duration::ZERO;
         for account in map
             .accounts

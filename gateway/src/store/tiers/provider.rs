@@ -54,7 +54,8 @@ impl Provider for Disks {
     }
 
     async fn receive(&mut self, store: &Store, batch: Batch) -> TierProgress {
-        let (disks, mut total) = (&*self, TierProgress::default());
+        let disks = &*self;
+        let mut total = TierProgress::default();
         let take = |(extent, policy): (Extent, TierPolicy)| async move {
             TierProgress::of(&extent, disks.take(store, &extent, policy).await)
         };
@@ -70,7 +71,9 @@ impl Provider for Disks {
 
 impl Disks {
     async fn take(&self, store: &Store, extent: &Extent, policy: TierPolicy) -> Result<()> {
-        let (tier, name, map) = (self.0, extent.name(), store.peers.map());
+        let tier = self.0;
+        let name = extent.name();
+        let map = store.peers.map();
         let replicas = if policy.replicas > 0 {
             policy.replicas
         } else {
@@ -113,13 +116,11 @@ impl Disks {
                 .is_some_and(|replica| replica.tier() == tier)
         };
         let mut chosen = Vec::from_iter(map.present().filter(|node| is_there(node.id)));
-        let (there, movable) = (
-            chosen.len(),
-            holding
-                .into_iter()
-                .filter(|node| !is_there(node.id))
-                .collect(),
-        );
+        let there = chosen.len();
+        let movable = holding
+            .into_iter()
+            .filter(|node| !is_there(node.id))
+            .collect();
         for candidates in [movable, others] {
             placement::choose(
                 &mut chosen,
@@ -177,16 +178,17 @@ impl Disks {
         let are_intact = conditions
             .iter()
             .all(|condition| *condition == Some(Condition::Intact));
-        match are_intact
+        if are_intact
             && change(Change::Detach(true))
                 .await?
                 .is_none_or(|after| after.remote.is_none())
         {
-            true => Ok(()),
-            false => Err(Error::unavailable(format!(
+            Ok(())
+        } else {
+            Err(Error::unavailable(format!(
                 "extent {}: its replicas are not all whole yet",
                 name.id
-            ))),
+            )))
         }
     }
 }
@@ -215,18 +217,16 @@ impl Provider for Packs {
         // Only their replicas have to go, if the copy from back then is still good.
         let mut good = Vec::new();
         for (extent, policy) in &packed {
-            match store.check_remote(extent, true).await == vec![Condition::Intact; policy.copies()]
-            {
-                true => good.extend(extent.remote.clone().map(|copy| (extent, copy))),
-                false => {
-                    total += TierProgress::of(
-                        extent,
-                        Err(Error::unavailable(format!(
-                            "extent {}: its remote copy cannot be verified",
-                            extent.id
-                        ))),
-                    )
-                }
+            if store.check_remote(extent, true).await == vec![Condition::Intact; policy.copies()] {
+                good.extend(extent.remote.clone().map(|copy| (extent, copy)))
+            } else {
+                total += TierProgress::of(
+                    extent,
+                    Err(Error::unavailable(format!(
+                        "extent {}: its remote copy cannot be verified",
+                        extent.id
+                    ))),
+                )
             }
         }
         for page in good.chunks(limits::PAGE) {

@@ -160,7 +160,8 @@ impl Balancer {
     }
 
     async fn carry_out(&self, planned: PlannedMove, progress: &Progress) -> Result<()> {
-        let (mut left, mut outcome) = (planned.entries.unwrap_or(u64::MAX), Ok(()));
+        let mut left = planned.entries.unwrap_or(u64::MAX);
+        let mut outcome = Ok(());
         progress.set_remaining(planned.entries() as usize);
         for region in &planned.regions {
             let mut handover =

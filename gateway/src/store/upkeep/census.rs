@@ -39,7 +39,8 @@ impl Job for Census {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (store, map) = (&*self.store, self.store.peers.map());
+        let store = &*self.store;
+        let map = self.store.peers.map();
         let is_fresh = |id, incarnation| {
             self.counted.get(&id).is_some_and(|(seen, when)| {
                 *seen == incarnation && when.elapsed() < store.options.census_every

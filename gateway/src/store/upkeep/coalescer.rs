@@ -24,17 +24,16 @@ impl Gateway {
         self: Arc<Self>,
         MakeCoalescedBlock { extent, start }: MakeCoalescedBlock,
     ) -> Result<Blocks> {
-        let (store, extent) = (Arc::new(self.acting_in(&extent.account)), Arc::new(extent));
+        let store = Arc::new(self.acting_in(&extent.account));
+        let extent = Arc::new(extent);
         let end = extent
             .seal
             .unwrap_or_default()
             .length
             .min(start.saturating_add(limits::BLOCK_BYTES as u64));
         let data = store.read_extent(&extent, start..end).await?;
-        let (keys, compression) = (
-            self.keys_with(&extent.account, extent.key).await?,
-            self.options.compression,
-        );
+        let keys = self.keys_with(&extent.account, extent.key).await?;
+        let compression = self.options.compression;
         let encode = move || {
             let key = keys.for_extent(&extent)?;
             let block = Block::encode(&data, None, compression, key, Some(start))?;
@@ -50,7 +49,8 @@ impl Gateway {
 
 impl Store {
     async fn coalesce(&self, extent: Extent) -> Result<()> {
-        let (request, mut stored) = (CoalesceReplica { extent }, None);
+        let request = CoalesceReplica { extent };
+        let mut stored = None;
         // In turn, so that the others copy the first one's blocks.
         for node in Vec::from_iter(request.extent.holders()) {
             stored = Some(self.peers.call(node, &request).await?.value);
@@ -77,16 +77,15 @@ impl Job for Coalescer {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (store, mut outcome) = (&*self.0, Ok(()));
+        let store = &*self.0;
+        let mut outcome = Ok(());
         let mut scan = Scan::new(store, ExtentSet::Fragmented);
         while store.is_on_duty()
             && let Some(mut page) = scan.next(store).await?
         {
             if !page.is_empty() {
-                let (now, wait) = (
-                    store.agreed_time().await?,
-                    store.options.coalesce_after.as_millis() as u64,
-                );
+                let now = store.agreed_time().await?;
+                let wait = store.options.coalesce_after.as_millis() as u64;
                 page.retain(|extent| now.abs_diff(extent.open.unwrap_or_default().until) >= wait);
             }
             let work = |extent: Extent| async move {

@@ -50,7 +50,8 @@ impl Store {
     /// Takes apart what is past undeleting in one ring, and tells whether there was any. An entry that
     /// has to wait, as for a tail that cannot be closed, holds up no other.
     async fn reap(&self, ring: RingId, cutoffs: Cutoffs, progress: &Progress) -> Result<bool> {
-        let (mut dropped, mut had_work) = (Vec::new(), false);
+        let mut dropped = Vec::new();
+        let mut had_work = false;
         while self.rings.call(ring, &ReapDue { cutoffs }).await?.value {
             let reaped = self.rings.call(ring, &Reap { cutoffs, dropped }).await?;
             faults::point("collect.reaped").await?;
@@ -103,7 +104,8 @@ impl Store {
         let mut outcome = Ok(());
         // One ring's work can make work for another.
         for pass in 0.. {
-            let (rings, mut had_work) = (self.rings_of(ServiceKind::Naming), false);
+            let rings = self.rings_of(ServiceKind::Naming);
+            let mut had_work = false;
             for ring in &rings {
                 let reaped = self
                     .if_available(*ring, self.reap(*ring, cutoffs, progress))
@@ -256,7 +258,8 @@ impl Job for Collector {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (store, map) = (&self.0, self.0.peers.map());
+        let store = &self.0;
+        let map = self.0.peers.map();
         if !store.is_on_duty() || map.collector_paused {
             return Ok(());
         }

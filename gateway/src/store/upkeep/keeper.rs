@@ -103,8 +103,9 @@ impl Job for TailKeeper {
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let mut rings = self.store.available_rings(ServiceKind::Naming);
         rings.retain(|_| self.store.is_on_duty());
-        let (mut seen, mut pages, mut outcome) =
-            (HashMap::new(), OpenFilePages::new(rings), Ok(()));
+        let mut seen = HashMap::new();
+        let mut pages = OpenFilePages::new(rings);
+        let mut outcome = Ok(());
         // Writers cannot renew while the ring is away, so that time does not count against them.
         while let Some(page) = pages
             .next(&self.store)

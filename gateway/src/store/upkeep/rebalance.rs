@@ -132,9 +132,11 @@ impl Job for Rebalancer {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (store, map) = (&*self.0, self.0.peers.map());
+        let store = &*self.0;
+        let map = self.0.peers.map();
         let is_wanted = || store.peers.map().rebalancing && store.is_on_duty();
-        let (mut scan, mut loads) = (Scan::new(store, ExtentSet::All), HashMap::new());
+        let mut scan = Scan::new(store, ExtentSet::All);
+        let mut loads = HashMap::new();
         while is_wanted()
             && let Some(page) = scan.next(store).await?
         {
@@ -148,11 +150,9 @@ impl Job for Rebalancer {
             .nodes
             .iter()
             .filter(|node| node.storage && node.up && node.is_active() && node.capacity > 0);
-        let (mut scan, mut balance, mut moved) = (
-            Scan::new(store, ExtentSet::All),
-            Balance::new(nodes.collect(), &loads),
-            false,
-        );
+        let mut scan = Scan::new(store, ExtentSet::All);
+        let mut balance = Balance::new(nodes.collect(), &loads);
+        let mut moved = false;
         while is_wanted() {
             let Some(page) = scan.next(store).await? else {
                 return if moved {

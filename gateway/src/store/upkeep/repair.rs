@@ -60,10 +60,8 @@ impl Store {
     /// Adds a replica of a sealed extent on `node`.
     pub(in crate::store) async fn copy_replica(&self, extent: &Extent, node: &Node) -> Result<()> {
         let tier = self.tier_of(extent);
-        let (change, wanted) = (
-            Some(Change::Add(placement::replica_on(node, tier).tier)),
-            Some(self.target(extent) as u32),
-        );
+        let change = Some(Change::Add(placement::replica_on(node, tier).tier));
+        let wanted = Some(self.target(extent) as u32);
         self.rings
             .change_extent(&wire::ChangeReplica {
                 extent: extent.name(),
@@ -150,7 +148,8 @@ impl Store {
                     .await
             }
             Step::Copy => {
-                let (count, candidates) = (sound.len(), nodes.candidates(extent).collect());
+                let count = sound.len();
+                let candidates = nodes.candidates(extent).collect();
                 placement::choose(
                     &mut sound,
                     candidates,
@@ -253,7 +252,8 @@ impl Repairer {
     }
 
     async fn survey(&self, nodes: &Nodes<'_>, flawed_only: bool) -> Result<Survey> {
-        let (store, mut found) = (&self.store, Survey::default());
+        let store = &self.store;
+        let mut found = Survey::default();
         let mut scan = Scan::new(
             store,
             if flawed_only {
@@ -334,20 +334,17 @@ impl Job for Repairer {
             return Ok(());
         }
         self.resting.retain(|_, since| since.elapsed() < REST);
-        let (nodes, state) = (
-            &Nodes {
-                map: &map,
-                dead: &dead,
-            },
-            Some((map.version, dead.clone())),
-        );
-        let (start, census) = (Instant::now(), self.store.findings.lock().census);
+        let nodes = &Nodes {
+            map: &map,
+            dead: &dead,
+        };
+        let state = Some((map.version, dead.clone()));
+        let start = Instant::now();
+        let census = self.store.findings.lock().census;
         // Some of those extents may have been freed since.
         let is_counted = self.away.0 == ExtentTally::default() || start < self.away.1;
-        let (is_settled, map_is_known) = (
-            self.settled == state && is_counted,
-            self.seen.1.elapsed() >= STALE_MAP,
-        );
+        let is_settled = self.settled == state && is_counted;
+        let map_is_known = self.seen.1.elapsed() >= STALE_MAP;
         let Survey {
             urgent,
             count,
@@ -373,7 +370,8 @@ impl Job for Repairer {
         });
         progress.set_remaining(count);
 
-        let (store, mut outcome) = (&*self.store, Ok(()));
+        let store = &*self.store;
+        let mut outcome = Ok(());
         if is_complete && map_is_known {
             let draining = map
                 .nodes

@@ -133,10 +133,8 @@ impl Store {
             service: map.ring(id).map_or(0, |spec| spec.service),
             runs: Vec::new(),
         };
-        let (mut rings, mut unfinished) = (
-            Vec::from_iter(sources.iter().map(ring)),
-            Vec::from_iter(0..sources.len()),
-        );
+        let mut rings = Vec::from_iter(sources.iter().map(ring));
+        let mut unfinished = Vec::from_iter(0..sources.len());
         // In turns, since a ring lets go of an export that nobody reads.
         while !unfinished.is_empty() {
             for index in std::mem::take(&mut unfinished) {

@@ -214,10 +214,8 @@ impl Gateway {
     }
 
     async fn refresh_index(&self, mirror: &Mirror, account: &str) -> Result<()> {
-        let (outcome, asked) = (
-            self.load_index(mirror, account).await.map(drop),
-            Instant::now(),
-        );
+        let outcome = self.load_index(mirror, account).await.map(drop);
+        let asked = Instant::now();
         let mut indexes = mirror.indexes.lock();
         let fetch = indexes.entry(account.into()).or_insert(Fetch {
             asked,
@@ -334,7 +332,8 @@ impl Job for IndexRefresher {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (Self(gateway, mirror), mut outcome) = (&*self, Ok(()));
+        let Self(gateway, mirror) = &*self;
+        let mut outcome = Ok(());
         let in_use = {
             let _turn = mirror.turn.lock().await;
             let mut indexes = mirror.indexes.lock();

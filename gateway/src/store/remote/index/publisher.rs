@@ -42,7 +42,8 @@ struct Survey {
 
 impl Store {
     fn index_remotes(&self) -> Vec<u32> {
-        let (map, is_on) = (self.peers.map(), !self.options.remote.index_every.is_zero());
+        let map = self.peers.map();
+        let is_on = !self.options.remote.index_every.is_zero();
         let remotes = map
             .remotes
             .iter()
@@ -75,10 +76,8 @@ impl Store {
         key: &Key,
         account: &str,
     ) -> Result<(Option<RemoteIndex>, Option<UpdateVersion>)> {
-        let (cluster, name) = (
-            self.peers.cluster(),
-            super::object(self.peers.cluster().id, account),
-        );
+        let cluster = self.peers.cluster();
+        let name = super::object(self.peers.cluster().id, account);
         let Some((bytes, version)) = bucket.get_whole(&name).await? else {
             return Ok((None, None));
         };
@@ -88,12 +87,13 @@ impl Store {
             Err(error) if error.kind() == ErrorKind::DataLoss => return Ok((None, Some(version))),
             index => index?,
         };
-        match (index.epoch, index.restored) > (cluster.epoch, cluster.restored) {
-            true => Err(Error::invalid(format!(
+        if (index.epoch, index.restored) > (cluster.epoch, cluster.restored) {
+            Err(Error::invalid(format!(
                 "the index belongs to a later restore of the cluster; stop this one, or restore it with --epoch {}",
                 index.epoch + 1
-            ))),
-            false => Ok((Some(index), Some(version))),
+            )))
+        } else {
+            Ok((Some(index), Some(version)))
         }
     }
 
@@ -103,7 +103,8 @@ impl Store {
     }
 
     async fn survey(&self, id: u32, key: &Key) -> Result<Survey> {
-        let (bucket, map) = (self.bucket(id).await?, self.peers.map());
+        let bucket = self.bucket(id).await?;
+        let map = self.peers.map();
         let read = async |account: String| {
             let (index, version) = self.read_index(&bucket, key, &account).await?;
             if map.collector_paused
@@ -165,8 +166,9 @@ impl Store {
                 "an index needs a storage account that is not retired, and index.every above 0",
             ));
         }
-        let ((key, keyring), cluster, mut outcome) =
-            (self.index_key().await?, self.peers.cluster(), Ok(()));
+        let (key, keyring) = self.index_key().await?;
+        let cluster = self.peers.cluster();
+        let mut outcome = Ok(());
         let mut surveys = Vec::new();
         for survey in join_all(
             self.index_remotes()
@@ -183,7 +185,8 @@ impl Store {
             }
         }
 
-        let (mut packs, mut after) = (HashMap::<String, Vec<Pack>>::new(), 0);
+        let mut packs = HashMap::<String, Vec<Pack>>::new();
+        let mut after = 0;
         while let page = self.packs_after(after).await?
             && let Some(last) = page.last()
         {
@@ -229,13 +232,11 @@ impl Store {
             ));
         }
 
-        let (mut urls, serial) = (
-            Vec::new(),
-            surveys
-                .iter()
-                .map(|survey| survey.serial + 1)
-                .fold(checkpoint.time, u64::max),
-        );
+        let mut urls = Vec::new();
+        let serial = surveys
+            .iter()
+            .map(|survey| survey.serial + 1)
+            .fold(checkpoint.time, u64::max);
         for Survey {
             bucket,
             versions,
@@ -244,10 +245,8 @@ impl Store {
         } in surveys
         {
             let replace = async |(account, version): (String, _)| {
-                let (name, packs) = (
-                    super::object(cluster.id, &account),
-                    packs.get(&account).cloned().unwrap_or_default(),
-                );
+                let name = super::object(cluster.id, &account);
+                let packs = packs.get(&account).cloned().unwrap_or_default();
                 let index = RemoteIndex {
                     epoch: cluster.epoch,
                     restored: cluster.restored,
@@ -309,10 +308,8 @@ impl Store {
         named: &HashSet<ObjectPath>,
         now: u64,
     ) -> Result<()> {
-        let (cluster, kept) = (
-            self.peers.cluster().id,
-            self.options.remote.delete_after.as_millis() as u64,
-        );
+        let cluster = self.peers.cluster().id;
+        let kept = self.options.remote.delete_after.as_millis() as u64;
         let mut pages = bucket.list(&checkpoint::folder(cluster));
         while let Some(page) = pages.try_next().await? {
             for (path, _) in page {
@@ -351,11 +348,9 @@ impl Store {
     }
 
     async fn marked_in_index(&self, packs: &[Pack]) -> Result<Vec<Pack>> {
-        let (key, mut by_account, mut released) = (
-            self.index_key().await?.0,
-            BTreeMap::<_, Vec<_>>::new(),
-            Vec::new(),
-        );
+        let key = self.index_key().await?.0;
+        let mut by_account = BTreeMap::<_, Vec<_>>::new();
+        let mut released = Vec::new();
         packs.iter().for_each(|pack| {
             by_account
                 .entry(self.listed_by(pack))

@@ -54,7 +54,8 @@ impl Gateway {
             ));
         }
         // And this storage account may have been down or retired while the others went on.
-        let (edition, store) = (mirror.edition()?, self.acting_in(""));
+        let edition = mirror.edition()?;
+        let store = self.acting_in("");
         let others = self
             .peers
             .map()
@@ -149,10 +150,8 @@ impl Recovery {
 
 impl Store {
     async fn find_pack(&self, pack: &Pack) -> Result<()> {
-        let (object, mut outcome) = (
-            pack::object(self.peers.cluster().id, &pack.account, pack.name),
-            Ok(()),
-        );
+        let object = pack::object(self.peers.cluster().id, &pack.account, pack.name);
+        let mut outcome = Ok(());
         for id in &pack.remotes {
             outcome = async { self.bucket(*id).await?.length(&object).await.map(drop) }.await;
             if outcome.is_ok() {
@@ -168,7 +167,8 @@ impl Store {
         {
             return Ok(true);
         }
-        let (handle, mut offset) = (self.observe(path.clone(), found).await?.handle(), 0);
+        let handle = self.observe(path.clone(), found).await?.handle();
+        let mut offset = 0;
         while let spans = self.spans(&handle, offset..u64::MAX, 0).await?
             && let Some(last) = spans.last()
         {
