@@ -10,7 +10,8 @@ use tarn_proto::v1::{AccessChange, AccessProgress, Acl};
 use tarn_proto::wire::{Found, PrepareAccess, SetAccess};
 use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 
-use super::summary::{Page, Work, report};
+use super::walk::Page;
+use super::work::{Work, report};
 use super::{FAN_OUT, Store, Ticket};
 
 const FAILURES_NAMED: usize = 100;

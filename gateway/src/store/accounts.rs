@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::{join_all, try_join_all, try_join3};
+use futures::future::{try_join_all, try_join3};
 use tarn_proto::access::STICKY;
 use tarn_proto::ids::{RequestId, RingId};
 use tarn_proto::jobs::{Job, Progress};
@@ -16,9 +16,9 @@ use tarn_proto::v1::{
 };
 use tarn_proto::wire::change_account::Change;
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Result, limits, names, transport};
+use tarn_proto::{Error, ErrorKind, Result, limits, names};
 
-use super::{Gateway, Store};
+use super::Store;
 
 const USUAL_LIFE: Duration = Duration::from_secs(30 * 86_400);
 
@@ -30,16 +30,6 @@ fn check_vault_key(name: &str) -> Result<()> {
             "the name of a vault's key starts with no hyphen",
         )),
         _ => names::check_label(name, "the name of a vault's key"),
-    }
-}
-
-impl Gateway {
-    pub(super) async fn refresh(
-        self: Arc<Self>,
-        Refresh { version, keys_of }: Refresh,
-    ) -> Result<()> {
-        keys_of.inspect(|account| self.keys.forget(account));
-        self.until_map(|map| map.version >= version).await
     }
 }
 
@@ -64,23 +54,6 @@ impl Store {
         self.change_account(request, &self.caller.account, change)
             .await?;
         self.spread(None).await
-    }
-
-    /// Waits for every gateway in reach to have the present map, and to forget the `keys_of` an account.
-    pub(super) async fn spread(&self, keys_of: Option<String>) -> Result<()> {
-        let map = self.rings.call(RingId::CLUSTER, &GetMap {}).await?;
-        let request = Refresh {
-            version: map.version,
-            keys_of,
-        };
-        let gateways = map
-            .present()
-            .filter(|node| node.up && node.gateway.is_some());
-        join_all(gateways.map(|node| {
-            transport::within(2 * transport::SILENCE, self.peers.call(node.id, &request))
-        }))
-        .await;
-        self.gateway.clone().refresh(request).await
     }
 
     /// Makes an account. One that is cut off halfway does not exist, and can be made again.

@@ -10,22 +10,8 @@ use tarn_proto::v1::{AddRingRequest, ChangeRequest};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, limits};
 
+use super::Store;
 use super::upkeep::Scan;
-use super::{Gateway, Store, starting};
-
-impl Gateway {
-    pub(super) async fn until_map(&self, holds: impl Fn(&ClusterMap) -> bool) -> Result<()> {
-        let seen = async {
-            self.peers
-                .watch_map()
-                .wait_for(|map| holds(map))
-                .await
-                .map(drop)
-                .map_err(|_| starting())
-        };
-        tarn_proto::transport::within(super::PATIENCE, seen).await
-    }
-}
 
 impl Store {
     /// Records a change in the map, and returns when this gateway has seen it.
@@ -83,23 +69,9 @@ impl Store {
             .map_err(|error| error.about(format_args!("{id} is not ready yet")))
     }
 
-    /// Refuses a ring that is not one of `service`.
-    pub(super) async fn require_ring(&self, ring: RingId, service: ServiceKind) -> Result<()> {
-        if self.peers.map().ring(ring).is_none() {
-            self.catch_up().await?;
-        }
-        self.peers.map().require_ring(ring, service)
-    }
-
     /// The bytes of all nodes' disks.
     pub fn capacity(&self) -> u64 {
         self.peers.map().present().map(|node| node.capacity).sum()
-    }
-
-    /// Waits until this gateway's map is as new as the cluster's is now.
-    pub(super) async fn catch_up(&self) -> Result<()> {
-        let version = self.rings.call(RingId::CLUSTER, &GetMap {}).await?.version;
-        self.until_map(|map| map.version >= version).await
     }
 
     /// Frees everything that was deleted, and every replica that belongs to no extent.

@@ -12,7 +12,8 @@ use tarn_proto::wire::{CheckReplica, Condition, Extent, Found, ReadHandle, Servi
 use tarn_proto::{Error, ErrorKind, Path, Result};
 
 use super::layout::Span;
-use super::summary::{Walk, Work, report};
+use super::walk::Walk;
+use super::work::{Work, report};
 use super::{FAN_OUT, Store};
 
 const EXTENTS_AT_ONCE: usize = 4;

@@ -13,7 +13,7 @@ use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 
 use super::Store;
 use super::intent::Intent;
-use super::summary::{Work, report};
+use super::work::{Work, report};
 
 pub(super) struct Handover {
     to: RingId,

@@ -1,22 +1,15 @@
-//! From a file's offsets to its extents, and from those to where their replicas are.
+//! Opening a file, by its path or a handle, and finding the extents that hold a range of it.
 
 use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 
 use bytes::Bytes;
-use futures::{StreamExt, TryStreamExt, stream};
-use rand::seq::IteratorRandom;
 use tarn_proto::access::READ;
 use tarn_proto::ids::{PartialId, RingId};
-use tarn_proto::v1::{self, LocateFolderResponse, LocateResponse};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Path, Result, limits};
 
-use super::namespace::Observed;
-use super::{FAN_OUT, Store};
-
-/// How many extents of each file come with a folder's page.
-const EXTENTS_IN_BULK: u32 = 16;
+use super::{Observed, Store};
 
 /// After this, a handle counts only while its path leads to the file and the caller may read that.
 const HANDLE_LIFE_MS: u64 = 86_400_000;
@@ -47,49 +40,6 @@ pub struct Opened {
 }
 
 impl Store {
-    /// A page of a file's extents, from the one that holds `offset`.
-    pub async fn locate(&self, source: &Source, offset: u64, limit: u32) -> Result<LocateResponse> {
-        self.describe(self.open(source, offset..u64::MAX, limit).await?)
-            .await
-    }
-
-    /// The address of a gateway on a node that has `extent`, unless this is one.
-    pub fn gateway_beside<'a>(&self, extent: Option<&'a v1::Extent>) -> Option<&'a str> {
-        let me = self.peers.map().name_of(self.peers.me());
-        let replicas = &extent?.replicas;
-        let beside = || {
-            replicas
-                .iter()
-                .filter(|replica| !replica.gateway.is_empty())
-        };
-        let other = beside()
-            .choose(&mut rand::rng())
-            .filter(|_| beside().all(|replica| replica.node != me));
-        other.map(|replica| replica.gateway.as_str())
-    }
-
-    /// A page of a folder's files, each with its first extents.
-    pub async fn locate_folder(
-        &self,
-        path: &Path,
-        after: String,
-        limit: u32,
-    ) -> Result<LocateFolderResponse> {
-        let attempt = || async {
-            let (mut files, next) = self.observe_page(path, after.clone(), limit).await?;
-            files.retain(|file| !file.entry.folder);
-            let opened = stream::iter(files)
-                .map(|file| self.open_observed(file, 0..u64::MAX, EXTENTS_IN_BULK));
-            let files = opened
-                .buffered(FAN_OUT)
-                .and_then(|file| self.describe(file))
-                .try_collect()
-                .await?;
-            Ok(LocateFolderResponse { files, next })
-        };
-        self.persist(attempt).await
-    }
-
     pub(super) async fn open(
         &self,
         source: &Source,
@@ -171,7 +121,12 @@ impl Store {
     }
 
     /// The error is transient if the file has changed since it was observed.
-    async fn open_observed(&self, file: Observed, range: Range<u64>, limit: u32) -> Result<Opened> {
+    pub(super) async fn open_observed(
+        &self,
+        file: Observed,
+        range: Range<u64>,
+        limit: u32,
+    ) -> Result<Opened> {
         let path = &file.path;
         let handle = file.handle();
         if file.entry.folder {
@@ -300,78 +255,5 @@ impl Store {
             }
         }
         Ok(extents)
-    }
-
-    pub(super) async fn describe(
-        &self,
-        Opened {
-            path,
-            file,
-            handle,
-            spans,
-        }: Opened,
-    ) -> Result<LocateResponse> {
-        let needed = spans.iter().map(|span| span.extent.key).max();
-        let keys = self
-            .keys_with(&self.caller.account, needed.unwrap_or(0))
-            .await?;
-        let map = self.peers.map();
-        let replica = |replica: &Replica| {
-            let node = map
-                .node(replica.node)
-                .filter(|_| !replica.behind() && !map.is_removed(replica.node))?;
-            Some(v1::Replica {
-                node: node.name.clone(),
-                host: node.host.clone(),
-                rack: node.rack.clone(),
-                tier: replica.tier,
-                gateway: node.gateway.clone().filter(|_| node.up).unwrap_or_default(),
-            })
-        };
-        let remote = |extent: &Extent| {
-            let node = map.gateway_for(extent.remote.as_ref().map(|_| extent.id.0)?)?;
-            // Readers go there only if no disk has it.
-            let gateway = node
-                .gateway
-                .clone()
-                .filter(|_| extent.holders().next().is_none())
-                .unwrap_or_default();
-            Some(v1::Replica {
-                node: node.name.clone(),
-                host: node.host.clone(),
-                rack: node.rack.clone(),
-                tier: v1::Tier::Remote.into(),
-                gateway,
-            })
-        };
-        let extent = |Span {
-                          in_file, extent, ..
-                      }: Span| {
-            let length = in_file.end - in_file.start;
-            v1::Extent {
-                id: extent.id.0,
-                offset: in_file.start,
-                length,
-                crc: extent
-                    .seal
-                    .filter(|seal| seal.length == length)
-                    .and_then(|seal| seal.crc)
-                    .and_then(|crc| Some(keys.for_extent(&extent).ok()?.mask(length, crc))),
-                modified: extent.seal.map_or(handle.modified, |seal| seal.modified),
-                sealed: extent.seal.is_some(),
-                replicas: extent
-                    .replicas
-                    .iter()
-                    .filter_map(replica)
-                    .chain(remote(&extent))
-                    .collect(),
-            }
-        };
-        let extents = spans.into_iter().map(extent).collect();
-        Ok(LocateResponse {
-            entry: file.as_ref().map(Observed::describe),
-            handle: self.pack(&handle, path.as_ref()),
-            extents,
-        })
     }
 }

@@ -12,6 +12,7 @@ mod backup;
 mod check;
 mod concat;
 mod diagnosis;
+mod grants;
 mod handles;
 mod handover;
 mod ids;
@@ -19,9 +20,13 @@ mod intent;
 mod keys;
 mod layout;
 mod listing;
+mod locate;
+mod map;
 mod moves;
 mod namespace;
 mod objects;
+mod observe;
+mod options;
 mod placement;
 mod put;
 mod quota;
@@ -32,6 +37,7 @@ mod regions;
 mod remote;
 mod replicas;
 mod requests;
+mod retries;
 mod routing;
 mod seal;
 mod secrets;
@@ -43,94 +49,42 @@ mod tiers;
 mod transient;
 mod trash;
 mod upkeep;
+mod usage;
+mod walk;
+mod work;
 mod writer;
 
 use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::Mutex;
-use rand::seq::IteratorRandom;
-use tarn_proto::block::Compression;
+use tarn_proto::Result;
 use tarn_proto::hints::Hints;
 use tarn_proto::ids::{EntryId, ExtentId, RingId};
 use tarn_proto::jobs::Jobs;
-use tarn_proto::keys::Key;
 use tarn_proto::peer::{Peers, Rings, Routes};
-use tarn_proto::transport::Backoff;
-use tarn_proto::v1::{Role, Tier};
-use tarn_proto::wire::{Caller, JobRecord, ServiceKind};
-use tarn_proto::{Error, Obstacle, Result, faults};
+use tarn_proto::v1::Role;
+use tarn_proto::wire::{Caller, JobRecord};
 
 pub use self::admission::{AdmissionOptions, Claim, Credential, Knock, Need, OidcOptions};
 pub use self::audit::AuditOptions;
 pub use self::layout::Source;
-pub use self::namespace::Observed;
+use self::map::starting;
 pub use self::objects::{Condition, KeyQuery, Listed, Object, ObjectKey};
+pub use self::observe::Observed;
+pub use self::options::Options;
 pub use self::read::join;
 pub use self::remote::{Grouping, Loss, Mirror, MirrorOptions, Recovery, RemoteOptions};
 pub use self::requests::Ticket;
+use self::retries::PATIENCE;
+pub use self::retries::patiently;
 pub use self::streams::{Body, Received};
 pub use self::transient::TransientOptions;
 
-/// How long an operation is tried before the client is told to try again.
-const PATIENCE: Duration = Duration::from_secs(10);
 /// How many files one operation works on at once.
 const FAN_OUT: usize = 32;
-
-/// How a gateway runs.
-#[derive(Clone, Debug)]
-pub struct Options {
-    /// The cluster's name.
-    pub cluster: String,
-    /// Whether clients reach it by TLS.
-    pub is_secure: bool,
-    /// The most bytes in an extent, unless it is a single append.
-    pub extent_bytes: u64,
-    /// How many replicas an extent should have.
-    pub replicas: usize,
-    /// With fewer than this, a write fails.
-    pub min_replicas: usize,
-    /// Where new extents go on a node that has a choice.
-    pub tier: Tier,
-    /// For new blocks.
-    pub compression: Compression,
-    /// The longest append that goes to the datanodes' logs. 0: none does.
-    pub small_bytes: u64,
-    /// How long after its seal an extent of small blocks is coalesced.
-    pub coalesce_after: Duration,
-    /// How long a writer may go without renewing its lease.
-    pub lease_timeout: Duration,
-    /// How long appenders may leave a tail unused.
-    pub tail_idle: Duration,
-    /// How long a node is down before its replicas are made again elsewhere.
-    pub dead_after: Duration,
-    /// How often every replica is looked for.
-    pub census_every: Duration,
-    /// How long what was deleted can be brought back.
-    pub retention: Duration,
-    /// The pause between two looks of the balancer.
-    pub balance_every: Duration,
-    /// Naming rings are left alone while their entries differ by less than this.
-    pub size_gap: u64,
-    /// Or their calls in a second.
-    pub load_gap: u64,
-    /// What all nodes share. It signs tokens and handles.
-    pub cluster_key: Key,
-    /// How long an account's keys are used without asking its master key again.
-    pub keys_cached_for: Duration,
-    /// Who gets in, and how many.
-    pub admission: AdmissionOptions,
-    /// Where that is recorded.
-    pub audit: AuditOptions,
-    /// The least pause between two looks at what has a tier policy.
-    pub tier_every: Duration,
-    /// For object storage.
-    pub remote: RemoteOptions,
-    /// For jobs.
-    pub transient: TransientOptions,
-}
 
 /// What the requests of one gateway share. It gives a front door nothing but [`Gateway::admit`].
 pub struct Gateway {
@@ -271,87 +225,6 @@ impl Gateway {
     }
 }
 
-impl Store {
-    fn rings_of(&self, service: ServiceKind) -> Vec<RingId> {
-        self.peers.map().rings_of(service).collect()
-    }
-
-    /// A ring of `service` for something new: one that has a quorum, if there is one.
-    fn any_ring(&self, service: ServiceKind) -> Result<RingId> {
-        let rings = self.rings_of(service);
-        let rng = &mut rand::rng();
-        let available = rings
-            .iter()
-            .filter(|ring| rings.len() == 1 || self.rings.is_available(**ring));
-        available
-            .choose(rng)
-            .or(rings.first())
-            .copied()
-            .ok_or_else(starting)
-    }
-
-    /// Fails at once for a ring whose members are known to be away.
-    fn require_available(&self, ring: RingId) -> Result<()> {
-        match self.peers.map().ring(ring) {
-            Some(spec) if !spec.voters.is_empty() && !self.rings.is_available(ring) => {
-                Err(self.rings.out_of_reach(ring))
-            }
-            _ => Ok(()),
-        }
-    }
-
-    /// Repeats `attempt` as long as closing the tails that it names is all it takes.
-    async fn past_tails<T, F: Future<Output = Result<T>>>(
-        &self,
-        mut attempt: impl FnMut() -> F,
-    ) -> Result<T> {
-        let mut backoff = Backoff::new(PATIENCE);
-        loop {
-            let error = match attempt().await {
-                Ok(value) => return Ok(value),
-                Err(error) => error,
-            };
-            let Some(Obstacle::LiveTails(tails)) = error.obstacle() else {
-                return Err(error);
-            };
-            let tails = tails.files.clone();
-            backoff.after(error).await?;
-            Box::pin(self.fence(tails)).await?;
-            faults::point("name.fenced").await?;
-        }
-    }
-
-    /// Repeats `attempt` while its error is transient.
-    async fn persist<T, F: Future<Output = Result<T>>>(
-        &self,
-        mut attempt: impl FnMut() -> F,
-    ) -> Result<T> {
-        let mut backoff = Backoff::new(PATIENCE);
-        loop {
-            match attempt().await {
-                Ok(value) => return Ok(value),
-                Err(error) => self.pause(&mut backoff, error).await?,
-            }
-        }
-    }
-
-    /// Gets ready for another attempt after `error`, or returns it.
-    async fn pause(&self, backoff: &mut Backoff, error: Error) -> Result<()> {
-        if let Some(Obstacle::IdExpired(_)) = error.obstacle() {
-            self.ids.clear();
-        }
-        if self.rings.is_cut_off(RingId::ROOT) {
-            return Err(error);
-        }
-        backoff.after(error).await
-    }
-}
-
-/// Retries for a client that does not do so itself, or not with the same request id.
-pub async fn patiently<T, F: Future<Output = Result<T>>>(attempt: impl FnMut() -> F) -> Result<T> {
-    tarn_proto::transport::retry(Duration::from_secs(30), attempt).await
-}
-
 /// Runs `work` on a thread of its own if it is `long`.
 async fn compute<T: Send + 'static>(
     long: bool,
@@ -362,8 +235,4 @@ async fn compute<T: Send + 'static>(
     } else {
         work()
     }
-}
-
-fn starting() -> Error {
-    Error::unavailable("the cluster is starting")
 }

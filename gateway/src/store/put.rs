@@ -15,7 +15,7 @@ use tarn_proto::{Error, Path, Result, faults, limits, v1};
 
 use super::admission::Direction;
 use super::intent::Intent;
-use super::namespace::Observed;
+use super::observe::Observed;
 use super::writer::{Creation, new_file};
 use super::{FAN_OUT, Store, Ticket};
 

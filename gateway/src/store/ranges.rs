@@ -10,7 +10,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Result, faults};
 
 use super::intent::Intent;
-use super::summary::{Work, report};
+use super::work::{Work, report};
 use super::{Source, Store};
 
 struct FileMove {

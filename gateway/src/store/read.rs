@@ -17,7 +17,7 @@ use tarn_proto::{Error, ErrorKind, Path, Result, block, limits};
 use super::Store;
 use super::admission::Direction;
 use super::layout::{Opened, Source, Span};
-use super::namespace::Observed;
+use super::observe::Observed;
 use super::remote::{or_remote, read_only};
 
 const CHUNK_BYTES: u64 = 1 << 20;

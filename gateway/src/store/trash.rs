@@ -1,4 +1,4 @@
-//! What was deleted or will be: undelete, expiry, and what the stored bytes are for.
+//! What was deleted or will be: the trash, undelete and expiry.
 
 use std::cmp::Reverse;
 
@@ -6,17 +6,17 @@ use futures::future::try_join_all;
 use prost::Message;
 use tarn_proto::ids::RingId;
 use tarn_proto::peer::RingOperation;
-use tarn_proto::v1::{DeletedEntry, ListDeletedResponse, UsageResponse};
+use tarn_proto::v1::{DeletedEntry, ListDeletedResponse};
 use tarn_proto::wire::deleted_page::Item;
 use tarn_proto::wire::prepare_revival::Place;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 
 use super::intent::Intent;
-use super::namespace::Observed;
-use super::summary::Walk;
-use super::upkeep::OpenFilePages;
-use super::{Store, Ticket};
+use super::{Observed, Store, Ticket};
+
+/// The time in the key of a deletion that is past undeleting, and is being taken apart.
+pub const DOOMED: u64 = 0;
 
 impl Store {
     /// Brings back to `destination` what was last deleted at `path`.
@@ -163,7 +163,7 @@ impl Store {
     }
 
     /// The page that follows `after` of the deletions in one account, or in all.
-    async fn deleted_page(
+    pub(super) async fn deleted_page(
         &self,
         after: DeletedKey,
         account: Option<String>,
@@ -191,9 +191,8 @@ impl Store {
     pub async fn list_deleted(&self, after: &[u8]) -> Result<ListDeletedResponse> {
         let after = DeletedKey::decode(after)
             .map_err(|_| Error::invalid("that is not from ListDeleted"))?;
-        // Time 0 is for what is being taken apart.
         let after = DeletedKey {
-            time: after.time.max(1),
+            time: after.time.max(DOOMED + 1),
             ..after
         };
         let items = self
@@ -235,63 +234,10 @@ impl Store {
         }
         Ok(())
     }
-
-    /// What the stored bytes are for. The parts are read one after another, so changes meanwhile blur it.
-    pub async fn usage(&self) -> Result<UsageResponse> {
-        let (retained, doomed) = self.deleted_bytes().await?;
-        let (mut named, mut held, mut stored) = (0, 0, 0);
-        for ring in self.rings_of(ServiceKind::Naming) {
-            named += self.rings.call(ring, &GetNamedBytes {}).await?.value;
-        }
-        for ring in self.rings_of(ServiceKind::Extents) {
-            let totals = self.rings.call(ring, &GetExtentTotals {}).await?;
-            (held, stored) = (held + totals.length, stored + totals.stored);
-        }
-        let mut open_files = OpenFilePages::new(self.rings_of(ServiceKind::Naming));
-        while let Some(page) = open_files.next(self).await? {
-            for open in page {
-                let length = self.measure(open.tail.partial).await?.length;
-                named += length;
-                held += length.saturating_sub(self.partial(open.tail.partial).await?.file.length);
-            }
-        }
-        let live = named.saturating_sub(retained + doomed);
-        Ok(UsageResponse {
-            live,
-            retained,
-            pending: held.saturating_sub(live + retained),
-            stored,
-        })
-    }
-
-    /// The bytes that can be undeleted, and those that are being taken apart.
-    async fn deleted_bytes(&self) -> Result<(u64, u64)> {
-        let mut bytes = [0, 0];
-        let mut after = DeletedKey::default();
-        loop {
-            let mut items = self.deleted_page(after, None).await?;
-            let Some((_, last)) = items.last() else {
-                return Ok(bytes.into());
-            };
-            after = last.key;
-            // A guest's part of a folder is reached through the home, until that lets go of it.
-            items.dedup_by_key(|(_, item)| item.key);
-            for (ring, item) in items {
-                let mut walk = Walk::new(vec![(Path::root(), deleted(ring, &item))]);
-                while let Some(page) = walk.next(self).await? {
-                    bytes[usize::from(item.key.time == 0)] += self
-                        .observe_all(page)
-                        .await?
-                        .iter()
-                        .map(|entry| entry.length)
-                        .sum::<u64>();
-                }
-            }
-        }
-    }
 }
 
-fn deleted(ring: RingId, item: &Item) -> Found {
+/// The entry that was deleted, as a lookup in `ring` would have found it.
+pub fn deleted(ring: RingId, item: &Item) -> Found {
     Found {
         entry: item.deleted.entry,
         access: item.access.clone(),

@@ -14,7 +14,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Path, Result, block, faults, limits};
 
 use super::admission::Direction;
-use super::namespace::Observed;
+use super::observe::Observed;
 use super::tail::Piece;
 use super::{Store, Ticket};
 
