@@ -28,25 +28,20 @@ impl Store {
         if let Some(repeated) = sources.iter().find(|source| !seen.insert(source)) {
             return Err(Error::invalid("is named twice in one concat").about(repeated));
         }
-        let attempt = || async {
-            let intent = self.intent_at(ticket, target).await?;
-            intent
-                .run(self.try_concat(ticket, &intent, target, sources))
-                .await
-        };
-        Ok(self
-            .conclude::<CommitIntent>(ticket, self.persist(attempt).await)
-            .await?
-            .length)
+        let committed = self
+            .change_by_intent(ticket, target, |intent| async move {
+                self.prepare_concat(&intent, target, sources).await
+            })
+            .await?;
+        Ok(committed.length)
     }
 
-    async fn try_concat(
+    async fn prepare_concat(
         &self,
-        ticket: Ticket,
         intent: &Intent<'_>,
         target: &Path,
         sources: &[Path],
-    ) -> Result<Committed> {
+    ) -> Result<CommitIntent> {
         let contents = self.lock_sources(intent, sources).await?;
         faults::point("concat.sources-locked").await?;
         let added = contents.iter().map(|content| content.end).sum();
@@ -62,8 +57,7 @@ impl Store {
         faults::point("concat.target-locked").await?;
         self.prepare_join(intent, entry.id, entry.length(), &contents, false)
             .await?;
-        self.commit(ticket, intent, &intent.decision(entry.length() + added))
-            .await
+        Ok(intent.decision(entry.length() + added))
     }
 
     /// Returns their contents, in order.
@@ -181,24 +175,19 @@ impl Store {
 
     /// Shortens a file to `length` bytes.
     pub async fn truncate(&self, ticket: Ticket, path: &Path, length: u64) -> Result<()> {
-        let attempt = || async {
-            let intent = self.intent_at(ticket, path).await?;
-            intent
-                .run(self.try_truncate(ticket, &intent, path, length))
-                .await
-        };
-        self.conclude::<CommitIntent>(ticket, self.persist(attempt).await)
-            .await
-            .map(drop)
+        self.change_by_intent(ticket, path, |intent| async move {
+            self.prepare_truncation(&intent, path, length).await
+        })
+        .await?;
+        Ok(())
     }
 
-    async fn try_truncate(
+    async fn prepare_truncation(
         &self,
-        ticket: Ticket,
         intent: &Intent<'_>,
         path: &Path,
         length: u64,
-    ) -> Result<Committed> {
+    ) -> Result<CommitIntent> {
         let step = PrepareTruncation {
             intent: intent.id,
             path: path.into(),
@@ -215,6 +204,6 @@ impl Store {
                 },
             )
             .await?;
-        self.commit(ticket, intent, &intent.decision(length)).await
+        Ok(intent.decision(length))
     }
 }

@@ -1,6 +1,7 @@
 //! The gateway's side of an intent. The protocol is explained in `metaserver/src/intents`.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
@@ -35,6 +36,28 @@ impl Store {
         self.intent(self.likely_ring(ticket, path).await?).await
     }
 
+    /// Makes a change to `path` take effect once, as an intent. Each attempt is a new intent, for which
+    /// `prepare` runs the steps and returns the command that commits.
+    pub(super) async fn change_by_intent<'a, O: RingOperation, F: Future<Output = Result<O>>>(
+        &'a self,
+        ticket: Ticket,
+        path: &Path,
+        prepare: impl Fn(Arc<Intent<'a>>) -> F,
+    ) -> Result<O::Reply> {
+        let attempt = || async {
+            let intent = Arc::new(self.intent_at(ticket, path).await?);
+            let work = async {
+                let command = prepare(intent.clone()).await?;
+                let ring = intent.id.ring();
+                self.once(ticket, ring, &command, || std::future::ready(Ok(ring)))
+                    .await
+            };
+            intent.run(work).await
+        };
+        self.conclude::<O>(ticket, self.persist(attempt).await)
+            .await
+    }
+
     /// Runs a step of `intent` in the ring that holds `path`, closing the tails that are in its way.
     pub(super) async fn prepare_at<O: RingOperation>(
         &self,
@@ -43,7 +66,8 @@ impl Store {
         step: &O,
     ) -> Result<O::Reply> {
         let attempt = || self.at(path, None, |ring| intent.prepare(ring, step));
-        Ok(self.past_tails(attempt).await?.1)
+        let (_, reply) = self.past_tails(attempt).await?;
+        Ok(reply)
     }
 }
 

@@ -1,5 +1,8 @@
-//! Rename, delete, and changes to what a folder passes down. One ring does them in one command if it can, and otherwise they are intents:
-//! lock the entry, lock its new name, revoke the grants below both, and commit.
+//! Rename, delete, and changes to what a folder passes down.
+//!
+//! One ring does each in one command if it can. Otherwise it is an intent: lock the entry, lock its new
+//! name, revoke the grants below both, and commit. One that is cut off before the commit has changed no
+//! name, and the grants that it revoked are issued again when they are next needed.
 
 use tarn_proto::ids::IntentId;
 use tarn_proto::peer::RingOperation;
@@ -35,27 +38,14 @@ impl Store {
         if !spans_rings(&result) {
             return result;
         }
-        let attempt = || async {
-            let intent = self.intent_at(ticket, source).await?;
-            let work = async {
-                self.prepare_move(&intent, source, destination, overwrite)
-                    .await?;
-                self.commit(
-                    ticket,
-                    &intent,
-                    &Rename {
-                        intent: Some(intent.record()),
-                        ..Rename::default()
-                    },
-                )
-                .await
-            };
-            intent.run(work).await
-        };
-        Box::pin(async {
-            self.conclude::<Rename>(ticket, self.persist(attempt).await)
-                .await
-        })
+        Box::pin(self.change_by_intent(ticket, source, |intent| async move {
+            self.prepare_move(&intent, source, destination, overwrite)
+                .await?;
+            Ok(Rename {
+                intent: Some(intent.record()),
+                ..Rename::default()
+            })
+        }))
         .await
     }
 
@@ -133,35 +123,22 @@ impl Store {
         if !spans_rings(&result) {
             return result;
         }
-        let attempt = || async {
-            let intent = self.intent_at(ticket, path).await?;
-            let work = async {
-                let departure = PrepareDeparture {
-                    intent: intent.id,
-                    path: path.into(),
-                    to: None,
-                };
-                let found = self.prepare_at(&intent, path, &departure).await?.found;
-                found.entry.require_meant(only, path)?;
-                self.vacate(path, &found, !recursive).await?;
-                self.require_removable_below(path, found).await?;
-                faults::point("delete.prepared").await?;
-                self.commit(
-                    ticket,
-                    &intent,
-                    &Delete {
-                        intent: Some(intent.record()),
-                        ..Delete::default()
-                    },
-                )
-                .await
+        Box::pin(self.change_by_intent(ticket, path, |intent| async move {
+            let departure = PrepareDeparture {
+                intent: intent.id,
+                path: path.into(),
+                to: None,
             };
-            intent.run(work).await
-        };
-        Box::pin(async {
-            self.conclude::<Delete>(ticket, self.persist(attempt).await)
-                .await
-        })
+            let found = self.prepare_at(&intent, path, &departure).await?.found;
+            found.entry.require_meant(only, path)?;
+            self.vacate(path, &found, !recursive).await?;
+            self.require_removable_below(path, found).await?;
+            faults::point("delete.prepared").await?;
+            Ok(Delete {
+                intent: Some(intent.record()),
+                ..Delete::default()
+            })
+        }))
         .await
     }
 
@@ -181,19 +158,15 @@ impl Store {
         if !spans_rings(&result) {
             return result;
         }
-        let attempt = || async {
-            let intent = self.intent_at(ticket, path).await?;
-            let work = async {
-                let found = self.prepare_at(&intent, path, &step(intent.id)).await?;
-                self.revoke_below(found.ring, found.entry.id).await?;
-                faults::point("access.prepared").await?;
-                self.commit(ticket, &intent, &command(Some(intent.record())))
-                    .await
-            };
-            intent.run(work).await
-        };
-        self.conclude::<C>(ticket, self.persist(attempt).await)
-            .await
+        let command = &command;
+        let step = &step;
+        self.change_by_intent(ticket, path, |intent| async move {
+            let found = self.prepare_at(&intent, path, &step(intent.id)).await?;
+            self.revoke_below(found.ring, found.entry.id).await?;
+            faults::point("access.prepared").await?;
+            Ok(command(Some(intent.record())))
+        })
+        .await
     }
 
     /// Stops every ring from answering for paths below a locked entry.

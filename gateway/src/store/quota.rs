@@ -99,10 +99,8 @@ impl Store {
             );
             return Err(Error::new(ErrorKind::QuotaExceeded, message));
         }
-        tally.holdings = Holdings {
-            space: tally.holdings.space + more.space,
-            entries: tally.holdings.entries + entries,
-        };
+        tally.holdings.space += more.space;
+        tally.holdings.entries += more.entries;
         tally.is_estimate = true;
         Ok(())
     }

@@ -12,7 +12,6 @@ use tarn_proto::v1::Region;
 use tarn_proto::wire::ServiceKind;
 use tarn_proto::{Error, Obstacle, Path, Result, faults};
 
-use super::intent::Intent;
 use super::{PATIENCE, Store, patiently};
 
 /// What is the same in every attempt of a change.
@@ -100,18 +99,6 @@ impl Store {
         };
         let reply = self.past_tails(attempt).await?;
         faults::point("name.changed").await.map(|()| reply)
-    }
-
-    /// Runs the command that commits `intent`, once.
-    pub(super) async fn commit<O: RingOperation>(
-        &self,
-        ticket: Ticket,
-        intent: &Intent<'_>,
-        command: &O,
-    ) -> Result<O::Reply> {
-        let ring = intent.id.ring();
-        self.once(ticket, ring, command, || std::future::ready(Ok(ring)))
-            .await
     }
 
     /// Runs `command` once, at `holder` or else at the ring that `find` gives.

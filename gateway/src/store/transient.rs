@@ -255,11 +255,7 @@ impl Store {
         let node = match request.node.as_str() {
             "" => {
                 let able = map.present().filter(|node| {
-                    node.storage
-                        && node.up
-                        && node.is_active()
-                        && !node.writable.is_empty()
-                        && !self.peers.is_unreachable(node.id)
+                    node.has_room() && node.up && !self.peers.is_unreachable(node.id)
                 });
                 let nearest = able.min_by_key(|node| {
                     (

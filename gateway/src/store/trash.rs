@@ -21,17 +21,12 @@ pub const DOOMED: u64 = 0;
 impl Store {
     /// Brings back to `destination` what was last deleted at `path`.
     pub async fn undelete(&self, ticket: Ticket, path: &Path, destination: &Path) -> Result<()> {
-        let attempt = || async {
-            let intent = self.intent_at(ticket, destination).await?;
-            let work = async {
-                self.prepare_revival(&intent, path, destination).await?;
-                self.commit(ticket, &intent, &intent.decision(0)).await
-            };
-            intent.run(work).await
-        };
-        self.conclude::<CommitIntent>(ticket, self.persist(attempt).await)
-            .await
-            .map(drop)
+        self.change_by_intent(ticket, destination, |intent| async move {
+            self.prepare_revival(&intent, path, destination).await?;
+            Ok(intent.decision(0))
+        })
+        .await?;
+        Ok(())
     }
 
     async fn prepare_revival(
