@@ -18,7 +18,7 @@ const FAILURES_NAMED: usize = 100;
 /// Few enough for a report to follow soon.
 const FILES_AT_ONCE: usize = 8 * FAN_OUT;
 
-/// As the command that would ask for it.
+/// `change` for the audit log, as the shell command that would ask for it.
 fn describe(change: &AccessChange) -> String {
     let setfacl = |flag, acl: &Acl| {
         format!(
@@ -150,28 +150,22 @@ impl TreeChange {
             }
             _ => {}
         }
-        store
-            .apply_access(
-                Ticket {
-                    id: RequestId::random(),
-                    ring: found.ring,
-                },
-                &path,
-                change,
-            )
-            .await
+        let ticket = Ticket {
+            id: RequestId::random(),
+            ring: found.ring,
+        };
+        store.apply_access(ticket, &path, change).await
     }
 
     /// Goes on past a refusal, and past what has vanished.
-    fn note(&mut self, outcome: Result<()>) -> Result<()> {
-        match outcome {
-            Err(error) if error.is_transient() => return Err(error),
-            Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotAFolder) => {
-                self.progress.failed += 1;
-                self.progress.failures.push(error.to_string());
-                self.progress.failures.truncate(FAILURES_NAMED);
-            }
-            _ => {}
+    fn note(&mut self, error: Error) -> Result<()> {
+        if error.is_transient() {
+            return Err(error);
+        }
+        if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotAFolder) {
+            self.progress.failed += 1;
+            self.progress.failures.push(error.to_string());
+            self.progress.failures.truncate(FAILURES_NAMED);
         }
         Ok(())
     }
@@ -188,18 +182,18 @@ impl Work for TreeChange {
             let Some(from) = level.next.take() else {
                 return Ok(self.levels.pop().is_some());
             };
-            let listed = store
-                .page(&level.folder, &from, limits::PAGE)
-                .await
-                .map(|page| {
-                    level.entries.extend(
-                        page.children
-                            .into_iter()
-                            .map(|child| (level.folder.child(&child.name), child.found)),
-                    );
+            match store.page(&level.folder, &from, limits::PAGE).await {
+                Ok(page) => {
+                    for child in page.children {
+                        level
+                            .entries
+                            .push_back((level.folder.child(&child.name), child.found));
+                    }
                     level.next = page.next;
-                });
-            return self.note(listed).map(|()| true);
+                }
+                Err(error) => self.note(error)?,
+            }
+            return Ok(true);
         }
         // Up to and with the next folder, whose entries come before the rest.
         let files = level
@@ -221,13 +215,14 @@ impl Work for TreeChange {
             .collect()
             .await;
         self.progress.entries += outcomes.len() as u64;
-        outcomes
-            .into_iter()
-            .try_for_each(|outcome| self.note(outcome))?;
+        for error in outcomes.into_iter().filter_map(Result::err) {
+            self.note(error)?;
+        }
         if let Some((path, is_folder)) = last {
             self.progress.reached = path.as_str().into();
-            self.levels
-                .extend(is_folder.then(|| Level::new(path, String::new())));
+            if is_folder {
+                self.levels.push(Level::new(path, String::new()));
+            }
         }
         faults::point("access.advanced").await.map(|()| true)
     }

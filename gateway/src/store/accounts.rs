@@ -168,14 +168,10 @@ impl Store {
     /// Sets the limits that `quota` has.
     pub async fn set_quota(&self, request: RequestId, quota: Quota) -> Result<()> {
         let limits = quota.named();
-        self.detail(
-            Vec::from_iter(
-                limits
-                    .iter()
-                    .filter_map(|(name, limit)| Some(format!("{name}={}", (*limit)?))),
-            )
-            .join(","),
-        );
+        let given = limits
+            .iter()
+            .filter_map(|(name, limit)| Some(format!("{name}={}", (*limit)?)));
+        self.detail(Vec::from_iter(given).join(","));
         self.change_own(request, Change::Quota(quota)).await
     }
 
@@ -212,9 +208,10 @@ impl Store {
             .iter()
             .chain([&user])
             .try_for_each(|name| names::check_user(name))?;
-        let role = Some(self.givable(role)?)
-            .filter(|role| *role != Role::Unspecified)
-            .unwrap_or(Role::Member);
+        let role = match self.givable(role)? {
+            Role::Unspecified => Role::Member,
+            role => role,
+        };
         let life = if life_ms == 0 {
             USUAL_LIFE
         } else {
@@ -249,7 +246,7 @@ impl Store {
         Ok(token)
     }
 
-    /// Returns its id too.
+    /// Signs a token for `caller`, or for a `job` of theirs. Returns the token's id, and the token.
     pub(super) async fn issue_token(
         &self,
         caller: Caller,
@@ -324,7 +321,8 @@ impl Store {
         let detail = match &request.change {
             Some(KeyChange::RotateDataKey(true)) => "rotate the data key",
             Some(KeyChange::RotateMasterKey(rotation)) => {
-                check_vault_key(rotation.vault_key()).map(|()| "rotate the master key")?
+                check_vault_key(rotation.vault_key())?;
+                "rotate the master key"
             }
             Some(KeyChange::DestroyMasterKey(true)) => "destroy the master key",
             _ => return Err(Error::invalid("the request names no change")),
@@ -369,7 +367,11 @@ impl Job for Founder {
     const NAME: &'static str = "make the first account";
 
     fn pause(&self) -> Duration {
-        Duration::from_millis(if self.is_done() { 60_000 } else { 50 })
+        if self.is_done() {
+            Duration::from_secs(60)
+        } else {
+            Duration::from_millis(50)
+        }
     }
 
     async fn round(&mut self, _: &Progress) -> Result<()> {

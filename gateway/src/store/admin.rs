@@ -113,13 +113,14 @@ impl Store {
                 .await?;
         }
         let nodes = map.present().filter(|node| node.storage && node.up);
-        let audits = join_all(nodes.map(|node| self.audit(node.id))).await;
-        audits
+        let sweeps = join_all(nodes.map(|node| self.sweep_replicas(node.id))).await;
+        sweeps
             .into_iter()
-            .try_for_each(|audit| audit.map_err(|error| Error::unavailable(error.to_string())))
+            .try_for_each(|sweep| sweep.map_err(|error| Error::unavailable(error.to_string())))
     }
 
-    async fn audit(&self, node: NodeId) -> Result<()> {
+    /// Has `node` delete the replicas that belong to no extent.
+    async fn sweep_replicas(&self, node: NodeId) -> Result<()> {
         // A file without a header cannot be looked up, so only a scan shows that no extent has its id.
         let mut nameless: HashSet<_> = self
             .peers

@@ -221,9 +221,10 @@ impl Store {
             .await?
         {
             Some(landed) => Ok(landed),
-            None => Box::pin(self.close_tail(open))
-                .await
-                .and(Err(Error::unavailable("its tail was closed"))),
+            None => {
+                Box::pin(self.close_tail(open)).await?;
+                Err(Error::unavailable("its tail was closed"))
+            }
         }
     }
 
@@ -253,12 +254,10 @@ impl Store {
             };
             found = Box::pin(self.change_name(ticket, path, &request)).await?;
         }
-        Ok((
-            found
-                .open_file()
-                .ok_or_else(|| Error::internal("the file has no tail"))?,
-            found.policy,
-        ))
+        let open = found
+            .open_file()
+            .ok_or_else(|| Error::internal("the file has no tail"))?;
+        Ok((open, found.policy))
     }
 
     /// Looks for `append` in the tails from the cursor's up to generation `end`, and moves the cursor
@@ -285,7 +284,8 @@ impl Store {
                 {
                     return Ok(Some(tail.offset + offset));
                 }
-                (cursor.generation, cursor.offset) = (tail.generation + 1, 0);
+                cursor.generation = tail.generation + 1;
+                cursor.offset = 0;
             }
             if tails.len() < limits::PAGE || cursor.generation >= end {
                 return Ok(None);

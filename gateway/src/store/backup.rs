@@ -15,7 +15,8 @@ use tarn_proto::{Error, Result};
 
 use super::Store;
 
-/// A run ends after one key in this many, chosen by the key alone.
+/// Rows are sent in runs. One ends after one key in this many, chosen by the key alone, so that rows
+/// which have not changed make the same runs in the next backup.
 const ROWS_PER_RUN: u32 = 1024;
 const LARGEST_RUN_BYTES: usize = 2 << 20;
 
@@ -92,14 +93,8 @@ impl Store {
 
     async fn pin_rings(&self, export: u64) -> Result<Vec<(RingId, NodeId)>> {
         let mut sources = Vec::new();
-        for ring in self
-            .peers
-            .map()
-            .rings
-            .iter()
-            .map(|ring| ring.id)
-            .collect::<Vec<_>>()
-        {
+        let rings = Vec::from_iter(self.peers.map().rings.iter().map(|ring| ring.id));
+        for ring in rings {
             sources.push((ring, self.rings.leader(ring).await?));
         }
         let start = |&(ring, node): &(RingId, NodeId)| async move {

@@ -44,7 +44,9 @@ impl Work for Check {
                 ..CheckResponse::default()
             });
         }
-        parts.into_iter().for_each(|part| self.total += part);
+        for part in parts {
+            self.total += part;
+        }
         Ok(true)
     }
 
@@ -96,11 +98,9 @@ impl Store {
                 let parts = stream::iter(spans)
                     .map(|span| self.check_span(span, deep))
                     .buffer_unordered(EXTENTS_AT_ONCE);
-                parts
-                    .try_collect::<Vec<_>>()
-                    .await?
-                    .into_iter()
-                    .for_each(|part| total += part);
+                for part in parts.try_collect::<Vec<_>>().await? {
+                    total += part;
+                }
             }
             Ok::<_, Error>(())
         };
@@ -112,13 +112,14 @@ impl Store {
             }
             // Its open extent cannot be sealed for want of replicas.
             Err(_) if self.unsealable(&found).await => {
-                (total.extents, total.missing) = (total.extents + 1, total.missing + 1);
+                total.extents += 1;
+                total.missing += 1;
             }
             Err(error) => return Err(error),
         }
-        total
-            .damaged_files
-            .extend((total.missing + total.dangling > 0).then(|| path.as_str().into()));
+        if total.missing + total.dangling > 0 {
+            total.damaged_files.push(path.as_str().into());
+        }
         Ok(total)
     }
 
@@ -151,15 +152,12 @@ impl Store {
         self.seal_extent(&open).await.is_err()
     }
 
-    async fn check_span(
-        &self,
-        Span {
+    async fn check_span(&self, span: Span, deep: bool) -> Result<CheckResponse> {
+        let Span {
             in_file,
             skip,
             mut extent,
-        }: Span,
-        deep: bool,
-    ) -> Result<CheckResponse> {
+        } = span;
         loop {
             let length = extent
                 .seal
@@ -183,15 +181,7 @@ impl Store {
             if intact < target || conditions.contains(&Condition::Damaged) {
                 match self.rings.fate(extent.name()).await?.extent {
                     None => return Ok(CheckResponse::default()),
-                    // It has moved meanwhile.
-                    Some(now)
-                        if now.pack() != extent.pack()
-                            || !now
-                                .replicas
-                                .iter()
-                                .map(|replica| replica.node)
-                                .eq(extent.replicas.iter().map(|replica| replica.node)) =>
-                    {
+                    Some(now) if has_moved(&extent, &now) => {
                         extent = now;
                         continue;
                     }
@@ -243,4 +233,10 @@ impl Store {
             self.options.replicas.max(extent.wanted as usize)
         }
     }
+}
+
+fn has_moved(before: &Extent, now: &Extent) -> bool {
+    let nodes =
+        |extent: &Extent| Vec::from_iter(extent.replicas.iter().map(|replica| replica.node));
+    now.pack() != before.pack() || nodes(now) != nodes(before)
 }

@@ -2,7 +2,8 @@
 //!
 //! Both are intents. The entries are locked first, which needs their tails closed and keeps new ones
 //! from opening, so lengths and layouts hold still. Then the partial-file manager prepares the new
-//! layout, and one decision makes both halves happen.
+//! layout, and one decision makes both halves happen. Until then nothing shows, so an attempt can be cut
+//! off anywhere, and a retry after it gets the remembered answer.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -60,7 +61,7 @@ impl Store {
         Ok(intent.decision(entry.length() + added))
     }
 
-    /// Returns their contents, in order.
+    /// Locks the entries of `sources`, and returns the content of each, in order.
     async fn lock_sources(&self, intent: &Intent<'_>, sources: &[Path]) -> Result<Vec<FileRange>> {
         let mut contents = vec![FileRange::default(); sources.len()];
         let longest = sources
@@ -109,12 +110,12 @@ impl Store {
         staged: bool,
     ) -> Result<()> {
         let mut by_ring = BTreeMap::<RingId, Vec<EntryId>>::new();
-        sources.iter().for_each(|source| {
+        for source in sources {
             by_ring
                 .entry(source.file.ring())
                 .or_default()
-                .push(source.file)
-        });
+                .push(source.file);
+        }
         for (ring, files) in by_ring {
             for chunk in files.chunks(limits::PAGE) {
                 intent

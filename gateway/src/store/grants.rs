@@ -31,13 +31,11 @@ impl Store {
     /// Revokes the grants that `ring` lists for `request`, and all that rest on them.
     pub(super) async fn revoke(&self, ring: RingId, request: ListGrants) -> Result<()> {
         let revoke = async |grant: Grant| {
-            let (guest, below) = (
-                grant.guest,
-                ListGrants {
-                    folder: grant.folder,
-                    guest: None,
-                },
-            );
+            let guest = grant.guest;
+            let below = ListGrants {
+                folder: grant.folder,
+                guest: None,
+            };
             self.require_available(guest)?;
             self.rings
                 .prepare(
@@ -63,6 +61,7 @@ impl Store {
         Ok(())
     }
 
+    /// Names the type of the future, without which a recursive one is not known to be `Send`.
     fn revoke_boxed(&self, ring: RingId, request: ListGrants) -> BoxFuture<'_, Result<()>> {
         self.revoke(ring, request).boxed()
     }

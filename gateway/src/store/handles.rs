@@ -54,7 +54,7 @@ impl Store {
         bytes.into()
     }
 
-    /// With the path that it was packed with.
+    /// Checks that the caller was given this handle, and returns it with the path that it was packed with.
     pub(super) fn unpack<H: Handle>(&self, bytes: &[u8]) -> Result<(H, Option<Path>)> {
         let malformed = || Error::invalid(format!("that is not {}", H::NAME));
         let (body, tag) = bytes

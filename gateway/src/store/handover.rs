@@ -94,17 +94,23 @@ impl Handover {
     }
 }
 
-impl Work for (Handover, MoveResponse) {
+/// A handover that an operator has asked for, and waits for.
+struct RegionMove {
+    handover: Handover,
+    moved: u64,
+}
+
+impl Work for RegionMove {
     type Total = MoveResponse;
 
     async fn advance(&mut self, store: &Store) -> Result<bool> {
-        let moved = self.0.step(store).await?;
-        self.1.moved += moved.unwrap_or(0);
+        let moved = self.handover.step(store).await?;
+        self.moved += moved.unwrap_or(0);
         Ok(moved.is_some())
     }
 
     fn total(&self) -> MoveResponse {
-        self.1
+        MoveResponse { moved: self.moved }
     }
 }
 
@@ -139,7 +145,7 @@ impl Store {
         };
         let handover = Handover::new(&region, None, RingId(region.ring))?;
         self.require_ring(handover.to, ServiceKind::Naming).await?;
-        Ok(report(self, (handover, MoveResponse::default())))
+        Ok(report(self, RegionMove { handover, moved: 0 }))
     }
 
     /// Returns the ring that held the first names, and what was done about them.
@@ -186,7 +192,8 @@ impl Store {
             path: (&next.folder).into(),
         };
         let home = self.prepare_at(intent, &next.folder, &lock).await?;
-        if home.share_at(&next.names.from).1 != from {
+        let (_, holder) = home.share_at(&next.names.from);
+        if holder != from {
             return Err(Error::elsewhere());
         }
         faults::point("handover.locked").await?;

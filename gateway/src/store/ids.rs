@@ -15,8 +15,15 @@ const LEASE_SIZE: u64 = 1 << 14;
 /// Ids are handed out only early in their lease, which leaves the work that uses one time to finish.
 const FRESH: Duration = Duration::from_secs(5 * 60);
 
+/// The latest lease from each ring.
 #[derive(Default)]
-pub struct Pools(Mutex<HashMap<RingId, (Range<u64>, Instant)>>);
+pub struct Pools(Mutex<HashMap<RingId, Pool>>);
+
+struct Pool {
+    unused: Range<u64>,
+    /// The lease began after this.
+    asked: Instant,
+}
 
 impl Pools {
     pub fn clear(&self) {
@@ -24,12 +31,11 @@ impl Pools {
     }
 
     fn take(&self, ring: RingId) -> Option<u64> {
-        self.0
-            .lock()
+        let mut pools = self.0.lock();
+        let pool = pools
             .get_mut(&ring)
-            .filter(|(_, leased)| leased.elapsed() < FRESH)?
-            .0
-            .next()
+            .filter(|pool| pool.asked.elapsed() < FRESH)?;
+        pool.unused.next()
     }
 }
 
@@ -44,10 +50,8 @@ impl Store {
             .rings
             .call(ring, &LeaseIds { count: LEASE_SIZE })
             .await?;
-        self.ids
-            .0
-            .lock()
-            .insert(ring, (lease.first + 1..lease.first + lease.count, asked));
+        let unused = lease.first + 1..lease.first + lease.count;
+        self.ids.0.lock().insert(ring, Pool { unused, asked });
         Ok(lease.first.into())
     }
 

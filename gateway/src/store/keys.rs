@@ -88,7 +88,7 @@ impl Gateway {
         }
     }
 
-    /// With `since`, as they are at that time or later.
+    /// An account's keys. With `since`, as they are at that time or later.
     async fn keys_since(&self, account: &str, since: Option<Instant>) -> Result<Arc<DataKeys>> {
         let slot = self
             .keys
@@ -131,7 +131,7 @@ impl Gateway {
         Ok(keys)
     }
 
-    /// Those of `keyring`, or else of the one in the ring.
+    /// Unwraps the keys of `keyring`, or else of the account's keyring in the secrets ring.
     pub(super) async fn fetch_keys(
         &self,
         account: &str,
@@ -165,11 +165,10 @@ impl Gateway {
         for node in nodes.into_iter().take(NODES_ASKED) {
             match self.peers.call(node.id, request).await {
                 Err(error) if error.kind() == ErrorKind::KeyUnavailable => failure = error,
+                // A vault's refusal says more than a node that is away.
                 Err(error) if error.is_transient() => {
-                    failure = if failure.is_transient() {
-                        error
-                    } else {
-                        failure
+                    if failure.is_transient() {
+                        failure = error;
                     }
                 }
                 outcome => return outcome,
@@ -180,7 +179,8 @@ impl Gateway {
 }
 
 impl Store {
-    /// Makes a block for `extent`. Without an `offset` in that, it comes with the key that places it.
+    /// Encrypts `data` as a block of `extent`. Without its `offset` in the extent, the block comes with
+    /// the key by which the primary vouches for its place.
     pub(super) async fn encode(
         &self,
         data: Bytes,
@@ -213,7 +213,8 @@ impl Job for KeyRefresher {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (gateway, life) = (&self.0, self.0.options.keys_cached_for);
+        let gateway = &self.0;
+        let life = gateway.options.keys_cached_for;
         let is_due = |slot: &Slot| {
             let mut cached = slot.cached.lock();
             cached.take_if(|cached| cached.asked.elapsed() >= life);

@@ -19,6 +19,13 @@ use super::Store;
 const ATTEMPTS: usize = 8;
 const ATTEMPTS_FOR: Duration = Duration::from_millis(300);
 
+/// What one share gave to a page, and how to ask for that again.
+struct Part {
+    from: String,
+    limit: usize,
+    listing: Listing,
+}
+
 fn is_unchanged(before: &Listing, after: &Listing) -> bool {
     let frame = |listing: &Listing| (listing.route, listing.removals, listing.next.clone());
     let content = |child: &listing::Child| {
@@ -36,7 +43,7 @@ fn is_unchanged(before: &Listing, after: &Listing) -> bool {
             .eq(after.children.iter().map(content))
 }
 
-/// Fills in what the ring has left out.
+/// Fills in the permissions that the ring has left out, which are those of the entry before.
 fn with_access(mut listing: Listing) -> Listing {
     for index in 1..listing.children.len() {
         if listing.children[index].same_access.take().is_some() {
@@ -56,23 +63,32 @@ impl Store {
             let mut next = Some(from.to_owned());
             let mut room = limit;
             while let Some(from) = next.filter(|_| room > 0) {
-                let part = self.share(path, &from, room).await?;
-                if part.file.is_some() {
-                    return Ok(part);
+                let listing = self.share(path, &from, room).await?;
+                if listing.file.is_some() {
+                    return Ok(listing);
                 }
-                next = part.next.clone();
-                let asked = room;
-                room = room.saturating_sub(part.children.len());
-                parts.push((from, asked, part));
+                next = listing.next.clone();
+                let limit = room;
+                room = room.saturating_sub(listing.children.len());
+                parts.push(Part {
+                    from,
+                    limit,
+                    listing,
+                });
             }
-            let mut page = parts.pop().unwrap_or_default().2;
+            let mut page = parts.pop().map(|last| last.listing).unwrap_or_default();
             let mut is_whole = true;
-            for (from, room, part) in &parts {
+            for Part {
+                from,
+                limit,
+                listing,
+            } in &parts
+            {
                 is_whole = is_whole
-                    && part.route == page.route
-                    && is_unchanged(part, &self.share(path, from, *room).await?);
+                    && listing.route == page.route
+                    && is_unchanged(listing, &self.share(path, from, *limit).await?);
             }
-            let mut earlier = parts.into_iter().map(|(_, _, part)| part);
+            let mut earlier = parts.into_iter().map(|part| part.listing);
             if is_whole {
                 page.children
                     .splice(..0, earlier.flat_map(|part| part.children));
@@ -118,10 +134,8 @@ impl Store {
             from: from.into(),
             limit: limits::page(limit as u32) as u32,
         };
-        Ok(self
-            .seek(folder.share_at(from).1, &request)
-            .await?
-            .map(with_access))
+        let (_, holder) = folder.share_at(from);
+        Ok(self.seek(holder, &request).await?.map(with_access))
     }
 
     pub(super) async fn has_entries(&self, folder: &Found) -> Result<bool> {
@@ -141,10 +155,9 @@ impl Store {
     pub(super) async fn add_guest_times(&self, mut entries: Vec<&mut Found>) {
         let mut by_ring = BTreeMap::<RingId, Vec<usize>>::new();
         for (index, found) in entries.iter().enumerate() {
-            found
-                .guests()
-                .into_iter()
-                .for_each(|guest| by_ring.entry(guest).or_default().push(index));
+            for guest in found.guests() {
+                by_ring.entry(guest).or_default().push(index);
+            }
         }
         by_ring.retain(|ring, _| self.require_available(*ring).is_ok());
         let questions =

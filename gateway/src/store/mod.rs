@@ -85,6 +85,10 @@ pub use self::transient::TransientOptions;
 
 /// How many files one operation works on at once.
 const FAN_OUT: usize = 32;
+/// How many jobs' records are cached.
+const JOB_RECORDS: usize = 4096;
+/// How many leased files are remembered to have changed rings.
+const MOVED_LEASES: usize = 16_384;
 
 /// What the requests of one gateway share. It gives a front door nothing but [`Gateway::admit`].
 pub struct Gateway {
@@ -108,7 +112,7 @@ pub struct Gateway {
     remotes: remote::Remotes,
     /// Present if it is read-only.
     mirror: Option<Arc<Mirror>>,
-    /// With when each was read.
+    /// By the job's id, with when each was read.
     job_records: quick_cache::sync::Cache<u64, (JobRecord, Instant)>,
 }
 
@@ -145,14 +149,14 @@ impl Gateway {
             findings: Mutex::default(),
             is_closing: AtomicBool::new(false),
             remotes: remote::Remotes::new(&options.remote),
-            job_records: quick_cache::sync::Cache::new(4096),
+            job_records: quick_cache::sync::Cache::new(JOB_RECORDS),
             options,
             peers,
             rings,
             mirror,
             ids: ids::Pools::default(),
             hints: Hints::default(),
-            moved_leases: quick_cache::sync::Cache::new(16_384),
+            moved_leases: quick_cache::sync::Cache::new(MOVED_LEASES),
             open_extents: tail::OpenExtents::default(),
             recent_spans: Default::default(),
             moving: Mutex::default(),

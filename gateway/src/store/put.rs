@@ -111,10 +111,9 @@ impl Store {
         // Readers do not wait for a committed put to be finished, so that is left to the ring.
         let published = result.as_ref().is_ok_and(|found| found.entry.id == file);
         if !published && Box::pin(intent.end()).await == Some(Verdict::Aborted) {
-            register
-                .extents
-                .iter()
-                .for_each(|extent| self.abandon(extent));
+            for extent in &register.extents {
+                self.abandon(extent);
+            }
         }
         result
     }
@@ -193,11 +192,8 @@ impl Store {
             }
             Err(error) => Err(error.about(path)),
         };
-        Ok(Observed::idle(
-            path.clone(),
-            self.conclude::<CreateFile>(ticket, result).await?,
-        )
-        .describe())
+        let found = self.conclude::<CreateFile>(ticket, result).await?;
+        Ok(Observed::idle(path.clone(), found).describe())
     }
 
     async fn try_publish(

@@ -31,19 +31,17 @@ struct Tally {
     is_estimate: bool,
 }
 
+/// The limit that `more` would take an account past, and what it is a limit of. 0 is no limit.
 fn excess(quota: &Quota, has: Holdings, more: Holdings) -> Option<(u64, &'static str)> {
-    let both = [
-        (quota.space(), has.space, more.space, "bytes"),
-        (
-            quota.entries(),
-            has.entries,
-            more.entries,
-            "files and folders",
-        ),
-    ];
-    both.into_iter()
-        .find(|(limit, has, more, _)| *limit > 0 && *more > 0 && has.saturating_add(*more) > *limit)
-        .map(|(limit, _, _, what)| (limit, what))
+    let passes =
+        |limit: u64, has: u64, more: u64| limit > 0 && more > 0 && has.saturating_add(more) > limit;
+    if passes(quota.space(), has.space, more.space) {
+        Some((quota.space(), "bytes"))
+    } else if passes(quota.entries(), has.entries, more.entries) {
+        Some((quota.entries(), "files and folders"))
+    } else {
+        None
+    }
 }
 
 impl Store {
@@ -60,16 +58,12 @@ impl Store {
             .account(account)
             .and_then(|account| account.settings.quota)
             .unwrap_or_default();
-        if excess(
-            &quota,
-            Holdings {
-                space: u64::MAX,
-                entries: u64::MAX,
-            },
-            more,
-        )
-        .is_none()
-        {
+        // No count is needed if the request would pass even with the most that an account can have.
+        let most = Holdings {
+            space: u64::MAX,
+            entries: u64::MAX,
+        };
+        if excess(&quota, most, more).is_none() {
             return Ok(());
         }
         let tally = self

@@ -26,16 +26,11 @@ impl Work for FileMove {
 
     async fn advance(&mut self, store: &Store) -> Result<bool> {
         let bytes = self.bytes.start..self.bytes.end.min(self.handle.length);
-        let first = if bytes.is_empty() {
-            None
-        } else {
-            store
-                .references(&self.handle, &bytes, 1)
-                .await?
-                .first()
-                .copied()
-        };
-        let Some(reference) = first else {
+        if bytes.is_empty() {
+            return Ok(false);
+        }
+        let references = store.references(&self.handle, &bytes, 1).await?;
+        let Some(reference) = references.first() else {
             return Ok(false);
         };
         let range = reference.clip(&bytes);
@@ -43,9 +38,11 @@ impl Work for FileMove {
         // Without a sealed extent there, the rest of this partial file is open.
         let end = claimed.map_or(range.end, |claimed| claimed.range.end.min(range.end));
         self.bytes.start += end - range.start;
-        self.moved += claimed
-            .filter(|claimed| claimed.ring != self.to)
-            .map_or(0, |claimed| claimed.count.into());
+        if let Some(claimed) = claimed
+            && claimed.ring != self.to
+        {
+            self.moved += u64::from(claimed.count);
+        }
         Ok(true)
     }
 

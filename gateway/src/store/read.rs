@@ -84,12 +84,8 @@ impl Store {
                     let spans = store
                         .spans(&handle, next.unwrap_or(end)..end, SPANS_AT_ONCE)
                         .await?;
-                    Ok::<_, Error>(
-                        spans
-                            .last()
-                            .map(|last| Some(last.in_file.end))
-                            .map(|next| (spans, next)),
-                    )
+                    let next = spans.last().map(|last| last.in_file.end);
+                    Ok::<_, Error>(next.is_some().then_some((spans, next)))
                 }
             });
         let pages = stream::iter([Ok(spans)]).chain(later_pages);
@@ -211,8 +207,8 @@ impl Store {
         )))
     }
 
-    /// The fastest tier first, and in that the nearest.
-    /// The next is asked as soon as one fails or is slow, and a bad one is reported.
+    /// Asks the replicas of `extent` until one's reply is accepted: the fastest tier first, and in that the
+    /// nearest. The next is asked as soon as one fails or is slow, and a bad one is reported.
     pub(super) async fn ask_listed_replicas<O: Operation, T>(
         &self,
         extent: &Extent,
@@ -309,24 +305,21 @@ pub async fn join(chunks: impl Stream<Item = Result<ReadResponse>>) -> Result<Re
 
 /// Cuts the part of `spans` that is in `range` into ranges of extents.
 fn chunks(spans: Vec<Span>, range: Range<u64>) -> impl Iterator<Item = (Arc<Extent>, Range<u64>)> {
-    spans.into_iter().flat_map(
-        move |Span {
-                  in_file,
-                  skip,
-                  extent,
-              }| {
-            let in_extent =
-                |offset: u64| skip + offset.clamp(in_file.start, in_file.end) - in_file.start;
-            let start = in_extent(range.start);
-            let end = in_extent(range.end);
-            let extent = Arc::new(extent);
-            // Aligned, so that two chunks seldom need the same frame.
-            (start / CHUNK_BYTES..end.div_ceil(CHUNK_BYTES)).map(move |index| {
-                (
-                    extent.clone(),
-                    start.max(index * CHUNK_BYTES)..end.min((index + 1) * CHUNK_BYTES),
-                )
-            })
-        },
-    )
+    spans.into_iter().flat_map(move |span| {
+        let Span {
+            in_file,
+            skip,
+            extent,
+        } = span;
+        let in_extent =
+            |offset: u64| skip + offset.clamp(in_file.start, in_file.end) - in_file.start;
+        let start = in_extent(range.start);
+        let end = in_extent(range.end);
+        let extent = Arc::new(extent);
+        // Aligned, so that two chunks seldom need the same frame.
+        (start / CHUNK_BYTES..end.div_ceil(CHUNK_BYTES)).map(move |index| {
+            let chunk = start.max(index * CHUNK_BYTES)..end.min((index + 1) * CHUNK_BYTES);
+            (extent.clone(), chunk)
+        })
+    })
 }

@@ -62,16 +62,14 @@ impl Store {
 
     /// Where the next change to `path` had better start, if not where this one did.
     pub fn better_start(&self, ticket: Ticket, path: &Path) -> Option<Region> {
-        let root = || Region {
+        let region = self.hints.region(path, None).unwrap_or_else(|| Region {
             ring: RingId::ROOT.0,
             ..Region::default()
-        };
-        Some(self.hints.region(path, None).unwrap_or_else(root))
-            .filter(|region| region.ring != ticket.ring.0)
-            .map(|region| Region {
-                account: String::new(),
-                ..region
-            })
+        });
+        (region.ring != ticket.ring.0).then(|| Region {
+            account: String::new(),
+            ..region
+        })
     }
 
     /// The ring that holds `path`, taken on trust if the client and this gateway agree.

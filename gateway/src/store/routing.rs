@@ -44,7 +44,8 @@ impl Store {
             let Some(Obstacle::Elsewhere(next)) = error.obstacle() else {
                 return Err(error);
             };
-            let goes_deeper = |than: &Region| next.ring != 0 && next.depth() > than.depth();
+            let names_guest = next.ring != 0;
+            let goes_deeper = |than: &Region| names_guest && next.depth() > than.depth();
             referral = match referral {
                 Some(last) if !goes_deeper(&last.region) && !last.is_granted => {
                     Box::pin(self.grant(last.home, &last.region)).await?;
@@ -58,7 +59,7 @@ impl Store {
                     backoff.after(error.about(path)).await?;
                     None
                 }
-                None if next.ring == 0 => {
+                None if !names_guest => {
                     if !self.hints.forget(path, within) {
                         backoff.after(error.about(path)).await?;
                     }
@@ -99,10 +100,10 @@ impl Store {
 
     /// Runs a query at the ring that holds `path`.
     pub(super) async fn ask<O: RingOperation>(&self, path: &Path, query: &O) -> Result<O::Reply> {
-        Ok(self
+        let (_, reply) = self
             .at(path, None, |ring| self.rings.call(ring, query))
-            .await?
-            .1)
+            .await?;
+        Ok(reply)
     }
 
     /// The ring that holds `path`, or that name `within` it.
@@ -111,10 +112,10 @@ impl Store {
             path: path.into(),
             within: within.map(str::to_owned),
         };
-        Ok(self
+        let (ring, _) = self
             .at(path, within, |ring| self.rings.call(ring, &query))
-            .await?
-            .0)
+            .await?;
+        Ok(ring)
     }
 
     /// Runs a query that goes by id at the ring that can answer it, which is probably `guess`. `None`

@@ -12,6 +12,7 @@
 
 use futures::future::join_all;
 use tarn_proto::block::{FRAME_BYTES, Label};
+use tarn_proto::ids::NodeId;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, faults};
 
@@ -19,11 +20,13 @@ use super::{Store, compute};
 
 /// An extent is coalesced if it has this many blocks, and they are shorter than a frame on average.
 const FEWEST_FRAGMENTS: usize = 8;
+/// More labels than this are checked on a thread of their own.
+const LABELS_IN_PLACE: usize = 100;
 
 impl Store {
     /// Seals `extent` unless that has happened, and returns the state of its partial file after.
     pub(super) async fn seal_extent(&self, extent: &Extent) -> Result<PartialState> {
-        let (partial, id) = (extent.partial, extent.id);
+        let Extent { partial, id, .. } = *extent;
         let map = &self.peers.map();
         let fence = &FenceReplica { extent: id };
         let ask = |node| async move {
@@ -61,47 +64,9 @@ impl Store {
             Err(error) => return Err(error.about(format_args!("extent {id}"))),
         };
 
-        let held = extent
-            .replicas
-            .iter()
-            .zip(&reports)
-            .map(|(replica, report)| (replica, report.as_ref().ok().map(|report| report.length)));
-        let is_whole = |report: &Result<FencedReplica>| {
-            report
-                .as_ref()
-                .is_ok_and(|report| report.length == seal.length)
-        };
-        let sources: Vec<_> = nodes
-            .iter()
-            .zip(&reports)
-            .filter(|(_, report)| is_whole(report))
-            .map(|(node, _)| *node)
-            .collect();
-        let fills = held
-            .filter(|(_, held)| *held != Some(seal.length))
-            .map(|(replica, held)| {
-                let fill = FillReplica {
-                    extent: extent.name(),
-                    tier: replica.tier,
-                    length: seal.length,
-                    sources: sources.clone(),
-                    remote: None,
-                    coalesced: seal.coalesced(),
-                };
-                let node = replica.node;
-                async move {
-                    (held.is_none()
-                        || map.is_removed(node)
-                        || self.peers.call(node, &fill).await.is_err())
-                    .then_some(node)
-                }
-            });
-        let behind = join_all(fills.collect::<Vec<_>>())
-            .await
-            .into_iter()
-            .flatten()
-            .collect();
-
+        let behind = self
+            .fill_replicas(map, extent, &seal, &nodes, &reports)
+            .await;
         faults::point("seal.filled").await?;
         let state = self
             .rings
@@ -120,6 +85,50 @@ impl Store {
         Ok(state)
     }
 
+    /// Step 3. The `reports` are from `nodes`, which start with the extent's own. Returns those of its
+    /// own that are still behind.
+    async fn fill_replicas(
+        &self,
+        map: &ClusterMap,
+        extent: &Extent,
+        seal: &Seal,
+        nodes: &[NodeId],
+        reports: &[Result<FencedReplica>],
+    ) -> Vec<NodeId> {
+        let is_whole = |report: &Result<FencedReplica>| {
+            report
+                .as_ref()
+                .is_ok_and(|report| report.length == seal.length)
+        };
+        let sources: Vec<_> = nodes
+            .iter()
+            .zip(reports)
+            .filter(|(_, report)| is_whole(report))
+            .map(|(node, _)| *node)
+            .collect();
+        let mut fills = Vec::new();
+        for (replica, report) in extent.replicas.iter().zip(reports) {
+            if is_whole(report) {
+                continue;
+            }
+            let node = replica.node;
+            let is_in_reach = report.is_ok() && !map.is_removed(node);
+            let fill = FillReplica {
+                extent: extent.name(),
+                tier: replica.tier,
+                length: seal.length,
+                sources: sources.clone(),
+                remote: None,
+                coalesced: seal.coalesced(),
+            };
+            fills.push(async move {
+                let is_filled = is_in_reach && self.peers.call(node, &fill).await.is_ok();
+                (!is_filled).then_some(node)
+            });
+        }
+        join_all(fills).await.into_iter().flatten().collect()
+    }
+
     /// The CRC of the blocks with these labels. An extent is sealed without one rather than never, so it
     /// is `None` if they are forged or the master key is gone.
     pub(super) async fn checksum(
@@ -133,7 +142,7 @@ impl Store {
         let combined = async {
             let keys = self.keys_with(&extent.account, extent.key).await?;
             let extent = extent.clone();
-            compute(labels.len() > 100, move || {
+            compute(labels.len() > LABELS_IN_PLACE, move || {
                 let key = keys.for_extent(&extent)?;
                 let mut crc = crc32fast::Hasher::new();
                 let mut offset = 0;
@@ -155,26 +164,23 @@ impl Store {
 
     /// Another gateway's seal may have won, so this goes by what the extent manager has.
     async fn announce_seal(&self, extent: &Extent) {
-        match self.rings.fate(extent.name()).await.map(|fate| fate.extent) {
-            Ok(Some(
-                sealed @ Extent {
-                    seal: Some(Seal { length, .. }),
-                    ..
-                },
-            )) => {
-                sealed.holders().for_each(|node| {
-                    self.tell(
-                        node,
-                        SealReplica {
-                            extent: extent.id,
-                            length,
-                        },
-                    )
-                });
-            }
+        let Ok(fate) = self.rings.fate(extent.name()).await else {
+            return;
+        };
+        let Some(now) = fate.extent else {
             // It was sealed empty, and dropped.
-            Ok(None) => self.abandon(extent),
-            _ => {}
+            return self.abandon(extent);
+        };
+        if let Some(Seal { length, .. }) = now.seal {
+            for node in now.holders() {
+                self.tell(
+                    node,
+                    SealReplica {
+                        extent: extent.id,
+                        length,
+                    },
+                );
+            }
         }
     }
 }
@@ -190,11 +196,7 @@ fn choose(reports: &[Result<FencedReplica>]) -> Result<(Seal, Vec<Label>)> {
     let held = longest.length;
 
     let proven = marks().any(|marks| marks.high_water <= held);
-    if let Some(error) = reports
-        .iter()
-        .find_map(|report| report.as_ref().err())
-        .filter(|_| !proven)
-    {
+    if !proven && let Some(error) = reports.iter().find_map(|report| report.as_ref().err()) {
         return Err(Error::unavailable(format!(
             "no replica in reach is sure to be complete ({error})"
         )));

@@ -17,7 +17,8 @@ use super::diagnosis::Patient;
 use super::{Gateway, Store};
 
 const PROBES_AT_ONCE: usize = 256;
-const HANDOVER: Duration = Duration::from_millis(200);
+/// How long a ring is given to change leaders.
+const LEADER_CHANGE: Duration = Duration::from_millis(200);
 
 /// What the jobs of the gateway that is on duty know of the whole cluster.
 #[derive(Default)]
@@ -52,15 +53,15 @@ impl Gateway {
 impl Store {
     /// Describes the nodes, in order of name, the rings, and what is wrong. With it comes each node's activity.
     pub async fn status(&self) -> (StatusResponse, BTreeMap<String, Activity>) {
-        let first = self.look_around().await;
+        let (status, activity) = self.look_around().await;
         // Leaders hand over all the time, which is no cause for alarm.
         let is_changing = |ring: &RingStatus| {
             ring.leader.is_empty() && 2 * ring.members.len() > ring.voters.len()
         };
-        if !first.0.rings.iter().any(is_changing) {
-            return first;
+        if !status.rings.iter().any(is_changing) {
+            return (status, activity);
         }
-        tokio::time::sleep(HANDOVER).await;
+        tokio::time::sleep(LEADER_CHANGE).await;
         self.look_around().await
     }
 
@@ -70,7 +71,7 @@ impl Store {
             let report =
                 transport::within(2 * transport::SILENCE, self.peers.call(node.id, &Probe {}))
                     .await;
-            // From here on it is how far ahead the clock is, since the slowest node's answer is waited for.
+            // `clock` becomes how far ahead the node is, now and not after the wait for the slowest node.
             let relative = |report: NodeReport| NodeReport {
                 clock: report.clock.wrapping_sub(tarn_proto::now()),
                 ..report

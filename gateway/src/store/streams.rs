@@ -45,6 +45,7 @@ impl<'a> Blocks<'a> {
     }
 }
 
+/// A block, with its share of the memory budget.
 struct Claimed {
     data: Vec<u8>,
     claim: Claim,
@@ -90,31 +91,26 @@ impl Held {
 
 impl Drop for Held {
     fn drop(&mut self) {
+        if self.is_done {
+            return;
+        }
         let store = self.store.clone();
         let handle = self.writer.handle.clone();
         let abandons = self.abandons.take();
-        if !self.is_done {
-            tokio::spawn(async move {
-                // Once the lease is lost, the file may have another writer's bytes.
-                if let Some((path, id)) = &abandons
-                    && store.renew_writer(&handle).await.is_ok()
-                {
-                    store
-                        .delete_only(
-                            store.new_ticket(path),
-                            path,
-                            false,
-                            Some(Meant {
-                                id: *id,
-                                kind: None,
-                            }),
-                        )
-                        .await
-                        .ok();
-                }
-                store.close_writer(RequestId::random(), &handle).await.ok();
-            });
-        }
+        tokio::spawn(async move {
+            // Once the lease is lost, the file may have another writer's bytes.
+            if let Some((path, id)) = &abandons
+                && store.renew_writer(&handle).await.is_ok()
+            {
+                let ticket = store.new_ticket(path);
+                let only = Some(Meant {
+                    id: *id,
+                    kind: None,
+                });
+                store.delete_only(ticket, path, false, only).await.ok();
+            }
+            store.close_writer(RequestId::random(), &handle).await.ok();
+        });
     }
 }
 
@@ -136,8 +132,8 @@ impl Store {
             .ok_or_else(|| Error::internal("the file has no entry"))
     }
 
-    /// Goes on where it was after a fail-over. Its first bytes have been read by the time it returns, so that most
-    /// failures come before any answer.
+    /// A range of a file, as a stream that goes on where it was after a transient error. The first bytes
+    /// have been read by the time this returns, so that most failures come before any answer.
     pub async fn read_stream(
         self: &Arc<Self>,
         handle: Bytes,
@@ -237,7 +233,7 @@ impl Store {
             let request = RequestId::random();
             let offset = end;
             end += block.len() as u64;
-            // It has overtaken the one before, which is being retried.
+            // A block at a stale offset has overtaken the one before, which is being retried.
             let again = |error: Error| {
                 if error.kind() == ErrorKind::StaleOffset {
                     Error::unavailable(error.to_string())
@@ -288,7 +284,8 @@ impl Store {
         }
     }
 
-    /// Spares a client an upload that would be refused at its end. Returns that folder.
+    /// Requires that the caller may write in the deepest folder above `path`, and returns that folder.
+    /// This spares a client an upload that would be refused at its end.
     pub async fn require_writable_above(&self, path: &Path) -> Result<Observed> {
         let above = self.nearest_above(path).await?;
         self.caller
@@ -402,7 +399,7 @@ impl Store {
 }
 
 impl Received {
-    /// For one that has got its name.
+    /// Keeps a staged body from being thrown away, once it has got its name.
     pub fn release(self) {
         if let Self::Staged(held) = self {
             held.release();

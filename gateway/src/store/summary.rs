@@ -10,27 +10,31 @@ use super::Store;
 pub(super) use super::walk::Walk;
 pub(super) use super::work::{Work, report};
 
-impl Work for (Walk, ContentSummary) {
+struct Summary {
+    walk: Walk,
+    total: ContentSummary,
+}
+
+impl Work for Summary {
     type Total = ContentSummary;
 
     async fn advance(&mut self, store: &Store) -> Result<bool> {
-        let (walk, total) = self;
-        let Some(page) = walk.next(store).await? else {
+        let Some(page) = self.walk.next(store).await? else {
             return Ok(false);
         };
-        for entry in store.observe_all(page).await? {
-            *(if entry.entry.folder {
-                &mut total.folders
+        for observed in store.observe_all(page).await? {
+            if observed.entry.folder {
+                self.total.folders += 1;
             } else {
-                &mut total.files
-            }) += 1;
-            total.length += entry.length;
+                self.total.files += 1;
+            }
+            self.total.length += observed.length;
         }
         Ok(true)
     }
 
     fn total(&self) -> ContentSummary {
-        self.1
+        self.total
     }
 }
 
@@ -41,6 +45,7 @@ impl Store {
         path: Path,
     ) -> Result<impl Stream<Item = Result<ContentSummary>> + use<>> {
         let walk = self.walk(path).await?;
-        Ok(report(self, (walk, ContentSummary::default())))
+        let total = ContentSummary::default();
+        Ok(report(self, Summary { walk, total }))
     }
 }

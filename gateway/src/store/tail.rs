@@ -2,8 +2,8 @@
 //!
 //! A tail is a partial file, of which only the last extent is open. Blocks go straight to that
 //! extent's primary. Whenever the primary cannot go on, because the extent is full or anything has
-//! failed, the extent is sealed and the next one started. One that a small block starts is in the datanodes'
-//! logs, and its primary calls it full when the file's blocks are no longer of that kind.
+//! failed, the extent is sealed and the next one started. An extent that a small block starts is in the
+//! datanodes' logs, and its primary calls it full when the file's blocks are no longer of that kind.
 //!
 //! Closing takes four steps: stop the partial file from taking extents, seal the last, attach the
 //! partial file to the file's layout, and mark the entry idle. Each can be repeated, so whoever finds
@@ -30,6 +30,8 @@ use tokio::sync::Mutex;
 use super::remote::or_remote;
 use super::{FAN_OUT, PATIENCE, Store};
 
+const TAILS_KNOWN: usize = 16_384;
+
 /// The extent that each tail had open when this gateway last looked. Its lock lets one of the
 /// gateway's requests replace the extent while the others wait.
 pub struct OpenExtents(Cache<PartialId, Arc<Mutex<Option<Known>>>>);
@@ -42,7 +44,7 @@ struct Known {
 
 impl Default for OpenExtents {
     fn default() -> Self {
-        Self(Cache::new(16_384))
+        Self(Cache::new(TAILS_KNOWN))
     }
 }
 
@@ -120,14 +122,18 @@ impl Store {
             let (block, placing_key) = self
                 .encode(piece.data.clone(), piece.append, &extent, offset)
                 .await?;
-            let request =
-                AppendBlock {
-                    extent: extent.id,
-                    block: block.stored().clone(),
-                    place: offset.map(Place::Offset).or(placing_key
-                        .map(|key| Place::PlacingKey(Bytes::copy_from_slice(key.expose())))),
-                    pipelined: piece.pipelined && within != Some(None),
-                };
+            let place = match offset {
+                Some(offset) => Some(Place::Offset(offset)),
+                None => {
+                    placing_key.map(|key| Place::PlacingKey(Bytes::copy_from_slice(key.expose())))
+                }
+            };
+            let request = AppendBlock {
+                extent: extent.id,
+                block: block.stored().clone(),
+                place,
+                pipelined: piece.pipelined && within != Some(None),
+            };
             faults::point("append.routed").await?;
             match self
                 .peers
@@ -300,9 +306,9 @@ impl Store {
     /// Closes tails to make way for a command that needs their files idle.
     pub(super) async fn fence(&self, tails: Vec<OpenFile>) -> Result<()> {
         let mut by_ring = BTreeMap::<RingId, HoldFiles>::new();
-        tails
-            .iter()
-            .for_each(|open| by_ring.entry(open.ring).or_default().files.push(open.file));
+        for open in &tails {
+            by_ring.entry(open.ring).or_default().files.push(open.file);
+        }
         for (ring, hold) in by_ring {
             self.rings.call(ring, &hold).await?;
         }

@@ -35,7 +35,7 @@ pub struct TransientOptions {
     pub keep_failed: Duration,
 }
 
-/// What one transient file is stored under.
+/// The key of one transient file, and the name, made from that, which its datanode knows it by.
 struct Secrets {
     name: TransientName,
     key: Key,

@@ -13,13 +13,16 @@ impl Store {
     /// What the stored bytes are for. The parts are read one after another, so changes meanwhile blur it.
     pub async fn usage(&self) -> Result<UsageResponse> {
         let (retained, doomed) = self.deleted_bytes().await?;
-        let (mut named, mut held, mut stored) = (0, 0, 0);
+        let mut named = 0;
         for ring in self.rings_of(ServiceKind::Naming) {
             named += self.rings.call(ring, &GetNamedBytes {}).await?.value;
         }
+        let mut held = 0;
+        let mut stored = 0;
         for ring in self.rings_of(ServiceKind::Extents) {
             let totals = self.rings.call(ring, &GetExtentTotals {}).await?;
-            (held, stored) = (held + totals.length, stored + totals.stored);
+            held += totals.length;
+            stored += totals.stored;
         }
         let mut open_files = OpenFilePages::new(self.rings_of(ServiceKind::Naming));
         while let Some(page) = open_files.next(self).await? {
@@ -40,12 +43,13 @@ impl Store {
 
     /// The bytes that can be undeleted, and those that are being taken apart.
     async fn deleted_bytes(&self) -> Result<(u64, u64)> {
-        let mut bytes = [0, 0];
+        let mut retained = 0;
+        let mut doomed = 0;
         let mut after = DeletedKey::default();
         loop {
             let mut items = self.deleted_page(after, None).await?;
             let Some((_, last)) = items.last() else {
-                return Ok(bytes.into());
+                return Ok((retained, doomed));
             };
             after = last.key;
             // A guest's part of a folder is reached through the home, until that lets go of it.
@@ -53,12 +57,13 @@ impl Store {
             for (ring, item) in items {
                 let mut walk = Walk::new(vec![(Path::root(), deleted(ring, &item))]);
                 while let Some(page) = walk.next(self).await? {
-                    bytes[usize::from(item.key.time == DOOMED)] += self
-                        .observe_all(page)
-                        .await?
-                        .iter()
-                        .map(|entry| entry.length)
-                        .sum::<u64>();
+                    let entries = self.observe_all(page).await?;
+                    let bytes: u64 = entries.iter().map(|entry| entry.length).sum();
+                    if item.key.time == DOOMED {
+                        doomed += bytes;
+                    } else {
+                        retained += bytes;
+                    }
                 }
             }
         }

@@ -23,9 +23,10 @@ pub(super) trait Work: Send {
 /// Does `work`, and reports its total about once a second. The last is the result.
 pub(super) fn report<W: Work>(store: Arc<Store>, work: W) -> impl Stream<Item = Result<W::Total>> {
     stream::try_unfold(Some((store, work)), |state| async move {
-        let (Some((store, mut work)), start) = (state, Instant::now()) else {
+        let Some((store, mut work)) = state else {
             return Ok(None);
         };
+        let start = Instant::now();
         while work.advance(&store).await? {
             if start.elapsed() >= REPORT_EVERY {
                 return Ok(Some((work.total(), Some((store, work)))));
