@@ -4,6 +4,7 @@ mod certificate;
 mod cli;
 mod commands;
 mod config;
+mod local;
 mod log;
 mod node;
 

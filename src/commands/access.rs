@@ -8,9 +8,10 @@ use tarn_client::{Access, AccessChange, Acl, AclEntry, AclKind, Client, Entry};
 use tarn_proto::access::letters;
 use tarn_proto::text::Escaped;
 
+use super::failures::each;
+use super::globs;
 use super::output::Output;
-use super::serve::stop_signal;
-use super::{each, globs};
+use super::signals::stop_signal;
 use crate::cli::{AccessCommand, Setfacl, Targets};
 
 pub fn access_of(entry: &Entry) -> Access {

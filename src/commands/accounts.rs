@@ -9,8 +9,8 @@ use serde_json::json;
 use tarn_client::{AuditLine, Client, NewAccount, NewToken, Quota};
 use tarn_proto::{json, limits};
 
+use super::input::read_secret;
 use super::output::{Output, table};
-use super::secrets::read_input;
 use crate::cli::{AccountCommand, KeyCommand, QuotaArgs, TenancyCommand, TokenCommand};
 
 pub async fn run(client: &Client, out: &mut Output, command: TenancyCommand) -> Result<()> {
@@ -39,7 +39,7 @@ pub async fn run(client: &Client, out: &mut Output, command: TenancyCommand) -> 
         TenancyCommand::Token(TokenCommand::Revoke { user: None }) => {
             accounts
                 .revoke_token(&String::from_utf8_lossy(
-                    &read_input(limits::TOKEN_BYTES).await?,
+                    &read_secret(limits::TOKEN_BYTES).await?,
                 ))
                 .await?
         }

@@ -1,6 +1,5 @@
 //! `tarn admin`: changes to the cluster, and watching them happen.
 
-use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -10,14 +9,14 @@ use tarn_proto::json;
 use tarn_proto::text::Escaped;
 
 use super::output::{Output, spinner, table};
-use super::{accounts, backup, custody, status, tiers};
+use super::{accounts, backup, custody, remotes, status};
 use crate::cli::{Admin, BackupCommand, Collector, NodeCommand, RingCommand, Wait};
 
 pub async fn run(client: &Client, out: &mut Output, command: Admin) -> Result<()> {
     let admin = client.admin();
     match command {
         Admin::Tenancy(command) => accounts::run(client, out, command).await?,
-        Admin::Remote(command) => tiers::remotes(client, out, command).await?,
+        Admin::Remote(command) => remotes::run(client, out, command).await?,
         Admin::Jobs => jobs(client, out).await?,
         Admin::Purge => admin.purge().await?,
         Admin::Collector(switch) => {
@@ -65,15 +64,14 @@ pub async fn run(client: &Client, out: &mut Output, command: Admin) -> Result<()
     Ok(())
 }
 
-pub fn rings_have_their_members(status: &ClusterStatus) -> bool {
-    status
-        .rings
-        .iter()
-        .all(|ring| BTreeSet::from_iter(&ring.voters) == BTreeSet::from_iter(&ring.wanted))
-}
-
 async fn follow_members(client: &Client, wait: Wait) -> Result<()> {
-    follow(client, wait, "change members", rings_have_their_members).await
+    follow(
+        client,
+        wait,
+        "change members",
+        status::rings_have_their_members,
+    )
+    .await
 }
 
 /// If asked to, shows how far `job` is until `is_done`.

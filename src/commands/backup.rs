@@ -19,7 +19,7 @@ use tarn_client::Client;
 
 use super::output::{Output, table, time};
 
-use crate::node::folder;
+use crate::local;
 
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
@@ -54,7 +54,7 @@ pub async fn create(
     full: bool,
     keep: Duration,
 ) -> Result<()> {
-    let _lock = folder::lock(&dir.join("runs"))?;
+    let _lock = local::lock(&dir.join("runs"))?;
     let (header, mut runs) = client.admin().backup(keep).await?;
     let backup = header.backup.unwrap_or_default();
     let mut manifest = Manifest {
@@ -72,13 +72,13 @@ pub async fn create(
         while let Some(run) = runs.try_next().await? {
             let name = hash(&run.rows);
             if full || read_run(dir, &name).is_err() {
-                folder::replace(&dir.join("runs").join(&name), &run.rows)?;
+                local::replace(&dir.join("runs").join(&name), &run.rows)?;
                 written += run.rows.len();
             }
             bytes += run.rows.len();
             manifest.rings.entry(run.ring).or_default().push(name);
         }
-        folder::replace(
+        local::replace(
             &dir.join(format!("backup-{}-{}.json", backup.created, backup.id)),
             &serde_json::to_vec_pretty(&manifest)?,
         )

@@ -13,7 +13,8 @@ use rcgen::{
 use tarn_proto::keys::Key;
 
 use crate::cli::Certs;
-use crate::node::folder;
+use crate::local;
+use crate::node::folder::random_id;
 
 /// Of the authority, and so the longest of any certificate.
 pub const LONGEST_LIFE: Duration = Duration::from_secs(3650 * 86_400);
@@ -30,7 +31,7 @@ pub fn run(
         .map(|names| host_names(names))
         .collect::<Result<Vec<_>>>()?;
     check_life(*valid_for)?;
-    let _lock = folder::lock(dir)?;
+    let _lock = local::lock(dir)?;
     equip(dir, nodes, *valid_for)?;
     crate::tell(&format!(
         "copy each folder in {} to its node; give clients ca.pem; keep ca.key to yourself",
@@ -93,12 +94,12 @@ fn authority(dir: &Path) -> Result<(String, KeyPair)> {
     let key = dir.join("ca.key");
     if !certificate.exists() {
         let pair = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
-        let name = format!("Tarn authority {:016x}", folder::random_id());
+        let name = format!("Tarn authority {:016x}", random_id());
         let mut parameters = parameters(&name, Vec::new(), LONGEST_LIFE)?;
         parameters.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
         parameters.key_usages = vec![KeyUsagePurpose::KeyCertSign];
-        folder::replace_private(&key, pair.serialize_pem().as_bytes())?;
-        folder::replace(
+        local::replace_private(&key, pair.serialize_pem().as_bytes())?;
+        local::replace(
             &certificate,
             parameters.self_signed(&pair)?.pem().as_bytes(),
         )?;
@@ -123,7 +124,7 @@ pub fn issue(dir: &Path, node: &Path, hosts: Vec<String>, life: Duration) -> Res
     let certificate =
         parameters.signed_by(&pair, &Issuer::from_ca_cert_pem(&authority, authority_key)?)?;
     tarn_proto::folders::create_durably(node).with_context(|| node.display().to_string())?;
-    folder::replace(&node.join("ca.pem"), authority.as_bytes())?;
-    folder::replace_private(&node.join("node.key"), pair.serialize_pem().as_bytes())?;
-    folder::replace(&node.join("node.pem"), certificate.pem().as_bytes())
+    local::replace(&node.join("ca.pem"), authority.as_bytes())?;
+    local::replace_private(&node.join("node.key"), pair.serialize_pem().as_bytes())?;
+    local::replace(&node.join("node.pem"), certificate.pem().as_bytes())
 }

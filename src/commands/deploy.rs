@@ -11,7 +11,7 @@ use toml::Table;
 use super::certs;
 use crate::cli::Deploy;
 use crate::config::{Config, Role};
-use crate::node::folder;
+use crate::local;
 
 const CONFIG: &str = "node.toml";
 const UNIT: &str = include_str!("../../deploy/systemd/tarn.service");
@@ -264,16 +264,16 @@ pub fn run(options: &Deploy) -> Result<()> {
         nodes.push((dir.join(name), unit(&config)?, table));
     }
 
-    let _lock = folder::lock(dir)?;
+    let _lock = local::lock(dir)?;
     certs::equip(
         dir,
         hosts.into_iter().map(|host| host.names).collect(),
         *valid_for,
     )?;
     for (node, unit, table) in nodes {
-        folder::replace(&node.join("tarn.service"), unit.as_bytes())?;
-        folder::replace(&node.join("install.sh"), INSTALLER.as_bytes())?;
-        folder::write_settings(&node.join(CONFIG), &table)?;
+        local::replace(&node.join("tarn.service"), unit.as_bytes())?;
+        local::replace(&node.join("install.sh"), INSTALLER.as_bytes())?;
+        local::write_settings(&node.join(CONFIG), &table)?;
     }
     for name in remove {
         std::fs::remove_dir_all(dir.join(name)).with_context(|| name.clone())?;
@@ -282,8 +282,8 @@ pub fn run(options: &Deploy) -> Result<()> {
         "targets: []",
         &format!("targets: {}", serde_json::json!(targets)),
     );
-    folder::replace(&dir.join("prometheus.yml"), scraping.as_bytes())?;
-    folder::replace(&dir.join("alerts.yml"), ALERTS.as_bytes())?;
+    local::replace(&dir.join("prometheus.yml"), scraping.as_bytes())?;
+    local::replace(&dir.join("alerts.yml"), ALERTS.as_bytes())?;
     crate::tell(&format!(
         "copy each folder in {} to its host, and run its install.sh there as root; keep the rest, and keep it secret",
         dir.display()

@@ -13,8 +13,9 @@ use tokio::fs::File;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::Semaphore;
 
-use super::serve::stop_signal;
-use super::{each, globs, output};
+use super::failures::{each, needs_recursive};
+use super::signals::stop_signal;
+use super::{globs, output};
 use crate::cli::Copy;
 
 const FILES_AT_ONCE: usize = 16;
@@ -48,7 +49,7 @@ pub async fn get(
         let entry = client.stat(&source).await?;
         ensure!(
             copy.recursive || !entry.is_folder(),
-            globs::needs_recursive(&source)
+            needs_recursive(&source)
         );
         let local = if into {
             destination.join(entry.name())

@@ -7,7 +7,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tarn_client::{Client, CreateOptions, Error, ErrorKind};
 use tarn_proto::{Path, limits};
 
-use super::{each, globs};
+use super::failures::{add_force, each, needs_recursive, with_remedy};
+use super::globs;
 
 pub async fn mkdir(
     client: &Client,
@@ -70,7 +71,7 @@ pub async fn rm(client: &Client, paths: Vec<String>, recursive: bool, force: boo
         }
         ensure!(
             !client.stat(&path).await?.is_folder(),
-            globs::needs_recursive(&path)
+            needs_recursive(&path)
         );
         Ok(client.delete(&path).await?)
     };
@@ -152,17 +153,4 @@ pub async fn touch(
         }
     };
     each(stream::iter(paths).then(touch)).await
-}
-
-pub fn add_force(error: Error) -> anyhow::Error {
-    with_remedy(error, ErrorKind::AlreadyExists, "add -f to replace it")
-}
-
-fn with_remedy(error: Error, kind: ErrorKind, remedy: &str) -> anyhow::Error {
-    if error.kind() == kind {
-        Error::new(kind, format!("{error}; {remedy}"))
-    } else {
-        error
-    }
-    .into()
 }

@@ -1,6 +1,6 @@
 //! From what was typed to paths in the cluster: globs, and walks of folders.
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt, future};
 use glob::{MatchOptions, Pattern};
@@ -126,8 +126,4 @@ pub fn walk(client: &Client, folder: &str) -> BoxStream<'static, Result<Entry>> 
 
 pub fn child(folder: &str, name: &str) -> String {
     format!("{}/{name}", folder.trim_end_matches('/'))
-}
-
-pub fn needs_recursive(path: impl std::fmt::Display) -> anyhow::Error {
-    anyhow!("{path}: is a folder; add -r to include it")
 }

@@ -7,8 +7,8 @@ use futures::TryStreamExt;
 use serde_json::json;
 use tarn_client::{Client, JobState};
 
+use super::input;
 use super::output::{Output, time};
-use super::upload;
 use crate::cli::JobCommand;
 
 pub async fn run(client: &Client, out: &mut Output, command: JobCommand) -> Result<()> {
@@ -19,7 +19,7 @@ pub async fn run(client: &Client, out: &mut Output, command: JobCommand) -> Resu
             out.item(|| json!({"token": token}), || token.clone())?
         }
         JobCommand::Put { local, name } => {
-            let file = job.write(&name, upload::open(&local).await?).await?;
+            let file = job.write(&name, input::open(&local).await?).await?;
             out.item(
                 || json!({"node": file.node, "length": file.length}),
                 || file.node.clone(),

@@ -11,15 +11,19 @@ mod custody;
 mod deploy;
 mod download;
 mod edit;
+mod failures;
 mod fsck;
 mod globs;
+mod input;
 mod inspect;
 mod jobs;
 mod output;
 mod print;
+mod remotes;
 mod restore;
 mod secrets;
 mod serve;
+mod signals;
 mod status;
 mod terminal;
 mod tiers;
@@ -30,10 +34,9 @@ mod upload;
 use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use clap::CommandFactory;
-use futures::{Stream, StreamExt};
-use tarn_client::{Client, ErrorKind, TraceId};
+use tarn_client::{Client, TraceId};
 
 use self::output::Output;
 use crate::cli::{Cli, ClientCommand, Command};
@@ -41,7 +44,7 @@ use crate::config::Config;
 
 pub async fn run(cli: Cli) -> Result<()> {
     match cli.command {
-        Command::Up(options) => up::up(options, serve::stop_signal()?).await,
+        Command::Up(options) => up::up(options, signals::stop_signal()?).await,
         Command::Serve { read_only, set } => {
             serve::run(Config::load_with(&node_file(cli.config), &set)?, read_only).await
         }
@@ -88,18 +91,8 @@ pub async fn run(cli: Cli) -> Result<()> {
             let outcome = id
                 .scope(Box::pin(use_cluster(command, &client, config, cli.json)))
                 .await;
-            outcome.map_err(|error| with_id(error, id))
+            outcome.map_err(|error| failures::with_id(error, id))
         }
-    }
-}
-
-/// Points to the nodes' logs, for a failure that they may explain.
-fn with_id(error: anyhow::Error, id: TraceId) -> anyhow::Error {
-    match error.downcast_ref().map(tarn_client::Error::kind) {
-        Some(ErrorKind::Unavailable | ErrorKind::Internal | ErrorKind::DataLoss) => {
-            anyhow!("{error:#} (request {id})")
-        }
-        _ => error,
     }
 }
 
@@ -211,27 +204,4 @@ async fn use_cluster(
         Xattr { path, name, .. } => inspect::attributes(client, out, &path, name).await,
     };
     result.and(Ok(output.flush()?))
-}
-
-/// Goes on after a path that fails, as the shell's tools do, unless the rest would fail too.
-async fn each(outcomes: impl Stream<Item = Result<()>>) -> Result<()> {
-    let mut outcomes = std::pin::pin!(outcomes);
-    let mut failed = false;
-    while let Some(outcome) = outcomes.next().await {
-        let Err(error) = outcome else { continue };
-        if crate::is_closed_pipe(&error)
-            || error
-                .downcast_ref()
-                .is_some_and(tarn_client::Error::is_transient)
-        {
-            return Err(error);
-        }
-        crate::report(&error);
-        failed = true;
-    }
-    if failed {
-        Err(crate::Reported.into())
-    } else {
-        Ok(())
-    }
 }

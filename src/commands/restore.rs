@@ -16,6 +16,7 @@ use tokio::runtime::Handle;
 
 use super::backup;
 use super::output::{Output, time};
+use super::remotes::index_credentials;
 use crate::config::{Config, Role};
 use crate::node::folder::Folders;
 use crate::node::read_only;
@@ -73,7 +74,7 @@ pub async fn from_index(
     mut out: Output,
 ) -> Result<()> {
     let folders = claim(config)?;
-    let node = read_only::open(config, super::serve::index_credentials(config).await?)?;
+    let node = read_only::open(config, index_credentials(config).await?)?;
     let gateway = node.gateway.clone();
     tokio::spawn(node.stay_awake());
     let recovery = gateway

@@ -7,26 +7,15 @@ use futures::TryStreamExt;
 use serde_json::json;
 use tarn_client::Client;
 use tarn_proto::limits;
-use tokio::io::AsyncReadExt;
 
+use super::input::read_secret;
 use super::output::Output;
 use crate::cli::SecretCommand;
-
-/// Standard input, as far as it takes to tell that it is longer than `limit`. What is secret comes this
-/// way, since other users can see a command line.
-pub async fn read_input(limit: usize) -> Result<Vec<u8>> {
-    let mut input = Vec::new();
-    tokio::io::stdin()
-        .take(limit as u64 + 1)
-        .read_to_end(&mut input)
-        .await?;
-    Ok(input)
-}
 
 pub async fn run(client: &Client, out: &mut Output, command: SecretCommand) -> Result<()> {
     match command {
         SecretCommand::Put { secret, readers } => {
-            let value = read_input(limits::SECRET_BYTES).await?;
+            let value = read_secret(limits::SECRET_BYTES).await?;
             client
                 .put_secret(&secret.scope, &secret.name, value, &readers)
                 .await?

@@ -1,13 +1,12 @@
 //! `tarn serve`: one node, in the foreground.
 
-use std::collections::BTreeMap;
 use std::io::Write;
 use std::os::unix::process::CommandExt;
 
 use anyhow::Result;
-use tokio::signal::unix::{SignalKind, signal};
 
-use super::tiers;
+use super::remotes::index_credentials;
+use super::signals::stop_signal;
 use crate::config::Config;
 use crate::node;
 
@@ -31,23 +30,4 @@ pub async fn run(config: Config, read_only: bool) -> Result<()> {
         }
         outcome => outcome,
     }
-}
-
-pub async fn index_credentials(config: &Config) -> Result<BTreeMap<String, String>> {
-    match &config.index.credentials_file {
-        file if file.as_os_str().is_empty() => Ok(BTreeMap::new()),
-        file => tiers::read_credentials(file).await,
-    }
-}
-
-/// Listens for SIGINT and SIGTERM from now on, and ends at the first.
-pub fn stop_signal() -> Result<impl Future<Output = ()>> {
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
-    Ok(async move {
-        tokio::select! {
-            _ = interrupt.recv() => {}
-            _ = terminate.recv() => {}
-        }
-    })
 }

@@ -1,5 +1,6 @@
 //! The commands that describe the cluster.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
@@ -21,6 +22,13 @@ const UNSETTLED: [&str; 6] = [
     "ExtentsUnderReplicated",
 ];
 
+pub fn rings_have_their_members(status: &ClusterStatus) -> bool {
+    status
+        .rings
+        .iter()
+        .all(|ring| BTreeSet::from_iter(&ring.voters) == BTreeSet::from_iter(&ring.wanted))
+}
+
 /// What there is to wait for.
 fn unsettled(status: &ClusterStatus) -> Option<&str> {
     match status
@@ -29,9 +37,7 @@ fn unsettled(status: &ClusterStatus) -> Option<&str> {
         .find(|problem| UNSETTLED.contains(&problem.name.as_str()))
     {
         Some(problem) => Some(&problem.text),
-        None if !super::admin::rings_have_their_members(status) => {
-            Some("The rings are changing members.")
-        }
+        None if !rings_have_their_members(status) => Some("The rings are changing members."),
         None if !status.extents.is_some_and(|counts| counts.current) => {
             Some("The extents are being counted.")
         }

@@ -14,7 +14,7 @@ use tarn_proto::text::Escaped;
 use tokio::net::TcpStream;
 
 use super::output::Output;
-use crate::node::folder;
+use crate::local;
 
 /// One that no AWS client knows, so that none falls back to the signatures of version 2.
 const REGION: &str = "tarn";
@@ -151,9 +151,9 @@ pub async fn hadoop_config(client: &Client, config: &Config, dir: &Path) -> Resu
             dir.join(name).display()
         );
     }
-    folder::replace_private(&dir.join("tarn.token"), &token.file(&services))?;
+    local::replace_private(&dir.join("tarn.token"), &token.file(&services))?;
     files
         .iter()
-        .try_for_each(|(name, content)| folder::replace(&dir.join(name), content))?;
+        .try_for_each(|(name, content)| local::replace(&dir.join(name), content))?;
     Ok(writeln!(std::io::stdout(), "{}", Escaped(shown))?)
 }

@@ -11,11 +11,12 @@ use futures::{TryStreamExt, stream};
 use indicatif::ProgressBar;
 use tarn_client::{BLOCK_BYTES, Client, CreateOptions, Error, ErrorKind, StagedFile};
 use tokio::fs::File;
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncSeekExt};
+use tokio::io::{AsyncReadExt, AsyncSeekExt};
 use tokio::sync::Semaphore;
 
-use super::edit::add_force;
-use super::{each, globs, output};
+use super::failures::{add_force, each, needs_recursive};
+use super::input::{is_stdin, open};
+use super::{globs, output};
 use crate::cli::Copy;
 
 const FILES_AT_ONCE: usize = 16;
@@ -72,10 +73,6 @@ pub async fn put(
     .await
 }
 
-fn is_stdin(local: &Path) -> bool {
-    local == Path::new("-")
-}
-
 fn target(source: &Path, destination: &str, into: bool, recursive: bool) -> Result<String> {
     ensure!(
         !(is_stdin(source) && into),
@@ -83,7 +80,7 @@ fn target(source: &Path, destination: &str, into: bool, recursive: bool) -> Resu
     );
     ensure!(
         recursive || is_stdin(source) || !source.is_dir(),
-        globs::needs_recursive(source.display())
+        needs_recursive(source.display())
     );
     // As with cp, "folder/." stands for what is in the folder.
     let contents = source.as_os_str().as_encoded_bytes().ends_with(b"/.");
@@ -212,17 +209,6 @@ fn split(length: u64) -> impl Iterator<Item = Range<u64>> {
         .div_ceil(PARTS_AT_ONCE as u64)
         .next_multiple_of(SMALLEST_PART);
     (0..length.div_ceil(size)).map(move |index| index * size..length.min((index + 1) * size))
-}
-
-pub async fn open(local: &Path) -> Result<Box<dyn AsyncRead + Unpin>> {
-    if is_stdin(local) {
-        return Ok(Box::new(tokio::io::stdin()));
-    }
-    Ok(Box::new(
-        File::open(local)
-            .await
-            .with_context(|| local.display().to_string())?,
-    ))
 }
 
 pub async fn append(

@@ -113,7 +113,7 @@ pub async fn run(
     config
         .gateway_address()
         .context("node.roles needs gateway")?;
-    let _lock = folder::lock(&config.node.dir)?;
+    let _lock = crate::local::lock(&config.node.dir)?;
     super::allow_many_files();
     tarn_proto::faults::watch(&config.node.dir);
     let node = open(&config, credentials)?;

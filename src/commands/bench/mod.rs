@@ -17,7 +17,7 @@ use crate::cli::Bench;
 const PERCENTILES: [f64; 3] = [0.5, 0.99, 0.999];
 
 pub async fn run(client: &Client, out: &mut Output, options: Bench) -> Result<()> {
-    let mut stop = std::pin::pin!(super::serve::stop_signal()?);
+    let mut stop = std::pin::pin!(super::signals::stop_signal()?);
     out.open_array("")?;
     for number in 1..=options.rounds {
         let round = Round::new(client, &options)?;

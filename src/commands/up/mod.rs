@@ -19,7 +19,7 @@ use self::plan::{Plan, PlannedNode};
 use super::credentials;
 use crate::cli::Up;
 use crate::config::Config;
-use crate::node::{self, folder};
+use crate::{local, node};
 
 const START_TIMEOUT: Duration = Duration::from_secs(120);
 /// On top of the time that a gateway gives its requests.
@@ -36,7 +36,7 @@ pub async fn up(options: Up, stop: impl Future<Output = ()>) -> Result<()> {
     if !plan.dir.exists() {
         plan.check_ports().await?;
     }
-    let _lock = folder::lock(&plan.dir)?;
+    let _lock = local::lock(&plan.dir)?;
     plan.check_ports().await?;
     plan.write()?;
 
@@ -133,7 +133,7 @@ async fn announce(plan: &Plan, running: Vec<&PlannedNode>) -> Result<()> {
                     "ring {} has no leader",
                     ring.id
                 ))),
-                None if !super::admin::rings_have_their_members(&status) => {
+                None if !super::status::rings_have_their_members(&status) => {
                     Err(Error::unavailable("the rings are changing members"))
                 }
                 None => match status.nodes.iter().find(|node| !node.unready.is_empty()) {

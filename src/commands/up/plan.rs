@@ -10,7 +10,7 @@ use toml::Table;
 use crate::cli::Up;
 use crate::commands::{certs, credentials};
 use crate::config::{Config, Role};
-use crate::node::{self, folder};
+use crate::{local, node};
 
 const FIRST_PORT: u16 = 7700;
 const PORTS_PER_NODE: u16 = 5;
@@ -135,8 +135,8 @@ impl Plan {
     pub fn write(&self) -> Result<()> {
         // Last to first, so that a folder whose first file exists is complete.
         for PlannedNode { file, table, .. } in self.nodes.iter().rev() {
-            let _unused = folder::lock(&file.with_file_name(""))?;
-            folder::write_settings(file, table)?;
+            let _unused = local::lock(&file.with_file_name(""))?;
+            local::write_settings(file, table)?;
         }
         let first = Config::load(&self.nodes[0].file)?;
         let key_file = &first.cluster.key_file;
@@ -164,7 +164,7 @@ impl Plan {
     ) -> Result<()> {
         let mut client = settings::read(&self.client_file()).unwrap_or_default();
         client.extend(settings);
-        folder::write_settings(&self.client_file(), &client)
+        local::write_settings(&self.client_file(), &client)
     }
 }
 
