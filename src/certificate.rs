@@ -1,4 +1,4 @@
-//! What the first certificate in a PEM file says. Each is `None` if there is none.
+//! What the first certificate in a PEM file says. Every answer is `None` if the file has no certificate.
 
 use std::net::IpAddr;
 use std::path::Path;
@@ -10,7 +10,7 @@ fn read<T>(file: &Path, pick: impl FnOnce(&X509Certificate) -> Option<T>) -> Opt
     pick(&pem.parse_x509().ok()?)
 }
 
-/// In milliseconds since the Unix epoch.
+/// When it expires, in milliseconds since the Unix epoch.
 pub fn expiry(file: &Path) -> Option<u64> {
     let seconds = read(file, |certificate| {
         Some(certificate.validity().not_after.timestamp())
@@ -23,13 +23,9 @@ pub fn names(file: &Path) -> Option<Vec<String>> {
     let text = |name: &GeneralName| match *name {
         GeneralName::DNSName(name) => Some(name.to_owned()),
         GeneralName::IPAddress(bytes) => {
-            let short = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
-            Some(
-                short
-                    .or(<[u8; 16]>::try_from(bytes).map(IpAddr::from))
-                    .ok()?
-                    .to_string(),
-            )
+            let v4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
+            let v6 = <[u8; 16]>::try_from(bytes).map(IpAddr::from);
+            Some(v4.or(v6).ok()?.to_string())
         }
         _ => None,
     };

@@ -19,33 +19,12 @@ use tarn_proto::text::Escaped;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// The failures were reported one by one already.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
+#[error("some paths failed")]
 struct Reported;
 
-impl std::fmt::Display for Reported {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        f.write_str("some paths failed")
-    }
-}
-
-impl std::error::Error for Reported {}
-
 fn main() -> ExitCode {
-    let cli = cli::Cli::parse();
-    let outcome = tokio::runtime::Builder::new_multi_thread()
-        // Without optimization, a change that spans rings comes near the default 2 MiB.
-        .thread_stack_size(8 << 20)
-        .enable_all()
-        .build()
-        .map_err(Into::into)
-        .and_then(|runtime| {
-            // Commands run on this thread, so waiting for a slow pipe never holds up a connection.
-            let outcome = runtime.block_on(commands::run(cli));
-            // A read of standard input cannot be cancelled.
-            runtime.shutdown_background();
-            outcome
-        });
-    match outcome {
+    match run(cli::Cli::parse()) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
@@ -55,6 +34,19 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn run(cli: cli::Cli) -> anyhow::Result<()> {
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        // Without optimization, a change that spans rings comes near the default 2 MiB.
+        .thread_stack_size(8 << 20)
+        .enable_all()
+        .build()?;
+    // Commands run on this thread, so waiting for a slow pipe never holds up a connection.
+    let outcome = runtime.block_on(commands::run(cli));
+    // A read of standard input cannot be cancelled.
+    runtime.shutdown_background();
+    outcome
 }
 
 fn is_closed_pipe(error: &anyhow::Error) -> bool {

@@ -10,7 +10,7 @@ use toml::Table;
 
 use super::certs;
 use crate::cli::Deploy;
-use crate::config::{Config, Role};
+use crate::config::{Config, Role, assign};
 use crate::local;
 
 const CONFIG: &str = "node.toml";
@@ -20,6 +20,8 @@ const SCRAPING: &str = include_str!("../../deploy/prometheus/prometheus.yml");
 const ALERTS: &str = include_str!("../../deploy/prometheus/alerts.yml");
 /// The nodes with the metadata role, and the replicas of an extent.
 const COPIES: usize = 3;
+const GATEWAY_PORT: u16 = 7700;
+const NODE_PORT: u16 = 7701;
 
 /// What the first nodes of a cluster start from.
 const FIRST: [&str; 5] = [
@@ -54,18 +56,24 @@ impl Host {
         &self.names[0]
     }
 
-    /// Where it listens on `port`, and where others find that.
-    fn addresses(&self, port: u16) -> [String; 2] {
+    /// Where it listens on `port`.
+    fn listen(&self, port: u16) -> String {
         match self.name().parse::<Ipv6Addr>() {
-            Ok(address) => [format!("[::]:{port}"), format!("[{address}]:{port}")],
-            Err(_) => [format!("0.0.0.0:{port}"), format!("{}:{port}", self.name())],
+            Ok(_) => format!("[::]:{port}"),
+            Err(_) => format!("0.0.0.0:{port}"),
+        }
+    }
+
+    /// Where others find its `port`.
+    fn address(&self, port: u16) -> String {
+        match self.name().parse::<Ipv6Addr>() {
+            Ok(address) => format!("[{address}]:{port}"),
+            Err(_) => format!("{}:{port}", self.name()),
         }
     }
 
     /// What sets it apart from the other nodes.
     fn identity(&self, keeps_metadata: bool) -> Vec<String> {
-        let [door, client_address] = self.addresses(7700);
-        let [listen, peer_address] = self.addresses(7701);
         let roles = if keeps_metadata {
             "metadata,storage,gateway"
         } else {
@@ -75,18 +83,12 @@ impl Host {
             format!("node.name={}", self.name()),
             format!("node.roles={roles}"),
             format!("node.rack={}", self.rack.as_deref().unwrap_or("default")),
-            format!("node.listen={listen}"),
-            format!("node.advertise={peer_address}"),
-            format!("gateway.listen={door}"),
-            format!("gateway.advertise={client_address}"),
+            format!("node.listen={}", self.listen(NODE_PORT)),
+            format!("node.advertise={}", self.address(NODE_PORT)),
+            format!("gateway.listen={}", self.listen(GATEWAY_PORT)),
+            format!("gateway.advertise={}", self.address(GATEWAY_PORT)),
         ]
     }
-}
-
-fn assign(table: &mut Table, assignments: impl IntoIterator<Item = impl AsRef<str>>) -> Result<()> {
-    let each = |assignment: &str| settings::assign::<Config>(table, assignment);
-    let assignments = Vec::from_iter(assignments);
-    Ok(assignments.iter().map(AsRef::as_ref).try_for_each(each)?)
 }
 
 fn existing(dir: &Path) -> Result<Nodes> {
@@ -101,6 +103,7 @@ fn existing(dir: &Path) -> Result<Nodes> {
     nodes.map(read).collect()
 }
 
+/// Unchecked, since the `table` may not be complete yet.
 fn view(table: &Table) -> Result<Config> {
     Ok(settings::interpret(table)?)
 }
@@ -117,22 +120,20 @@ fn plan(mut nodes: Nodes, hosts: &[Host], Deploy { remove, set, .. }: &Deploy) -
     if nodes.is_empty() {
         assign(&mut model, FIRST)?;
     }
-    // It defaults to the machine's own name.
-    model
-        .get_mut("node")
-        .and_then(|node| node.as_table_mut()?.remove("host"));
+    // A new node's host defaults to its machine's own name.
+    if let Some(node) = model.get_mut("node").and_then(toml::Value::as_table_mut) {
+        node.remove("host");
+    }
     let before = nodes.len();
     let mut seeds = view(&model)?.cluster.seeds;
-    // Unless someone has chosen a number, it grows with the cluster.
-    let replicas = Some(view(&model)?.extent.replicas).filter(|_| before > 0);
-    let replicas_follow = replicas.is_none_or(|replicas| replicas == before && before < COPIES);
+    // Unless someone has chosen the number of replicas, it grows with the cluster.
+    let replicas_follow = before == 0 || before < COPIES && view(&model)?.extent.replicas == before;
 
     for name in remove {
-        let gone = view(
-            &nodes
-                .remove(name)
-                .with_context(|| format!("{name}: there is no such host"))?,
-        )?;
+        let table = nodes
+            .remove(name)
+            .with_context(|| format!("{name}: there is no such host"))?;
+        let gone = view(&table)?;
         seeds.retain(|seed| seed != gone.peer_address());
     }
     for host in hosts {
@@ -146,7 +147,9 @@ fn plan(mut nodes: Nodes, hosts: &[Host], Deploy { remove, set, .. }: &Deploy) -
                 let table = nodes.entry(host.name().into()).or_insert(model.clone());
                 assign(table, host.identity(keeps_metadata))?;
                 // A lone seed that has lost its folder would found another cluster.
-                seeds.extend(keeps_metadata.then(|| host.addresses(7701)[1].clone()));
+                if keeps_metadata {
+                    seeds.push(host.address(NODE_PORT));
+                }
             }
         }
     }
@@ -155,30 +158,25 @@ fn plan(mut nodes: Nodes, hosts: &[Host], Deploy { remove, set, .. }: &Deploy) -
         "a cluster needs a host with the metadata role"
     );
     let mut shared = vec![format!("cluster.seeds={}", seeds.join(","))];
-    shared.extend(replicas_follow.then(|| {
-        format!(
-            "extent.replicas={}",
-            nodes.len().clamp(before.min(COPIES), COPIES)
-        )
-    }));
+    if replicas_follow {
+        let replicas = nodes.len().clamp(before.min(COPIES), COPIES);
+        shared.push(format!("extent.replicas={replicas}"));
+    }
     for table in nodes.values_mut() {
         assign(table, shared.iter().chain(set))?;
         // Prometheus finds every node at the same port.
         let config = view(table)?;
-        match (config.has(Role::Gateway), config.monitor.listen) {
-            (false, monitor) if monitor.is_empty() => {
-                assign(table, [format!("monitor.listen={}", config.gateway.listen)])?
-            }
-            (true, monitor) if monitor == config.gateway.listen => {
-                assign(table, ["monitor.listen="])?
-            }
-            _ => {}
+        let is_gateway = config.has(Role::Gateway);
+        if !is_gateway && config.monitor.listen.is_empty() {
+            assign(table, [format!("monitor.listen={}", config.gateway.listen)])?;
+        } else if is_gateway && config.monitor.listen == config.gateway.listen {
+            assign(table, ["monitor.listen="])?;
         }
     }
     Ok(nodes)
 }
 
-/// Where its metrics are.
+/// Where Prometheus finds the node's metrics.
 fn target(config: &Config) -> Option<String> {
     let (host, _) = config.peer_address().rsplit_once(':')?;
     let address = config.gateway_address().unwrap_or(&config.monitor.listen);
@@ -218,7 +216,7 @@ fn unit(config: &Config) -> Result<String> {
         // Disks may be mounted below the node's folder, so none is left out. One that is missing stops no node.
         lines += &format!("ReadWritePaths=-{shown}\n");
     }
-    // On a bare mount point it would start as a new node.
+    // On a bare mount point the node would start as a new node.
     let keys = config
         .has(Role::Metadata)
         .then(|| format!(" {}", config.keys.dir.display()));
@@ -244,15 +242,12 @@ pub fn run(options: &Deploy) -> Result<()> {
         .iter()
         .map(|host| Host::parse(host))
         .collect::<Result<Vec<_>>>()?;
+    let names = hosts
+        .iter()
+        .map(Host::name)
+        .chain(remove.iter().map(String::as_str));
     ensure!(
-        BTreeSet::from_iter(
-            hosts
-                .iter()
-                .map(Host::name)
-                .chain(remove.iter().map(String::as_str))
-        )
-        .len()
-            == hosts.len() + remove.len(),
+        BTreeSet::from_iter(names).len() == hosts.len() + remove.len(),
         "a host is named twice"
     );
     certs::check_life(*valid_for)?;

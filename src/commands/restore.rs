@@ -1,4 +1,7 @@
 //! Giving a stopped node the rings of a backup, or of the latest checkpoint in object storage.
+//!
+//! The new rings are built beside the present ones, so a restore that fails before they are whole leaves
+//! the node's rings as they were. One that is cut off later may leave it without rings, and can be run again.
 
 use std::fs;
 use std::io::{self, Write};
@@ -49,7 +52,8 @@ pub async fn from_folder(
     rebuild(
         config,
         claim(config)?,
-        (&manifest.cluster_name, manifest.cluster_id),
+        &manifest.cluster_name,
+        manifest.cluster_id,
         epoch,
         rows,
     )
@@ -95,7 +99,8 @@ pub async fn from_index(
     rebuild(
         config,
         folders,
-        (&config.cluster.name, cluster),
+        &config.cluster.name,
+        cluster,
         epoch.saturating_add(1).max(least_epoch),
         rows,
     )
@@ -142,7 +147,8 @@ fn claim(config: &Config) -> Result<Folders> {
 async fn rebuild<R: Iterator<Item = io::Result<Rows>>>(
     config: &Config,
     mut folders: Folders,
-    (name, cluster): (&str, u64),
+    name: &str,
+    cluster: u64,
     least_epoch: u32,
     rows: impl Fn(RingId) -> R,
 ) -> Result<()> {
@@ -160,7 +166,6 @@ async fn rebuild<R: Iterator<Item = io::Result<Rows>>>(
         "the cluster was restored {LAST_EPOCH} times, which is the limit"
     );
 
-    // Beside the present rings, which stay until the new ones are whole.
     let draft = tempfile::Builder::new()
         .prefix("rings-restoring-")
         .tempdir_in(&config.node.dir)?;
@@ -169,7 +174,9 @@ async fn rebuild<R: Iterator<Item = io::Result<Rows>>>(
     // The epoch first: a crash below then leaves a node without rings, not one with the old epoch's.
     folders.set_rings_aside()?;
     let identity = &mut folders.identity;
-    (identity.cluster_id, identity.epoch, identity.has_joined) = (Some(cluster), epoch, true);
+    identity.cluster_id = Some(cluster);
+    identity.epoch = epoch;
+    identity.has_joined = true;
     identity.restored = tarn_proto::now().max(identity.restored + 1);
     folders.save_identity()?;
     fs::rename(draft.keep(), folders.rings())?;

@@ -11,14 +11,21 @@ use super::{Config, Role, is_set};
 
 impl Config {
     pub(super) fn check(&self) -> Result<()> {
-        let Self {
-            cluster,
-            node,
-            extent,
-            writer,
-            ring,
-            ..
-        } = self;
+        self.check_node()?;
+        self.check_storage()?;
+        self.connect_from()?;
+        self.check_security()?;
+        self.check_tuning()?;
+        self.log
+            .level
+            .parse::<tracing::Level>()
+            .ok()
+            .context("log.level must be error, warn, info, debug or trace")?;
+        Ok(())
+    }
+
+    fn check_node(&self) -> Result<()> {
+        let Self { cluster, node, .. } = self;
         let names = [
             ("cluster.name", &cluster.name),
             ("node.name", &node.name),
@@ -56,6 +63,11 @@ impl Config {
                 "others cannot call {address}; set the advertise key beside it"
             );
         }
+        Ok(())
+    }
+
+    fn check_storage(&self) -> Result<()> {
+        let extent = &self.extent;
         ensure!(
             !self.disks()?.is_empty() || !self.has(Role::Storage),
             "the storage role needs storage.disks"
@@ -100,14 +112,75 @@ impl Config {
                 "{key} must be from 1s to 365d"
             );
         }
-        let (every, max_stale) = (self.index.every.0, self.index.max_stale.0);
+        let Span(every) = self.index.every;
+        let Span(max_stale) = self.index.max_stale;
         ensure!(
             every.is_zero() || every < max_stale && max_stale < self.remote.delete_after.0,
             "index.every must be 0 or less than index.max_stale, and that less than remote.delete_after"
         );
         self.tier()?;
-        self.connect_from()?;
-        self.check_security()?;
+        Ok(())
+    }
+
+    fn check_security(&self) -> Result<()> {
+        let Self {
+            cluster,
+            tls,
+            oidc,
+            keys,
+            ..
+        } = self;
+        let files = [&tls.ca_file, &tls.cert_file, &tls.key_file];
+        ensure!(
+            files.iter().all(|file| is_set(file) == self.has_tls()),
+            "tls.ca_file, tls.cert_file and tls.key_file go together"
+        );
+        let mut listeners = vec![("node.listen", &self.node.listen)];
+        if self.has(Role::Gateway) {
+            listeners.push(("gateway.listen", &self.gateway.listen));
+        }
+        if !self.monitor.listen.is_empty() {
+            listeners.push(("monitor.listen", &self.monitor.listen));
+        }
+        for (key, address) in listeners {
+            let is_local = || {
+                address
+                    .to_socket_addrs()
+                    .into_iter()
+                    .flatten()
+                    .all(transport::is_loopback)
+            };
+            ensure!(
+                self.has_tls() || tls.allow_plaintext || is_local(),
+                "{key}: {address} is beyond loopback; set up TLS with `tarn certs`, or set tls.allow_plaintext"
+            );
+        }
+        ensure!(
+            is_set(&cluster.key_file) && is_set(&keys.dir),
+            "cluster.key_file and keys.dir cannot be empty"
+        );
+        ensure!(
+            oidc.issuer.is_empty() == oidc.audience.is_empty(),
+            "oidc.issuer and oidc.audience go together"
+        );
+        Ok(())
+    }
+
+    fn check_tuning(&self) -> Result<()> {
+        let Self {
+            cluster,
+            writer,
+            ring,
+            ..
+        } = self;
+        ensure!(
+            self.gateway.max_memory.0 >= 80 << 20,
+            "gateway.max_memory must be at least 80MiB"
+        );
+        ensure!(
+            self.audit.max_size.0 >= 1 << 20,
+            "audit.max_size must be at least 1MiB"
+        );
         ensure!(
             self.scrub.rate.0 >= 1024 && self.scrub.every.0.as_secs() > 0,
             "scrub.rate must be at least 1KiB, and scrub.every at least 1s"
@@ -159,66 +232,6 @@ impl Config {
         ensure!(
             (1..=1_000_000_000).contains(&ring.snapshot_every),
             "ring.snapshot_every must be from 1 to 1000000000"
-        );
-        self.log
-            .level
-            .parse::<tracing::Level>()
-            .ok()
-            .context("log.level must be error, warn, info, debug or trace")?;
-        Ok(())
-    }
-
-    fn check_security(&self) -> Result<()> {
-        let Self {
-            cluster,
-            tls,
-            oidc,
-            keys,
-            ..
-        } = self;
-        let files = [&tls.ca_file, &tls.cert_file, &tls.key_file];
-        ensure!(
-            files.iter().all(|file| is_set(file) == self.has_tls()),
-            "tls.ca_file, tls.cert_file and tls.key_file go together"
-        );
-        let gateway = self
-            .has(Role::Gateway)
-            .then_some(("gateway.listen", &self.gateway.listen));
-        for (key, address) in [("node.listen", &self.node.listen)]
-            .into_iter()
-            .chain(gateway)
-            .chain(
-                Some(("monitor.listen", &self.monitor.listen))
-                    .filter(|(_, address)| !address.is_empty()),
-            )
-        {
-            let is_local = || {
-                address
-                    .to_socket_addrs()
-                    .into_iter()
-                    .flatten()
-                    .all(transport::is_loopback)
-            };
-            ensure!(
-                self.has_tls() || tls.allow_plaintext || is_local(),
-                "{key}: {address} is beyond loopback; set up TLS with `tarn certs`, or set tls.allow_plaintext"
-            );
-        }
-        ensure!(
-            is_set(&cluster.key_file) && is_set(&keys.dir),
-            "cluster.key_file and keys.dir cannot be empty"
-        );
-        ensure!(
-            oidc.issuer.is_empty() == oidc.audience.is_empty(),
-            "oidc.issuer and oidc.audience go together"
-        );
-        ensure!(
-            self.gateway.max_memory.0 >= 80 << 20,
-            "gateway.max_memory must be at least 80MiB"
-        );
-        ensure!(
-            self.audit.max_size.0 >= 1 << 20,
-            "audit.max_size must be at least 1MiB"
         );
         Ok(())
     }

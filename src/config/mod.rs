@@ -198,6 +198,17 @@ fn host_name() -> String {
         .into_owned()
 }
 
+/// Applies `assignments` of the form KEY=VALUE to the `table` of a node's file.
+pub fn assign(
+    table: &mut toml::Table,
+    assignments: impl IntoIterator<Item = impl AsRef<str>>,
+) -> Result<()> {
+    for assignment in assignments {
+        settings::assign::<Config>(table, assignment.as_ref())?;
+    }
+    Ok(())
+}
+
 impl Config {
     /// Reads and checks `file`. Relative paths start at the file's folder.
     pub fn load(file: &Path) -> Result<Self> {
@@ -207,9 +218,7 @@ impl Config {
     /// The same, with `assignments` of the form KEY=VALUE on top.
     pub fn load_with(file: &Path, assignments: &[String]) -> Result<Self> {
         let mut table = settings::read(file)?;
-        for assignment in assignments {
-            settings::assign::<Self>(&mut table, assignment)?;
-        }
+        assign(&mut table, assignments)?;
         let mut config = Self::from_table(&table).with_context(|| file.display().to_string())?;
         config.node.dir = std::path::absolute(file.with_file_name("").join(&config.node.dir))?;
         let Self {
@@ -246,6 +255,15 @@ impl Config {
 
     pub fn has(&self, role: Role) -> bool {
         self.node.roles.contains(&role)
+    }
+
+    /// A node that names none is its own.
+    pub fn seeds(&self) -> &[String] {
+        if self.cluster.seeds.is_empty() {
+            std::slice::from_ref(&self.node.listen)
+        } else {
+            &self.cluster.seeds
+        }
     }
 
     /// Where other nodes call this one.

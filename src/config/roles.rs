@@ -15,7 +15,22 @@ use tarn_proto::v1::{Remote, Tier};
 
 use super::{Config, Role, is_set};
 
+/// The longest pauses between a datanode's cleanings of transient files, and between counts of all extents.
+const CLEAN_EVERY: Duration = Duration::from_secs(60);
+const CENSUS_EVERY: Duration = Duration::from_secs(6 * 3600);
+
 impl Config {
+    /// Makes the file of the cluster key, unless it exists.
+    pub fn provide_cluster_key(&self) -> Result<()> {
+        let file = &self.cluster.key_file;
+        if file.exists() {
+            return Ok(());
+        }
+        Key::random()?
+            .write(file)
+            .with_context(|| file.display().to_string())
+    }
+
     pub fn cluster_key(&self) -> Result<Key> {
         let file = &self.cluster.key_file;
         Key::read(file).with_context(|| {
@@ -41,7 +56,7 @@ impl Config {
         })
     }
 
-    pub fn tier(&self) -> Result<Tier> {
+    pub(super) fn tier(&self) -> Result<Tier> {
         Tier::of_disk(&self.extent.tier).context("extent.tier")
     }
 
@@ -110,6 +125,9 @@ impl Config {
     }
 
     pub fn disks(&self) -> Result<Vec<DiskOptions>> {
+        if !self.has(Role::Storage) {
+            return Ok(Vec::new());
+        }
         let disk = |text: &String| {
             let (tier, folder) = text
                 .split_once(':')
@@ -120,22 +138,20 @@ impl Config {
                 reserve: self.storage.reserve.0,
             })
         };
-        let disks = self
-            .storage
+        self.storage
             .disks
             .iter()
-            .filter(|_| self.has(Role::Storage));
-        disks
             .map(disk)
             .collect::<Result<_>>()
             .context("storage.disks")
     }
 
-    pub fn connect_from(&self) -> Result<Option<std::net::IpAddr>> {
-        let text = Some(&self.node.connect_from).filter(|text| !text.is_empty());
-        text.map(|text| text.parse())
-            .transpose()
-            .context("node.connect_from")
+    pub(super) fn connect_from(&self) -> Result<Option<std::net::IpAddr>> {
+        let text = &self.node.connect_from;
+        if text.is_empty() {
+            return Ok(None);
+        }
+        text.parse().map(Some).context("node.connect_from")
     }
 
     pub fn datanode_options(&self) -> Result<tarn_datanode::Options> {
@@ -145,7 +161,7 @@ impl Config {
             segment_bytes: self.small.segment_size.0,
             scrub_rate: self.scrub.rate.0,
             scrub_every: self.scrub.every.0,
-            clean_every: self.transient.keep_succeeded.0.min(Duration::from_secs(60)),
+            clean_every: self.transient.keep_succeeded.0.min(CLEAN_EVERY),
             retention: self.gc.retention.0,
         })
     }
@@ -178,7 +194,7 @@ impl Config {
             lease_timeout: self.writer.lease_timeout.0,
             tail_idle: self.writer.tail_idle.0,
             dead_after: self.repair.dead_after.0,
-            census_every: self.scrub.every.0.min(Duration::from_secs(6 * 3600)),
+            census_every: self.scrub.every.0.min(CENSUS_EVERY),
             balance_every: self.balancer.every.0,
             size_gap: self.balancer.size_gap,
             load_gap: self.balancer.load_gap,

@@ -1,4 +1,8 @@
 //! A node's folders: who may use them, and whose they are.
+//!
+//! The node's own folder and each of its disks hold its identity. The own folder is written last, so after
+//! a crash the next start marks the disks again. Rings that cannot be trusted, because they are incomplete
+//! or from before a restore, are set aside and never deleted.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
@@ -16,6 +20,7 @@ use crate::local::{lock, replace};
 
 const IDENTITY: &str = "identity.toml";
 const MAP: &str = "cluster-map";
+const PID: &str = "pid";
 const RINGS: &str = "rings";
 
 /// Stands in the node's folder, and in each disk's. Ids are 63 bits, as TOML's integers are.
@@ -27,7 +32,7 @@ pub struct Identity {
     pub cluster_id: Option<u64>,
     /// How often the cluster has been restored.
     pub epoch: u32,
-    /// When it last was.
+    /// When it was last restored, in milliseconds since the Unix epoch.
     pub restored: u64,
     node_id: u64,
     /// On the node that founded the cluster: the first members of the rings.
@@ -55,11 +60,32 @@ impl Identity {
         if let Some(format) = table.get("format").and_then(toml::Value::as_integer) {
             version::require_format(&format!("{}: the folder", folder.display()), format)?;
         }
-        table
+        let identity = table
             .try_into()
             .ok()
-            .map(Some)
-            .with_context(|| format!("{}: is damaged", file.display()))
+            .with_context(|| format!("{}: is damaged", file.display()))?;
+        Ok(Some(identity))
+    }
+
+    /// Refuses a `disk` whose `owner` is someone else. A node that has lost its own folder takes its disks
+    /// back, and learns its cluster from them.
+    fn take_disk(&mut self, disk: &Path, owner: &Self) -> Result<()> {
+        self.cluster_id = self.cluster_id.or(owner.cluster_id);
+        if (owner.epoch, owner.restored) > (self.epoch, self.restored) {
+            self.epoch = owner.epoch;
+            self.restored = owner.restored;
+        }
+        ensure!(
+            owner.cluster_id == self.cluster_id && owner.cluster_name == self.cluster_name,
+            "{}: belongs to another cluster; check storage.disks",
+            disk.display()
+        );
+        ensure!(
+            owner.node_id == self.node_id || !self.has_joined,
+            "{}: belongs to another node; check storage.disks",
+            disk.display()
+        );
+        Ok(())
     }
 }
 
@@ -92,10 +118,10 @@ impl Folders {
             has_joined: false,
             has_rings: false,
         });
-        let name = identity.cluster_name.clone();
+        let name = &identity.cluster_name;
         let shown = root.display();
         ensure!(
-            name == config.cluster.name,
+            *name == config.cluster.name,
             "{shown}: belongs to another cluster, {name:?}; check node.dir and cluster.name"
         );
         ensure!(
@@ -115,22 +141,7 @@ impl Folders {
             }
             locks.push(lock(&disk)?);
             if let Some(owner) = Identity::read(&disk)? {
-                // A node that has lost its own folder takes its disks back, and learns its cluster from them.
-                identity.cluster_id = identity.cluster_id.or(owner.cluster_id);
-                (identity.epoch, identity.restored) =
-                    (identity.epoch, identity.restored).max((owner.epoch, owner.restored));
-                let same_cluster =
-                    (owner.cluster_id, &owner.cluster_name) == (identity.cluster_id, &name);
-                ensure!(
-                    same_cluster,
-                    "{}: belongs to another cluster; check storage.disks",
-                    disk.display()
-                );
-                ensure!(
-                    owner.node_id == identity.node_id || !identity.has_joined,
-                    "{}: belongs to another node; check storage.disks",
-                    disk.display()
-                );
+                identity.take_disk(&disk, &owner)?;
             }
             disks.push(disk);
         }
@@ -140,13 +151,13 @@ impl Folders {
             identity,
             _locks: locks,
         };
-        let stores =
-            ["log", "state"].map(|store| folders.rings().join(store).join("CURRENT").exists());
-        if folders.identity.has_rings && stores.contains(&false) {
+        let has_store = |store: &str| folders.rings().join(store).join("CURRENT").exists();
+        let is_complete = has_store("log") && has_store("state");
+        if folders.identity.has_rings && !is_complete {
             // A member that has forgotten its votes or its log could undo what it helped to commit.
             tracing::warn!("the rings' folder is incomplete; starting as a new node");
-            let identity = &mut folders.identity;
-            (identity.node_id, identity.has_joined) = (random_id(), false);
+            folders.identity.node_id = random_id();
+            folders.identity.has_joined = false;
             folders.set_rings_aside()?;
         } else if known.is_none_or(|known| known.epoch < folders.identity.epoch) {
             folders.set_rings_aside()?;
@@ -166,7 +177,8 @@ impl Folders {
         if self.root.join(MAP).exists() {
             fs::remove_file(self.root.join(MAP))?;
         }
-        (self.identity.has_rings, self.identity.founders) = (false, Vec::new());
+        self.identity.has_rings = false;
+        self.identity.founders.clear();
         Ok(File::open(&self.root)?.sync_all()?)
     }
 
@@ -208,12 +220,12 @@ impl Folders {
 
     pub fn write_pid(&self) -> Result<()> {
         replace(
-            &self.root.join("pid"),
+            &self.root.join(PID),
             format!("{}\n", std::process::id()).as_bytes(),
         )
     }
 
     pub fn remove_pid(&self) {
-        fs::remove_file(self.root.join("pid")).ok();
+        fs::remove_file(self.root.join(PID)).ok();
     }
 }

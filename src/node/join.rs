@@ -13,16 +13,11 @@ use tarn_proto::transport::Guard;
 use tarn_proto::wire::Greeting;
 use tarn_proto::{ErrorKind, version};
 
-use super::folder::{Folders, random_id};
+use super::folder::{Folders, Identity, random_id};
 use crate::config::Config;
 
-pub fn seeds(config: &Config) -> Vec<String> {
-    if config.cluster.seeds.is_empty() {
-        vec![config.node.listen.clone()]
-    } else {
-        config.cluster.seeds.clone()
-    }
-}
+const GREET_EVERY: Duration = Duration::from_millis(50);
+const LOG_EVERY: Duration = Duration::from_secs(5);
 
 /// What each seed answers, in order.
 pub async fn greet<'a>(
@@ -46,13 +41,13 @@ pub fn require_format(seed: &str, greeting: &Greeting) -> tarn_proto::Result<()>
 
 /// Learns the cluster's id and epoch, waiting for the seeds if the node has not joined before.
 pub async fn join(config: &Config, guard: &Guard, folders: &mut Folders) -> Result<ClusterId> {
-    let seeds = seeds(config);
+    let seeds = config.seeds();
     let dir = config.node.dir.display();
     let mut told = Instant::now();
     loop {
         let mut answers = Vec::new();
         let mut trouble = String::new();
-        for (seed, greeting) in greet(guard, &seeds).await {
+        for (seed, greeting) in greet(guard, seeds).await {
             match greeting {
                 Ok(greeting) => answers.push((seed, greeting)),
                 Err(error) if error.kind() == ErrorKind::Unauthenticated => bail!(
@@ -62,62 +57,31 @@ pub async fn join(config: &Config, guard: &Guard, folders: &mut Folders) -> Resu
             }
         }
         let mut is_vouched_for = folders.identity.has_joined;
-        for (seed, greeting) in answers
-            .iter()
-            .filter(|(_, greeting)| greeting.node != folders.identity.node())
-            .collect::<Vec<_>>()
-        {
-            let identity = &mut folders.identity;
-            let same_id = greeting
-                .cluster_id
-                .zip(identity.cluster_id)
-                .is_none_or(|(theirs, ours)| theirs == ours);
-            ensure!(
-                same_id && greeting.cluster_name == identity.cluster_name,
-                "{dir}: belongs to another cluster than the seed at {seed}; check node.dir and cluster.seeds"
-            );
-            require_format(seed, greeting)?;
-            identity.cluster_id = identity.cluster_id.or(greeting.cluster_id);
-            is_vouched_for |= greeting.cluster_id.is_some();
-            let is_newer = greeting.epoch.cmp(&identity.epoch);
-            ensure!(
-                greeting.cluster_id.is_none()
-                    || is_newer == greeting.restored.cmp(&identity.restored),
-                "{dir}: it and the seed at {seed} come from different restores; stop all nodes and restore again with --epoch {}",
-                greeting.epoch.max(identity.epoch) + 1
-            );
-            if is_newer.is_gt() {
-                tracing::info!("the cluster was restored from a backup; taking on its rings");
-                (identity.epoch, identity.restored) = (greeting.epoch, greeting.restored);
-                folders.set_rings_aside()?;
+        for (seed, greeting) in &answers {
+            if greeting.node != folders.identity.node() {
+                learn_from(config, folders, seed, greeting)?;
+                is_vouched_for |= greeting.cluster_id.is_some();
             }
         }
         let identity = &mut folders.identity;
-        if !is_vouched_for && answers.len() == seeds.len() && answers[0].1.node == identity.node() {
-            ensure!(
-                identity.cluster_id.is_none(),
-                "{dir}: its data belongs to another cluster, or to one that has lost its rings; check storage.disks, or restore a backup"
-            );
-            ensure!(
-                answers.iter().all(|(_, seed)| seed.metadata),
-                "every seed of a new cluster needs the metadata role"
-            );
-            identity.founders = answers.iter().map(|(_, seed)| seed.node.0).collect();
-            ensure!(
-                BTreeSet::from_iter(&identity.founders).len() == seeds.len(),
-                "cluster.seeds names one node twice"
-            );
-            (identity.cluster_id, is_vouched_for) = (Some(random_id()), true);
+        let is_first_of_all = answers.len() == seeds.len()
+            && answers
+                .first()
+                .is_some_and(|(_, first)| first.node == identity.node());
+        if !is_vouched_for && is_first_of_all {
+            found(config, identity, &answers)?;
+            is_vouched_for = true;
         }
-        if let Some(id) = identity.cluster_id.filter(|_| is_vouched_for) {
+        if is_vouched_for && let Some(id) = identity.cluster_id {
             identity.has_joined = true;
-            return folders.save_identity().map(|()| ClusterId {
+            folders.save_identity()?;
+            return Ok(ClusterId {
                 id,
                 epoch: folders.identity.epoch,
                 restored: folders.identity.restored,
             });
         }
-        if told.elapsed() > Duration::from_secs(5) {
+        if told.elapsed() > LOG_EVERY {
             tracing::info!(
                 "waiting for the seeds: {} of {} answer{trouble}",
                 answers.len(),
@@ -125,6 +89,61 @@ pub async fn join(config: &Config, guard: &Guard, folders: &mut Folders) -> Resu
             );
             told = Instant::now();
         }
-        tokio::time::sleep(Duration::from_millis(50)).await;
+        tokio::time::sleep(GREET_EVERY).await;
     }
+}
+
+/// Takes on the cluster id and the epoch of another seed, or refuses one that is of another cluster.
+fn learn_from(
+    config: &Config,
+    folders: &mut Folders,
+    seed: &str,
+    greeting: &Greeting,
+) -> Result<()> {
+    let dir = config.node.dir.display();
+    let identity = &mut folders.identity;
+    let same_id = greeting
+        .cluster_id
+        .zip(identity.cluster_id)
+        .is_none_or(|(theirs, ours)| theirs == ours);
+    ensure!(
+        same_id && greeting.cluster_name == identity.cluster_name,
+        "{dir}: belongs to another cluster than the seed at {seed}; check node.dir and cluster.seeds"
+    );
+    require_format(seed, greeting)?;
+    identity.cluster_id = identity.cluster_id.or(greeting.cluster_id);
+    let by_epoch = greeting.epoch.cmp(&identity.epoch);
+    let by_time = greeting.restored.cmp(&identity.restored);
+    ensure!(
+        greeting.cluster_id.is_none() || by_epoch == by_time,
+        "{dir}: it and the seed at {seed} come from different restores; stop all nodes and restore again with --epoch {}",
+        greeting.epoch.max(identity.epoch) + 1
+    );
+    if by_epoch.is_gt() {
+        tracing::info!("the cluster was restored from a backup; taking on its rings");
+        identity.epoch = greeting.epoch;
+        identity.restored = greeting.restored;
+        folders.set_rings_aside()?;
+    }
+    Ok(())
+}
+
+/// Gives `identity` a new cluster, whose rings start on all the `seeds`.
+fn found(config: &Config, identity: &mut Identity, seeds: &[(&str, Greeting)]) -> Result<()> {
+    ensure!(
+        identity.cluster_id.is_none(),
+        "{}: its data belongs to another cluster, or to one that has lost its rings; check storage.disks, or restore a backup",
+        config.node.dir.display()
+    );
+    ensure!(
+        seeds.iter().all(|(_, seed)| seed.metadata),
+        "every seed of a new cluster needs the metadata role"
+    );
+    identity.founders = seeds.iter().map(|(_, seed)| seed.node.0).collect();
+    ensure!(
+        BTreeSet::from_iter(&identity.founders).len() == seeds.len(),
+        "cluster.seeds names one node twice"
+    );
+    identity.cluster_id = Some(random_id());
+    Ok(())
 }

@@ -35,22 +35,7 @@ impl Node {
             let map = self.peers.map();
             let misses_one = map.present().any(|node| node.metadata && is_away(node));
             if lost || misses_one && rand::random_ratio(1, 4) {
-                for (address, greeting) in
-                    join::greet(&self.guard, &join::seeds(&self.config)).await
-                {
-                    let Ok(greeting) = greeting else { continue };
-                    let cluster = self.peers.cluster();
-                    let restored = greeting.cluster_id == Some(cluster.id)
-                        && greeting.restored > cluster.restored;
-                    ensure!(!restored, Restored);
-                    // Stopping would let one stray node bring the others down. No call passes between the two.
-                    if let Err(error) = join::require_format(address, &greeting)
-                        && strangers.insert(greeting.node)
-                    {
-                        tracing::warn!(%error, "cannot work with a seed");
-                    }
-                    self.peers.set_address(greeting.node, address);
-                }
+                self.greet_seeds(&mut strangers).await?;
             }
             let outcome = transport::within(transport::SILENCE * 2, self.heartbeat()).await;
             lost = outcome.is_err();
@@ -87,6 +72,25 @@ impl Node {
         }
     }
 
+    /// Learns where the seeds are, and of a restore. `strangers` are those that the log has warned of.
+    async fn greet_seeds(&self, strangers: &mut HashSet<NodeId>) -> Result<()> {
+        for (address, greeting) in join::greet(&self.guard, self.config.seeds()).await {
+            let Ok(greeting) = greeting else { continue };
+            let cluster = self.peers.cluster();
+            let restored =
+                greeting.cluster_id == Some(cluster.id) && greeting.restored > cluster.restored;
+            ensure!(!restored, Restored);
+            // Stopping would let one stray node bring the others down. No call passes between the two.
+            if let Err(error) = join::require_format(address, &greeting)
+                && strangers.insert(greeting.node)
+            {
+                tracing::warn!(%error, "cannot work with a seed");
+            }
+            self.peers.set_address(greeting.node, address);
+        }
+        Ok(())
+    }
+
     /// Returns the map if it has changed.
     async fn heartbeat(&self) -> tarn_proto::Result<Option<ClusterMap>> {
         let map = self.peers.map();
@@ -102,17 +106,11 @@ impl Node {
                 .call(RingId::CLUSTER, &RegisterNode { node: me })
                 .await?;
         }
-        Ok(self
-            .rings
-            .call(
-                RingId::CLUSTER,
-                &Heartbeat {
-                    node: self.peers.me(),
-                    map_version: map.version,
-                },
-            )
-            .await?
-            .map)
+        let heartbeat = Heartbeat {
+            node: self.peers.me(),
+            map_version: map.version,
+        };
+        Ok(self.rings.call(RingId::CLUSTER, &heartbeat).await?.map)
     }
 
     pub(super) async fn adopt(&self, map: ClusterMap) -> Result<()> {

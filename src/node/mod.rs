@@ -55,15 +55,10 @@ pub async fn run(
     allow_many_files();
     tarn_proto::faults::watch(&config.node.dir);
     let mut folders = Folders::claim(&config)?;
-    if !config.cluster.key_file.exists()
-        && join::seeds(&config)
-            .iter()
-            .all(|seed| [&config.node.listen, config.peer_address()].contains(&seed.as_str()))
-    {
-        // Nobody else needs it yet.
-        Key::random()?
-            .write(&config.cluster.key_file)
-            .with_context(|| config.cluster.key_file.display().to_string())?;
+    let is_own = |seed: &String| *seed == config.node.listen || seed == config.peer_address();
+    if config.seeds().iter().all(is_own) {
+        // No other seed has a key that this one would have to match.
+        config.provide_cluster_key()?;
     }
     let guard = config.guard()?;
     let cluster_key = config.cluster_key()?;
@@ -143,39 +138,26 @@ impl Node {
         let peers = Peers::new(folders.identity.node(), cluster, guard.clone());
         let rings = Rings::new(peers.clone());
         let mut routes = Routes::default();
-        let (mut metaserver, mut datanode, mut gateway) = (None, None, None);
+        let mut metaserver = None;
         if config.has(Role::Metadata) {
-            let opened = Metaserver::open(
-                &folders.rings(),
-                config.metaserver_options(cluster_key.clone()),
-                peers.clone(),
-                rings.clone(),
-            );
-            metaserver
-                .insert(opened.with_context(|| folders.rings().display().to_string())?)
-                .add_routes(&mut routes);
+            let options = config.metaserver_options(cluster_key.clone());
+            let opened = Metaserver::open(&folders.rings(), options, peers.clone(), rings.clone())
+                .with_context(|| folders.rings().display().to_string())?;
+            metaserver.insert(opened).add_routes(&mut routes);
             std::fs::File::open(folders.rings())?.sync_all()?;
             folders.identity.has_rings = true;
             folders.save_identity()?;
         }
+        let mut datanode = None;
         if config.has(Role::Storage) {
-            datanode
-                .insert(Datanode::open(
-                    config.datanode_options()?,
-                    peers.clone(),
-                    rings.clone(),
-                ))
-                .add_routes(&mut routes);
+            let opened = Datanode::open(config.datanode_options()?, peers.clone(), rings.clone());
+            datanode.insert(opened).add_routes(&mut routes);
         }
+        let mut gateway = None;
         if config.has(Role::Gateway) {
-            gateway
-                .insert(Gateway::new(
-                    config.gateway_options(cluster_key)?,
-                    peers.clone(),
-                    rings.clone(),
-                    None,
-                )?)
-                .add_routes(&mut routes);
+            let options = config.gateway_options(cluster_key)?;
+            let opened = Gateway::new(options, peers.clone(), rings.clone(), None)?;
+            gateway.insert(opened).add_routes(&mut routes);
         }
         let node = Arc::new(Self {
             gateway,

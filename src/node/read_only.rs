@@ -16,6 +16,8 @@ use tokio::sync::Mutex;
 use super::{Servers, folder, report, tell_time};
 use crate::config::Config;
 
+const AWAKE_EVERY: Duration = Duration::from_secs(5);
+
 pub struct ReadOnly {
     pub gateway: Arc<Gateway>,
     config: Config,
@@ -27,7 +29,7 @@ impl ReadOnly {
     /// This must be running for as long as the gateway is used.
     pub async fn stay_awake(self: Arc<Self>) -> anyhow::Error {
         loop {
-            tokio::time::sleep(Duration::from_secs(5)).await;
+            tokio::time::sleep(AWAKE_EVERY).await;
             if let Err(error) = self.peers.stay_awake() {
                 return error.into();
             }
@@ -44,7 +46,7 @@ impl ReadOnly {
 
 pub fn open(config: &Config, credentials: BTreeMap<String, String>) -> Result<Arc<ReadOnly>> {
     let mirror = Mirror::new(config.mirror_options(credentials)).context("index.url")?;
-    // It needs none of the cluster's, but with one its handles outlast a restart.
+    // Any key will do, but with one from a file the gateway's handles outlast a restart.
     let cluster_key = if config.cluster.key_file.exists() {
         config.cluster_key()?
     } else {
@@ -57,14 +59,11 @@ pub fn open(config: &Config, credentials: BTreeMap<String, String>) -> Result<Ar
         restored: 0,
     };
     let peers = Peers::new(NodeId(folder::random_id()), cluster, config.guard()?);
-    let name = config.node.name.clone();
-    let host = config.node.host.clone();
-    let rack = config.node.rack.clone();
     let me = Node {
         id: peers.me(),
-        name,
-        host,
-        rack,
+        name: config.node.name.clone(),
+        host: config.node.host.clone(),
+        rack: config.node.rack.clone(),
         metadata: true,
         gateway: config.gateway_address().map(Into::into),
         up: true,

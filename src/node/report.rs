@@ -19,7 +19,9 @@ pub fn basics(config: &Config, gateway: Option<&Gateway>) -> NodeReport {
         activity: metrics::activity(),
         ..NodeReport::default()
     };
-    gateway.inspect(|gateway| gateway.add_findings(&mut report));
+    if let Some(gateway) = gateway {
+        gateway.add_findings(&mut report);
+    }
     report
 }
 

@@ -9,7 +9,7 @@ use tokio::task::JoinSet;
 
 use crate::config::{Config, Role};
 
-/// They stop when this is dropped.
+/// A node's servers, which stop when this is dropped.
 #[derive(Default)]
 pub struct Servers {
     pub site: Arc<Site>,
@@ -17,7 +17,7 @@ pub struct Servers {
 }
 
 impl Servers {
-    /// Starts those for clients and monitors, which can tell at once that the node is alive.
+    /// Starts the servers for clients and monitors, which can tell at once that the node is alive.
     pub async fn start(config: &Config) -> Result<Self> {
         let mut servers = Self::default();
         let site = servers.site.clone();

@@ -11,7 +11,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use futures::future::{join_all, select_all};
 use rustix::process::{Pid, Signal, kill_process};
-use tarn_client::{Client, Error, NodeState};
+use tarn_client::{Client, ClusterStatus, Error, NodeState};
 use tarn_proto::{ErrorKind, token, transport};
 use tokio::process::{Child, Command};
 
@@ -44,10 +44,8 @@ pub async fn up(options: Up, stop: impl Future<Output = ()>) -> Result<()> {
         let config = Config::load(&only.file)?;
         crate::log::start(&config)?;
         let announce = async {
-            announce(&plan, vec![only])
-                .await
-                .map(|()| std::future::pending())?
-                .await
+            announce(&plan, vec![only]).await?;
+            std::future::pending().await
         };
         return tokio::select! {
             result = node::run(config, || {}, stop) => result,
@@ -101,9 +99,7 @@ async fn next_to_end(nodes: &mut Vec<Process>) -> Process {
     if nodes.is_empty() {
         return std::future::pending().await;
     }
-    let index = select_all(nodes.iter_mut().map(|node| Box::pin(node.child.wait())))
-        .await
-        .1;
+    let (_, index, _) = select_all(nodes.iter_mut().map(|node| Box::pin(node.child.wait()))).await;
     nodes.remove(index)
 }
 
@@ -119,31 +115,7 @@ async fn announce(plan: &Plan, running: Vec<&PlannedNode>) -> Result<()> {
         let founder = credentials::founder(gateway)?.retry_for(Duration::ZERO);
         let check = || async {
             let client = Client::connect(founder.clone()).await?;
-            let status = client.status().await?;
-            let up = status
-                .nodes
-                .iter()
-                .filter(|node| node.state() != NodeState::Down)
-                .count();
-            match status.rings.iter().find(|ring| ring.leader.is_empty()) {
-                _ if up < running.len() => {
-                    Err(Error::unavailable(format!("only {up} nodes are up")))
-                }
-                Some(ring) => Err(Error::unavailable(format!(
-                    "ring {} has no leader",
-                    ring.id
-                ))),
-                None if !super::status::rings_have_their_members(&status) => {
-                    Err(Error::unavailable("the rings are changing members"))
-                }
-                None => match status.nodes.iter().find(|node| !node.unready.is_empty()) {
-                    Some(node) => Err(Error::unavailable(format!(
-                        "{}: {}",
-                        node.name, node.unready
-                    ))),
-                    None => Ok(()),
-                },
-            }
+            require_ready(&client.status().await?, running.len())
         };
         transport::retry(START_TIMEOUT, check)
             .await
@@ -171,6 +143,26 @@ async fn announce(plan: &Plan, running: Vec<&PlannedNode>) -> Result<()> {
         ));
     }
     Ok(())
+}
+
+fn require_ready(status: &ClusterStatus, running: usize) -> tarn_client::Result<()> {
+    let up = status
+        .nodes
+        .iter()
+        .filter(|node| node.state() != NodeState::Down)
+        .count();
+    let obstacle = if up < running {
+        format!("only {up} nodes are up")
+    } else if let Some(ring) = status.rings.iter().find(|ring| ring.leader.is_empty()) {
+        format!("ring {} has no leader", ring.id)
+    } else if !super::status::rings_have_their_members(status) {
+        "the rings are changing members".into()
+    } else if let Some(node) = status.nodes.iter().find(|node| !node.unready.is_empty()) {
+        format!("{}: {}", node.name, node.unready)
+    } else {
+        return Ok(());
+    };
+    Err(Error::unavailable(obstacle))
 }
 
 /// Gives the client's file an administrator's token, unless the one that it has is good.

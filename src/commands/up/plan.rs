@@ -3,18 +3,20 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use tarn_proto::keys::Key;
 use tarn_proto::settings;
 use toml::Table;
 
 use crate::cli::Up;
 use crate::commands::{certs, credentials};
-use crate::config::{Config, Role};
+use crate::config::{Config, Role, assign};
 use crate::{local, node};
 
 const FIRST_PORT: u16 = 7700;
 const PORTS_PER_NODE: u16 = 5;
+/// How many ports a cluster may use, from its first.
+const PORTS: u16 = 200;
 const RING_MEMBERS: u16 = 3;
+const REPLICAS: u16 = 3;
 
 /// A cluster's nodes, checked but not yet written.
 pub struct Plan {
@@ -51,26 +53,23 @@ impl Plan {
         let old_port = first
             .as_ref()
             .and_then(|first| first.gateway.listen.rsplit(':').next()?.parse().ok())
-            .filter(|port| *port <= u16::MAX - 199);
+            .filter(|port| *port <= u16::MAX - (PORTS - 1));
         let default_replicas =
-            first.is_none_or(|first| first.extent.replicas == usize::from(existing.min(3)));
+            first.is_none_or(|first| first.extent.replicas == usize::from(existing.min(REPLICAS)));
         let plan_node = |number: u16| {
             let file = config_file(&dir, number);
-            // A node that joins starts from the settings of the first.
-            let mut table = match existing {
-                0 => Table::new(),
-                _ => settings::read(&config_file(
-                    &dir,
-                    if number > existing { 1 } else { number },
-                ))?,
-            };
-            let mut assignments = if number > existing {
-                identity(number)
+            let is_new = number > existing;
+            let mut table = if existing == 0 {
+                Table::new()
+            } else if is_new {
+                // A node that joins starts from the settings of the first.
+                settings::read(&config_file(&dir, 1))?
             } else {
-                Vec::new()
+                settings::read(&file)?
             };
+            let mut assignments = if is_new { identity(number) } else { Vec::new() };
             if count > existing && default_replicas {
-                assignments.push(format!("extent.replicas={}", count.min(3)));
+                assignments.push(format!("extent.replicas={}", count.min(REPLICAS)));
             }
             if count > existing || options.port.is_some() {
                 assignments.extend(addresses(
@@ -89,9 +88,7 @@ impl Plan {
                     .map(|key| format!("tls.{key}")),
                 );
             }
-            for assignment in assignments.iter().chain(&options.set) {
-                settings::assign::<Config>(&mut table, assignment)?;
-            }
+            assign(&mut table, assignments.iter().chain(&options.set))?;
             let config = Config::from_table(&table);
             let config = if existing == 0 {
                 config?
@@ -135,17 +132,12 @@ impl Plan {
     pub fn write(&self) -> Result<()> {
         // Last to first, so that a folder whose first file exists is complete.
         for PlannedNode { file, table, .. } in self.nodes.iter().rev() {
-            let _unused = local::lock(&file.with_file_name(""))?;
+            let _lock = local::lock(&file.with_file_name(""))?;
             local::write_settings(file, table)?;
         }
         let first = Config::load(&self.nodes[0].file)?;
-        let key_file = &first.cluster.key_file;
+        first.provide_cluster_key()?;
         let tls = self.dir.join("tls");
-        if !key_file.exists() {
-            Key::random()?
-                .write(key_file)
-                .with_context(|| key_file.display().to_string())?;
-        }
         if self.tls && !first.tls.cert_file.exists() {
             tarn_proto::folders::create_durably(&tls)?;
             certs::issue(
