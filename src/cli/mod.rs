@@ -14,6 +14,7 @@ use tarn_proto::text::{parse_duration, parse_size};
 
 pub use self::admin::*;
 pub use self::bench::*;
+use self::security::parse_mode;
 pub use self::security::*;
 pub use self::tiers::*;
 
@@ -357,11 +358,10 @@ pub enum ClientCommand {
 pub struct Expiry(pub Option<Duration>);
 
 fn parse_expiry(text: &str) -> tarn_proto::Result<Expiry> {
-    Ok(Expiry(
-        (text != "never")
-            .then(|| parse_duration(text))
-            .transpose()?,
-    ))
+    if text == "never" {
+        return Ok(Expiry(None));
+    }
+    Ok(Expiry(Some(parse_duration(text)?)))
 }
 
 #[derive(Args, Clone, Copy)]

@@ -7,7 +7,7 @@ use clap::{ArgGroup, Args, Subcommand, ValueHint};
 use tarn_client::{Acl, Role};
 use tarn_proto::text::{parse_duration, parse_size};
 
-pub fn parse_mode(text: &str) -> Result<u32, &'static str> {
+pub(super) fn parse_mode(text: &str) -> Result<u32, &'static str> {
     u32::from_str_radix(text, 8).map_err(|_| "a mode is octal, such as 750")
 }
 

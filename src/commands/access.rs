@@ -1,8 +1,9 @@
 //! `chmod`, `chown`, `getfacl` and `setfacl`.
 
+use std::cell::RefCell;
+
 use anyhow::{Result, anyhow, ensure};
 use futures::{StreamExt, TryStreamExt, stream};
-use indicatif::{ProgressBar, ProgressFinish};
 use serde_json::json;
 use tarn_client::{Access, AccessChange, Acl, AclEntry, AclKind, Client, Entry};
 use tarn_proto::access::letters;
@@ -10,7 +11,7 @@ use tarn_proto::text::Escaped;
 
 use super::failures::each;
 use super::globs;
-use super::output::Output;
+use super::output::{Output, spinner};
 use super::signals::stop_signal;
 use crate::cli::{AccessCommand, Setfacl, Targets};
 
@@ -19,14 +20,7 @@ pub fn access_of(entry: &Entry) -> Access {
 }
 
 pub async fn run(client: &Client, out: &mut Output, command: AccessCommand) -> Result<()> {
-    let (
-        change,
-        Targets {
-            recursive,
-            resume,
-            paths,
-        },
-    ) = match command {
+    let (change, targets) = match command {
         AccessCommand::Getfacl { recursive, paths } => {
             return getfacl(client, out, paths, recursive).await;
         }
@@ -37,6 +31,11 @@ pub async fn run(client: &Client, out: &mut Output, command: AccessCommand) -> R
         }
         AccessCommand::Setfacl(options) => (acl_change(&options), options.targets),
     };
+    let Targets {
+        recursive,
+        resume,
+        paths,
+    } = targets;
     let (several, paths) = globs::expand_counted(client, paths).await;
     ensure!(resume.is_none() || !several, "--resume is for one path");
     let change = &change;
@@ -47,7 +46,7 @@ pub async fn run(client: &Client, out: &mut Output, command: AccessCommand) -> R
         )
         .await;
     }
-    let reached = std::cell::RefCell::new(None);
+    let reached = RefCell::new(None);
     let changes =
         paths.and_then(async |path| change_tree(client, &path, change, resume, &reached).await);
     let outcome = tokio::select! {
@@ -92,9 +91,9 @@ async fn change_tree(
     top: &str,
     change: &AccessChange,
     resume: Option<&str>,
-    reached: &std::cell::RefCell<Option<(String, String)>>,
+    reached: &RefCell<Option<(String, String)>>,
 ) -> Result<()> {
-    let spinner = ProgressBar::new_spinner().with_finish(ProgressFinish::AndClear);
+    let spinner = spinner();
     let total = client
         .set_access_below(top, change, resume, |progress| {
             spinner.set_message(format!(
@@ -107,10 +106,9 @@ async fn change_tree(
         .await?;
     reached.take();
     drop(spinner);
-    total
-        .failures
-        .iter()
-        .for_each(|failure| crate::tell(failure));
+    for failure in &total.failures {
+        crate::tell(failure);
+    }
     ensure!(
         total.failed == 0,
         "{top}: {} of {} entries were not changed or could not be listed",
@@ -130,8 +128,9 @@ async fn getfacl(
     let mut is_open = false;
     while let Some(path) = paths.try_next().await? {
         let top = client.stat(&path).await?;
-        if (several || recursive) && !std::mem::replace(&mut is_open, true) {
+        if (several || recursive) && !is_open {
             out.open_array("")?;
+            is_open = true;
         }
         let below = (recursive && top.is_folder()).then(|| globs::walk(client, &path));
         let mut entries = stream::iter([Ok(top)]).chain(stream::iter(below).flatten());

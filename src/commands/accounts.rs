@@ -191,21 +191,10 @@ async fn audit(client: &Client, out: &mut Output, since: Option<Duration>) -> Re
     out.open_array("")?;
     while let Some(line) = lines.try_next().await? {
         match line {
-            AuditLine::Json(line) => {
-                // JSON leaves these as they are, and a terminal obeys them.
-                let safe = || {
-                    line.chars()
-                        .map(|c| {
-                            if tarn_proto::text::is_steering(c) {
-                                format!("\\u{:04x}", u32::from(c))
-                            } else {
-                                c.into()
-                            }
-                        })
-                        .collect()
-                };
-                out.item(|| serde_json::from_str(&line).unwrap_or_default(), safe)?
-            }
+            AuditLine::Json(line) => out.item(
+                || serde_json::from_str(&line).unwrap_or_default(),
+                || escape_steering(&line),
+            )?,
             AuditLine::Unreachable(gateway) => unreachable.push(gateway),
             _ => {}
         }
@@ -217,4 +206,17 @@ async fn audit(client: &Client, out: &mut Output, since: Option<Duration>) -> Re
         unreachable.join(" and of ")
     );
     Ok(())
+}
+
+/// JSON leaves some characters as they are that a terminal would obey.
+fn escape_steering(json: &str) -> String {
+    let mut safe = String::new();
+    for c in json.chars() {
+        if tarn_proto::text::is_steering(c) {
+            safe += &format!("\\u{:04x}", u32::from(c));
+        } else {
+            safe.push(c);
+        }
+    }
+    safe
 }

@@ -1,7 +1,5 @@
 //! `tarn admin`: changes to the cluster, and watching them happen.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use serde_json::json;
 use tarn_client::{Client, ClusterStatus};
@@ -100,7 +98,7 @@ async fn follow(
             jobs().map(|job| job.remaining).sum::<u64>(),
             trouble.unwrap_or_default()
         ));
-        tokio::time::sleep(Duration::from_millis(250)).await;
+        tokio::time::sleep(status::POLL).await;
     }
     Ok(())
 }

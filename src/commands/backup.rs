@@ -1,7 +1,8 @@
-//! Backups of the metadata in a local folder.
+//! `tarn admin backup`: backups of the metadata in a local folder.
 //!
 //! The folder holds runs of rows, each named by its hash, and a manifest for each backup that lists its
-//! runs. A run that an earlier backup has is not written again, and the manifest is written last.
+//! runs. A run that an earlier backup has is not written again, and the manifest is written last,
+//! so a backup that is cut off leaves only runs, which the next one can use.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -10,16 +11,16 @@ use std::{fs, io};
 
 use anyhow::{Context, Result};
 use futures::TryStreamExt;
-use tarn_proto::version;
-
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tarn_client::Client;
+use tarn_proto::version;
 
 use super::output::{Output, table, time};
-
 use crate::local;
+
+const RUNS: &str = "runs";
 
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
@@ -35,14 +36,11 @@ pub struct Manifest {
 }
 
 fn hash(run: &[u8]) -> String {
-    Sha256::digest(run)
-        .iter()
-        .map(|byte| format!("{byte:02x}"))
-        .collect()
+    format!("{:x}", Sha256::digest(run))
 }
 
 pub fn read_run(dir: &Path, name: &str) -> io::Result<Vec<u8>> {
-    let file = dir.join("runs").join(name);
+    let file = dir.join(RUNS).join(name);
     let run = fs::read(&file).ok().filter(|run| hash(run) == name);
     run.ok_or_else(|| io::Error::other(format!("{}: is missing or damaged", file.display())))
 }
@@ -54,7 +52,7 @@ pub async fn create(
     full: bool,
     keep: Duration,
 ) -> Result<()> {
-    let _lock = local::lock(&dir.join("runs"))?;
+    let _lock = local::lock(&dir.join(RUNS))?;
     let (header, mut runs) = client.admin().backup(keep).await?;
     let backup = header.backup.unwrap_or_default();
     let mut manifest = Manifest {
@@ -67,12 +65,13 @@ pub async fn create(
         epoch: header.epoch,
         rings: BTreeMap::new(),
     };
-    let (mut bytes, mut written) = (0, 0);
+    let mut bytes = 0;
+    let mut written = 0;
     let write = async {
         while let Some(run) = runs.try_next().await? {
             let name = hash(&run.rows);
             if full || read_run(dir, &name).is_err() {
-                local::replace(&dir.join("runs").join(&name), &run.rows)?;
+                local::replace(&dir.join(RUNS).join(&name), &run.rows)?;
                 written += run.rows.len();
             }
             bytes += run.rows.len();
@@ -117,6 +116,7 @@ pub async fn list(client: &Client, out: &mut Output) -> Result<()> {
     )?)
 }
 
+/// The manifest of the backup with this `id`, or of the latest.
 pub fn find(dir: &Path, id: Option<u64>) -> Result<Manifest> {
     let files = fs::read_dir(dir).with_context(|| dir.display().to_string())?;
     let is_wanted = |file: &PathBuf| {

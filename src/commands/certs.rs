@@ -16,7 +16,7 @@ use crate::cli::Certs;
 use crate::local;
 use crate::node::folder::random_id;
 
-/// Of the authority, and so the longest of any certificate.
+/// The authority's life, and so the longest of any certificate.
 pub const LONGEST_LIFE: Duration = Duration::from_secs(3650 * 86_400);
 
 pub fn run(

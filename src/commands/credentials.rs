@@ -10,24 +10,20 @@ use toml::Table;
 
 use crate::config::Config;
 
-const START: Duration = Duration::from_secs(30);
-/// A client tries all that it is told of when it connects.
+const START_TIMEOUT: Duration = Duration::from_secs(30);
+/// The most that a client.toml names, since a client tries them all when it connects.
 const GATEWAYS: usize = 16;
 
 /// What a client needs, besides a token, to reach `gateways` that are set up as `node` is.
 pub fn client_settings(node: &Config, gateways: Vec<&str>) -> Table {
     let mut table = Table::from_iter([("gateways".into(), gateways.into())]);
-    table.extend(node.has_tls().then(|| {
-        (
-            "ca_file".into(),
-            node.tls.ca_file.to_string_lossy().as_ref().into(),
-        )
-    }));
-    table.extend(
-        node.tls
-            .allow_plaintext
-            .then(|| ("allow_plaintext".into(), true.into())),
-    );
+    if node.has_tls() {
+        let file = node.tls.ca_file.to_string_lossy();
+        table.insert("ca_file".into(), file.as_ref().into());
+    }
+    if node.tls.allow_plaintext {
+        table.insert("allow_plaintext".into(), true.into());
+    }
     table
 }
 
@@ -51,10 +47,10 @@ pub async fn issue(node: &Config, life: Duration) -> Result<String> {
         .await?)
 }
 
-/// Waits for a cluster that is starting.
+/// Prints a client.toml. It waits for a cluster that is starting.
 pub async fn print(node: &Config, life: Duration) -> Result<()> {
     let config = founder(node)?;
-    let client = transport::retry(START, || Client::connect(config.clone())).await?;
+    let client = transport::retry(START_TIMEOUT, || Client::connect(config.clone())).await?;
     let token = issue(node, life).await?;
     let nodes = client.status().await?.nodes;
     // After a restore, the address of a node that is down may be another cluster's.

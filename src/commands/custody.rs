@@ -72,14 +72,11 @@ async fn show(client: &Client, out: &mut Output, path: &str) -> Result<()> {
 }
 
 pub async fn balancer(client: &Client, out: &mut Output, command: Balancer) -> Result<()> {
+    let admin = client.admin();
     let planned = match command {
-        Balancer::Plan => client.admin().plan_balance().await?,
-        switch => {
-            return Ok(client
-                .admin()
-                .pause_balancer(matches!(switch, Balancer::Off))
-                .await?);
-        }
+        Balancer::On => return Ok(admin.pause_balancer(false).await?),
+        Balancer::Off => return Ok(admin.pause_balancer(true).await?),
+        Balancer::Plan => admin.plan_balance().await?,
     };
     let value = |planned: &PlannedMove| {
         let regions: Value = planned.regions.iter().map(json::region).collect();

@@ -81,14 +81,9 @@ pub async fn rm(client: &Client, paths: Vec<String>, recursive: bool, force: boo
             .is_some_and(|error: &Error| error.kind() == ErrorKind::NotFound)
     };
     let outcomes = globs::expand(client, paths).and_then(remove);
-    each(outcomes.map(|outcome| {
-        outcome.or_else(|error| {
-            if force && is_missing(&error) {
-                Ok(())
-            } else {
-                Err(error)
-            }
-        })
+    each(outcomes.map(|outcome| match outcome {
+        Err(error) if force && is_missing(&error) => Ok(()),
+        outcome => outcome,
     }))
     .await
 }

@@ -7,7 +7,7 @@ use tarn_proto::text::Escaped;
 
 use super::output::Output;
 
-/// Its paths start with their accounts.
+/// Checks every account. The paths of damaged files start with their accounts.
 async fn check_all(client: &Client, path: &str, deep: bool) -> Result<Health> {
     let mut total = Health::default();
     for account in client.accounts().list().await? {
@@ -16,9 +16,9 @@ async fn check_all(client: &Client, path: &str, deep: bool) -> Result<Health> {
             .check(path, deep)
             .await
             .map_err(|error| error.about(&account.name))?;
-        part.damaged_files
-            .iter_mut()
-            .for_each(|path| *path = format!("{}:{path}", account.name));
+        for file in &mut part.damaged_files {
+            *file = format!("{}:{file}", account.name);
+        }
         total += part;
     }
     Ok(total)

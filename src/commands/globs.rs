@@ -30,15 +30,11 @@ pub fn expand(client: &Client, patterns: Vec<String>) -> Paths {
 pub async fn expand_counted(client: &Client, patterns: Vec<String>) -> (bool, Paths) {
     let mut paths = expand(client, patterns);
     let head: Vec<_> = paths.by_ref().take(2).collect().await;
-    let several = head.len() > 1;
-    (
-        several,
-        if several {
-            stream::iter(head).chain(paths).boxed()
-        } else {
-            stream::iter(head).boxed()
-        },
-    )
+    if head.len() > 1 {
+        (true, stream::iter(head).chain(paths).boxed())
+    } else {
+        (false, stream::iter(head).boxed())
+    }
 }
 
 async fn expand_one(client: Client, pattern: String) -> Result<Paths> {
@@ -112,12 +108,11 @@ pub fn walk(client: &Client, folder: &str) -> BoxStream<'static, Result<Entry>> 
                 levels.pop();
                 continue;
             };
-            levels.extend(
-                entry
-                    .iter()
-                    .filter(|entry| entry.is_folder())
-                    .map(|folder| client.list(&folder.path)),
-            );
+            if let Ok(entry) = &entry
+                && entry.is_folder()
+            {
+                levels.push(client.list(&entry.path));
+            }
             return Some((entry.map_err(Into::into), (client, levels)));
         }
     };

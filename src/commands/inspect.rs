@@ -25,8 +25,9 @@ pub async fn ls(client: &Client, out: &mut Output, options: Ls) -> Result<()> {
         };
         // Nothing is printed until something has worked.
         let mut next = entries.try_next().await?;
-        if !std::mem::replace(&mut started, true) {
+        if !started {
             out.open_array("")?;
+            started = true;
         }
         while let Some(entry) = next {
             let name = Escaped(if several || options.recursive {
@@ -92,18 +93,15 @@ pub async fn stat(client: &Client, out: &mut Output, path: String) -> Result<()>
         let entry = client.stat(&path).await?;
         let text = || {
             let access = access_of(&entry);
-            let state = [
-                (entry.sealed, ", sealed"),
-                (entry.leased, ", leased to a writer"),
-            ];
-            let state: String = state
-                .iter()
-                .filter(|(holds, _)| *holds)
-                .map(|(_, text)| *text)
-                .collect();
+            let sealed = if entry.sealed { ", sealed" } else { "" };
+            let leased = if entry.leased {
+                ", leased to a writer"
+            } else {
+                ""
+            };
             let lines = [
                 ("path", Escaped(&entry.path).to_string()),
-                ("type", format!("{}{state}", entry.kind())),
+                ("type", format!("{}{sealed}{leased}", entry.kind())),
                 ("length", entry.length.to_string()),
                 ("id", id(entry.id)),
                 ("owner", access.owner.clone()),
@@ -182,10 +180,11 @@ async fn show_extents(out: &mut Output, file: &Located) -> Result<()> {
 }
 
 fn extent_line(extent: &Extent) -> String {
-    let crc = extent.crc.map_or_else(
-        || if extent.sealed { "-" } else { "open" }.to_owned(),
-        |crc| format!("{crc:08x}"),
-    );
+    let crc = match extent.crc {
+        Some(crc) => format!("{crc:08x}"),
+        None if extent.sealed => "-".into(),
+        None => "open".into(),
+    };
     let replicas: Vec<_> = extent
         .replicas
         .iter()
@@ -227,7 +226,8 @@ pub async fn attributes(
             String::new,
         )?);
     }
-    Ok(attributes.iter().try_for_each(|(name, value)| {
-        writeln!(out, "{}={}", Escaped(name), Escaped(&text(value)))
-    })?)
+    for (name, value) in &attributes {
+        writeln!(out, "{}={}", Escaped(name), Escaped(&text(value)))?;
+    }
+    Ok(())
 }

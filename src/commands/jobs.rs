@@ -42,7 +42,7 @@ pub async fn run(client: &Client, out: &mut Output, command: JobCommand) -> Resu
                 JobState::Succeeded => "succeeded",
                 JobState::Failed => "failed",
             };
-            let id = format!("{:016x}", status.id);
+            let id = tarn_proto::json::id(status.id);
             out.item(
                 || json!({"id": id, "state": state, "deadline": status.deadline, "expires": status.expires}),
                 || format!("job {id}: {state}; its files expire at {}", time(status.expires)),

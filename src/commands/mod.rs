@@ -79,13 +79,13 @@ pub async fn run(cli: Cli) -> Result<()> {
             pages.with_context(|| dir.display().to_string())
         }
         Command::Client(command) => {
-            let config = cli
+            let mut config = cli
                 .config
-                .map_or_else(tarn_client::Config::discover, tarn_client::Config::load)?;
-            let config = cli
-                .account
-                .into_iter()
-                .fold(config.with_environment(), tarn_client::Config::account);
+                .map_or_else(tarn_client::Config::discover, tarn_client::Config::load)?
+                .with_environment();
+            if let Some(account) = cli.account {
+                config = config.account(account);
+            }
             let client = Client::connect(config.clone()).await?;
             let id = cli.request_id.unwrap_or_else(TraceId::random);
             let outcome = id

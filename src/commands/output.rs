@@ -61,15 +61,14 @@ impl Output {
     }
 
     fn separate(&mut self) -> io::Result<()> {
-        if self
-            .arrays
-            .last_mut()
-            .is_some_and(|has_items| std::mem::replace(has_items, true))
-        {
-            self.write_all(b",\n")
-        } else {
-            Ok(())
+        let Some(has_items) = self.arrays.last_mut() else {
+            return Ok(());
+        };
+        if *has_items {
+            return self.write_all(b",\n");
         }
+        *has_items = true;
+        Ok(())
     }
 
     fn end_value(&mut self) -> io::Result<()> {

@@ -90,13 +90,10 @@ async fn start_of_last_lines(reader: &Reader, mut lines: u64) -> Result<u64> {
     let mut end = reader.entry().length.saturating_sub(1);
     while end > 0 {
         let start = end.saturating_sub(STEP_BACK);
-        for (index, _) in reader
-            .read_range(start..end)
-            .await?
-            .iter()
-            .enumerate()
+        let bytes = reader.read_range(start..end).await?;
+        for index in (0..bytes.len())
             .rev()
-            .filter(|(_, byte)| **byte == b'\n')
+            .filter(|index| bytes[*index] == b'\n')
         {
             lines -= 1;
             if lines == 0 {

@@ -69,7 +69,10 @@ pub async fn run(client: &Client, out: &mut Output, command: RemoteCommand) -> R
         RemoteCommand::Retire { id } => admin.set_remote_state(id, RemoteState::Retired).await?,
         RemoteCommand::Publish => {
             let published = admin.publish_index().await?;
-            out.item(|| json!({"urls": published.urls, "bytes": published.bytes, "usable_until": published.usable_until}), || published.urls.join("\n"))?
+            out.item(
+                || json!({"urls": published.urls, "bytes": published.bytes, "usable_until": published.usable_until}),
+                || published.urls.join("\n"),
+            )?
         }
         RemoteCommand::Sweep => {
             let swept = admin.sweep_remotes().await?;

@@ -12,6 +12,9 @@ use tarn_proto::text::{Escaped, show_duration};
 use super::output::{Output, size, table};
 use crate::cli::Units;
 
+/// How often a command that waits asks for the status.
+pub const POLL: Duration = Duration::from_millis(250);
+
 /// The problems during which no other node should be stopped.
 const UNSETTLED: [&str; 6] = [
     "RingWithoutLeader",
@@ -31,17 +34,18 @@ pub fn rings_have_their_members(status: &ClusterStatus) -> bool {
 
 /// What there is to wait for.
 fn unsettled(status: &ClusterStatus) -> Option<&str> {
-    match status
+    if let Some(problem) = status
         .problems
         .iter()
         .find(|problem| UNSETTLED.contains(&problem.name.as_str()))
     {
-        Some(problem) => Some(&problem.text),
-        None if !rings_have_their_members(status) => Some("The rings are changing members."),
-        None if !status.extents.is_some_and(|counts| counts.current) => {
-            Some("The extents are being counted.")
-        }
-        None => None,
+        Some(&problem.text)
+    } else if !rings_have_their_members(status) {
+        Some("The rings are changing members.")
+    } else if !status.extents.is_some_and(|counts| counts.current) {
+        Some("The extents are being counted.")
+    } else {
+        None
     }
 }
 
@@ -57,7 +61,7 @@ async fn settled(client: &Client, patience: Duration) -> Result<ClusterStatus> {
             }
             Some(cause) => spinner.set_message(Escaped(cause).to_string()),
         }
-        tokio::time::sleep(Duration::from_millis(250)).await;
+        tokio::time::sleep(POLL).await;
     }
 }
 

@@ -43,7 +43,12 @@ impl<W: Write> Write for Printable<W> {
             .utf8_chunks()
             .last()
             .map_or(0, |chunk| chunk.invalid().len());
-        self.held = bytes.split_off(bytes.len() - unfinished.max(bytes.ends_with(b"\r").into()));
+        let held = if bytes.ends_with(b"\r") {
+            1
+        } else {
+            unfinished
+        };
+        self.held = bytes.split_off(bytes.len() - held);
         self.show(&bytes).map(|()| more.len())
     }
 

@@ -70,12 +70,10 @@ async fn show(client: &Client, out: &mut Output, path: &str, units: Units) -> Re
         ("remote", summary.remote),
         ("pending", summary.pending),
     ];
-    let (policy, replicas) = (
-        tier.policy,
-        tier.policy
-            .map(|policy| policy.replicas)
-            .filter(|replicas| *replicas > 0),
-    );
+    let policy = tier.policy;
+    let replicas = policy
+        .map(|policy| policy.replicas)
+        .filter(|replicas| *replicas > 0);
     let value = || {
         json!({
             "path": path,
@@ -96,10 +94,11 @@ async fn show(client: &Client, out: &mut Output, path: &str, units: Units) -> Re
                 .map(|policy| format!("{} remote copies", policy.copies())),
         );
         parts.extend(tier.inherited.then(|| "inherited".into()));
-        bytes.iter().fold(
-            format!("policy   {}", parts.join("; ")),
-            |text, (name, bytes)| format!("{text}\n{name:8} {}", size(*bytes, units)),
-        )
+        let mut text = format!("policy   {}", parts.join("; "));
+        for (name, bytes) in bytes {
+            text += &format!("\n{name:8} {}", size(bytes, units));
+        }
+        text
     };
     Ok(out.item(value, text)?)
 }

@@ -16,10 +16,10 @@ use tokio::net::TcpStream;
 use super::output::Output;
 use crate::local;
 
-/// One that no AWS client knows, so that none falls back to the signatures of version 2.
+/// A region that no AWS client knows, so that none falls back to the signatures of version 2.
 const REGION: &str = "tarn";
 
-/// These tools know one gateway only, so it is the first that is there.
+/// These tools know one gateway only, so they get the first that answers.
 async fn gateway(config: &Config) -> Result<&str> {
     for address in config.gateways() {
         if let Ok(Ok(_)) =
@@ -152,8 +152,8 @@ pub async fn hadoop_config(client: &Client, config: &Config, dir: &Path) -> Resu
         );
     }
     local::replace_private(&dir.join("tarn.token"), &token.file(&services))?;
-    files
-        .iter()
-        .try_for_each(|(name, content)| local::replace(&dir.join(name), content))?;
+    for (name, content) in &files {
+        local::replace(&dir.join(name), content)?;
+    }
     Ok(writeln!(std::io::stdout(), "{}", Escaped(shown))?)
 }

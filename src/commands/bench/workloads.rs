@@ -70,7 +70,7 @@ impl Round {
         format!("{}/{number:08}", self.folder)
     }
 
-    /// Up to a period of it.
+    /// What a file has at `offset`. The `length` is at most a period.
     fn content(&self, offset: u64, length: u64) -> Bytes {
         let start = offset % PERIOD;
         self.noise.slice(start as usize..(start + length) as usize)
@@ -197,7 +197,7 @@ impl Round {
         Ok(vec![phase])
     }
 
-    /// Returns its length.
+    /// Checks a file's content, and returns its length.
     async fn read_whole(&self, number: u64) -> Result<u64> {
         let mut chunks = self
             .client
