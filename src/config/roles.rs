@@ -15,8 +15,9 @@ use tarn_proto::v1::{Remote, Tier};
 
 use super::{Config, Role, is_set};
 
-/// The longest pauses between a datanode's cleanings of transient files, and between counts of all extents.
+/// The longest pause between two looks for the files of jobs that have expired.
 const CLEAN_EVERY: Duration = Duration::from_secs(60);
+/// The longest pause between two looks for every replica.
 const CENSUS_EVERY: Duration = Duration::from_secs(6 * 3600);
 
 impl Config {

@@ -1,8 +1,7 @@
 //! A node's folders: who may use them, and whose they are.
 //!
-//! The node's own folder and each of its disks hold its identity. The own folder is written last, so after
-//! a crash the next start marks the disks again. Rings that cannot be trusted, because they are incomplete
-//! or from before a restore, are set aside and never deleted.
+//! The node's own folder and each of its disks hold its identity. Rings that cannot be trusted, because they
+//! are incomplete or from before a restore, are set aside and never deleted.
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
