@@ -7,8 +7,8 @@ use tarn_proto::limits;
 use tarn_proto::v1::*;
 use tonic::Streaming;
 
+use crate::api::{Api, api, api_with};
 use crate::cluster::{Cluster, noise};
-use crate::grpc::{Api, api, api_with};
 
 struct Line(mpsc::UnboundedSender<Call>, Streaming<Answer>);
 

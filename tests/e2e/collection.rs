@@ -7,7 +7,7 @@ use serde_json::json;
 use tarn_client::{CreateOptions, ErrorKind, Usage};
 use tokio::io::AsyncWriteExt;
 
-use crate::cluster::{Cluster, NO_LOG, Process, eventually, failure, kind, noise};
+use crate::cluster::{Cluster, NO_LOG, Process, eventually, failure, kind, names, noise, put};
 
 #[test]
 fn undelete_brings_back_the_latest_until_a_purge() {
@@ -43,6 +43,36 @@ fn undelete_brings_back_the_latest_until_a_purge() {
     cluster.run(&["admin", "purge"]);
     assert!(failure(cluster.run_with_input(&["undelete", "/d"], b"")).contains("still kept"));
     assert_eq!((df(), cluster.replicas(1).len()), (json!([1, 0, 0]), 1));
+}
+
+#[tokio::test]
+async fn an_undelete_takes_the_latest_deletion_and_makes_folders_only_with_it() {
+    let cluster = Cluster::start(1, &[]);
+    let client = cluster.client().await;
+    put(&client, "/f", "first").await;
+    client
+        .put("/f", "second", CreateOptions::new().overwrite(true))
+        .await
+        .unwrap();
+    let pause = cluster.arm(1, "undelete.found", "pause");
+    let delete = async {
+        pause.hit().await;
+        client.delete("/f").await.unwrap();
+        drop(pause);
+    };
+    tokio::join!(client.undelete("/f"), delete).0.unwrap();
+    assert_eq!(client.read("/f").await.unwrap(), "second");
+
+    put(&client, "/a/b/f", "x").await;
+    client.delete_all("/a").await.unwrap();
+    let pause = cluster.arm(1, "undelete.prepared", "pause");
+    let look = async {
+        pause.hit().await;
+        assert_eq!(names(&client, "/").await, ["f"]);
+        drop(pause);
+    };
+    tokio::join!(client.undelete("/a/b/f"), look).0.unwrap();
+    assert_eq!(client.read("/a/b/f").await.unwrap(), "x");
 }
 
 #[tokio::test]

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 use futures::future::try_join_all;
 use tarn_client::{Client, CreateOptions};
 
-use crate::cluster::{Cluster, http_get, list, noise, ring};
+use crate::cluster::{Cluster, list, noise, ring};
+use crate::http::http_get;
 
 /// What operations cause. Background work, which comes when it will, makes none of these calls.
 const CALLS: &str = "Lookup Resolve ListFolder MakeFolder CreateFile Rename Delete OpenTail ListReferences ListExtents \

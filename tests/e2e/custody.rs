@@ -10,8 +10,8 @@ use tarn_proto::v1::file_system_client::FileSystemClient;
 use tarn_proto::v1::{DeleteRequest, MakeFolderRequest, RenameRequest};
 use tokio::io::AsyncWriteExt;
 
-use crate::cluster::{Cluster, eventually, failure, kind, list, number};
-use crate::grpc::{Headers, api, id, refusal};
+use crate::api::{Headers, api, id, refusal};
+use crate::cluster::{Cluster, eventually, failure, kind, list, names, number, put};
 
 /// A cluster with the naming rings 2, 6 and 7.
 pub async fn three_rings(nodes: usize, settings: &[&str]) -> (Cluster, Client) {
@@ -49,21 +49,6 @@ pub async fn fill(client: &Client, paths: impl Iterator<Item = String>) {
         .try_collect::<()>()
         .await
         .unwrap();
-}
-
-async fn put(client: &Client, path: &str, data: &'static str) {
-    client
-        .put(path, data, CreateOptions::new().parents(true))
-        .await
-        .unwrap();
-}
-
-async fn names(client: &Client, folder: &str) -> Vec<String> {
-    list(client, folder)
-        .await
-        .iter()
-        .map(|entry| entry.name().to_owned())
-        .collect()
 }
 
 pub async fn sizes(client: &Client, service: &str) -> Vec<u64> {
@@ -478,36 +463,6 @@ async fn a_client_learns_where_to_start_and_spares_the_root_ring() {
         },
     )
     .await;
-}
-
-#[tokio::test]
-async fn an_undelete_takes_the_latest_deletion_and_makes_folders_only_with_it() {
-    let cluster = Cluster::start(1, &[]);
-    let client = cluster.client().await;
-    put(&client, "/f", "first").await;
-    client
-        .put("/f", "second", CreateOptions::new().overwrite(true))
-        .await
-        .unwrap();
-    let pause = cluster.arm(1, "undelete.found", "pause");
-    let delete = async {
-        pause.hit().await;
-        client.delete("/f").await.unwrap();
-        drop(pause);
-    };
-    tokio::join!(client.undelete("/f"), delete).0.unwrap();
-    assert_eq!(client.read("/f").await.unwrap(), "second");
-
-    put(&client, "/a/b/f", "x").await;
-    client.delete_all("/a").await.unwrap();
-    let pause = cluster.arm(1, "undelete.prepared", "pause");
-    let look = async {
-        pause.hit().await;
-        assert_eq!(names(&client, "/").await, ["f"]);
-        drop(pause);
-    };
-    tokio::join!(client.undelete("/a/b/f"), look).0.unwrap();
-    assert_eq!(client.read("/a/b/f").await.unwrap(), "x");
 }
 
 #[tokio::test]

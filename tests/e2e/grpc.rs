@@ -1,87 +1,14 @@
 //! The API as a client in another language sees it, with retries under the test's control.
 
 use bytes::Bytes;
-use futures::{StreamExt, stream};
-use tarn_client::{CreateOptions, Error, ErrorKind};
-use tarn_proto::v1::file_system_client::FileSystemClient;
+use futures::StreamExt;
+use tarn_client::{CreateOptions, ErrorKind};
 use tarn_proto::v1::{self, *};
-use tonic::service::Interceptor;
-use tonic::service::interceptor::InterceptedService;
-use tonic::transport::Channel;
 use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
-use tonic_reflection::pb::v1::server_reflection_client::ServerReflectionClient;
-use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
-use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
 
+use crate::api::{api, append_request, channel, id, refusal, services};
 use crate::cluster::{Cluster, eventually, noise};
-
-pub async fn channel(cluster: &Cluster, node: usize) -> Channel {
-    tarn_proto::transport::endpoint(&cluster.gateway(node))
-        .unwrap()
-        .connect()
-        .await
-        .unwrap()
-}
-
-/// Adds headers to every call.
-#[derive(Clone)]
-pub struct Headers(pub Vec<(&'static str, String)>);
-
-impl Headers {
-    pub fn bearer(token: &str) -> Self {
-        Self(vec![("authorization", format!("Bearer {token}"))])
-    }
-}
-
-impl Interceptor for Headers {
-    fn call(
-        &mut self,
-        mut request: tonic::Request<()>,
-    ) -> Result<tonic::Request<()>, tonic::Status> {
-        for (name, value) in &self.0 {
-            request.metadata_mut().insert(*name, value.parse().unwrap());
-        }
-        Ok(request)
-    }
-}
-
-pub type Api = FileSystemClient<InterceptedService<Channel, Headers>>;
-
-pub async fn api(cluster: &Cluster, node: usize) -> Api {
-    api_with(cluster, node, &cluster.token()).await
-}
-
-pub async fn api_with(cluster: &Cluster, node: usize, token: &str) -> Api {
-    FileSystemClient::with_interceptor(channel(cluster, node).await, Headers::bearer(token))
-}
-
-pub fn id() -> Bytes {
-    rand::random::<[u8; 16]>().to_vec().into()
-}
-
-pub fn refusal<T: std::fmt::Debug>(result: Result<T, tonic::Status>) -> ErrorKind {
-    Error::from(result.unwrap_err()).kind()
-}
-
-/// An append to `path`, which is created, ready to be sent any number of times.
-pub async fn append_request(api: &mut Api, path: &str, data: &'static str) -> AppendRequest {
-    let opened = api
-        .open_append(OpenAppendRequest {
-            request_id: id(),
-            path: path.into(),
-            create: true,
-        })
-        .await
-        .unwrap();
-    AppendRequest {
-        request_id: id(),
-        path: path.into(),
-        data: data.into(),
-        offset: None,
-        cursor: opened.into_inner().cursor,
-    }
-}
 
 #[tokio::test]
 async fn health_and_reflection_answer() {
@@ -98,32 +25,12 @@ async fn health_and_reflection_answer() {
             ServingStatus::Serving
         );
     }
-    let message_request = Some(MessageRequest::ListServices(String::new()));
-    let request = tonic_reflection::pb::v1::ServerReflectionRequest {
-        host: String::new(),
-        message_request,
-    };
-    let mut answers = ServerReflectionClient::new(channel)
-        .server_reflection_info(stream::iter([request]))
-        .await
-        .unwrap()
-        .into_inner();
-    let Some(MessageResponse::ListServicesResponse(list)) =
-        answers.next().await.unwrap().unwrap().message_response
-    else {
-        panic!()
-    };
-    let names: Vec<_> = list
-        .service
-        .iter()
-        .map(|service| &service.name)
-        .filter(|name| name.starts_with("tarn"))
-        .collect();
+    let mut names = services(&channel).await;
+    names.retain(|name| name.starts_with("tarn"));
     assert_eq!(
         names,
         ["FileSystem", "Cluster", "Accounts", "Secrets", "Jobs"]
             .map(|name| format!("tarn.v1.{name}"))
-            .each_ref()
     );
 }
 

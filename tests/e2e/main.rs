@@ -5,12 +5,20 @@
     reason = "a test fails by panicking, in its helpers too"
 )]
 
+// What the tests are written with.
+mod api;
+mod chore;
+mod cluster;
+mod http;
+mod records;
+mod shuffler;
+
+// The tests, by subject.
 mod appends;
 mod backups;
 mod balancer;
 mod calls;
 mod cli;
-mod cluster;
 mod collection;
 mod costs;
 mod custody;
@@ -24,13 +32,13 @@ mod model;
 mod monitoring;
 mod nodes;
 mod ranges;
+mod readers;
 mod released;
 mod repair;
 mod restarts;
 mod rings;
 mod schedules;
 mod security;
-mod shuffler;
 mod small;
 mod tiers;
 mod upgrades;

@@ -6,8 +6,8 @@ use futures::future::join_all;
 use rustix::process::Signal;
 use tarn_client::{Client, CreateOptions};
 
-use crate::appends::{append_records, assert_holds_exactly};
 use crate::cluster::{Cluster, eventually, failure, noise, number, ring, until_healthy};
+use crate::records::{append_records, assert_holds_exactly};
 
 async fn put_files(client: &Client, count: u64) {
     join_all((0..count).map(async |index| {

@@ -1,7 +1,6 @@
 //! Replicas that are damaged, missing, slow or on a dead node.
 
 use std::fs::{self, File};
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 
 use futures::future::join_all;
@@ -9,17 +8,11 @@ use rustix::process::Signal;
 use serde_json::json;
 use tarn_client::{CreateOptions, ErrorKind};
 
-use crate::appends::{append_records, assert_holds_exactly};
+use crate::cluster::replicas::flip;
 use crate::cluster::{
     Cluster, NO_LOG, eventually, extents, files_below, kind, noise, number, until_healthy,
 };
-
-pub fn flip(file: &Path, at: u64) {
-    let file = File::options().read(true).write(true).open(file).unwrap();
-    let mut byte = [0];
-    file.read_exact_at(&mut byte, at).unwrap();
-    file.write_all_at(&[!byte[0]], at).unwrap();
-}
+use crate::records::{append_records, assert_holds_exactly};
 
 #[tokio::test]
 async fn appenders_see_no_error_when_any_node_hangs() {

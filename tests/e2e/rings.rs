@@ -4,8 +4,8 @@ use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use tarn_client::{CreateOptions, RingStatus};
 
-use crate::appends::{append_records, assert_holds_exactly};
 use crate::cluster::{Cluster, eventually, list, number, ring};
+use crate::records::{append_records, assert_holds_exactly};
 
 #[tokio::test]
 async fn a_killed_leader_is_replaced_and_its_clients_carry_on() {

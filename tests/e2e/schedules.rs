@@ -6,11 +6,11 @@ use std::time::Duration;
 use tarn_client::{Client, CreateOptions, ErrorKind};
 use tarn_proto::v1::PutRequest;
 
+use crate::api::{api, append_request, id, refusal};
 use crate::cluster::replicas::Stored;
 use crate::cluster::{Cluster, NO_LOG, eventually, extents, kind, until_healthy};
 use crate::faults::network::Cut;
 use crate::faults::rig::Rig;
-use crate::grpc::{api, append_request, id, refusal};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_primary_that_missed_its_seal_does_not_answer_for_the_length() {

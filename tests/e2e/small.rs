@@ -7,11 +7,10 @@ use tarn_client::{Client, CreateOptions, ErrorKind};
 use tarn_proto::block;
 use tarn_proto::v1::{AppendRequest, OpenAppendRequest};
 
-use crate::cluster::replicas::Stored;
+use crate::api::{api, id};
+use crate::cluster::replicas::{Stored, flip};
 use crate::cluster::{Cluster, eventually, extents, files_below, kind, noise, until_healthy};
 use crate::faults::image::{self, Image};
-use crate::grpc::{api, id};
-use crate::repair::flip;
 
 async fn append_all(client: &Client, path: &str, data: &[u8], each: usize) {
     let mut file = client.appender(path).unwrap().create(true);

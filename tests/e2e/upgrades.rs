@@ -11,9 +11,8 @@ use tarn_client::{Client, CreateOptions, NodeState};
 use tokio::io::AsyncWriteExt;
 use tokio::task::JoinSet;
 
-use crate::cluster::{
-    Cluster, NO_LOG, eventually, failure, http, http_get, list, noise, tarn, until_healthy,
-};
+use crate::cluster::{Cluster, NO_LOG, eventually, failure, list, noise, tarn, until_healthy};
+use crate::http::{http, http_get};
 
 #[derive(Default)]
 struct Load {

@@ -1,94 +1,28 @@
-//! A cluster of real processes for one test.
+//! A cluster of real processes for one test, and the shorthands for working with it.
+//!
+//! The benchmarks and tests/interop include this module too.
 
+mod commands;
+mod process;
 pub mod replicas;
 
 use std::fs::{self, File};
-use std::io::{BufRead, BufReader, Write};
 use std::net::TcpListener;
-use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
 use futures::TryStreamExt;
 use rand::prelude::*;
-use rustix::process::{Pid, Signal, kill_process, kill_process_group};
-use tarn_client::{Client, Config, Entry, ErrorKind, Extent, RingStatus};
+use rustix::process::{Pid, Signal, kill_process};
+use tarn_client::{Client, Config, CreateOptions, Entry, ErrorKind, Extent, RingStatus};
 use tempfile::TempDir;
+
+pub use self::process::{Ports, Process, appending, failure, tarn};
 
 /// How long to wait for something that has to happen. It bounds a hang and measures nothing.
 const EVENTUALLY: Duration = Duration::from_secs(90);
 /// The setting that gives every replica a file.
 pub const NO_LOG: &str = "small.max_size=0";
-
-pub fn tarn() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_tarn"));
-    command
-        .env_remove("TARN_CONFIG")
-        .env_remove("TARN_TOKEN")
-        .env_remove("TARN_ACCOUNT")
-        .env("XDG_DATA_HOME", "/nonexistent")
-        .stdin(Stdio::null());
-    command
-}
-
-/// 200 ports that no other test uses while this lives.
-pub struct Ports {
-    pub first: u16,
-    _lock: File,
-}
-
-impl Ports {
-    pub fn take() -> Self {
-        // Below the range from which the kernel picks ports for outgoing connections.
-        let ports = (12_000..32_000).step_by(200).find_map(|first| {
-            let lock =
-                File::create(std::env::temp_dir().join(format!("tarn-test-ports-{first}"))).ok()?;
-            let free = lock.try_lock().is_ok()
-                && (first..first + 50).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok());
-            free.then_some(Self { first, _lock: lock })
-        });
-        ports.expect("no free ports")
-    }
-}
-
-/// A process, killed with all its children when this is dropped.
-pub struct Process(pub Child);
-
-impl Process {
-    pub fn spawn(command: &mut Command) -> Self {
-        Self(
-            command
-                .process_group(0)
-                .stdout(Stdio::piped())
-                .spawn()
-                .unwrap(),
-        )
-    }
-
-    /// Waits for the line that starts with `ready`.
-    pub fn ready(mut self) -> Self {
-        let mut line = String::new();
-        BufReader::new(self.0.stdout.as_mut().unwrap())
-            .read_line(&mut line)
-            .unwrap();
-        assert!(line.starts_with("ready"), "did not start: {line:?}");
-        self
-    }
-
-    pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.0), signal).unwrap();
-    }
-}
-
-impl Drop for Process {
-    fn drop(&mut self) {
-        if matches!(self.0.try_wait(), Ok(None)) {
-            kill_process_group(Pid::from_child(&self.0), Signal::KILL).ok();
-            self.0.wait().ok();
-        }
-    }
-}
 
 pub struct Cluster {
     /// `tarn up` first, then the nodes that were restarted on their own.
@@ -252,62 +186,6 @@ impl Cluster {
     pub async fn user(&self, user: &str, options: &str) -> Client {
         self.client_with(&self.token_for(user, options)).await
     }
-
-    /// Runs a command whose arguments have no spaces.
-    pub fn sh(&self, line: &str) -> String {
-        self.run(&Vec::from_iter(line.split(' ')))
-    }
-
-    /// The error of such a command, with this token.
-    pub fn refusal(&self, token: &str, line: &str) -> String {
-        failure(
-            self.command(&Vec::from_iter(line.split(' ')))
-                .env("TARN_TOKEN", token)
-                .output()
-                .unwrap(),
-        )
-    }
-
-    pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = tarn();
-        command
-            .args(arguments)
-            .env("TARN_CONFIG", self.dir.path().join("client.toml"))
-            .current_dir(self.dir.path());
-        command
-    }
-
-    pub fn run_with_input(&self, arguments: &[&str], input: &[u8]) -> Output {
-        let mut command = self.command(arguments);
-        let mut child = command
-            .stdin(Stdio::piped())
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn()
-            .unwrap();
-        // A command that is refused does not read.
-        child.stdin.take().unwrap().write_all(input).ok();
-        child.wait_with_output().unwrap()
-    }
-
-    /// The standard output of a command that must succeed in silence.
-    pub fn feed(&self, arguments: &[&str], input: impl AsRef<[u8]>) -> String {
-        let output = self.run_with_input(arguments, input.as_ref());
-        assert!(
-            output.status.success() && output.stderr.is_empty(),
-            "{arguments:?}: {}",
-            String::from_utf8_lossy(&output.stderr)
-        );
-        String::from_utf8(output.stdout).unwrap()
-    }
-
-    pub fn run(&self, arguments: &[&str]) -> String {
-        self.feed(arguments, "")
-    }
-
-    pub fn json(&self, arguments: &[&str]) -> serde_json::Value {
-        serde_json::from_str(&self.run(&[arguments, &["--json"]].concat())).unwrap()
-    }
 }
 
 impl Drop for Cluster {
@@ -360,10 +238,6 @@ pub async fn fetch_credentials(config: &Path, dir: &Path) {
     .await;
 }
 
-pub fn appending(log: &Path) -> File {
-    File::options().create(true).append(true).open(log).unwrap()
-}
-
 pub fn files_below(folder: &Path) -> Vec<PathBuf> {
     let paths = fs::read_dir(folder)
         .into_iter()
@@ -380,18 +254,6 @@ pub fn files_below(folder: &Path) -> Vec<PathBuf> {
         .collect();
     files.sort();
     files
-}
-
-/// The one line that a command prints when it fails.
-pub fn failure(output: Output) -> String {
-    let message = String::from_utf8(output.stderr).unwrap();
-    assert_eq!(
-        (output.status.code(), message.lines().count()),
-        (Some(1), 1),
-        "{message}"
-    );
-    assert!(output.stdout.is_empty());
-    message
 }
 
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
@@ -413,6 +275,13 @@ pub fn kind<T>(result: tarn_client::Result<T>) -> ErrorKind {
     result.err().expect("it should have failed").kind()
 }
 
+/// Stores a new file, and makes the folders above it.
+pub async fn put(client: &Client, path: &str, data: impl AsRef<[u8]>) {
+    let options = CreateOptions::new().parents(true);
+    let outcome = client.put(path, data.as_ref().to_vec(), options).await;
+    outcome.expect(path);
+}
+
 pub async fn extents(client: &Client, path: &str) -> Vec<Extent> {
     client
         .locate(path)
@@ -426,6 +295,14 @@ pub async fn extents(client: &Client, path: &str) -> Vec<Extent> {
 
 pub async fn list(client: &Client, path: &str) -> Vec<Entry> {
     client.list(path).try_collect().await.unwrap()
+}
+
+pub async fn names(client: &Client, folder: &str) -> Vec<String> {
+    list(client, folder)
+        .await
+        .iter()
+        .map(|entry| entry.name().to_owned())
+        .collect()
 }
 
 pub async fn ring(client: &Client, service: &str) -> RingStatus {
@@ -460,26 +337,4 @@ pub fn files_with(folder: &Path, needle: &[u8]) -> Vec<PathBuf> {
         fs::read(file).is_ok_and(|bytes| bytes.windows(needle.len()).any(|window| window == needle))
     };
     files_below(folder).into_iter().filter(has).collect()
-}
-
-/// The whole answer of a gateway to a GET of a path with its query, by a client's delegation `token`.
-pub fn webhdfs(gateway: &str, target: &str, token: &str) -> String {
-    http_get(gateway, &format!("/webhdfs/v1{target}&delegation={token}"))
-}
-
-/// The whole answer, with its headers.
-pub fn http_get(address: &str, target: &str) -> String {
-    http(address, &format!("GET {target}"), "", "")
-}
-
-/// The same for any `request`, such as `PUT /a`. Each of the `headers` ends in CRLF.
-pub fn http(address: &str, request: &str, headers: &str, body: &str) -> String {
-    let mut stream = std::net::TcpStream::connect(address).unwrap();
-    let length = body.len();
-    write!(
-        stream,
-        "{request} HTTP/1.0\r\n{headers}content-length: {length}\r\n\r\n{body}"
-    )
-    .unwrap();
-    std::io::read_to_string(stream).unwrap()
 }

@@ -1,6 +1,8 @@
-//! Finding replicas on the nodes' disks.
+//! Finding replicas on the nodes' disks, and damaging them.
 
-use std::path::PathBuf;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
 
 use tarn_client::Extent;
 use tarn_datanode::{LoggedReplica, logged_replicas};
@@ -79,4 +81,12 @@ impl Cluster {
             .find(|file| file.ends_with(format!("{:016x}", extent.id)))
             .unwrap()
     }
+}
+
+/// Inverts one byte.
+pub fn flip(file: &Path, at: u64) {
+    let file = File::options().read(true).write(true).open(file).unwrap();
+    let mut byte = [0];
+    file.read_exact_at(&mut byte, at).unwrap();
+    file.write_all_at(&[!byte[0]], at).unwrap();
 }

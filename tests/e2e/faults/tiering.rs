@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use rand::prelude::*;
 use tarn_client::{Client, RemoteState};
 
+use crate::chore::Chore;
 use crate::cluster::{eventually, files_below};
-use crate::shuffler::Chore;
 
 pub struct Tiering {
     chore: Chore<u64>,

@@ -9,48 +9,19 @@ use tarn_client::{Error, ErrorKind};
 use tarn_proto::v1::*;
 use tonic::service::interceptor::InterceptedService;
 use tonic::transport::Channel;
-use tonic_reflection::pb::v1::ServerReflectionRequest;
-use tonic_reflection::pb::v1::server_reflection_client::ServerReflectionClient;
 use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
 use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
 
 use super::put;
+use crate::api::{Api, Headers, api_with, channel, reflect, services};
 use crate::cluster::Cluster;
-use crate::grpc::{Headers, api_with, channel};
-
-async fn reflect(channel: &Channel, question: MessageRequest) -> MessageResponse {
-    let request = ServerReflectionRequest {
-        host: String::new(),
-        message_request: Some(question),
-    };
-    let answers = ServerReflectionClient::new(channel.clone())
-        .server_reflection_info(stream::iter([request]))
-        .await;
-    answers
-        .unwrap()
-        .into_inner()
-        .message()
-        .await
-        .unwrap()
-        .unwrap()
-        .message_response
-        .unwrap()
-}
 
 /// The path of each, by its name. Health checks and reflection are for anyone.
 async fn methods(channel: &Channel) -> BTreeMap<String, String> {
-    let MessageResponse::ListServicesResponse(list) =
-        reflect(channel, MessageRequest::ListServices(String::new())).await
-    else {
-        panic!()
-    };
+    let mut services = services(channel).await;
+    services.retain(|name| !name.starts_with("grpc."));
     let mut methods = BTreeMap::new();
-    for service in list
-        .service
-        .into_iter()
-        .map(|service| service.name)
-        .filter(|name| !name.starts_with("grpc."))
-    {
+    for service in services {
         let MessageResponse::FileDescriptorResponse(files) = reflect(
             channel,
             MessageRequest::FileContainingSymbol(service.clone()),
@@ -311,7 +282,7 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
                     request: request.clone().into(),
                     ..Default::default()
                 };
-                let answers = crate::grpc::Api::new(connection.clone())
+                let answers = Api::new(connection.clone())
                     .calls(stream::iter([shared]))
                     .await;
                 let failure = answers

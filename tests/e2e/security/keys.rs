@@ -11,8 +11,8 @@ use tarn_proto::v1;
 use tarn_proto::v1::accounts_client::AccountsClient;
 
 use super::{files_with, put};
+use crate::api::{Headers, channel, id};
 use crate::cluster::{Cluster, NO_LOG, eventually, extents, failure, files_below, kind};
-use crate::grpc::{Headers, channel, id};
 
 async fn is_unreadable(client: &Client) -> bool {
     client

@@ -1,6 +1,7 @@
 //! Tenants: who gets in, what they may do, how fast, and what is left on disks.
 
 mod audit;
+mod console;
 mod encryption;
 mod every_call;
 mod keys;

@@ -12,7 +12,8 @@ use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 
 use super::put;
-use crate::cluster::{Cluster, kind, webhdfs};
+use crate::cluster::{Cluster, kind};
+use crate::http::webhdfs;
 
 struct Signer(Header, EncodingKey);
 

@@ -8,8 +8,8 @@ use tarn_client::{AccessChange, Client, CreateOptions, ErrorKind, Result};
 use tarn_proto::v1::{self, locate_request, read_request};
 
 use super::put;
+use crate::api::{api_with, append_request, id, refusal};
 use crate::cluster::{Cluster, failure, kind, list};
-use crate::grpc::{api_with, append_request, id, refusal};
 
 async fn chmod(client: &Client, mode: &str, path: &str) {
     client

@@ -8,8 +8,8 @@ use tarn_client::{Client, CreateOptions, Error, ErrorKind};
 use tarn_proto::v1::{self, read_request};
 
 use super::put;
+use crate::api::{Api, api, api_with, id};
 use crate::cluster::{Cluster, eventually, kind, noise};
-use crate::grpc::{Api, api, api_with, id};
 
 /// The first refusal of many calls at once.
 async fn refusal_of_a_burst(api: &Api) -> Option<tonic::Status> {
@@ -162,7 +162,7 @@ async fn overload_sheds_an_accounts_requests_and_leaves_room_for_others() {
             file: Some(read_request::File::Path("/f".into())),
             ..Default::default()
         };
-        match crate::grpc::api(&cluster, 1).await.read(request).await {
+        match crate::api::api(&cluster, 1).await.read(request).await {
             Ok(stream) if stalled.len() < 20 => stalled.push(stream),
             outcome => break Error::from(outcome.unwrap_err()),
         }

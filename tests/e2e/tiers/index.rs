@@ -10,10 +10,11 @@ use super::add_folder;
 use super::bucket::{Bucket, Mood, SECRET_KEY};
 use super::reader::Reader;
 use super::suite::{move_to, put};
+use crate::cluster::replicas::flip;
 use crate::cluster::{
     Cluster, eventually, failure, files_below, files_with, kind, list, noise, until_healthy,
-    webhdfs,
 };
+use crate::http::webhdfs;
 
 /// The cluster publishes when it gets its first storage account, and then only when it is told to.
 const SETTINGS: [&str; 2] = ["tier.every=1h", "pack.max_wait=1h"];
@@ -231,7 +232,7 @@ async fn a_checkpoint_of_several_rings_and_many_runs_reads_as_the_cluster_does()
         .into_iter()
         .find(|file| file.ends_with("default/index"))
         .unwrap();
-    crate::repair::flip(&index, index.metadata().unwrap().len() - 30);
+    flip(&index, index.metadata().unwrap().len() - 30);
     let reader = Reader::start(&cluster, &url, "", "", "");
     let mirror = reader.client(&cluster.token()).await;
     assert_eq!(kind(mirror.stat("/moved").await), ErrorKind::DataLoss);

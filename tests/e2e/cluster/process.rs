@@ -1,0 +1,96 @@
+//! Processes: their ports, their start and their end.
+
+use std::fs::File;
+use std::io::{BufRead, BufReader};
+use std::net::TcpListener;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Child, Command, Output, Stdio};
+
+use rustix::process::{Pid, Signal, kill_process, kill_process_group};
+
+/// The binary under test, which sees none of the user's own configuration.
+pub fn tarn() -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_tarn"));
+    command
+        .env_remove("TARN_CONFIG")
+        .env_remove("TARN_TOKEN")
+        .env_remove("TARN_ACCOUNT")
+        .env("XDG_DATA_HOME", "/nonexistent")
+        .stdin(Stdio::null());
+    command
+}
+
+/// 200 ports that no other test uses while this lives.
+pub struct Ports {
+    pub first: u16,
+    _lock: File,
+}
+
+impl Ports {
+    pub fn take() -> Self {
+        // Below the range from which the kernel picks ports for outgoing connections.
+        let ports = (12_000..32_000).step_by(200).find_map(|first| {
+            let lock =
+                File::create(std::env::temp_dir().join(format!("tarn-test-ports-{first}"))).ok()?;
+            let free = lock.try_lock().is_ok()
+                && (first..first + 50).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok());
+            free.then_some(Self { first, _lock: lock })
+        });
+        ports.expect("no free ports")
+    }
+}
+
+/// A process, killed with all its children when this is dropped.
+pub struct Process(pub Child);
+
+impl Process {
+    pub fn spawn(command: &mut Command) -> Self {
+        Self(
+            command
+                .process_group(0)
+                .stdout(Stdio::piped())
+                .spawn()
+                .unwrap(),
+        )
+    }
+
+    /// Waits for the line that starts with `ready`.
+    pub fn ready(mut self) -> Self {
+        let mut line = String::new();
+        BufReader::new(self.0.stdout.as_mut().unwrap())
+            .read_line(&mut line)
+            .unwrap();
+        assert!(line.starts_with("ready"), "did not start: {line:?}");
+        self
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.0), signal).unwrap();
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        if matches!(self.0.try_wait(), Ok(None)) {
+            kill_process_group(Pid::from_child(&self.0), Signal::KILL).ok();
+            self.0.wait().ok();
+        }
+    }
+}
+
+pub fn appending(log: &Path) -> File {
+    File::options().create(true).append(true).open(log).unwrap()
+}
+
+/// The one line that a command prints when it fails.
+pub fn failure(output: Output) -> String {
+    let message = String::from_utf8(output.stderr).unwrap();
+    assert_eq!(
+        (output.status.code(), message.lines().count()),
+        (Some(1), 1),
+        "{message}"
+    );
+    assert!(output.stdout.is_empty());
+    message
+}
