@@ -1,9 +1,9 @@
 //! Many appenders on one file.
 
 use futures::future::join_all;
-use tarn_client::{CreateOptions, ErrorKind};
+use tarn_client::ErrorKind;
 
-use crate::cluster::{Cluster, eventually, extents, kind};
+use crate::cluster::{Cluster, create_or_append, eventually, extents, kind, put};
 use crate::records::{append_records, assert_holds_exactly, record};
 
 #[tokio::test]
@@ -30,10 +30,7 @@ async fn sixteen_appenders_leave_each_record_whole_and_once() {
 async fn of_appends_at_one_offset_one_wins_and_the_rest_learn_the_length() {
     let cluster = Cluster::start(1, &[]);
     let client = cluster.client().await;
-    client
-        .put("/f", "head", CreateOptions::new())
-        .await
-        .unwrap();
+    put(&client, "/f", "head").await;
     let outcomes = join_all((0..8).map(|_| client.append_at("/f", 4, "tail"))).await;
 
     let refusals: Vec<_> = outcomes
@@ -48,15 +45,8 @@ async fn of_appends_at_one_offset_one_wins_and_the_rest_learn_the_length() {
 #[tokio::test]
 async fn short_appends_share_one_open_extent_that_every_gateway_reads_at_once() {
     let cluster = Cluster::start(3, &[]);
-    let clients = [
-        cluster.client_of(1).await,
-        cluster.client_of(2).await,
-        cluster.client_of(3).await,
-    ];
-    clients[0]
-        .put("/f", "", CreateOptions::new())
-        .await
-        .unwrap();
+    let clients = cluster.client_of_each().await;
+    put(&clients[0], "/f", "").await;
     for round in 0..9 {
         clients[round % 3].append("/f", "ab").await.unwrap();
         assert_eq!(
@@ -111,13 +101,7 @@ async fn concat_takes_a_busy_file_and_no_record_is_lost_or_doubled() {
         join_all((0..8).map(|appender| append_records(client.clone(), "/busy", appender, 40)));
     let collector = async {
         for _ in 0..5 {
-            client
-                .appender("/busy")
-                .unwrap()
-                .create(true)
-                .append("-\n")
-                .await
-                .unwrap();
+            create_or_append(&client, "/busy", "-\n").await;
             client.concat("/all", ["/busy"]).await.unwrap();
         }
     };

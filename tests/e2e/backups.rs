@@ -5,7 +5,7 @@ use std::fs;
 use futures::future::join_all;
 use tarn_client::CreateOptions;
 
-use crate::cluster::{Cluster, eventually, failure, files_below, list, noise, until_healthy};
+use crate::cluster::{Cluster, eventually, files_below, list, noise, put, until_healthy};
 
 const RESTORE: [&str; 4] = ["restore", "backups", "--config", "node-1/config.toml"];
 
@@ -25,10 +25,7 @@ async fn a_restore_after_collection_brings_back_every_file_of_the_backup() {
     let mut cluster = Cluster::start(3, &["gc.retention=0"]);
     let client = cluster.client().await;
     for name in ["deleted", "replaced", "truncated"] {
-        client
-            .put(&format!("/{name}"), noise(1, 5000), CreateOptions::new())
-            .await
-            .unwrap();
+        put(&client, &format!("/{name}"), noise(1, 5000)).await;
     }
     cluster.feed(&["append", "/open"], "tail");
     let backup = cluster.json(&["admin", "backup", "create", "backups"])["id"].to_string();
@@ -75,7 +72,7 @@ async fn a_restore_after_collection_brings_back_every_file_of_the_backup() {
     until_healthy(&client).await;
 
     // What the backup does not know of stays until the operator says so.
-    assert!(failure(cluster.run_with_input(&["admin", "purge"], b"")).contains("paused"));
+    assert!(cluster.fail(&["admin", "purge"]).contains("paused"));
     assert_eq!(cluster.replicas(2).len(), 7);
     cluster.run(&["admin", "collector", "resume"]);
     cluster.run(&["admin", "backup", "release", &backup]);
@@ -97,10 +94,7 @@ async fn a_backup_taken_amid_concats_is_consistent_across_rings() {
         work.spawn(async move {
             for index in 0.. {
                 let part = format!("/{worker}-part");
-                client
-                    .put(&part, format!("{index:09}\n"), CreateOptions::new())
-                    .await
-                    .unwrap();
+                put(&client, &part, format!("{index:09}\n")).await;
                 client.concat(&format!("/{worker}"), [part]).await.unwrap();
             }
         });
@@ -166,14 +160,14 @@ async fn a_later_backup_writes_only_what_changed_and_damage_is_refused() {
         3
     );
 
-    assert!(failure(cluster.run_with_input(&RESTORE, b"")).contains("is locked"));
+    assert!(cluster.fail(&RESTORE).contains("is locked"));
     client.make_folder("/since").await.unwrap();
     cluster.stop();
     let runs = files_below(&cluster.dir.path().join("backups/runs"));
     let good: Vec<_> = runs.iter().map(|run| fs::read(run).unwrap()).collect();
     runs.iter()
         .for_each(|run| fs::write(run, "damaged").unwrap());
-    assert!(failure(cluster.run_with_input(&RESTORE, b"")).contains("damaged"));
+    assert!(cluster.fail(&RESTORE).contains("damaged"));
     cluster.up(&[]);
     client.stat("/since").await.unwrap();
 
@@ -197,8 +191,7 @@ fn a_restore_that_repeats_an_epoch_is_refused_until_it_names_a_new_one() {
     fs::remove_dir_all(cluster.node_dir(1).join("data")).unwrap();
     fs::remove_file(cluster.node_dir(1).join("identity.toml")).unwrap();
     assert!(cluster.run_with_input(&RESTORE, b"").status.success());
-    let refusal =
-        failure(cluster.run_with_input(&["serve", "--config", "node-1/config.toml"], b""));
+    let refusal = cluster.fail(&["serve", "--config", "node-1/config.toml"]);
     assert!(refusal.contains("--epoch 2"), "{refusal}");
 
     restore(&mut cluster);

@@ -2,13 +2,13 @@
 
 use futures::channel::mpsc;
 use prost::Message;
-use tarn_client::{CreateOptions, ErrorKind};
+use tarn_client::ErrorKind;
 use tarn_proto::limits;
 use tarn_proto::v1::*;
 use tonic::Streaming;
 
 use crate::api::{Api, api, api_with};
-use crate::cluster::{Cluster, noise};
+use crate::cluster::{Cluster, noise, put};
 
 struct Line(mpsc::UnboundedSender<Call>, Streaming<Answer>);
 
@@ -147,10 +147,7 @@ async fn files_read_back_on_both_sides_of_each_limit() {
     ] {
         let path = format!("/{length}");
         let data = noise(2, length);
-        client
-            .put(&path, data.clone(), CreateOptions::new())
-            .await
-            .unwrap();
+        put(&client, &path, &data).await;
         assert!(client.read(&path).await.unwrap() == data);
         assert!(
             client

@@ -7,6 +7,7 @@ use std::process::Stdio;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
+use crate::cluster::replicas::cut_to;
 use crate::cluster::{Cluster, Process, eventually, failure, files_below, noise};
 
 fn column(array: &Value, key: &str) -> Value {
@@ -58,7 +59,8 @@ fn a_tree_goes_in_and_comes_out_equal() {
     cluster.run(&["get", "/made/sub/deep/block", "out"]);
     assert!(local("out/block").is_file());
     assert!(
-        failure(cluster.run_with_input(&["get", "/made/copy/empty", "out/block"], b""))
+        cluster
+            .fail(&["get", "/made/copy/empty", "out/block"])
             .contains("-f")
     );
     cluster.run(&["get", "-f", "/made/copy/empty", "out/block"]);
@@ -152,7 +154,7 @@ fn globs_expand_in_name_order_and_a_name_as_typed_wins() {
         "otpapa"
     );
     assert_eq!(cluster.run(&["cat", "/l/[ab]"]), "/l/[ab] ");
-    assert!(failure(cluster.run_with_input(&["cat", "/l/*/none"], b"")).contains("no such file"));
+    assert!(cluster.fail(&["cat", "/l/*/none"]).contains("no such file"));
 
     cluster.run(&["mv", "/l/a/part-?", "/l/file", "/l/b"]);
     assert_eq!(cluster.run(&["ls", "/l/b"]), "file\npart-1\npart-2\n");
@@ -268,18 +270,14 @@ fn a_get_that_fails_leaves_the_local_file_and_no_draft() {
     let cluster = Cluster::start(1, &[]);
     cluster.feed(&["put", "-", "/f"], noise(1, 6 << 20));
     let replica = cluster.replica_files(1).remove(0);
-    fs::File::options()
-        .write(true)
-        .open(replica)
-        .unwrap()
-        .set_len(5 << 20)
-        .unwrap();
+    cut_to(&replica, 5 << 20);
     let local = cluster.dir.path().join("out/f");
     fs::create_dir(local.parent().unwrap()).unwrap();
     fs::write(&local, "precious").unwrap();
 
     assert!(
-        failure(cluster.run_with_input(&["get", "-f", "/f", "out/f"], b""))
+        cluster
+            .fail(&["get", "-f", "/f", "out/f"])
             .contains("/f: no replica")
     );
     assert_eq!(
@@ -386,7 +384,8 @@ fn bench_runs_each_workload_and_leaves_nothing() {
         5
     );
     assert!(
-        failure(cluster.run_with_input(&["bench", "small", "--size", "1GiB"], b""))
+        cluster
+            .fail(&["bench", "small", "--size", "1GiB"])
             .contains("at most")
     );
     assert_eq!(cluster.sh("ls /"), "");

@@ -7,7 +7,9 @@ use serde_json::json;
 use tarn_client::{CreateOptions, ErrorKind, Usage};
 use tokio::io::AsyncWriteExt;
 
-use crate::cluster::{Cluster, NO_LOG, Process, eventually, failure, kind, names, noise, put};
+use crate::cluster::{
+    Cluster, NO_LOG, Process, create_or_append, eventually, kind, names, noise, put,
+};
 
 #[test]
 fn undelete_brings_back_the_latest_until_a_purge() {
@@ -38,10 +40,10 @@ fn undelete_brings_back_the_latest_until_a_purge() {
     );
 
     cluster.feed(&["put", "-f", "-", "/rescued"], "x");
-    assert!(failure(cluster.run_with_input(&["undelete", "/rescued"], b"")).contains("--to"));
+    assert!(cluster.fail(&["undelete", "/rescued"]).contains("--to"));
     cluster.run(&["rm", "-r", "/d"]);
     cluster.run(&["admin", "purge"]);
-    assert!(failure(cluster.run_with_input(&["undelete", "/d"], b"")).contains("still kept"));
+    assert!(cluster.fail(&["undelete", "/d"]).contains("still kept"));
     assert_eq!((df(), cluster.replicas(1).len()), (json!([1, 0, 0]), 1));
 }
 
@@ -187,15 +189,7 @@ async fn an_expiry_follows_its_file_and_can_be_undone() {
 #[tokio::test]
 async fn a_tail_that_cannot_be_sealed_holds_up_no_other_deletion() {
     let cluster = Cluster::start(4, &["extent.replicas=1", "gc.retention=0"]);
-    cluster
-        .client_of(4)
-        .await
-        .appender("/d/a")
-        .unwrap()
-        .create(true)
-        .append("stuck")
-        .await
-        .unwrap();
+    create_or_append(&cluster.client_of(4).await, "/d/a", "stuck").await;
     let client = cluster.client_of(1).await;
     client
         .put("/d/b", "free", CreateOptions::new())
@@ -214,10 +208,7 @@ async fn one_clock_that_is_ahead_ends_no_retention_and_a_purge_spares_later_dele
     let cluster = Cluster::start(3, &[]);
     let client = cluster.client().await;
     for path in ["/early", "/late", "/signal"] {
-        client
-            .put(path, "data", CreateOptions::new())
-            .await
-            .unwrap();
+        put(&client, path, "data").await;
     }
     client.delete("/early").await.unwrap();
     for node in 1..=3 {

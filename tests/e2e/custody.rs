@@ -11,7 +11,7 @@ use tarn_proto::v1::{DeleteRequest, MakeFolderRequest, RenameRequest};
 use tokio::io::AsyncWriteExt;
 
 use crate::api::{Headers, api, id, refusal};
-use crate::cluster::{Cluster, eventually, failure, kind, list, names, number, put};
+use crate::cluster::{Cluster, eventually, kind, list, names, number, put};
 
 /// A cluster with the naming rings 2, 6 and 7.
 pub async fn three_rings(nodes: usize, settings: &[&str]) -> (Cluster, Client) {
@@ -109,7 +109,7 @@ async fn a_move_or_a_ring_that_makes_no_sense_is_refused() {
         ("ring add naming --members 3", "needs 3 metadata nodes"),
     ] {
         let arguments = Vec::from_iter(["admin"].into_iter().chain(command.split(' ')));
-        let message = failure(cluster.run_with_input(&arguments, b""));
+        let message = cluster.fail(&arguments);
         assert!(message.contains(cause), "{command}: {message}");
     }
     for index in 0..128 {
@@ -374,21 +374,16 @@ async fn a_delete_or_undelete_across_rings_outlasts_its_gateway() {
     folder_in(&client, "/d/a/b", 7).await;
     put(&client, "/d/a/b/f", "kept").await;
     assert_eq!(kind(client.delete("/d/a/b").await), ErrorKind::NotEmpty);
-    let beside = |cluster: &Cluster, node| {
-        client.beside(&tarn_client::Replica {
-            gateway: cluster.gateway(node),
-            ..Default::default()
-        })
-    };
     let crash = cluster.arm(1, "delete.prepared", "crash");
-    beside(&cluster, 1).delete_all("/d").await.unwrap();
+    cluster.through(1, &client).delete_all("/d").await.unwrap();
     assert!(crash.was_hit());
     assert_eq!(client.try_stat("/d/a/b/f").await, Ok(None));
     cluster.wait_until_gone(1);
     cluster.restart(1);
 
     let crash = cluster.arm(2, "undelete.prepared", "crash");
-    beside(&cluster, 2)
+    cluster
+        .through(2, &client)
         .undelete_to("/d/a/b", "/back")
         .await
         .unwrap();
@@ -430,9 +425,7 @@ async fn a_ring_without_a_quorum_fails_only_the_paths_that_need_it() {
     assert_eq!(names(&client, "/").await, ["fine", "lost"]);
     assert_eq!(client.summarize("/fine").await.unwrap().files, 21);
 
-    let impatient = Client::connect(cluster.config_of([node % 3 + 1]).retry_for(Duration::ZERO))
-        .await
-        .unwrap();
+    let impatient = cluster.impatient_client(node % 3 + 1).await;
     for outcome in [
         impatient.stat("/lost/f").await.map(drop),
         impatient.make_folder("/lost/new").await,

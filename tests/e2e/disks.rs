@@ -5,7 +5,8 @@ use std::fs;
 use tarn_client::{CreateOptions, ErrorKind};
 
 use crate::cluster::{
-    Cluster, NO_LOG, eventually, extents, files_below, kind, noise, until_healthy,
+    Cluster, NO_LOG, create_or_append, eventually, extents, files_below, kind, noise, put,
+    until_healthy,
 };
 use crate::faults::image::{self, Image};
 
@@ -14,14 +15,7 @@ async fn a_failed_disk_takes_only_itself_out() {
     let mut cluster = Cluster::start(3, &["storage.disks=ssd:data,ssd:other"]);
     let client = cluster.client().await;
     for index in 0..30 {
-        client
-            .put(
-                &format!("/{index}"),
-                noise(index, 1000),
-                CreateOptions::new(),
-            )
-            .await
-            .unwrap();
+        put(&client, &format!("/{index}"), noise(index, 1000)).await;
     }
     // Every access to it now fails, even for root.
     let disk = cluster.node_dir(2).join("other");
@@ -35,10 +29,7 @@ async fn a_failed_disk_takes_only_itself_out() {
     .await;
     cluster.kill(2);
     cluster.restart(2);
-    client
-        .put("/after", "x", CreateOptions::new())
-        .await
-        .unwrap();
+    put(&client, "/after", "x").await;
     until_healthy(&client).await;
     let disks = client.status().await.unwrap().nodes.remove(1).disks;
     assert_eq!(
@@ -113,13 +104,7 @@ async fn a_full_disk_serves_reads_and_deletes_refuses_writes_and_recovers() {
 async fn a_block_whose_fsync_failed_is_cut_off_and_never_counted() {
     let cluster = Cluster::start(3, &[NO_LOG]);
     let client = cluster.client_of(1).await;
-    client
-        .appender("/f")
-        .unwrap()
-        .create(true)
-        .append("one ")
-        .await
-        .unwrap();
+    create_or_append(&client, "/f", "one ").await;
     let file = cluster.replica_file(3, &extents(&client, "/f").await[0]);
     let before = fs::read(&file).unwrap();
     let failing = cluster.arm(3, "fail-data-sync", "");

@@ -12,7 +12,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use rand::prelude::*;
 use tarn_client::{CreateOptions, ErrorKind};
 
-use crate::cluster::{Cluster, extents, files_below, kind, list};
+use crate::cluster::{Cluster, create_or_append, extents, files_below, kind, list, put};
 
 #[tokio::test]
 async fn concat_of_ten_thousand_files_writes_no_data_and_keeps_every_extent() {
@@ -125,11 +125,7 @@ async fn a_listing_never_sees_half_a_concat() {
 #[tokio::test]
 async fn of_conditional_puts_through_several_gateways_one_wins() {
     let cluster = Cluster::start(3, &[]);
-    let clients = [
-        cluster.client_of(1).await,
-        cluster.client_of(2).await,
-        cluster.client_of(3).await,
-    ];
+    let clients = cluster.client_of_each().await;
     let mut options = CreateOptions::new();
     for refusal in [ErrorKind::AlreadyExists, ErrorKind::ConditionFailed] {
         let outcomes = join_all(
@@ -158,13 +154,7 @@ async fn of_conditional_puts_through_several_gateways_one_wins() {
 async fn times_can_be_set_and_follow_changes() {
     let cluster = Cluster::start(1, &[]);
     let client = cluster.client().await;
-    client
-        .appender("/d/f")
-        .unwrap()
-        .create(true)
-        .append("x")
-        .await
-        .unwrap();
+    create_or_append(&client, "/d/f", "x").await;
     let long_ago = |seconds| Some(UNIX_EPOCH + Duration::from_secs(seconds));
     for path in ["/d/f", "/d"] {
         client
@@ -191,7 +181,7 @@ async fn a_value_past_a_limit_is_refused_and_one_at_it_is_not() {
     let cluster = Cluster::start(1, &[]);
     let client = cluster.client().await;
     client.make_folders(&"/a".repeat(1000)).await.unwrap();
-    client.put("/f", "", CreateOptions::new()).await.unwrap();
+    put(&client, "/f", "").await;
     client.append("/f", vec![1; 4 << 20]).await.unwrap();
     client
         .set_attribute("/f", "a", vec![0; (64 << 10) - 1])
@@ -241,14 +231,7 @@ async fn the_word_count_example_counts_lines_that_straddle_extents_and_reads_loc
             );
             *expected.entry(word).or_default() += 1;
         }
-        client
-            .put(
-                &format!("/text/{name}"),
-                text.trim_end().to_owned(),
-                CreateOptions::new().parents(true),
-            )
-            .await
-            .unwrap();
+        put(&client, &format!("/text/{name}"), text.trim_end()).await;
     }
     let tally = word_count::count_words(&client, "/text").await.unwrap();
     assert_eq!(tally.words, expected);

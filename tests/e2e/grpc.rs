@@ -8,7 +8,7 @@ use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::{HealthCheckRequest, health_client::HealthClient};
 
 use crate::api::{api, append_request, channel, id, refusal, services};
-use crate::cluster::{Cluster, eventually, noise};
+use crate::cluster::{Cluster, eventually, noise, put};
 
 #[tokio::test]
 async fn health_and_reflection_answer() {
@@ -294,10 +294,7 @@ async fn a_retried_append_finds_itself_whatever_became_of_the_file() {
         "lease",
     ] {
         let path = &format!("/{event}");
-        client
-            .put(path, "head ", CreateOptions::new())
-            .await
-            .unwrap();
+        put(&client, path, "head ").await;
         let request = append_request(&mut first, path, "once").await;
         assert_eq!(
             first

@@ -28,3 +28,8 @@ pub fn http(address: &str, request: &str, headers: &str, body: &str) -> String {
 pub fn status_of(address: &str, target: &str) -> u16 {
     http_get(address, target)[9..12].parse().unwrap()
 }
+
+/// The header that carries `token`, for [`http`].
+pub fn bearer(token: &str) -> String {
+    format!("authorization: Bearer {token}\r\n")
+}

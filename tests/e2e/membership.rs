@@ -4,22 +4,17 @@ use std::fs;
 
 use futures::future::join_all;
 use rustix::process::Signal;
-use tarn_client::{Client, CreateOptions};
+use tarn_client::Client;
 
-use crate::cluster::{Cluster, eventually, failure, noise, number, ring, until_healthy};
+use crate::cluster::{
+    Cluster, create_or_append, eventually, files_below, noise, number, put, ring, until_healthy,
+};
 use crate::records::{append_records, assert_holds_exactly};
 
 async fn put_files(client: &Client, count: u64) {
-    join_all((0..count).map(async |index| {
-        client
-            .put(
-                &format!("/{index}"),
-                noise(index, 10_000),
-                CreateOptions::new(),
-            )
-            .await
-            .unwrap()
-    }))
+    join_all(
+        (0..count).map(async |index| put(client, &format!("/{index}"), noise(index, 10_000)).await),
+    )
     .await;
 }
 
@@ -65,7 +60,8 @@ async fn a_node_is_drained_and_removed_under_load_and_across_a_restart() {
     let client = cluster.client().await;
     put_files(&client, 60).await;
     assert!(
-        failure(cluster.run_with_input(&["admin", "node", "remove", "node-2"], b""))
+        cluster
+            .fail(&["admin", "node", "remove", "node-2"])
             .contains("drain it first")
     );
 
@@ -120,7 +116,7 @@ async fn rebalancing_gives_new_nodes_their_share_and_ends() {
     slow.hit().await;
     // Repair gets several rounds in which to mistake the slow copy for one too many.
     tokio::time::sleep(std::time::Duration::from_secs(2)).await;
-    let copying = crate::cluster::files_below(&cluster.node_dir(4).join("data/open")).remove(0);
+    let copying = files_below(&cluster.node_dir(4).join("data/open")).remove(0);
     drop(slow);
     cluster.run(&["admin", "rebalance", "--wait"]);
     assert!(
@@ -182,10 +178,7 @@ async fn a_leader_that_is_told_to_stop_hands_over() {
         let leader = number(&ring(&client, "naming").await.leader);
         cluster.signal(leader, Signal::TERM);
         cluster.wait_until_gone(leader);
-        client
-            .put(&format!("/{round}"), "x", CreateOptions::new())
-            .await
-            .unwrap();
+        put(&client, &format!("/{round}"), "x").await;
         cluster.restart(leader);
         eventually("it to catch up", async || {
             let rings = client.status().await.unwrap().rings;
@@ -234,15 +227,7 @@ async fn a_wiped_member_returns_as_a_new_one() {
 #[tokio::test]
 async fn a_replaced_node_keeps_the_open_extent_that_only_its_disk_has() {
     let mut cluster = Cluster::start(4, &["extent.replicas=1"]);
-    cluster
-        .client_of(4)
-        .await
-        .appender("/f")
-        .unwrap()
-        .create(true)
-        .append("only copy")
-        .await
-        .unwrap();
+    create_or_append(&cluster.client_of(4).await, "/f", "only copy").await;
     cluster.kill(4);
     fs::remove_file(cluster.node_dir(4).join("identity.toml")).unwrap();
     cluster.restart(4);

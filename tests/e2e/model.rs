@@ -549,11 +549,7 @@ async fn they_agree_while_custody_moves_between_three_rings_a_service() {
 
 /// Keeps `paths` to those that exist. `TARN_SEED=N` runs one other sequence.
 async fn run_sequences(cluster: &Cluster, paths: &Mutex<Vec<String>>) {
-    let clients = [
-        cluster.client_of(1).await,
-        cluster.client_of(2).await,
-        cluster.client_of(3).await,
-    ];
+    let clients = cluster.client_of_each().await;
     let seeds =
         std::env::var("TARN_SEED").map_or((0..4).collect(), |seed| vec![seed.parse().unwrap()]);
     for seed in seeds {

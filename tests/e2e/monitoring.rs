@@ -6,8 +6,8 @@ use std::fs;
 use serde_json::{Value, json};
 use tarn_client::{Client, CreateOptions, TraceId};
 
-use crate::cluster::{Cluster, Process, eventually, failure, noise, tarn};
-use crate::http::{http, http_get, status_of};
+use crate::cluster::{Cluster, Process, eventually, extents, failure, noise, number, put, tarn};
+use crate::http::{bearer, http, http_get, status_of};
 
 /// The sum over all series that start with `series`, on these nodes.
 fn metric(cluster: &Cluster, nodes: &[usize], series: &str) -> Option<f64> {
@@ -54,10 +54,7 @@ async fn a_healthy_cluster_is_ready_counts_its_work_and_logs_no_warning() {
         cluster.dir.path().display()
     ));
     cluster.sh("admin account create private");
-    client
-        .put("/private", noise(1, 300_000), CreateOptions::new())
-        .await
-        .unwrap();
+    put(&client, "/private", noise(1, 300_000)).await;
     cluster.sh("tier set /private remote --wait");
     client.read("/private").await.unwrap();
     client.stat("/missing").await.unwrap_err();
@@ -119,7 +116,7 @@ async fn one_id_follows_a_request_from_its_client_to_the_datanodes() {
         noise(1, 300_000),
     );
     id("streamed").scope(client.read("/log")).await.unwrap();
-    let bearer = format!("authorization: Bearer {}\r\n", cluster.token());
+    let bearer = bearer(&cluster.token());
     let open = |id: &str| {
         let headers = format!("{bearer}x-request-id: {id}\r\n");
         http(
@@ -166,22 +163,17 @@ async fn status_says_what_is_wrong_and_what_to_do() {
     let mut cluster = Cluster::start(3, &[]);
     let client = cluster.client_of(1).await;
     for path in ["/a", "/b", "/alone"] {
-        cluster
-            .client_of(3)
-            .await
-            .put(path, "bytes", CreateOptions::new())
-            .await
-            .unwrap();
+        put(&cluster.client_of(3).await, path, "bytes").await;
     }
     cluster.sh("tier set /alone ssd --replicas 1 --wait");
-    let alone = crate::cluster::extents(&client, "/alone")
+    let alone = extents(&client, "/alone")
         .await
         .remove(0)
         .replicas
         .remove(0)
         .node;
-    let down = crate::cluster::number(&alone);
-    let up = crate::cluster::number(&alone) % 3 + 1;
+    let down = number(&alone);
+    let up = number(&alone) % 3 + 1;
     let client = cluster.client_of(up).await;
     let others = [up, up % 3 + 1];
     cluster.kill(down);
@@ -248,7 +240,7 @@ async fn status_says_what_is_wrong_and_what_to_do() {
 async fn a_node_without_a_gateway_is_alive_before_it_is_ready() {
     let mut cluster = Cluster::start(1, &[]);
     cluster.stop();
-    let address = |offset: u16| format!("127.0.0.1:{}", cluster.ports.first + offset);
+    let address = |offset: u16| cluster.ports.address(offset);
     let file = cluster.dir.path().join("store.toml");
     let monitor = &address(21);
     let config = format!(

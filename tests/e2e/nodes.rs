@@ -6,12 +6,12 @@ use std::net::TcpListener;
 use std::path::Path;
 use std::process::Command;
 
-use tarn_client::{Client, Config, CreateOptions, NodeState};
+use tarn_client::{Client, Config, NodeState};
 use tarn_proto::keys::Key;
 
 use crate::cluster::{
     Cluster, Ports, Process, eventually, extents, failure, fetch_credentials, files_below, noise,
-    tarn,
+    put, tarn,
 };
 
 fn serve(dir: &Path, name: &str, config: &str) -> Command {
@@ -38,7 +38,7 @@ fn up(dir: &Path, port: u16, more: &[&str]) -> String {
 async fn nodes_with_one_role_each_make_a_cluster_that_spreads_over_racks_and_disks() {
     let dir = tempfile::tempdir().unwrap();
     let ports = Ports::take();
-    let address = |offset: u16| format!("127.0.0.1:{}", ports.first + offset);
+    let address = |offset: u16| ports.address(offset);
     let storage = |rack: &str, disks: &str| {
         format!("node.roles = ['storage']\nnode.rack = {rack:?}\nstorage.disks = {disks}")
     };
@@ -90,10 +90,7 @@ async fn nodes_with_one_role_each_make_a_cluster_that_spreads_over_racks_and_dis
         .map(|index| (format!("/part-{index}"), noise(index, 1000)))
         .collect();
     for (path, data) in &parts {
-        client
-            .put(path, data.clone(), CreateOptions::new())
-            .await
-            .unwrap();
+        put(&client, path, data).await;
     }
     client
         .concat("/whole", parts.iter().map(|(path, _)| path))
@@ -168,7 +165,7 @@ fn a_folder_that_is_locked_foreign_or_newer_is_refused() {
                 .unwrap(),
         )
     };
-    let foreign_seed = format!("cluster.seeds = ['127.0.0.1:{}']", running.ports.first + 1);
+    let foreign_seed = format!("cluster.seeds = [{:?}]", running.peer_address(1));
     assert!(refusal("node-1", foreign_seed).contains("belongs to another cluster"));
     assert!(
         refusal("node-1", "cluster.name = 'other'".into()).contains("belongs to another cluster")
@@ -194,7 +191,7 @@ fn without_a_cluster_a_command_says_how_to_start_one() {
     assert!(failure(tarn().args(["ls", "/"]).output().unwrap()).contains("`tarn up`"));
     let mut cluster = Cluster::start(1, &[]);
     cluster.stop();
-    assert!(failure(cluster.run_with_input(&["ls", "/"], b"")).contains("`tarn up`"));
+    assert!(cluster.fail(&["ls", "/"]).contains("`tarn up`"));
 }
 
 #[test]

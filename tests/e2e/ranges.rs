@@ -4,7 +4,9 @@ use std::fs;
 
 use tarn_client::CreateOptions;
 
-use crate::cluster::{Cluster, NO_LOG, eventually, extents, noise, until_healthy};
+use crate::cluster::{
+    Cluster, NO_LOG, create_or_append, eventually, extents, noise, put, until_healthy,
+};
 use crate::custody::sizes;
 
 const EXTENT: usize = 64 << 10;
@@ -15,13 +17,7 @@ async fn ranges_of_one_file_move_and_are_read_repaired_and_collected_where_they_
     let client = cluster.client().await;
     let mut data = noise(1, 10 * EXTENT);
     for record in data.chunks(EXTENT) {
-        client
-            .appender("/f")
-            .unwrap()
-            .create(true)
-            .append(record.to_vec())
-            .await
-            .unwrap();
+        create_or_append(&client, "/f", record).await;
     }
     let before = extents(&client, "/f").await;
     let reader = client.open("/f").await.unwrap();
@@ -66,10 +62,7 @@ async fn ranges_of_one_file_move_and_are_read_repaired_and_collected_where_they_
 async fn a_backup_keeps_data_that_has_passed_to_a_newer_ring() {
     let cluster = Cluster::start(1, &[]);
     let client = cluster.client().await;
-    client
-        .put("/old", "backed up", CreateOptions::new())
-        .await
-        .unwrap();
+    put(&client, "/old", "backed up").await;
     let backup = cluster.json(&["admin", "backup", "create", "backups"])["id"].to_string();
     let ring = client
         .admin()

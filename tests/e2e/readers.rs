@@ -6,7 +6,7 @@ use rand::prelude::*;
 use tarn_client::{CreateOptions, ErrorKind};
 use tokio::io::{AsyncReadExt, AsyncSeekExt, AsyncWriteExt};
 
-use crate::cluster::{Cluster, extents, kind, noise};
+use crate::cluster::{Cluster, extents, kind, noise, put};
 
 #[tokio::test]
 async fn a_pipelined_file_reads_back_by_seeks_ranges_and_vectors() {
@@ -67,10 +67,7 @@ async fn a_pipelined_file_reads_back_by_seeks_ranges_and_vectors() {
 async fn a_reader_keeps_its_file_through_rename_and_never_mixes_versions() {
     let cluster = Cluster::start(1, &[]);
     let client = cluster.client().await;
-    client
-        .put("/f", "before", CreateOptions::new())
-        .await
-        .unwrap();
+    put(&client, "/f", "before").await;
     let reader = client.open("/f").await.unwrap();
     client.rename("/f", "/g").await.unwrap();
     client.append("/g", " more").await.unwrap();

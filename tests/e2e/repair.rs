@@ -1,16 +1,17 @@
 //! Replicas that are damaged, missing, slow or on a dead node.
 
-use std::fs::{self, File};
+use std::fs;
 use std::path::Path;
 
 use futures::future::join_all;
 use rustix::process::Signal;
 use serde_json::json;
-use tarn_client::{CreateOptions, ErrorKind};
+use tarn_client::ErrorKind;
 
-use crate::cluster::replicas::flip;
+use crate::cluster::replicas::{cut_to, flip};
 use crate::cluster::{
-    Cluster, NO_LOG, eventually, extents, files_below, kind, noise, number, until_healthy,
+    Cluster, NO_LOG, create_or_append, eventually, extents, files_below, kind, noise, number, put,
+    until_healthy,
 };
 use crate::records::{append_records, assert_holds_exactly};
 
@@ -42,10 +43,7 @@ async fn fsck_counts_what_is_really_there_and_repair_follows() {
     let client = cluster.client().await;
     let mut files = Vec::new();
     for name in ["/flipped", "/cut", "/gone"] {
-        client
-            .put(name, noise(1, 100_000), CreateOptions::new())
-            .await
-            .unwrap();
+        put(&client, name, noise(1, 100_000)).await;
         files.push(cluster.replica_file(2, &extents(&client, name).await[0]));
     }
     // Repair can then do nothing on that node, nor can it hide the damage from fsck.
@@ -61,12 +59,7 @@ async fn fsck_counts_what_is_really_there_and_repair_follows() {
     };
     flip(&files[0], 50_000);
     assert_eq!(counts(&["fsck", "/flipped", "--deep"]), json!([0, 1, 1]));
-    File::options()
-        .write(true)
-        .open(&files[1])
-        .unwrap()
-        .set_len(70_000)
-        .unwrap();
+    cut_to(&files[1], 70_000);
     assert_eq!(counts(&["fsck", "/cut"]), json!([0, 1, 1]));
     fs::remove_file(&files[2]).unwrap();
     assert_eq!(counts(&["fsck", "/gone"]), json!([0, 0, 1]));
@@ -82,13 +75,7 @@ async fn replicas_that_are_all_damaged_in_different_blocks_heal_each_other() {
     let client = cluster.client().await;
     let data = noise(2, 30_000);
     for block in data.chunks(10_000) {
-        client
-            .appender("/f")
-            .unwrap()
-            .create(true)
-            .append(block.to_vec())
-            .await
-            .unwrap();
+        create_or_append(&client, "/f", block).await;
     }
     client.seal("/f").await.unwrap();
     let extent = extents(&client, "/f").await.remove(0);
@@ -124,10 +111,7 @@ async fn the_scrubber_and_readers_report_damage_without_fsck() {
             ],
         );
         let client = cluster.client().await;
-        client
-            .put("/f", noise(3, 100_000), CreateOptions::new())
-            .await
-            .unwrap();
+        put(&client, "/f", noise(3, 100_000)).await;
         let extent = extents(&client, "/f").await.remove(0);
         let file = cluster.replica_file(number(&extent.replicas[1].node), &extent);
         let good = fs::read(&file).unwrap();
@@ -145,10 +129,7 @@ async fn the_scrubber_and_readers_report_damage_without_fsck() {
 async fn a_read_goes_round_a_replica_that_does_not_answer() {
     let cluster = Cluster::start(3, &[]);
     let client = cluster.client().await;
-    client
-        .put("/f", "data", CreateOptions::new())
-        .await
-        .unwrap();
+    put(&client, "/f", "data").await;
     let replica = extents(&client, "/f").await.remove(0).replicas.remove(0);
     let pause = cluster.arm(number(&replica.node), "read.start", "pause");
     let reader = client.beside(&replica).open("/f").await.unwrap();
@@ -161,22 +142,9 @@ async fn a_dead_nodes_replicas_are_made_again_and_its_own_go_when_it_returns() {
     let mut cluster = Cluster::start(4, &["repair.dead_after=1s"]);
     let client = cluster.client_of(4).await;
     for index in 0..20 {
-        client
-            .put(
-                &format!("/{index}"),
-                noise(index, 1000),
-                CreateOptions::new(),
-            )
-            .await
-            .unwrap();
+        put(&client, &format!("/{index}"), noise(index, 1000)).await;
     }
-    client
-        .appender("/open")
-        .unwrap()
-        .create(true)
-        .append("tail")
-        .await
-        .unwrap();
+    create_or_append(&client, "/open", "tail").await;
     cluster.kill(4);
     let client = cluster.client_of(1).await;
     until_healthy(&client).await;
@@ -200,10 +168,7 @@ async fn the_most_endangered_extent_is_repaired_first() {
     let full = |node| cluster.arm(node, "disk-full", "");
     let third = full(3);
     for index in 0..30 {
-        client
-            .put(&format!("/{index}"), "two replicas", CreateOptions::new())
-            .await
-            .unwrap();
+        put(&client, &format!("/{index}"), "two replicas").await;
     }
     let second = full(2);
     let last = extents(&client, "/29").await.remove(0);
@@ -231,17 +196,8 @@ async fn the_most_endangered_extent_is_repaired_first() {
 async fn what_is_lost_everywhere_is_an_error_that_fsck_names_and_rm_clears() {
     let mut cluster = Cluster::start(1, &[]);
     let client = cluster.client().await;
-    client
-        .put("/sealed", "data", CreateOptions::new())
-        .await
-        .unwrap();
-    client
-        .appender("/open")
-        .unwrap()
-        .create(true)
-        .append("data")
-        .await
-        .unwrap();
+    put(&client, "/sealed", "data").await;
+    create_or_append(&client, "/open", "data").await;
     cluster.crash();
     files_below(&cluster.node_dir(1).join("data/log"))
         .iter()

@@ -6,7 +6,10 @@ use std::io::Write;
 use tarn_client::{CreateOptions, ErrorKind};
 use tokio::io::AsyncWriteExt;
 
-use crate::cluster::{Cluster, NO_LOG, Ports, eventually, extents, files_below, kind, noise};
+use crate::cluster::replicas::{HEADER_BYTES, cut_to};
+use crate::cluster::{
+    Cluster, NO_LOG, Ports, create_or_append, eventually, extents, files_below, kind, noise, put,
+};
 
 #[tokio::test]
 async fn bytes_are_equal_after_everything_stops_or_crashes() {
@@ -28,13 +31,7 @@ async fn bytes_are_equal_after_everything_stops_or_crashes() {
                 .await
                 .unwrap();
         }
-        client
-            .appender(&files[2].0)
-            .unwrap()
-            .create(true)
-            .append(files[2].1.clone())
-            .await
-            .unwrap();
+        create_or_append(&client, &files[2].0, &files[2].1).await;
         let mut writer = client.create(&files[3].0, options).await.unwrap();
         writer.write_all(&files[3].1).await.unwrap();
         writer.flush().await.unwrap();
@@ -64,16 +61,10 @@ async fn bytes_are_equal_after_everything_stops_or_crashes() {
 async fn a_torn_tail_is_cut_to_quarantine_and_the_file_goes_on() {
     let mut cluster = Cluster::start(1, &[NO_LOG]);
     let client = cluster.client().await;
-    client
-        .appender("/f")
-        .unwrap()
-        .create(true)
-        .append("acknowledged")
-        .await
-        .unwrap();
+    create_or_append(&client, "/f", "acknowledged").await;
     let replica = cluster.replica_file(1, &extents(&client, "/f").await[0]);
     cluster.crash();
-    let torn = fs::read(&replica).unwrap()[64..100].to_vec();
+    let torn = fs::read(&replica).unwrap()[HEADER_BYTES..100].to_vec();
     File::options()
         .append(true)
         .open(&replica)
@@ -106,13 +97,8 @@ async fn a_replica_that_missed_the_seal_is_filled_when_its_node_returns() {
     file.append("two ").await.unwrap();
     let extent = extents(&client, "/f").await.remove(0);
     cluster.kill(3);
-    let replica = File::options()
-        .write(true)
-        .open(cluster.replica_file(3, &extent))
-        .unwrap();
-    replica
-        .set_len(replica.metadata().unwrap().len() - 3)
-        .unwrap();
+    let replica = cluster.replica_file(3, &extent);
+    cut_to(&replica, replica.metadata().unwrap().len() - 3);
 
     file.append("three").await.unwrap();
     assert_eq!(extents(&client, "/f").await[0].replicas.len(), 2);
@@ -139,10 +125,7 @@ async fn a_damaged_frame_is_read_from_another_replica_or_is_an_error() {
     let cluster = Cluster::start(2, &[]);
     let client = cluster.client().await;
     let data = noise(1, 200_000);
-    client
-        .put("/f", data.clone(), CreateOptions::new())
-        .await
-        .unwrap();
+    put(&client, "/f", &data).await;
     let extent = extents(&client, "/f").await.remove(0);
     let damage = |node| {
         let file = cluster.replica_file(node, &extent);

@@ -2,19 +2,16 @@
 
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
-use tarn_client::{CreateOptions, RingStatus};
+use tarn_client::RingStatus;
 
-use crate::cluster::{Cluster, eventually, list, number, ring};
+use crate::cluster::{Cluster, eventually, list, number, put, ring};
 use crate::records::{append_records, assert_holds_exactly};
 
 #[tokio::test]
 async fn a_killed_leader_is_replaced_and_its_clients_carry_on() {
     let cluster = Cluster::start(3, &[]);
     let client = cluster.client().await;
-    client
-        .put("/before", "kept", CreateOptions::new())
-        .await
-        .unwrap();
+    put(&client, "/before", "kept").await;
     let old = ring(&client, "naming").await.leader;
 
     let appenders =
@@ -31,10 +28,7 @@ async fn a_killed_leader_is_replaced_and_its_clients_carry_on() {
     };
     let (appended, ()) = tokio::join!(appenders, killer);
 
-    client
-        .put("/after", "written", CreateOptions::new())
-        .await
-        .unwrap();
+    put(&client, "/after", "written").await;
     assert_eq!(client.read("/before").await.unwrap(), "kept");
     assert_holds_exactly(&client, "/log", appended).await;
     eventually("new leaders", async || {

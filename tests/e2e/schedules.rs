@@ -1,14 +1,15 @@
 //! The orders of events that the protocols are most likely to get wrong, each forced step by step.
 
-use std::fs::File;
 use std::time::Duration;
 
-use tarn_client::{Client, CreateOptions, ErrorKind};
+use tarn_client::{CreateOptions, ErrorKind};
 use tarn_proto::v1::PutRequest;
 
 use crate::api::{api, append_request, id, refusal};
-use crate::cluster::replicas::Stored;
-use crate::cluster::{Cluster, NO_LOG, eventually, extents, kind, until_healthy};
+use crate::cluster::replicas::{Stored, cut_to};
+use crate::cluster::{
+    Cluster, NO_LOG, create_or_append, eventually, extents, kind, put, until_healthy,
+};
 use crate::faults::network::Cut;
 use crate::faults::rig::Rig;
 
@@ -18,13 +19,7 @@ async fn a_primary_that_missed_its_seal_does_not_answer_for_the_length() {
     let rig = Rig::start(4, false, "").await;
     let cut_off = rig.cluster.client_of(4).await;
     let other = rig.cluster.client_of(1).await;
-    cut_off
-        .appender("/f")
-        .unwrap()
-        .create(true)
-        .append("one ")
-        .await
-        .unwrap();
+    create_or_append(&cut_off, "/f", "one ").await;
     assert_eq!(extents(&other, "/f").await[0].replicas[0].node, "node-4");
     rig.network.cut((1..=3).map(|node| Cut::Calls(node, 4)));
     other.append("/f", "two").await.unwrap();
@@ -83,42 +78,24 @@ async fn a_seal_waits_rather_than_trust_a_replica_cut_at_a_block_boundary() {
 async fn seal_waits(engine: &str) {
     let mut cluster = Cluster::start(5, &["extent.replicas=2", "extent.min_replicas=1", engine]);
     let client = cluster.client_of(4).await;
-    let (path, holders, boundary) = loop {
+    let (path, extent) = loop {
         // Until the secondary is not a ring's member, so that both can be killed.
         let path = format!("/{}", rand::random::<u32>());
-        client
-            .appender(&path)
-            .unwrap()
-            .create(true)
-            .append("one ")
-            .await
-            .unwrap();
+        create_or_append(&client, &path, "one ").await;
         let extent = extents(&client, &path).await.remove(0);
         if extent.replicas[1].node == "node-5" {
-            let Stored { file, logged, .. } = cluster.replica(5, &extent);
-            break (
-                path,
-                [4, 5],
-                (
-                    logged.map_or(file.metadata().unwrap().len(), |record| record.end),
-                    file,
-                ),
-            );
+            break (path, extent);
         }
     };
+    let Stored { file, logged, .. } = cluster.replica(5, &extent);
+    let boundary = logged.map_or(file.metadata().unwrap().len(), |record| record.end);
     client.append(&path, "two").await.unwrap();
-    holders.iter().for_each(|node| cluster.kill(*node));
-    File::options()
-        .write(true)
-        .open(boundary.1)
-        .unwrap()
-        .set_len(boundary.0)
-        .unwrap();
+    cluster.kill(4);
+    cluster.kill(5);
+    cut_to(&file, boundary);
     cluster.restart(5);
 
-    let impatient = Client::connect(cluster.config_of([5]).retry_for(Duration::ZERO))
-        .await
-        .unwrap();
+    let impatient = cluster.impatient_client(5).await;
     eventually("a refusal for the right reason", async || {
         impatient
             .read(&path)
@@ -138,13 +115,7 @@ async fn an_append_that_races_overwrite_delete_or_the_idle_seal_lands_once_or_no
     let client = cluster.client_of(2).await;
     for event in ["overwrite", "delete", "idle", "ancestor"] {
         let path = &format!("/{event}/f");
-        client
-            .appender(path)
-            .unwrap()
-            .create(true)
-            .append("old ")
-            .await
-            .unwrap();
+        create_or_append(&client, path, "old ").await;
         let mut gateway = api(&cluster, 1).await;
         let request = append_request(&mut gateway, path, "racer").await;
         let pause = cluster.arm(1, "append.routed", "pause");
@@ -266,10 +237,7 @@ async fn a_retry_whose_extent_was_collected_is_refused_and_not_repeated() {
 async fn a_refusal_after_an_attempt_of_unknown_end_is_not_passed_off_as_final() {
     let mut cluster = Cluster::start(1, &[]);
     let client = cluster.client().await;
-    client
-        .put("/f", "12345", CreateOptions::new())
-        .await
-        .unwrap();
+    put(&client, "/f", "12345").await;
     let _failure = cluster.arm(1, "append.resolved", "fail");
     // The gateway's own retry knows that its first attempt sent nothing.
     assert_eq!(

@@ -8,8 +8,8 @@ use tarn_proto::block;
 use tarn_proto::v1::{AppendRequest, OpenAppendRequest};
 
 use crate::api::{api, id};
-use crate::cluster::replicas::{Stored, flip};
-use crate::cluster::{Cluster, eventually, extents, files_below, kind, noise, until_healthy};
+use crate::cluster::replicas::{HEADER_BYTES, Stored, flip};
+use crate::cluster::{Cluster, eventually, extents, files_below, kind, noise, put, until_healthy};
 use crate::faults::image::{self, Image};
 
 async fn append_all(client: &Client, path: &str, data: &[u8], each: usize) {
@@ -24,16 +24,8 @@ fn blocks(cluster: &Cluster, extent: u64) -> Vec<Option<usize>> {
     let count = |Stored { file, logged, .. }| {
         let bytes = fs::read(file).ok()?;
         let range = logged.unwrap_or(0..bytes.len() as u64);
-        Some(
-            block::split(
-                bytes
-                    .get(range.start as usize + 64..range.end as usize)?
-                    .to_vec()
-                    .into(),
-            )
-            .ok()?
-            .len(),
-        )
+        let blocks = bytes.get(range.start as usize + HEADER_BYTES..range.end as usize)?;
+        Some(block::split(blocks.to_vec().into()).ok()?.len())
     };
     let sealed = |node| {
         cluster
@@ -52,14 +44,12 @@ async fn small_files_share_a_log_that_is_mended_and_gives_its_space_back() {
     let client = cluster.client().await;
     let log = cluster.node_dir(1).join("data/log");
     for index in 0..200 {
-        client
-            .put(
-                &format!("/{}/{index}", index % 10),
-                noise(index, 8000),
-                CreateOptions::new().parents(true),
-            )
-            .await
-            .unwrap();
+        put(
+            &client,
+            &format!("/{}/{index}", index % 10),
+            noise(index, 8000),
+        )
+        .await;
     }
     assert_eq!(
         (cluster.replicas(1).len(), cluster.replica_files(1).len()),
@@ -262,9 +252,7 @@ async fn appends_that_are_lost_from_the_only_log_are_an_error_and_not_a_shorter_
 #[tokio::test]
 async fn a_group_whose_fsync_failed_is_cut_off_and_the_log_goes_on() {
     let mut cluster = Cluster::start(1, &[]);
-    let client = Client::connect(cluster.config_of([1]).retry_for(std::time::Duration::ZERO))
-        .await
-        .unwrap();
+    let client = cluster.impatient_client(1).await;
     append_all(&client, "/f", b"one ", 4).await;
     let failing = cluster.arm(1, "fail-data-sync", "");
     assert!(client.append("/f", "lost").await.is_err());

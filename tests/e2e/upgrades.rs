@@ -11,8 +11,8 @@ use tarn_client::{Client, CreateOptions, NodeState};
 use tokio::io::AsyncWriteExt;
 use tokio::task::JoinSet;
 
-use crate::cluster::{Cluster, NO_LOG, eventually, failure, list, noise, tarn, until_healthy};
-use crate::http::{http, http_get};
+use crate::cluster::{Cluster, NO_LOG, eventually, failure, list, noise, put, tarn, until_healthy};
+use crate::http::{bearer, http, http_get};
 
 #[derive(Default)]
 struct Load {
@@ -75,14 +75,7 @@ async fn work(kind: usize, client: Client, load: Arc<Load>) {
         }
         _ => {
             for round in load.rounds(kind) {
-                client
-                    .put(
-                        "/new/part",
-                        record(round),
-                        CreateOptions::new().parents(true),
-                    )
-                    .await
-                    .unwrap();
+                put(&client, "/new/part", record(round)).await;
                 client.rename("/new", "/old").await.unwrap();
                 assert_eq!(list(&client, "/old").await.len(), 1);
                 client.concat(path, ["/old/part"]).await.unwrap();
@@ -104,7 +97,7 @@ async fn a_rolling_restart_under_load_gives_no_client_an_error() {
     }
     // An HTTP client that never retries, behind a load balancer.
     let door = Arc::new(Mutex::new(cluster.gateway(1)));
-    let bearer = format!("authorization: Bearer {}\r\n", cluster.token());
+    let bearer = bearer(&cluster.token());
     let http_load = load.clone();
     let http_door = door.clone();
     clients.spawn_blocking(move || {
@@ -146,7 +139,7 @@ async fn a_rolling_restart_under_load_gives_no_client_an_error() {
 async fn a_stopping_gateway_takes_no_new_client_and_lets_an_upload_end() {
     let mut cluster = Cluster::empty(1);
     let door = &cluster.gateway(1);
-    let monitor = &format!("127.0.0.1:{}", cluster.ports.first + 2);
+    let monitor = &cluster.spare_address(1);
     cluster.up(&[
         &format!("monitor.listen={monitor}"),
         "gateway.stop_timeout=2m",
@@ -189,7 +182,7 @@ async fn a_gateway_gives_notice_before_it_closes() {
         http_get(door, "/readyz").contains(" 503 ")
     })
     .await;
-    let bearer = format!("authorization: Bearer {}\r\n", cluster.token());
+    let bearer = bearer(&cluster.token());
     assert!(http(door, "GET /webhdfs/v1/f?op=OPEN&data=true", &bearer, "").ends_with("bytes"));
     assert_eq!(cluster.sh("cat /f"), "bytes");
     assert!(

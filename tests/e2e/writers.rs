@@ -3,7 +3,7 @@
 use tarn_client::{CreateOptions, Error, ErrorKind, Writer};
 use tokio::io::AsyncWriteExt;
 
-use crate::cluster::{Cluster, eventually, kind};
+use crate::cluster::{Cluster, eventually, kind, put};
 
 async fn write(writer: &mut Writer, text: &str) -> Result<(), Error> {
     writer.write_all(text.as_bytes()).await?;
@@ -18,10 +18,7 @@ async fn a_lease_keeps_others_out_until_the_writer_closes() {
     write(&mut writer, "flushed").await.unwrap();
     assert_eq!(client.read("/f").await.unwrap(), "flushed");
 
-    client
-        .put("/other", "x", CreateOptions::new())
-        .await
-        .unwrap();
+    put(&client, "/other", "x").await;
     let refusals = [
         kind(client.open_writer("/f").await),
         kind(client.append("/f", "x").await),

@@ -58,6 +58,11 @@ impl Cluster {
         self.feed(arguments, "")
     }
 
+    /// The error of a command that must fail.
+    pub fn fail(&self, arguments: &[&str]) -> String {
+        failure(self.run_with_input(arguments, b""))
+    }
+
     pub fn json(&self, arguments: &[&str]) -> serde_json::Value {
         serde_json::from_str(&self.run(&[arguments, &["--json"]].concat())).unwrap()
     }

@@ -7,22 +7,29 @@ mod process;
 pub mod replicas;
 
 use std::fs::{self, File};
-use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use futures::TryStreamExt;
+use futures::future::join_all;
 use rand::prelude::*;
 use rustix::process::{Pid, Signal, kill_process};
-use tarn_client::{Client, Config, CreateOptions, Entry, ErrorKind, Extent, RingStatus};
+use tarn_client::{Client, Config, CreateOptions, Entry, ErrorKind, Extent, Replica, RingStatus};
 use tempfile::TempDir;
 
+use self::process::is_free;
 pub use self::process::{Ports, Process, appending, failure, tarn};
 
 /// How long to wait for something that has to happen. It bounds a hang and measures nothing.
 const EVENTUALLY: Duration = Duration::from_secs(90);
 /// The setting that gives every replica a file.
 pub const NO_LOG: &str = "small.max_size=0";
+
+/// Where `tarn up` starts the ports of `node`.
+fn port_offset(node: usize) -> u16 {
+    const PORTS_PER_NODE: u16 = 5;
+    PORTS_PER_NODE * (node as u16 - 1)
+}
 
 pub struct Cluster {
     /// `tarn up` first, then the nodes that were restarted on their own.
@@ -110,11 +117,8 @@ impl Cluster {
     pub fn wait_until_gone(&self, node: usize) {
         File::open(self.node_dir(node)).unwrap().lock().unwrap();
         // A dying process closes its files one by one, so its ports can outlast its lock.
-        let first = self.ports.first + 5 * (node as u16 - 1);
-        while [first, first + 1]
-            .iter()
-            .any(|port| TcpListener::bind(("127.0.0.1", *port)).is_err())
-        {
+        let first = self.ports.first + port_offset(node);
+        while !(is_free(first) && is_free(first + 1)) {
             std::thread::sleep(Duration::from_millis(5));
         }
     }
@@ -140,10 +144,17 @@ impl Cluster {
     }
 
     pub fn gateway(&self, node: usize) -> String {
-        format!(
-            "127.0.0.1:{}",
-            usize::from(self.ports.first) + 5 * (node - 1)
-        )
+        self.ports.address(port_offset(node))
+    }
+
+    /// Where the other nodes call `node`.
+    pub fn peer_address(&self, node: usize) -> String {
+        self.ports.address(port_offset(node) + 1)
+    }
+
+    /// An address of `node` that `tarn up` leaves free.
+    pub fn spare_address(&self, node: usize) -> String {
+        self.ports.address(port_offset(node) + 2)
     }
 
     pub async fn client(&self) -> Client {
@@ -155,6 +166,25 @@ impl Cluster {
     /// A client that knows one gateway only.
     pub async fn client_of(&self, node: usize) -> Client {
         Client::connect(self.config_of([node])).await.unwrap()
+    }
+
+    /// One such client for each node.
+    pub async fn client_of_each(&self) -> Vec<Client> {
+        join_all((1..=self.nodes).map(|node| self.client_of(node))).await
+    }
+
+    /// A client of one gateway, which gives the first error instead of trying again.
+    pub async fn impatient_client(&self, node: usize) -> Client {
+        let config = self.config_of([node]).retry_for(Duration::ZERO);
+        Client::connect(config).await.unwrap()
+    }
+
+    /// `client`, working through the gateway of `node` for as long as that answers.
+    pub fn through(&self, node: usize, client: &Client) -> Client {
+        client.beside(&Replica {
+            gateway: self.gateway(node),
+            ..Replica::default()
+        })
     }
 
     /// The administrator's.
@@ -280,6 +310,12 @@ pub async fn put(client: &Client, path: &str, data: impl AsRef<[u8]>) {
     let options = CreateOptions::new().parents(true);
     let outcome = client.put(path, data.as_ref().to_vec(), options).await;
     outcome.expect(path);
+}
+
+/// Appends `data`, to a new file if there is none. Unlike [`put`], this leaves an open extent.
+pub async fn create_or_append(client: &Client, path: &str, data: impl AsRef<[u8]>) {
+    let mut appender = client.appender(path).unwrap().create(true);
+    appender.append(data.as_ref().to_vec()).await.expect(path);
 }
 
 pub async fn extents(client: &Client, path: &str) -> Vec<Extent> {

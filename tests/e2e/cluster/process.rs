@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{BufRead, BufReader};
 use std::net::TcpListener;
+use std::ops::Range;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Output, Stdio};
@@ -21,24 +22,37 @@ pub fn tarn() -> Command {
     command
 }
 
-/// 200 ports that no other test uses while this lives.
+/// A range of ports that no other test uses while this lives.
 pub struct Ports {
     pub first: u16,
     _lock: File,
 }
 
 impl Ports {
+    /// Below the range from which the kernel picks ports for outgoing connections.
+    const ALL: Range<u16> = 12_000..32_000;
+    const PER_TEST: usize = 200;
+    /// So many of the first are tried, in case another program has them.
+    const TRIED: u16 = 50;
+
     pub fn take() -> Self {
-        // Below the range from which the kernel picks ports for outgoing connections.
-        let ports = (12_000..32_000).step_by(200).find_map(|first| {
+        let ports = Self::ALL.step_by(Self::PER_TEST).find_map(|first| {
             let lock =
                 File::create(std::env::temp_dir().join(format!("tarn-test-ports-{first}"))).ok()?;
-            let free = lock.try_lock().is_ok()
-                && (first..first + 50).all(|port| TcpListener::bind(("127.0.0.1", port)).is_ok());
+            let free = lock.try_lock().is_ok() && (first..first + Self::TRIED).all(is_free);
             free.then_some(Self { first, _lock: lock })
         });
         ports.expect("no free ports")
     }
+
+    /// The address on loopback that is `offset` ports after the first.
+    pub fn address(&self, offset: u16) -> String {
+        format!("127.0.0.1:{}", self.first + offset)
+    }
+}
+
+pub(super) fn is_free(port: u16) -> bool {
+    TcpListener::bind(("127.0.0.1", port)).is_ok()
 }
 
 /// A process, killed with all its children when this is dropped.

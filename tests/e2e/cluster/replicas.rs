@@ -9,6 +9,9 @@ use tarn_datanode::{LoggedReplica, logged_replicas};
 
 use super::{Cluster, files_below};
 
+/// What comes before a replica's first block.
+pub const HEADER_BYTES: usize = 64;
+
 /// Where a replica is.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Stored {
@@ -66,7 +69,7 @@ impl Cluster {
             .unwrap()
     }
 
-    /// Those that have a file of their own, as all have with [`NO_LOG`].
+    /// Those that have a file of their own, as all have with [`NO_LOG`](super::NO_LOG).
     pub fn replica_files(&self, node: usize) -> Vec<PathBuf> {
         let data = self.node_dir(node).join("data");
         ["open", "sealed", "hdd/open", "hdd/sealed"]
@@ -89,4 +92,9 @@ pub fn flip(file: &Path, at: u64) {
     let mut byte = [0];
     file.read_exact_at(&mut byte, at).unwrap();
     file.write_all_at(&[!byte[0]], at).unwrap();
+}
+
+pub fn cut_to(file: &Path, length: u64) {
+    let file = File::options().write(true).open(file).unwrap();
+    file.set_len(length).unwrap();
 }

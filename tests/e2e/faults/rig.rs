@@ -32,10 +32,8 @@ impl Rig {
             network: Network::default(),
             cluster: Cluster::empty(nodes),
         };
-        let first = usize::from(rig.cluster.ports.first);
-        let address =
-            |node: usize, offset| format!("127.0.0.1:{}", first + 5 * (node - 1) + offset);
-        let seeds: Vec<_> = (1..=3).map(|node| address(node, 2)).collect();
+        // The others call a node at its spare address, where its proxy is.
+        let seeds = Vec::from_iter((1..=3).map(|node| rig.cluster.spare_address(node)));
         for node in 1..=nodes {
             let dir = rig.cluster.node_dir(node);
             let roles = if node <= 3 { "'metadata', " } else { "" };
@@ -44,20 +42,24 @@ impl Rig {
                     .push(Image::create(dir.with_extension("img"), &dir, 512 << 20));
             }
             rig.network
-                .add_proxy(node, &address(node, 2), address(node, 1))
+                .add_proxy(
+                    node,
+                    &rig.cluster.spare_address(node),
+                    rig.cluster.peer_address(node),
+                )
                 .await;
             let config = [
                 format!(
                     "cluster.seeds = {seeds:?}\nstorage.reserve = {RESERVE}\ngateway.listen = {:?}",
-                    address(node, 0)
+                    rig.cluster.gateway(node)
                 ),
                 format!(
                     "node.name = 'node-{node}'\nnode.dir = 'node-{node}'\nnode.roles = [{roles}'storage', 'gateway']"
                 ),
                 format!(
                     "node.listen = {:?}\nnode.advertise = {:?}",
-                    address(node, 1),
-                    address(node, 2)
+                    rig.cluster.peer_address(node),
+                    rig.cluster.spare_address(node)
                 ),
                 format!("keys.dir = 'keys-{node}'"),
                 format!("node.connect_from = {:?}\n{settings}", source_address(node)),
@@ -84,10 +86,7 @@ impl Rig {
         let client = Client::connect(self.cluster.config_of(self.all()))
             .await
             .unwrap();
-        client.beside(&tarn_client::Replica {
-            gateway: self.cluster.gateway(node),
-            ..Default::default()
-        })
+        self.cluster.through(node, &client)
     }
 
     pub fn signal(&mut self, nodes: &[usize], signal: Signal) {
@@ -137,7 +136,7 @@ impl Rig {
     }
 
     /// A node may be killed, but must never give up by itself.
-    pub fn is_running(&mut self, node: usize) -> bool {
+    fn is_running(&mut self, node: usize) -> bool {
         let Some(process) = &mut self.processes[node - 1] else {
             return false;
         };

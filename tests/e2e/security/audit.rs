@@ -5,8 +5,7 @@ use std::fs;
 use serde_json::{Value, json};
 use tarn_client::{AccessChange, Client};
 
-use super::put;
-use crate::cluster::{Cluster, files_below};
+use crate::cluster::{Cluster, files_below, put};
 
 #[tokio::test]
 async fn an_owner_reads_who_did_what_from_all_gateways_in_order() {
@@ -20,13 +19,10 @@ async fn an_owner_reads_who_did_what_from_all_gateways_in_order() {
         let client = Client::connect(cluster.config_of([node]).token(token))
             .await
             .unwrap();
-        client.beside(&tarn_client::Replica {
-            gateway: cluster.gateway(node),
-            ..Default::default()
-        })
+        cluster.through(node, &client)
     };
     let odd = "/a\"}\n{\"user\":\"\u{9b}";
-    put(&at(1, &anns).await, odd, "x").await.unwrap();
+    put(&at(1, &anns).await, odd, "x").await;
     at(2, &anns).await.rename(odd, "/f").await.unwrap();
     at(3, &anns).await.read("/f").await.unwrap();
     at(4, &anns)

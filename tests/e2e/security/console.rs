@@ -1,7 +1,7 @@
 //! Who may make the console's calls.
 
 use crate::cluster::Cluster;
-use crate::http::{http, http_get, status_of};
+use crate::http::{bearer, http, http_get, status_of};
 
 #[tokio::test]
 async fn the_consoles_calls_need_the_tokens_and_roles_that_others_do() {
@@ -31,12 +31,7 @@ async fn the_consoles_calls_need_the_tokens_and_roles_that_others_do() {
         if line.starts_with("POST") {
             http(&cluster.gateway(1), &request, "", &format!("token={token}"))
         } else {
-            http(
-                &cluster.gateway(1),
-                &request,
-                &format!("authorization: Bearer {token}\r\n"),
-                "",
-            )
+            http(&cluster.gateway(1), &request, &bearer(token), "")
         }
     };
     let code = |token: &str, line: &str| call(token, line)[9..12].parse::<u16>().unwrap();

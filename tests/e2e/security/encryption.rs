@@ -7,16 +7,16 @@ use tarn_client::{CreateOptions, ErrorKind};
 use tarn_proto::block::Header;
 use tokio::io::AsyncWriteExt;
 
-use super::{files_with, put};
-use crate::cluster::{Cluster, NO_LOG, extents, kind, noise};
+use crate::cluster::replicas::HEADER_BYTES;
+use crate::cluster::{Cluster, NO_LOG, extents, files_with, kind, noise, put};
 
 #[tokio::test]
 async fn a_known_string_is_in_no_file_of_any_node_or_backup() {
     const KNOWN: &str = "the quick brown fox of account 4711";
     let mut cluster = Cluster::start(3, &["extent.compression=none", "log.level=debug"]);
     let client = cluster.client().await;
-    put(&client, "/small", KNOWN).await.unwrap();
-    put(&client, "/large", KNOWN.repeat(130_000)).await.unwrap();
+    put(&client, "/small", KNOWN).await;
+    put(&client, "/large", KNOWN.repeat(130_000)).await;
     client.append("/small", KNOWN).await.unwrap();
     let mut writer = client.create("/open", CreateOptions::new()).await.unwrap();
     writer.write_all(KNOWN.as_bytes()).await.unwrap();
@@ -36,9 +36,7 @@ async fn a_known_string_is_in_no_file_of_any_node_or_backup() {
     // The search does find what is not encrypted.
     let _off = cluster.arm(1, "skip-encryption", "");
     cluster.up(&[]);
-    put(&cluster.client_of(1).await, "/plain", KNOWN)
-        .await
-        .unwrap();
+    put(&cluster.client_of(1).await, "/plain", KNOWN).await;
     assert!(files_with(cluster.dir.path(), KNOWN.as_bytes()).len() >= 2);
 }
 
@@ -46,7 +44,7 @@ async fn a_known_string_is_in_no_file_of_any_node_or_backup() {
 fn blocks(file: &[u8]) -> Vec<Range<usize>> {
     let block_at =
         |start: usize| Some(start..start + Header::parse(&file[start..]).ok()?.stored_length());
-    std::iter::successors(block_at(64), |last| block_at(last.end)).collect()
+    std::iter::successors(block_at(HEADER_BYTES), |last| block_at(last.end)).collect()
 }
 
 #[tokio::test]
@@ -138,7 +136,7 @@ async fn a_read_passes_over_a_forged_replica() {
     let client = cluster.client_of(1).await;
     let mut replicas = Vec::new();
     for (seed, path) in [(1, "/a"), (2, "/b")] {
-        put(&client, path, noise(seed, 1000)).await.unwrap();
+        put(&client, path, noise(seed, 1000)).await;
         replicas.push(extents(&client, path).await.remove(0));
     }
     for node in [1, 2] {
@@ -146,15 +144,12 @@ async fn a_read_passes_over_a_forged_replica() {
             [0, 1].map(|index| fs::read(cluster.replica_file(node, &replicas[index])).unwrap());
         fs::write(
             cluster.replica_file(node, &replicas[0]),
-            [&a[..64], &b[64..]].concat(),
+            [&a[..HEADER_BYTES], &b[HEADER_BYTES..]].concat(),
         )
         .unwrap();
     }
     for node in 1..=3 {
-        let beside = client.beside(&tarn_client::Replica {
-            gateway: cluster.gateway(node),
-            ..Default::default()
-        });
+        let beside = cluster.through(node, &client);
         assert_eq!(beside.read("/a").await.unwrap(), noise(1, 1000));
     }
 }

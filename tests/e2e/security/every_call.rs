@@ -12,9 +12,8 @@ use tonic::transport::Channel;
 use tonic_reflection::pb::v1::server_reflection_request::MessageRequest;
 use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
 
-use super::put;
 use crate::api::{Api, Headers, api_with, channel, reflect, services};
-use crate::cluster::Cluster;
+use crate::cluster::{Cluster, put};
 
 /// The path of each, by its name. Health checks and reflection are for anyone.
 async fn methods(channel: &Channel) -> BTreeMap<String, String> {
@@ -108,7 +107,7 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         .await
         .unwrap();
     for name in ["f", "old", "source", "leased"] {
-        put(&owner, &format!("/d/{name}"), "data").await.unwrap();
+        put(&owner, &format!("/d/{name}"), "data").await;
     }
     let handle = api
         .create(CreateRequest {

@@ -10,9 +10,9 @@ use tarn_proto::keys::Key;
 use tarn_proto::v1;
 use tarn_proto::v1::accounts_client::AccountsClient;
 
-use super::{files_with, put};
+use super::try_put;
 use crate::api::{Headers, channel, id};
-use crate::cluster::{Cluster, NO_LOG, eventually, extents, failure, files_below, kind};
+use crate::cluster::{Cluster, NO_LOG, eventually, extents, files_below, files_with, kind, put};
 
 async fn is_unreadable(client: &Client) -> bool {
     client
@@ -26,8 +26,8 @@ async fn both_keys_rotate_without_touching_data() {
     let mut cluster = Cluster::start(3, &[NO_LOG]);
     let first = cluster.client_of(1).await;
     let second = cluster.client_of(2).await;
-    put(&first, "/old", "old").await.unwrap();
-    put(&first, "/log", "").await.unwrap();
+    put(&first, "/old", "old").await;
+    put(&first, "/log", "").await;
     first.put_secret("s", "n", "secret", &[]).await.unwrap();
     let replica = cluster.replica_file(1, &extents(&first, "/old").await[0]);
     let stored = fs::read(&replica).unwrap();
@@ -35,9 +35,7 @@ async fn both_keys_rotate_without_touching_data() {
     for rotation in ["rotate-data", "rotate-master", "rotate-data"] {
         cluster.sh(&format!("admin key {rotation}"));
         first.append("/log", rotation).await.unwrap();
-        put(&first, &format!("/after-{}", written.len()), "new")
-            .await
-            .unwrap();
+        put(&first, &format!("/after-{}", written.len()), "new").await;
         written += rotation;
         assert_eq!(second.read("/log").await.unwrap(), written);
     }
@@ -120,30 +118,22 @@ async fn a_gateway_that_missed_a_rotation_fetches_the_new_key() {
     let cluster = Cluster::start(4, &[]);
     let first = cluster.client_of(1).await;
     let last = cluster.client_of(4).await;
-    put(&last, "/before", "x").await.unwrap();
+    put(&last, "/before", "x").await;
     cluster.signal(4, rustix::process::Signal::STOP);
-    eventually("its absence", async || cluster_log_says_down(&cluster)).await;
+    eventually("its absence", async || {
+        (1..=3).any(|node| cluster.log(node).contains("marking it down"))
+    })
+    .await;
     first.accounts().rotate_data_key().await.unwrap();
-    put(&first, "/after", "new").await.unwrap();
+    put(&first, "/after", "new").await;
     first.append("/before", "y").await.unwrap();
     cluster.signal(4, rustix::process::Signal::CONT);
-    let last = last.beside(&tarn_client::Replica {
-        gateway: cluster.gateway(4),
-        ..Default::default()
-    });
+    let last = cluster.through(4, &last);
     assert_eq!(last.read("/before").await.unwrap(), "xy");
     assert_eq!(
         extents(&last, "/after").await[0].crc,
         Some(crc32fast::hash(b"new"))
     );
-}
-
-fn cluster_log_says_down(cluster: &Cluster) -> bool {
-    (1..=3).any(|node| {
-        fs::read_to_string(cluster.node_dir(node).join("log"))
-            .unwrap()
-            .contains("marking it down")
-    })
 }
 
 #[tokio::test]
@@ -157,10 +147,10 @@ async fn each_metadata_node_keeps_the_master_keys_until_one_is_destroyed() {
     assert_eq!(copies(&cluster), [1, 1, 0]);
     let acme = cluster.user("ann", "--account acme").await;
     let admin = cluster.client().await;
-    put(&acme, "/f", "x").await.unwrap();
+    put(&acme, "/f", "x").await;
     acme.append("/f", "y").await.unwrap();
     acme.put_secret("s", "n", "v", &[]).await.unwrap();
-    put(&admin, "/f", "kept").await.unwrap();
+    put(&admin, "/f", "kept").await;
     cluster.restart(3);
     eventually("a third copy", async || copies(&cluster) == [1; 3]).await;
     let second = files_below(&cluster.node_dir(2).join("master-keys/acme")).remove(0);
@@ -188,7 +178,7 @@ async fn each_metadata_node_keeps_the_master_keys_until_one_is_destroyed() {
     assert!(is_unreadable(&acme).await);
     assert_eq!(
         [
-            put(&acme, "/g", "x").await,
+            try_put(&acme, "/g", "x").await,
             acme.secret("s", "n").await.map(drop)
         ]
         .map(kind),
@@ -243,7 +233,8 @@ async fn a_customers_key_is_used_through_the_command_and_ends_all_reading_when_i
     let key = |name: &str| dir.path().join(format!("acme.{name}"));
     let create = ["admin", "account", "create", "acme", "--vault-key", "one"];
     assert!(
-        failure(cluster.run_with_input(&create, b""))
+        cluster
+            .fail(&create)
             .contains("could not wrap its key (exit status: 3)")
     );
     for name in ["one", "two; $(x)"] {
@@ -251,7 +242,7 @@ async fn a_customers_key_is_used_through_the_command_and_ends_all_reading_when_i
     }
     cluster.run(&create);
     let acme = cluster.user("olga", "--account acme --role owner").await;
-    put(&acme, "/f", "x").await.unwrap();
+    put(&acme, "/f", "x").await;
     acme.accounts().rotate_data_key().await.unwrap();
     assert_eq!(
         kind(

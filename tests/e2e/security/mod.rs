@@ -16,9 +16,7 @@ mod tokens;
 use bytes::Bytes;
 use tarn_client::{Client, CreateOptions};
 
-use crate::cluster::files_with;
-
-async fn put(client: &Client, path: &str, data: impl Into<Bytes>) -> tarn_client::Result<()> {
+async fn try_put(client: &Client, path: &str, data: impl Into<Bytes>) -> tarn_client::Result<()> {
     client
         .put(path, data, CreateOptions::new().parents(true))
         .await

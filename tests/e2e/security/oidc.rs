@@ -11,8 +11,8 @@ use tarn_client::{Client, ErrorKind};
 use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
 use tokio::net::TcpListener;
 
-use super::put;
-use crate::cluster::{Cluster, kind};
+use super::try_put;
+use crate::cluster::{Cluster, kind, put};
 use crate::http::webhdfs;
 
 struct Signer(Header, EncodingKey);
@@ -141,11 +141,11 @@ async fn a_providers_tokens_count_by_its_keys_and_by_the_accounts_roles() {
     cluster.sh("admin account grant group:data reader --account acme");
     ann.stat("/").await.unwrap();
     assert_eq!(
-        kind(put(&ann, "/f", "x").await),
+        kind(try_put(&ann, "/f", "x").await),
         ErrorKind::PermissionDenied
     );
     cluster.sh("admin account grant user:ann@example.com member --account acme");
-    put(&ann, "/f", "x").await.unwrap();
+    put(&ann, "/f", "x").await;
     assert_eq!(
         ann.stat("/f").await.unwrap().access.unwrap().owner,
         "ann@example.com"

@@ -7,9 +7,9 @@ use serde_json::json;
 use tarn_client::{AccessChange, Client, CreateOptions, ErrorKind, Result};
 use tarn_proto::v1::{self, locate_request, read_request};
 
-use super::put;
+use super::try_put;
 use crate::api::{api_with, append_request, id, refusal};
-use crate::cluster::{Cluster, failure, kind, list};
+use crate::cluster::{Cluster, failure, kind, list, put};
 
 async fn chmod(client: &Client, mode: &str, path: &str) {
     client
@@ -48,7 +48,7 @@ async fn attempt(client: &Client, operation: &str, top: &str) -> Result<()> {
         "lease" => client.open_writer(file).await.map(drop),
         "truncate" => client.truncate(file, 0).await,
         "seal" => client.seal(file).await,
-        "create" => put(client, &at("a/new/file"), "x").await,
+        "create" => try_put(client, &at("a/new/file"), "x").await,
         "make folders" => client.make_folders(&at("a/new/folder")).await,
         "overwrite" => client
             .put(file, "x", options.overwrite(true))
@@ -98,7 +98,7 @@ async fn each_permission_is_needed_and_enough(across_rings: bool) {
     for (number, (operation, needs)) in NEEDS.iter().enumerate() {
         let top = &format!("/{number}");
         for file in ["a/f", "a/sub/g", "b/t"] {
-            put(&admin, &format!("{top}/{file}"), "data").await.unwrap();
+            put(&admin, &format!("{top}/{file}"), "data").await;
         }
         for (folder, ring) in [("", 6), ("/a", 7), ("/a/sub", 2)]
             .into_iter()
@@ -167,7 +167,7 @@ async fn a_change_of_mode_that_loses_its_gateway_happens_for_all_rings_or_none()
     let bob = Client::connect(cluster.config_of([2]).token(token))
         .await
         .unwrap();
-    put(&admin, "/d/e/f", "x").await.unwrap();
+    put(&admin, "/d/e/f", "x").await;
     cluster.sh("admin ring add naming");
     cluster.sh("admin custody move /d/e 6");
     for (point, mode) in [
@@ -177,9 +177,7 @@ async fn a_change_of_mode_that_loses_its_gateway_happens_for_all_rings_or_none()
     ] {
         bob.stat("/d/e/f").await.unwrap();
         let crash = cluster.arm(4, point, "crash");
-        let impatient = Client::connect(cluster.config_of([4]).retry_for(Duration::ZERO))
-            .await
-            .unwrap();
+        let impatient = cluster.impatient_client(4).await;
         assert!(
             impatient
                 .set_access("/d", &AccessChange::mode("700"))
@@ -239,8 +237,8 @@ async fn in_a_sticky_folder_and_in_the_trash_each_user_has_their_own() {
     cluster.sh("admin account create acme");
     let ann = cluster.user("ann", "--account acme").await;
     let bob = cluster.user("bob", "--account acme").await;
-    put(&ann, "/anns", "a").await.unwrap();
-    put(&bob, "/bobs", "b").await.unwrap();
+    put(&ann, "/anns", "a").await;
+    put(&bob, "/bobs", "b").await;
     bob.make_folder("/folder").await.unwrap();
     let refusals = [
         bob.delete("/anns").await,
@@ -404,9 +402,7 @@ async fn the_shells_commands_work_and_acls_are_inherited_in_any_ring() {
             .starts_with("folder rwxr-x--T+ ann      staff ")
     );
 
-    put(&cluster.user("ann", "").await, "/d/new/f", "x")
-        .await
-        .unwrap();
+    put(&cluster.user("ann", "").await, "/d/new/f", "x").await;
     let entries = [
         "user::rw-",
         "group::r-x",
@@ -451,7 +447,7 @@ async fn the_shells_commands_work_and_acls_are_inherited_in_any_ring() {
         cluster.json(&["getfacl", "-R", "/d"]),
         json!([plain("/d", "555"), plain("/d/new", "555")])
     );
-    assert!(failure(cluster.run_with_input(&["chmod", "4755", "/f"], b"")).contains("no setuid"));
+    assert!(cluster.fail(&["chmod", "4755", "/f"]).contains("no setuid"));
 }
 
 #[tokio::test]
@@ -465,7 +461,7 @@ async fn a_recursive_change_goes_past_refusals_and_resumes_after_any_path() {
         "/t", "/t/a", "/t/a/x", "/t/a/y", "/t/a/y/z", "/t/a-b", "/t/b", "/t/b/x", "/t/c",
     ];
     for file in ["/t/a/x", "/t/a/y/z", "/t/a-b", "/t/b/x", "/t/c"] {
-        put(&ann, file, "").await.unwrap();
+        put(&ann, file, "").await;
     }
     for (done, last) in paths.iter().enumerate() {
         let group = done.to_string();

@@ -7,9 +7,9 @@ use serde_json::json;
 use tarn_client::{Client, CreateOptions, Error, ErrorKind};
 use tarn_proto::v1::{self, read_request};
 
-use super::put;
+use super::try_put;
 use crate::api::{Api, api, api_with, id};
-use crate::cluster::{Cluster, eventually, kind, noise};
+use crate::cluster::{Cluster, eventually, kind, noise, put};
 
 /// The first refusal of many calls at once.
 async fn refusal_of_a_burst(api: &Api) -> Option<tonic::Status> {
@@ -65,7 +65,7 @@ async fn files_pass_whole_through_quotas_of_bytes_and_are_metered() {
     cluster.sh("admin account quota --account acme --read-bytes 2M --write-bytes 1M");
     let ann = cluster.user("ann", "--account acme").await;
     let data = noise(1, 5 << 20);
-    put(&ann, "/f", data.clone()).await.unwrap();
+    put(&ann, "/f", &data).await;
     assert!(ann.read("/f").await.unwrap() == data);
     let used = || cluster.json(&["admin", "account", "show", "--account", "acme"])["used"].clone();
     eventually("the meter", async || used()["read_bytes"] == 5 << 20).await;
@@ -85,8 +85,8 @@ async fn endless_streams_leave_other_reads_their_turn() {
     let cluster = Cluster::start(1, &[]);
     let client = cluster.client().await;
     let api = api(&cluster, 1).await;
-    put(&client, "/large", vec![0; 64 << 20]).await.unwrap();
-    put(&client, "/small", "x").await.unwrap();
+    put(&client, "/large", vec![0; 64 << 20]).await;
+    put(&client, "/small", "x").await;
     cluster.sh("admin account quota --read-bytes 2M");
     let drain = async |mut api: Api| {
         let request = v1::ReadRequest {
@@ -154,7 +154,7 @@ async fn overload_sheds_an_accounts_requests_and_leaves_room_for_others() {
     cluster.sh("admin account create acme");
     let client = cluster.client().await;
     let mut api = api(&cluster, 1).await;
-    put(&client, "/f", vec![0; 64 << 20]).await.unwrap();
+    put(&client, "/f", vec![0; 64 << 20]).await;
     // Readers who never read, each on a connection of its own.
     let mut stalled = Vec::new();
     let error = loop {
@@ -183,7 +183,7 @@ async fn overload_sheds_an_accounts_requests_and_leaves_room_for_others() {
         .await
         .unwrap();
     drop(stalled);
-    put(&client, "/g", vec![1; 4 << 20]).await.unwrap();
+    put(&client, "/g", vec![1; 4 << 20]).await;
 }
 
 #[tokio::test]
@@ -194,14 +194,12 @@ async fn space_and_entries_are_refused_past_their_quotas_until_they_are_freed() 
     let token = cluster.token_for("olga", "--account acme --role owner");
     let olga = cluster.client_with(&token).await;
     let mut api = api_with(&cluster, 1, &token).await;
-    put(&cluster.client().await, "/others", vec![0; 5000])
-        .await
-        .unwrap();
-    put(&olga, "/a", vec![0; 400]).await.unwrap();
+    put(&cluster.client().await, "/others", vec![0; 5000]).await;
+    put(&olga, "/a", vec![0; 400]).await;
     olga.append("/a", vec![0; 400]).await.unwrap();
     let mut staged = olga.stage("/b").await.unwrap();
     let refusals = [
-        put(&olga, "/b", vec![0; 201]).await,
+        try_put(&olga, "/b", vec![0; 201]).await,
         olga.append("/a", vec![0; 201]).await.map(drop),
         staged
             .write_from(&[0; 201][..])
@@ -232,10 +230,13 @@ async fn space_and_entries_are_refused_past_their_quotas_until_they_are_freed() 
 
     olga.delete("/a").await.unwrap();
     cluster.sh("rm /others");
-    assert_eq!(kind(put(&olga, "/c", "x").await), ErrorKind::QuotaExceeded);
+    assert_eq!(
+        kind(try_put(&olga, "/c", "x").await),
+        ErrorKind::QuotaExceeded
+    );
     olga.accounts().empty_trash().await.unwrap();
     eventually("room", async || {
-        put(&olga, "/c", vec![0; 800]).await.is_ok()
+        try_put(&olga, "/c", vec![0; 800]).await.is_ok()
     })
     .await;
     cluster.sh("undelete /others");

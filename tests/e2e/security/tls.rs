@@ -10,12 +10,7 @@ use tarn_proto::peer::greet;
 use tarn_proto::transport::{Guard, Tls, TlsFiles};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use super::put;
-use crate::cluster::{Cluster, Ports, Process, failure, fetch_credentials, noise, tarn};
-
-fn peer_address(cluster: &Cluster) -> String {
-    format!("127.0.0.1:{}", cluster.ports.first + 1)
-}
+use crate::cluster::{Cluster, Ports, Process, failure, fetch_credentials, noise, put, tarn};
 
 fn certs(dir: &Path, host: &str) {
     assert!(
@@ -33,7 +28,7 @@ fn certs(dir: &Path, host: &str) {
 #[tokio::test]
 async fn on_loopback_too_a_node_answers_only_those_with_the_cluster_key() {
     let cluster = Cluster::start(1, &[]);
-    let address = peer_address(&cluster);
+    let address = cluster.peer_address(1);
     let key = Key::read(&cluster.dir.path().join("keys/cluster.key")).unwrap();
     for (cluster_key, is_member) in [
         (Some(key), true),
@@ -75,9 +70,7 @@ async fn with_tls_clients_need_the_authority_and_nodes_a_certificate_from_it() {
             .stderr(std::process::Stdio::null()),
     )
     .ready();
-    put(&cluster.client().await, "/f", noise(1, 5 << 20))
-        .await
-        .unwrap();
+    put(&cluster.client().await, "/f", noise(1, 5 << 20)).await;
     drop(up);
     cluster.crash();
     cluster.up(&[]);
@@ -122,7 +115,7 @@ async fn with_tls_clients_need_the_authority_and_nodes_a_certificate_from_it() {
                     cluster_key: cluster_key.clone(),
                     ..Guard::default()
                 },
-                &peer_address(&cluster)
+                &cluster.peer_address(1)
             )
             .await
             .is_ok(),

@@ -10,8 +10,7 @@ use tarn_proto::keys::Key;
 use tarn_proto::token::{Claims, FOUNDING_SALT};
 use tarn_proto::wire::Caller;
 
-use super::files_with;
-use crate::cluster::{Cluster, failure, files_below, kind, list};
+use crate::cluster::{Cluster, files_below, files_with, kind, list};
 
 /// Why each gateway refuses `token`, or nothing.
 async fn refusals(cluster: &Cluster, token: &str) -> Vec<String> {
@@ -214,7 +213,7 @@ async fn nobody_gives_or_takes_more_than_they_have() {
         ("admin account grant ann member", "user:NAME"),
     ];
     for (line, cause) in mistakes {
-        let message = failure(cluster.run_with_input(&Vec::from_iter(line.split(' ')), b""));
+        let message = cluster.fail(&Vec::from_iter(line.split(' ')));
         assert!(message.contains(cause), "{line}: {message}");
     }
     assert_eq!(cluster.sh("admin account list"), "default\n");

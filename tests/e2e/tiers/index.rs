@@ -9,15 +9,21 @@ use tarn_client::{Client, CreateOptions, ErrorKind};
 use super::add_folder;
 use super::bucket::{Bucket, Mood, SECRET_KEY};
 use super::reader::Reader;
-use super::suite::{move_to, put};
+use super::suite::move_to;
 use crate::cluster::replicas::flip;
 use crate::cluster::{
-    Cluster, eventually, failure, files_below, files_with, kind, list, noise, until_healthy,
+    Cluster, create_or_append, eventually, failure, fetch_credentials, files_below, files_with,
+    kind, list, noise, put, until_healthy,
 };
 use crate::http::webhdfs;
 
 /// The cluster publishes when it gets its first storage account, and then only when it is told to.
 const SETTINGS: [&str; 2] = ["tier.every=1h", "pack.max_wait=1h"];
+
+/// What a file with the keys to a [`Bucket`] has.
+fn credentials() -> String {
+    format!("access_key_id=test\nsecret_access_key={SECRET_KEY}")
+}
 
 async fn publish(client: &Client) -> String {
     client.admin().publish_index().await.unwrap().urls.remove(0)
@@ -32,14 +38,10 @@ fn objects(folder: &Path, kind: &str) -> usize {
 
 async fn until_published(client: &Client) {
     eventually("the first index", async || {
-        client
-            .status()
-            .await
-            .unwrap()
-            .nodes
-            .iter()
-            .flat_map(|node| &node.jobs)
-            .any(|job| job.name == "publish the index" && job.done > 0)
+        let status = client.status().await.unwrap();
+        status
+            .jobs()
+            .any(|(_, job)| job.name == "publish the index" && job.done > 0)
     })
     .await;
 }
@@ -75,13 +77,7 @@ async fn a_read_only_gateway_serves_remote_data_by_one_get_of_the_index_and_no_l
 
     bucket.state().targets.clear();
     bucket.take_requests();
-    let reader = Reader::start(
-        &cluster,
-        &url,
-        &bucket.endpoint,
-        &format!("access_key_id=test\nsecret_access_key={SECRET_KEY}"),
-        "",
-    );
+    let reader = Reader::start(&cluster, &url, &bucket.endpoint, &credentials(), "");
     assert_eq!(bucket.state().requests, [""; 0]);
     let ann = reader.client(&user).await;
     let root = reader.client(&admin).await;
@@ -153,12 +149,11 @@ async fn an_index_is_refreshed_while_it_is_used_and_refused_when_it_is_stale() {
     let mut cluster = Cluster::start(1, &["index.every=1s", "index.max_stale=4s"]);
     let client = cluster.client().await;
     let bucket = Bucket::add(&client, "").await;
-    let credentials = format!("access_key_id=test\nsecret_access_key={SECRET_KEY}");
     let reader = Reader::start(
         &cluster,
         &publish(&client).await,
         &bucket.endpoint,
-        &credentials,
+        &credentials(),
         "index.refresh_every = '1s'\nindex.idle_for = '2s'",
     );
     let mirror = reader.client(&cluster.token()).await;
@@ -201,7 +196,7 @@ async fn a_checkpoint_of_several_rings_and_many_runs_reads_as_the_cluster_does()
     let rings = ["naming", "extents"]
         .map(|service| cluster.json(&["admin", "ring", "add", service])["id"].to_string());
     for index in 0..600 {
-        put(&client, &format!("/d/e/{index:0900}"), &noise(index, 100)).await;
+        put(&client, &format!("/d/e/{index:0900}"), noise(index, 100)).await;
     }
     move_to(&client, "/d", "remote").await;
     cluster.sh(&format!("admin custody move /d/e {}", rings[0]));
@@ -313,10 +308,7 @@ async fn a_publisher_that_was_overtaken_leaves_the_newer_index() {
         };
         until_published(&quick).await;
         let held = cluster.arm(1, "index.checkpointed", "pause");
-        let impatient =
-            Client::connect(cluster.config_of([1]).retry_for(std::time::Duration::ZERO))
-                .await
-                .unwrap();
+        let impatient = cluster.impatient_client(1).await;
         let overtake = async {
             held.hit().await;
             publish(&quick).await;
@@ -343,9 +335,7 @@ async fn with_one_storage_account_down_the_others_get_the_index() {
     until_published(&client).await;
     bucket.state().mood = Mood::Down;
     let before = objects(&folder, ".checkpoints");
-    let impatient = Client::connect(cluster.config_of([1]).retry_for(std::time::Duration::ZERO))
-        .await
-        .unwrap();
+    let impatient = cluster.impatient_client(1).await;
     assert!(
         impatient
             .admin()
@@ -364,11 +354,7 @@ async fn with_one_storage_account_down_the_others_get_the_index() {
     bucket.state().mood = Mood::Well;
     let id = bucket.state().objects.keys().next().unwrap()[..16].to_owned();
     let file = cluster.dir.path().join("new.toml");
-    fs::write(
-        file.with_extension("keys"),
-        format!("access_key_id=test\nsecret_access_key={SECRET_KEY}"),
-    )
-    .unwrap();
+    fs::write(file.with_extension("keys"), credentials()).unwrap();
     let index = format!(
         "index.url = 's3://bucket/{id}'\nindex.endpoint = {:?}\nindex.credentials_file = 'new.keys'",
         bucket.endpoint
@@ -378,15 +364,12 @@ async fn with_one_storage_account_down_the_others_get_the_index() {
         format!("node.dir = 'new'\nkeys.dir = 'keys/accounts'\n{index}"),
     )
     .unwrap();
-    let refusal = failure(cluster.run_with_input(
-        &[
-            "restore",
-            "--from-index",
-            "--config",
-            file.to_str().unwrap(),
-        ],
-        b"",
-    ));
+    let refusal = cluster.fail(&[
+        "restore",
+        "--from-index",
+        "--config",
+        file.to_str().unwrap(),
+    ]);
     assert!(
         refusal.contains(&format!(
             "set index.url to file://{}/{id}",
@@ -434,13 +417,7 @@ async fn a_cluster_that_has_lost_every_node_is_restored_from_object_storage_and_
     move_to(&tenant, "/cold", "remote").await;
     put(&client, "/hot", b"local").await;
     put(&client, "/leaving", b"local at the checkpoint").await;
-    tenant
-        .appender("/open")
-        .unwrap()
-        .create(true)
-        .append("tail")
-        .await
-        .unwrap();
+    create_or_append(&tenant, "/open", "tail").await;
     until_published(&client).await;
     let url = publish(&client).await;
     move_to(&client, "/leaving", "remote").await;
@@ -538,9 +515,9 @@ async fn a_cluster_that_was_restored_elsewhere_neither_publishes_nor_deletes() {
     let file = new.node_dir(1).join("config.toml");
     fs::create_dir(new.node_dir(1)).unwrap();
     let addresses = format!(
-        "gateway.listen = {:?}\nnode.listen = '127.0.0.1:{}'",
+        "gateway.listen = {:?}\nnode.listen = {:?}",
         new.gateway(1),
-        new.ports.first + 1
+        new.peer_address(1)
     );
     fs::write(&file, format!("{addresses}\nnode.name = 'new'\nextent.replicas = 1\nkeys.dir = {keys:?}\nindex.url = {url:?}")).unwrap();
     assert!(
@@ -557,7 +534,7 @@ async fn a_cluster_that_was_restored_elsewhere_neither_publishes_nor_deletes() {
         .success()
     );
     new.restart(1);
-    crate::cluster::fetch_credentials(&file, new.dir.path()).await;
+    fetch_credentials(&file, new.dir.path()).await;
     let settings = tarn_client::Config::load(new.dir.path().join("client.toml")).unwrap();
     assert_eq!(settings.gateways(), [new.gateway(1)]);
     new.sh("admin collector resume");

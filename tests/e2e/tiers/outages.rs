@@ -3,9 +3,9 @@
 use tarn_client::{ErrorKind, Tier};
 
 use super::bucket::{Bucket, Mood, SECRET_KEY};
-use super::suite::{BY_HAND, all_in, keeps_packs, move_to, packs, put};
+use super::suite::{BY_HAND, NO_INDEX, NO_MOVER, all_in, keeps_packs, move_to, packs};
 use crate::cluster::{
-    Cluster, eventually, extents, failure, files_below, files_with, kind, list, noise,
+    Cluster, eventually, extents, files_below, files_with, kind, list, noise, put,
 };
 
 #[tokio::test(flavor = "multi_thread")]
@@ -13,12 +13,7 @@ async fn no_write_fails_while_one_account_is_down_rate_limiting_slow_or_careless
     for mood in [Mood::Down, Mood::RateLimiting, Mood::Slow, Mood::Careless] {
         let cluster = Cluster::start(
             1,
-            &[
-                BY_HAND[0],
-                BY_HAND[1],
-                "node.region=here",
-                "remote.timeout=3s",
-            ],
+            &[NO_INDEX, NO_MOVER, "node.region=here", "remote.timeout=3s"],
         );
         let client = cluster.client().await;
         let near = Bucket::add(&client, "here").await;
@@ -30,7 +25,7 @@ async fn no_write_fails_while_one_account_is_down_rate_limiting_slow_or_careless
         near.take_requests();
         near.state().mood = mood;
         for index in 0..6 {
-            put(&client, &format!("/{index}"), &noise(index, 5000)).await;
+            put(&client, &format!("/{index}"), noise(index, 5000)).await;
             move_to(&client, "/", "remote").await;
             assert!(client.read(&format!("/{index}")).await.unwrap() == noise(index, 5000));
         }
@@ -57,7 +52,7 @@ async fn no_write_fails_while_one_account_is_down_rate_limiting_slow_or_careless
 
 #[tokio::test(flavor = "multi_thread")]
 async fn without_any_account_data_waits_on_disks_and_a_second_copy_serves_reads() {
-    let cluster = Cluster::start(1, &[BY_HAND[0], BY_HAND[1], "node.region=here"]);
+    let cluster = Cluster::start(1, &[NO_INDEX, NO_MOVER, "node.region=here"]);
     let client = cluster.client().await;
     let buckets = [
         Bucket::add(&client, "here").await,
@@ -72,18 +67,15 @@ async fn without_any_account_data_waits_on_disks_and_a_second_copy_serves_reads(
     cluster.sh("tier set / remote --remote-copies 2");
     set([Mood::Down; 2]);
     put(&client, "/f", b"patient").await;
-    let refusal = failure(cluster.run_with_input(
-        &[
-            "tier",
-            "set",
-            "/",
-            "remote",
-            "--remote-copies",
-            "2",
-            "--wait",
-        ],
-        b"",
-    ));
+    let refusal = cluster.fail(&[
+        "tier",
+        "set",
+        "/",
+        "remote",
+        "--remote-copies",
+        "2",
+        "--wait",
+    ]);
     assert!(refusal.contains("storage account"), "{refusal}");
     assert_eq!(
         (
@@ -118,14 +110,14 @@ async fn without_any_account_data_waits_on_disks_and_a_second_copy_serves_reads(
 
 #[tokio::test(flavor = "multi_thread")]
 async fn only_bytes_that_are_not_in_the_bounded_cache_cost_a_request() {
-    let cluster = Cluster::start(1, &[BY_HAND[0], BY_HAND[1], "remote.cache_size=4MiB"]);
+    let cluster = Cluster::start(1, &[NO_INDEX, NO_MOVER, "remote.cache_size=4MiB"]);
     let client = cluster.client().await;
     let bucket = Bucket::add(&client, "").await;
     for index in 0..40 {
         put(
             &client,
             &format!("/{}/{index}", index / 10),
-            &noise(index, 200 << 10),
+            noise(index, 200 << 10),
         )
         .await;
     }

@@ -5,9 +5,11 @@ use std::fs;
 use tarn_client::{ErrorKind, Tier};
 
 use super::add_folder;
-use super::suite::{BY_HAND, all_in, move_to, packs, put};
+use super::suite::{BY_HAND, NO_INDEX, NO_MOVER, all_in, move_to, packs};
 use crate::backups::restore;
-use crate::cluster::{Cluster, eventually, files_below, files_with, kind, noise, until_healthy};
+use crate::cluster::{
+    Cluster, eventually, files_below, files_with, kind, noise, put, until_healthy,
+};
 
 #[tokio::test]
 async fn packs_have_a_largest_size_and_keep_together_what_the_policy_says() {
@@ -15,8 +17,8 @@ async fn packs_have_a_largest_size_and_keep_together_what_the_policy_says() {
         let cluster = Cluster::start(
             1,
             &[
-                BY_HAND[0],
-                BY_HAND[1],
+                NO_INDEX,
+                NO_MOVER,
                 "pack.max_size=45000",
                 &format!("pack.group_by={grouping}"),
             ],
@@ -27,7 +29,7 @@ async fn packs_have_a_largest_size_and_keep_together_what_the_policy_says() {
             put(
                 &client,
                 &format!("/{}/{index}", index % 2),
-                &noise(index, 10_000),
+                noise(index, 10_000),
             )
             .await;
         }
@@ -49,8 +51,8 @@ async fn a_damaged_copy_is_never_data_and_is_made_again_from_the_other() {
     let cluster = Cluster::start(
         1,
         &[
-            BY_HAND[0],
-            BY_HAND[1],
+            NO_INDEX,
+            NO_MOVER,
             "node.region=near",
             "remote.cache_size=0",
         ],
@@ -63,7 +65,7 @@ async fn a_damaged_copy_is_never_data_and_is_made_again_from_the_other() {
         bytes[500] ^= 1;
         fs::write(pack, bytes).unwrap();
     };
-    put(&client, "/f", &noise(1, 5000)).await;
+    put(&client, "/f", noise(1, 5000)).await;
     cluster.sh("tier set / remote --remote-copies 2 --wait");
     let first = files_below(&folders[0]);
     damage(&folders[0]);
@@ -90,7 +92,7 @@ async fn a_retired_account_loses_its_packs_and_nobody_elses_objects() {
     );
     let client = cluster.client().await;
     let old = add_folder(&cluster, "old");
-    put(&client, "/a", &noise(1, 9 << 20)).await;
+    put(&client, "/a", noise(1, 9 << 20)).await;
     put(&client, "/f", b"bytes").await;
     move_to(&client, "/", "remote").await;
     let pack = files_below(&old).remove(0);
@@ -125,7 +127,7 @@ async fn a_restore_finds_data_that_has_moved_since_the_backup() {
     let client = cluster.client().await;
     let folder = add_folder(&cluster, "bucket");
     for (seed, path) in (0..).zip(["/recalled", "/sent", "/deleted"]) {
-        put(&client, path, &noise(seed, 5000)).await;
+        put(&client, path, noise(seed, 5000)).await;
     }
     move_to(&client, "/recalled", "remote").await;
     cluster.feed(&["append", "/open"], "tail");
@@ -237,7 +239,7 @@ async fn an_extent_that_is_lost_holds_up_no_other_and_takes_no_room() {
     let cluster = Cluster::start(1, &BY_HAND);
     let client = cluster.client().await;
     let folder = add_folder(&cluster, "bucket");
-    put(&client, "/lost", &noise(1, 200_000)).await;
+    put(&client, "/lost", noise(1, 200_000)).await;
     fs::write(&cluster.replica_files(1)[0], "").unwrap();
     put(&client, "/whole", b"whole").await;
     cluster.sh("tier set / remote");

@@ -4,8 +4,8 @@ use serde_json::json;
 use tarn_client::{Client, CreateOptions, ErrorKind, Tier};
 
 use super::add_folder;
-use super::suite::{BY_HAND, all_in, move_to, put};
-use crate::cluster::{Cluster, eventually, extents, failure, kind, noise, until_healthy};
+use super::suite::{BY_HAND, NO_INDEX, NO_MOVER, all_in, move_to};
+use crate::cluster::{Cluster, eventually, extents, kind, noise, put, until_healthy};
 
 async fn until_in(client: &Client, path: &str, tier: Tier, bytes: usize) {
     eventually(&format!("{path} in {tier:?}"), async || {
@@ -54,7 +54,7 @@ async fn every_way_of_writing_starts_in_the_policys_tier_with_its_replicas() {
     client.make_folder("/d").await.unwrap();
     cluster.sh("tier set /d hdd --replicas 2");
     put(&client, "/d/small", b"small").await;
-    put(&client, "/d/sub/large", &noise(1, 9 << 20)).await;
+    put(&client, "/d/sub/large", noise(1, 9 << 20)).await;
     cluster.feed(&["append", "/d/appended"], "record");
     let mut writer = client
         .create("/d/leased", CreateOptions::new())
@@ -100,7 +100,7 @@ async fn bytes_cool_with_age_and_wait_for_their_pack() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn readers_and_appenders_carry_on_while_a_file_keeps_moving() {
-    let cluster = Cluster::start(3, &[BY_HAND[0], BY_HAND[1], "remote.cache_size=0"]);
+    let cluster = Cluster::start(3, &[NO_INDEX, NO_MOVER, "remote.cache_size=0"]);
     let client = cluster.client().await;
     add_folder(&cluster, "bucket");
     put(&client, "/f", b"").await;
@@ -140,7 +140,7 @@ async fn what_cannot_be_done_is_refused_and_moves_nothing() {
         ("admin remote retire 1", "no storage account 1"),
     ];
     for (line, reason) in refusals {
-        let message = failure(cluster.run_with_input(&Vec::from_iter(line.split(' ')), b""));
+        let message = cluster.fail(&Vec::from_iter(line.split(' ')));
         assert!(message.contains(reason), "{line}: {message}");
     }
     assert_eq!(

@@ -25,7 +25,7 @@ impl Reader {
         settings: &str,
     ) -> Self {
         let dir = cluster.dir.path().join("reader");
-        let address = format!("127.0.0.1:{}", cluster.ports.first + 45);
+        let address = cluster.ports.address(45);
         fs::create_dir_all(&dir).unwrap();
         fs::write(dir.join("credentials"), credentials).unwrap();
         let index = format!(

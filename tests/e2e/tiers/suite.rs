@@ -2,24 +2,22 @@
 
 use std::collections::BTreeMap;
 
-use tarn_client::{Client, CreateOptions, Tier, TierSummary};
+use tarn_client::{Client, Tier, TierSummary};
 
+pub use crate::cluster::put;
 use crate::cluster::{Cluster, eventually, extents, noise, until_healthy};
 
+/// The setting that turns the remote index off.
+pub const NO_INDEX: &str = "index.every=0s";
+/// The setting that keeps the mover from starting a round by itself.
+pub const NO_MOVER: &str = "tier.every=1h";
 /// Nothing moves until a test says so.
 pub const BY_HAND: [&str; 4] = [
-    "index.every=0s",
-    "tier.every=1h",
+    NO_INDEX,
+    NO_MOVER,
     "pack.max_wait=1h",
     "extent.max_size=8MiB",
 ];
-
-pub async fn put(client: &Client, path: &str, data: &[u8]) {
-    client
-        .put(path, data.to_vec(), CreateOptions::new().parents(true))
-        .await
-        .unwrap();
-}
 
 /// Gives `path` a policy, and requires all below it to follow.
 pub async fn move_to(client: &Client, path: &str, rules: &str) {
@@ -164,7 +162,7 @@ pub async fn keeps_packs(cluster: &Cluster) {
     let client = cluster.client().await;
     let large = noise(3, 66 << 20);
     for index in 0..50 {
-        put(&client, &format!("/d/{index}"), &noise(index, 8 << 10)).await;
+        put(&client, &format!("/d/{index}"), noise(index, 8 << 10)).await;
     }
     client
         .set_tier("/d", Some("remote".parse().unwrap()))
