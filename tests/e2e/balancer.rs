@@ -68,10 +68,9 @@ async fn leaders_spread_evenly_and_return_after_a_failure() {
     let led = |cluster: &Cluster| {
         let mut led = [0; 3];
         for ring in cluster.json(&["admin", "ring", "list"]).as_array().unwrap() {
-            ring["leader"]
-                .as_str()
-                .into_iter()
-                .for_each(|leader| led[number(leader) - 1] += 1);
+            if let Some(leader) = ring["leader"].as_str() {
+                led[number(leader) - 1] += 1;
+            }
         }
         led
     };

@@ -10,18 +10,22 @@ use tonic::Streaming;
 use crate::api::{Api, api, api_with};
 use crate::cluster::{Cluster, noise, put};
 
-struct Line(mpsc::UnboundedSender<Call>, Streaming<Answer>);
+struct Line {
+    calls: mpsc::UnboundedSender<Call>,
+    answers: Streaming<Answer>,
+}
 
 impl Line {
     async fn open(mut api: Api) -> Self {
         let (calls, stream) = mpsc::unbounded();
-        Self(calls, api.calls(stream).await.unwrap().into_inner())
+        let answers = api.calls(stream).await.unwrap().into_inner();
+        Self { calls, answers }
     }
 
     fn send(&self, serial: u64, method: &str, request: impl Message) {
         let method = method.into();
         let request = request.encode_to_vec().into();
-        self.0
+        self.calls
             .unbounded_send(Call {
                 serial,
                 method,
@@ -32,7 +36,7 @@ impl Line {
     }
 
     async fn next(&mut self) -> Answer {
-        self.1.message().await.unwrap().unwrap()
+        self.answers.message().await.unwrap().unwrap()
     }
 
     async fn refusal(&mut self, method: &str, request: impl Message) -> Option<ErrorKind> {
@@ -113,7 +117,7 @@ async fn a_bad_call_fails_alone_and_only_an_overlong_one_ends_the_stream() {
         },
     );
     assert_eq!(
-        line.1.message().await.unwrap_err().code(),
+        line.answers.message().await.unwrap_err().code(),
         tonic::Code::OutOfRange
     );
     assert_eq!(cluster.sh("ls /"), "");

@@ -329,7 +329,7 @@ fn a_closed_pipe_ends_a_command_quietly() {
 }
 
 #[test]
-fn touch_xattr_and_completions_work() {
+fn touch_and_xattr_set_what_they_are_given_and_completions_know_the_commands() {
     let cluster = Cluster::start(1, &[]);
     cluster.run(&["touch", "-d", "2001-09-09T01:46:40Z", "/f"]);
     assert_eq!(

@@ -31,19 +31,19 @@ fn counts(cluster: &Cluster) -> BTreeMap<String, u64> {
     counts
 }
 
+/// By how much `work` raises the counters that it raises.
 async fn cost<T>(
     cluster: &Cluster,
     work: impl Future<Output = tarn_client::Result<T>>,
 ) -> BTreeMap<String, u64> {
     let before = counts(cluster);
     work.await.unwrap();
-    let more = |(name, count): (String, u64)| (count - before.get(&name).unwrap_or(&0), name);
-    counts(cluster)
-        .into_iter()
-        .map(more)
-        .filter(|(count, _)| *count > 0)
-        .map(|(count, name)| (name, count))
-        .collect()
+    let mut added = counts(cluster);
+    for (name, count) in &mut added {
+        *count -= before.get(name).unwrap_or(&0);
+    }
+    added.retain(|_, count| *count > 0);
+    added
 }
 
 async fn commits(client: &Client) -> u64 {
@@ -115,7 +115,7 @@ async fn changes_that_come_together_share_their_fsyncs() {
         .iter()
         .map(|path| client.put(path, "bytes", CreateOptions::new()));
     let cost = cost(&cluster, try_join_all(puts)).await;
-    // Alone, each would take three of the one and one of the other.
+    // Alone, each would take three fsyncs of rings and one of extents.
     assert!(
         cost["fsyncs of rings"] < 2 * CHANGES && cost["fsyncs of extents"] < CHANGES,
         "{cost:?}"

@@ -70,11 +70,11 @@ async fn one_folder_is_split_over_rings_and_merged_again() {
         (0..700).map(|index| format!("/d/0700-sub/{}/{index}", index % 2)),
     )
     .await;
-    let hand = |more: &[&str]| {
+    let hand_over = |more: &[&str]| {
         cluster.json(&[&["admin", "custody", "move", "/d"], more].concat())["moved"].clone()
     };
-    assert_eq!(hand(&["6", "--from", "0600"]), 900 + 703);
-    assert_eq!(hand(&["7", "--from", "1400"]), 100);
+    assert_eq!(hand_over(&["6", "--from", "0600"]), 900 + 703);
+    assert_eq!(hand_over(&["7", "--from", "1400"]), 100);
     assert_eq!(sizes(&client, "naming").await, [602, 1503, 100]);
     assert_eq!(
         cluster.run(&["admin", "custody", "show", "/d"]),
@@ -89,7 +89,7 @@ async fn one_folder_is_split_over_rings_and_merged_again() {
     assert!(listed.len() == 1501 && listed.is_sorted_by(|a, b| a < b));
     assert_eq!(client.summarize("/").await.unwrap().files, 2200);
 
-    assert_eq!(hand(&["2"]), 1603);
+    assert_eq!(hand_over(&["2"]), 1603);
     assert_eq!(sizes(&client, "naming").await, [2205, 0, 0]);
     assert_eq!(client.admin().custody("/d").await.unwrap().regions.len(), 1);
 }
@@ -286,9 +286,9 @@ async fn two_moves_that_each_stay_within_one_ring_never_form_a_loop() {
             }
         };
         let [a, below_b, b, below_a] = ["p/a", "q/b/y/a", "q/b", "p/a/x/b"].map(at);
-        let (in_five, in_six, ()) =
+        let (first, second, ()) =
             tokio::join!(one.rename(&a, &below_b), two.rename(&b, &below_a), release);
-        let outcomes = [in_five, in_six].map(|outcome| outcome.map_err(|error| error.kind()));
+        let outcomes = [first, second].map(|outcome| outcome.map_err(|error| error.kind()));
         assert!(
             outcomes.contains(&Ok(())) && outcomes.contains(&Err(ErrorKind::NotFound)),
             "{outcomes:?}"

@@ -1,4 +1,4 @@
-//! Whole files, concat, listings and limits, through the library.
+//! Whole files, concat, listings and limits, through the library and its example.
 
 #[path = "../../client/examples/word_count/job.rs"]
 mod word_count;

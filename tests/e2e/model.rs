@@ -13,23 +13,36 @@ use tokio::io::AsyncWriteExt;
 use crate::cluster::{Cluster, eventually, extents, list, noise};
 use crate::shuffler;
 
+/// Stands for its bytes, which would not print well.
+#[derive(Clone, Copy, Debug)]
+struct Noise {
+    seed: u64,
+    length: usize,
+}
+
+impl Noise {
+    fn bytes(self) -> Vec<u8> {
+        noise(self.seed, self.length)
+    }
+}
+
 #[derive(Debug)]
 enum Operation {
     MakeFolder {
         parents: bool,
     },
     Put {
-        data: (u64, usize),
+        data: Noise,
         parents: bool,
         overwrite: bool,
         parts: usize,
     },
     Append {
-        data: (u64, usize),
+        data: Noise,
         offset: Option<u64>,
     },
     WriteWithLease {
-        data: (u64, usize),
+        data: Noise,
     },
     Rename {
         to: String,
@@ -72,7 +85,7 @@ fn content(bytes: &[u8]) -> Answer {
 }
 
 #[derive(Clone, Default)]
-struct Node {
+struct Entry {
     /// `None` for a folder.
     data: Option<Vec<u8>>,
     sealed: bool,
@@ -81,7 +94,7 @@ struct Node {
 
 /// By path, with "" for the root.
 #[derive(Clone)]
-struct Model(BTreeMap<String, Node>);
+struct Model(BTreeMap<String, Entry>);
 
 fn ancestors(path: &str) -> impl Iterator<Item = &str> {
     path.match_indices('/').map(|(index, _)| &path[..index])
@@ -96,38 +109,41 @@ fn require(holds: bool, otherwise: ErrorKind) -> Result<(), ErrorKind> {
 }
 
 impl Model {
-    fn find(&mut self, path: &str) -> Result<Option<&mut Node>, ErrorKind> {
+    fn find(&mut self, path: &str) -> Result<Option<&mut Entry>, ErrorKind> {
         require(
-            ancestors(path)
-                .all(|ancestor| self.0.get(ancestor).is_none_or(|node| node.data.is_none())),
+            ancestors(path).all(|ancestor| {
+                self.0
+                    .get(ancestor)
+                    .is_none_or(|entry| entry.data.is_none())
+            }),
             NotAFolder,
         )?;
         Ok(self.0.get_mut(path))
     }
 
-    fn node(&mut self, path: &str) -> Result<&mut Node, ErrorKind> {
+    fn entry(&mut self, path: &str) -> Result<&mut Entry, ErrorKind> {
         self.find(path)?.ok_or(NotFound)
     }
 
     fn file(&mut self, path: &str) -> Result<&mut Vec<u8>, ErrorKind> {
-        self.node(path)?.data.as_mut().ok_or(NotAFile)
+        self.entry(path)?.data.as_mut().ok_or(NotAFile)
     }
 
     fn writable(&mut self, path: &str) -> Result<&mut Vec<u8>, ErrorKind> {
-        require(!self.node(path)?.sealed, Sealed)?;
+        require(!self.entry(path)?.sealed, Sealed)?;
         self.file(path)
     }
 
-    fn add(&mut self, path: &str, node: Node, parents: bool) -> Result<(), ErrorKind> {
+    fn add(&mut self, path: &str, entry: Entry, parents: bool) -> Result<(), ErrorKind> {
         for ancestor in ancestors(path) {
             require(parents || self.0.contains_key(ancestor), NotFound)?;
             self.0.entry(ancestor.to_owned()).or_default();
         }
-        self.0.insert(path.to_owned(), node);
+        self.0.insert(path.to_owned(), entry);
         Ok(())
     }
 
-    fn subtree(&self, top: &str) -> Vec<(String, Node)> {
+    fn subtree(&self, top: &str) -> Vec<(String, Entry)> {
         self.0
             .clone()
             .into_iter()
@@ -144,8 +160,8 @@ impl Model {
     fn apply(&mut self, path: &str, operation: &Operation) -> Result<Answer, ErrorKind> {
         match *operation {
             Operation::MakeFolder { parents } => match self.find(path)? {
-                Some(node) => require(parents && node.data.is_none(), AlreadyExists)?,
-                None => self.add(path, Node::default(), parents)?,
+                Some(entry) => require(parents && entry.data.is_none(), AlreadyExists)?,
+                None => self.add(path, Entry::default(), parents)?,
             },
             Operation::Put {
                 data,
@@ -158,9 +174,9 @@ impl Model {
                 }
                 self.add(
                     path,
-                    Node {
-                        data: Some(noise(data.0, data.1)),
-                        ..Node::default()
+                    Entry {
+                        data: Some(data.bytes()),
+                        ..Entry::default()
                     },
                     parents,
                 )?;
@@ -169,15 +185,13 @@ impl Model {
                 let file = self.writable(path)?;
                 let length = file.len() as u64;
                 require(offset.is_none_or(|offset| offset == length), StaleOffset)?;
-                file.extend(noise(data.0, data.1));
+                file.extend(data.bytes());
                 return Ok(Answer::Number(length));
             }
-            Operation::WriteWithLease { data } => {
-                self.writable(path)?.extend(noise(data.0, data.1))
-            }
+            Operation::WriteWithLease { data } => self.writable(path)?.extend(data.bytes()),
             Operation::Rename { ref to, overwrite } => self.rename(path, to, overwrite)?,
             Operation::Delete { recursive } => {
-                self.node(path)?;
+                self.entry(path)?;
                 require(!path.is_empty(), InvalidArgument)?;
                 require(recursive || self.subtree(path).len() == 1, NotEmpty)?;
                 self.0
@@ -191,20 +205,20 @@ impl Model {
             }
             Operation::Seal => {
                 self.file(path)?;
-                self.node(path)?.sealed = true;
+                self.entry(path)?.sealed = true;
             }
             Operation::SetAttribute { value } => {
-                let old = std::mem::replace(&mut self.node(path)?.attribute, value);
+                let old = std::mem::replace(&mut self.entry(path)?.attribute, value);
                 require(old.or(value).is_some(), NotFound)?;
             }
-            Operation::Attribute => return Ok(content(self.node(path)?.attribute.as_slice())),
+            Operation::Attribute => return Ok(content(self.entry(path)?.attribute.as_slice())),
             Operation::Read { start, end } => {
                 let file = self.file(path)?;
                 let end = file.len().min(end as usize);
                 return Ok(content(&file[end.min(start as usize)..end]));
             }
             Operation::List => {
-                let is_file = self.node(path)?.data.is_some();
+                let is_file = self.entry(path)?.data.is_some();
                 let listed = |other: &str| {
                     if is_file {
                         other == path
@@ -218,21 +232,21 @@ impl Model {
                     .filter(|(other, _)| listed(other));
                 return Ok(Answer::Entries(
                     entries
-                        .map(|(path, node)| (path, node.data.map(|data| data.len() as u64)))
+                        .map(|(path, entry)| (path, entry.data.map(|data| data.len() as u64)))
                         .collect(),
                 ));
             }
             Operation::Summarize => {
-                self.node(path)?;
-                let nodes = self.subtree(path);
-                let lengths: Vec<_> = nodes
+                self.entry(path)?;
+                let entries = self.subtree(path);
+                let lengths: Vec<_> = entries
                     .iter()
-                    .filter_map(|(_, node)| Some(node.data.as_ref()?.len() as u64))
+                    .filter_map(|(_, entry)| Some(entry.data.as_ref()?.len() as u64))
                     .collect();
                 return Ok(Answer::Totals(
                     lengths.iter().sum(),
                     lengths.len() as u64,
-                    (nodes.len() - lengths.len()) as u64,
+                    (entries.len() - lengths.len()) as u64,
                 ));
             }
         }
@@ -240,8 +254,8 @@ impl Model {
     }
 
     fn rename(&mut self, from: &str, to: &str, overwrite: bool) -> Result<(), ErrorKind> {
-        let is_folder = self.node(from)?.data.is_none();
-        let replaced_is_folder = self.find(to)?.map(|node| node.data.is_none());
+        let is_folder = self.entry(from)?.data.is_none();
+        let replaced_is_folder = self.find(to)?.map(|entry| entry.data.is_none());
         if from == to {
             return Ok(());
         }
@@ -254,9 +268,9 @@ impl Model {
             )?;
             require(self.subtree(to).len() == 1, NotEmpty)?;
         }
-        for (path, node) in self.subtree(from) {
+        for (path, entry) in self.subtree(from) {
             self.0.remove(&path);
-            self.add(&format!("{to}{}", &path[from.len()..]), node, false)?;
+            self.add(&format!("{to}{}", &path[from.len()..]), entry, false)?;
         }
         Ok(())
     }
@@ -272,9 +286,9 @@ impl Model {
         if self.find(target)?.is_none() {
             self.add(
                 target,
-                Node {
+                Entry {
                     data: Some(Vec::new()),
-                    ..Node::default()
+                    ..Entry::default()
                 },
                 false,
             )?;
@@ -289,7 +303,7 @@ impl Model {
         let files = self
             .0
             .iter()
-            .filter(|(_, node)| node.data.is_some())
+            .filter(|(_, entry)| entry.data.is_some())
             .map(|(path, _)| path);
         let file = files
             .choose(rng)
@@ -311,10 +325,13 @@ impl Model {
         let length = self
             .0
             .get(&path)
-            .and_then(|node| node.data.as_ref())
+            .and_then(|entry| entry.data.as_ref())
             .map_or(0, |data| data.len() as u64);
         let longest = *[2, 100, 100, 150_000].choose(rng).unwrap();
-        let data = (rng.random(), rng.random_range(0..longest));
+        let data = Noise {
+            seed: rng.random(),
+            length: rng.random_range(0..longest),
+        };
         let operation = match choice {
             0..8 => Operation::MakeFolder {
                 parents: rng.random(),
@@ -390,7 +407,7 @@ async fn perform(
             overwrite,
             parts,
         } => {
-            let data = noise(data.0, data.1);
+            let data = data.bytes();
             let options = CreateOptions::new().parents(parents).overwrite(overwrite);
             let mut staged = Vec::new();
             for part in 0..parts {
@@ -400,29 +417,26 @@ async fn perform(
                     .await?;
             }
             if parts == 0 {
-                client.put(path, data, options).await
+                client.put(path, data, options).await?;
             } else {
-                client.publish(path, staged, options).await
-            }?;
+                client.publish(path, staged, options).await?;
+            }
         }
         Operation::Append { data, offset: None } => {
-            return client
-                .append(path, noise(data.0, data.1))
-                .await
-                .map(Answer::Number);
+            return client.append(path, data.bytes()).await.map(Answer::Number);
         }
         Operation::Append {
             data,
             offset: Some(offset),
         } => {
             return client
-                .append_at(path, offset, noise(data.0, data.1))
+                .append_at(path, offset, data.bytes())
                 .await
                 .map(|()| Answer::Number(offset));
         }
         Operation::WriteWithLease { data } => {
             let mut writer = client.open_writer(path).await?;
-            writer.write_all(&noise(data.0, data.1)).await?;
+            writer.write_all(&data.bytes()).await?;
             writer.close().await?;
         }
         Operation::Rename {
@@ -488,7 +502,7 @@ async fn compare_files(client: &Client, model: &Model, seed: u64) {
     for (path, data) in model
         .0
         .iter()
-        .filter_map(|(path, node)| Some((path, node.data.as_ref()?)))
+        .filter_map(|(path, entry)| Some((path, entry.data.as_ref()?)))
     {
         assert_eq!(
             content(&client.read(path).await.unwrap()),
@@ -522,7 +536,7 @@ async fn random_operations_agree_with_the_model() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn they_agree_while_custody_moves_between_three_rings_a_service() {
+async fn random_operations_agree_with_the_model_while_custody_moves() {
     let cluster = Cluster::start(3, &["extent.max_size=64KiB"]);
     let client = cluster.client().await;
     let paths = Arc::new(Mutex::new(vec![String::new()]));
@@ -554,7 +568,7 @@ async fn run_sequences(cluster: &Cluster, paths: &Mutex<Vec<String>>) {
         std::env::var("TARN_SEED").map_or((0..4).collect(), |seed| vec![seed.parse().unwrap()]);
     for seed in seeds {
         let mut rng = StdRng::seed_from_u64(seed);
-        let mut model = Model([(String::new(), Node::default())].into());
+        let mut model = Model([(String::new(), Entry::default())].into());
         for step in 0..400 {
             *paths.lock() = model.0.keys().cloned().collect();
             let (path, operation) = model.pick(&mut rng);

@@ -25,7 +25,7 @@ fn metric(cluster: &Cluster, nodes: &[usize], series: &str) -> Option<f64> {
         .reduce(|a, b| a + b)
 }
 
-/// But for what depends on this machine's disk.
+/// The names of the cluster's problems, but for the one that depends on the test machine's disk.
 async fn problems(client: &Client) -> Vec<String> {
     let all = client.status().await.unwrap().problems;
     all.into_iter()
@@ -173,7 +173,7 @@ async fn status_says_what_is_wrong_and_what_to_do() {
         .remove(0)
         .node;
     let down = number(&alone);
-    let up = number(&alone) % 3 + 1;
+    let up = down % 3 + 1;
     let client = cluster.client_of(up).await;
     let others = [up, up % 3 + 1];
     cluster.kill(down);

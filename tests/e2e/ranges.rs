@@ -24,12 +24,15 @@ async fn ranges_of_one_file_move_and_are_read_repaired_and_collected_where_they_
     for _ in 0..2 {
         client.admin().add_ring("extents", None).await.unwrap();
     }
-    let hand = |more: &[&str]| {
+    let move_extents = |more: &[&str]| {
         cluster.json(&[&["admin", "custody", "move-extents", "/f"], more].concat())["moved"].clone()
     };
-    assert_eq!(hand(&["6", "--offset", "100K", "--length", "128K"]), 3);
     assert_eq!(
-        hand(&["7", "--offset", "320K"]),
+        move_extents(&["6", "--offset", "100K", "--length", "128K"]),
+        3
+    );
+    assert_eq!(
+        move_extents(&["7", "--offset", "320K"]),
         4,
         "the last extent is open"
     );
@@ -41,7 +44,7 @@ async fn ranges_of_one_file_move_and_are_read_repaired_and_collected_where_they_
 
     fs::remove_file(cluster.replica_file(2, &before[2])).unwrap();
     assert_eq!(
-        hand(&["7", "--offset", "128K", "--length", "1"]),
+        move_extents(&["7", "--offset", "128K", "--length", "1"]),
         3,
         "a range moves whole"
     );

@@ -8,6 +8,10 @@ use tarn_client::Client;
 
 use crate::chore::Chore;
 
+// Each service's first ring, and the two that `start` adds.
+const NAMING_RINGS: [u32; 3] = [2, 6, 9];
+const EXTENT_RINGS: [u32; 3] = [4, 8, 11];
+
 pub type Shuffler = Chore<Moved>;
 
 #[derive(Debug, Default)]
@@ -42,7 +46,7 @@ async fn shuffle(client: Client, path: String, mut rng: StdRng) -> tarn_client::
     let rng = &mut rng;
     let mut moved = Moved::default();
     if !client.stat(path).await?.is_folder() {
-        let ring = *[4, 8, 11].choose(rng).unwrap();
+        let ring = *EXTENT_RINGS.choose(rng).unwrap();
         let start = *[0, 70_000].choose(rng).unwrap();
         moved.extents += client
             .admin()
@@ -58,7 +62,7 @@ async fn shuffle(client: Client, path: String, mut rng: StdRng) -> tarn_client::
     bounds.insert(0, String::new());
     let from = rng.random_range(0..bounds.len());
     let to = rng.random_range(from + 1..=bounds.len()) % bounds.len();
-    let ring = *[2, 6, 9].choose(rng).unwrap();
+    let ring = *NAMING_RINGS.choose(rng).unwrap();
     moved.entries += client
         .admin()
         .move_region(path, &bounds[from]..&bounds[to], ring)

@@ -14,18 +14,28 @@ use tokio::task::JoinSet;
 use crate::cluster::{Cluster, NO_LOG, eventually, failure, list, noise, put, tarn, until_healthy};
 use crate::http::{bearer, http, http_get};
 
+/// The kinds of client.
+#[derive(Clone, Copy)]
+enum Kind {
+    Appender,
+    Writer,
+    Overwriter,
+    Joiner,
+    Http,
+}
+
 #[derive(Default)]
 struct Load {
     is_over: AtomicBool,
-    /// How many each kind of client has done.
+    /// How many rounds each kind of client has begun.
     rounds: [AtomicU64; 5],
 }
 
 impl Load {
     /// The numbers of one client's rounds.
-    fn rounds(&self, kind: usize) -> impl Iterator<Item = u64> {
+    fn rounds(&self, kind: Kind) -> impl Iterator<Item = u64> {
         std::iter::from_fn(move || {
-            (!self.is_over.load(Relaxed)).then(|| self.rounds[kind].fetch_add(1, Relaxed))
+            (!self.is_over.load(Relaxed)).then(|| self.rounds[kind as usize].fetch_add(1, Relaxed))
         })
     }
 
@@ -42,19 +52,19 @@ impl Load {
     }
 }
 
-async fn work(kind: usize, client: Client, load: Arc<Load>) {
-    let path = &format!("/{kind}");
+async fn work(kind: Kind, client: Client, load: Arc<Load>) {
+    let path = &format!("/{}", kind as usize);
     let mut expected = Vec::new();
     let record = |round: u64| noise(round, 1000);
     match kind {
-        0 => {
+        Kind::Appender => {
             let mut log = client.appender(path).unwrap().create(true);
             for round in load.rounds(kind) {
                 log.append(record(round)).await.unwrap();
                 expected.extend(record(round));
             }
         }
-        1 => {
+        Kind::Writer => {
             let mut writer = client.create(path, CreateOptions::new()).await.unwrap();
             for round in load.rounds(kind) {
                 writer.write_all(&record(round)).await.unwrap();
@@ -63,7 +73,7 @@ async fn work(kind: usize, client: Client, load: Arc<Load>) {
             }
             writer.close().await.unwrap();
         }
-        2 => {
+        Kind::Overwriter => {
             for round in load.rounds(kind) {
                 expected = noise(round, 600_000);
                 client
@@ -73,7 +83,8 @@ async fn work(kind: usize, client: Client, load: Arc<Load>) {
                 assert!(client.read(path).await.unwrap() == expected);
             }
         }
-        _ => {
+        Kind::Http => unreachable!("it does not use the library"),
+        Kind::Joiner => {
             for round in load.rounds(kind) {
                 put(&client, "/new/part", record(round)).await;
                 client.rename("/new", "/old").await.unwrap();
@@ -92,7 +103,7 @@ async fn a_rolling_restart_under_load_gives_no_client_an_error() {
     let mut cluster = Cluster::start(3, &[]);
     let load = Arc::new(Load::default());
     let mut clients = JoinSet::new();
-    for kind in 0..4 {
+    for kind in [Kind::Appender, Kind::Writer, Kind::Overwriter, Kind::Joiner] {
         clients.spawn(work(kind, cluster.client().await, load.clone()));
     }
     // An HTTP client that never retries, behind a load balancer.
@@ -101,7 +112,7 @@ async fn a_rolling_restart_under_load_gives_no_client_an_error() {
     let http_load = load.clone();
     let http_door = door.clone();
     clients.spawn_blocking(move || {
-        for round in http_load.rounds(4) {
+        for round in http_load.rounds(Kind::Http) {
             let door = http_door.lock();
             let body = &round.to_string();
             let put = http(

@@ -11,7 +11,7 @@ impl Cluster {
         self.run(&Vec::from_iter(line.split(' ')))
     }
 
-    /// The error of such a command, with this token.
+    /// The error of a command as for [`Self::sh`], which must fail with this token.
     pub fn refusal(&self, token: &str, line: &str) -> String {
         failure(
             self.command(&Vec::from_iter(line.split(' ')))

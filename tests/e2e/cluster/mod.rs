@@ -187,7 +187,7 @@ impl Cluster {
         })
     }
 
-    /// The administrator's.
+    /// The administrator's token.
     pub fn token(&self) -> String {
         let settings = tarn_proto::settings::read(&self.dir.path().join("client.toml")).unwrap();
         settings["token"].as_str().unwrap().into()

@@ -69,7 +69,7 @@ impl Cluster {
             .unwrap()
     }
 
-    /// Those that have a file of their own, as all have with [`NO_LOG`](super::NO_LOG).
+    /// The replicas that have a file of their own, as all have with [`NO_LOG`](super::NO_LOG).
     pub fn replica_files(&self, node: usize) -> Vec<PathBuf> {
         let data = self.node_dir(node).join("data");
         ["open", "sealed", "hdd/open", "hdd/sealed"]

@@ -162,6 +162,12 @@ impl Model for Folder {
     }
 }
 
+pub struct Counts {
+    pub calls: usize,
+    /// The calls that have no known end.
+    pub unknown: usize,
+}
+
 pub struct History {
     start: Instant,
     folders: Mutex<BTreeMap<usize, Vec<Operation<Folder>>>>,
@@ -213,17 +219,13 @@ impl History {
         self.folders.lock().keys().copied().collect()
     }
 
-    /// How many calls there were, and how many of them have no known end.
-    pub fn counts(&self) -> (usize, usize) {
+    pub fn counts(&self) -> Counts {
         let folders = self.folders.lock();
-        (
-            folders.values().flatten().count(),
-            folders
-                .values()
-                .flatten()
-                .filter(|call| call.op.answer.is_none())
-                .count(),
-        )
+        let calls = || folders.values().flatten();
+        Counts {
+            calls: calls().count(),
+            unknown: calls().filter(|call| call.op.answer.is_none()).count(),
+        }
     }
 
     pub fn check(&self) -> Result<(), String> {
@@ -246,27 +248,19 @@ impl History {
 
     /// One call a line: folder, client, call time, return time, and the call.
     pub fn text(&self) -> String {
-        let folders = self.folders.lock();
-        let calls = folders
-            .iter()
-            .flat_map(|(folder, calls)| calls.iter().map(move |call| (folder, call)));
-        let line = |(folder, call): (_, &Operation<Folder>)| {
-            format!(
-                "{folder} {} {} {} {:?}\n",
-                call.client_id.unwrap(),
-                call.call_time,
-                call.return_time,
-                call.op
-            )
-        };
-        calls
-            .map(line)
-            .chain(
-                self.violations
-                    .lock()
-                    .iter()
-                    .map(|violation| format!("{violation}\n")),
-            )
-            .collect()
+        let mut text = String::new();
+        for (folder, calls) in self.folders.lock().iter() {
+            for call in calls {
+                let client = call.client_id.unwrap();
+                text += &format!(
+                    "{folder} {client} {} {} {:?}\n",
+                    call.call_time, call.return_time, call.op
+                );
+            }
+        }
+        for violation in self.violations.lock().iter() {
+            text += &format!("{violation}\n");
+        }
+        text
     }
 }

@@ -21,6 +21,7 @@ use rand::prelude::*;
 use tarn_client::Usage;
 use tokio::time::sleep;
 
+use self::history::Counts;
 use self::nemesis::{Fault, lift};
 use self::rig::Rig;
 use self::tiering::Tiering;
@@ -41,6 +42,7 @@ struct Run {
     shuffler: Option<Shuffler>,
     tiering: Option<Tiering>,
     rig: Rig,
+    /// When each fault was made and lifted.
     diary: String,
 }
 
@@ -116,8 +118,8 @@ impl Run {
         self.traffic.history().check()
     }
 
-    /// Returns how many calls there were, and how many of them have no known end.
-    async fn pass(mut self) -> (usize, usize) {
+    /// Requires that the promises held, and that deleting everything leaves nothing.
+    async fn pass(mut self) -> Counts {
         assert_eq!(self.verdict().await, Ok(()));
         let client = self.rig.client(1).await;
         let remote = OptionFuture::from(self.tiering.take().map(Tiering::finish)).await;
@@ -157,8 +159,8 @@ impl Drop for Run {
 
 /// Every kind of fault once, in an order and on nodes that `seed` decides; some come in pairs.
 /// One seed in five keeps to one ring a service, and one in three to one tier.
-/// Returns the numbers of faults, of calls, and of calls with no known end.
-async fn random_run(seed: u64, on_images: bool, longest_ms: u64) -> (usize, usize, usize) {
+/// Returns the number of faults, and the counts of calls.
+async fn random_run(seed: u64, on_images: bool, longest_ms: u64) -> (usize, Counts) {
     let mut rng = StdRng::seed_from_u64(seed);
     let mut run = Run::start(seed, 3 + seed as usize % 2, on_images).await;
     if !seed.is_multiple_of(3) {
@@ -173,7 +175,8 @@ async fn random_run(seed: u64, on_images: bool, longest_ms: u64) -> (usize, usiz
     for kind in kinds {
         let mut faults = vec![Fault::new(kind, &run.rig, &mut rng)];
         if rng.random_bool(0.3) {
-            faults.push(Fault::new(rng.random_range(0..16), &run.rig, &mut rng));
+            let second = rng.random_range(0..Fault::KINDS_WITHOUT_DAMAGE);
+            faults.push(Fault::new(second, &run.rig, &mut rng));
         }
         run.suffer(
             &faults,
@@ -182,8 +185,7 @@ async fn random_run(seed: u64, on_images: bool, longest_ms: u64) -> (usize, usiz
         .await;
         count += faults.len();
     }
-    let (calls, unknown) = run.pass().await;
-    (count, calls, unknown)
+    (count, run.pass().await)
 }
 
 fn setting(name: &str) -> Option<u64> {
@@ -197,11 +199,16 @@ async fn the_promises_hold_under_every_kind_of_fault() {
     let on_images = image::available("power cuts and really full disks");
     let first = setting("TARN_SEED").unwrap_or(1);
     let soak = setting("TARN_SOAK_MINUTES");
-    let (mut faults, mut calls, mut unknown) = (0, 0, 0);
+    let mut faults = 0;
+    let mut calls = 0;
+    let mut unknown = 0;
+    let longest_ms = if soak.is_some() { 6000 } else { 2500 };
     for seed in first.. {
-        let counts = random_run(seed, on_images, if soak.is_some() { 6000 } else { 2500 }).await;
+        let (made, counts) = random_run(seed, on_images, longest_ms).await;
         let Some(minutes) = soak else { return };
-        (faults, calls, unknown) = (faults + counts.0, calls + counts.1, unknown + counts.2);
+        faults += made;
+        calls += counts.calls;
+        unknown += counts.unknown;
         let elapsed = start.elapsed().as_secs();
         writeln!(std::io::stderr(), "seeds {first} to {seed}: {elapsed} s, {faults} faults, {calls} calls, {unknown} with no known end").ok();
         if elapsed >= 60 * minutes {
@@ -223,9 +230,9 @@ async fn the_promises_hold_when_a_node_dies_between_any_two_steps() {
         let full = point
             .starts_with("repair")
             .then(|| run.rig.cluster.arm(3, "disk-full", ""));
-        run.traffic
-            .advance(if full.is_some() { 30 } else { 0 })
-            .await;
+        if full.is_some() {
+            run.traffic.advance(30).await;
+        }
         // Only now, as clients cannot go on once it has brought two nodes down.
         run.note(&fault);
         let armed = fault.inject(&mut run.rig);

@@ -12,6 +12,9 @@ use super::rig::{RESERVE, Rig};
 use crate::cluster::Armed;
 use crate::cluster::replicas::Stored;
 
+/// What comes before each record in a datanode's log.
+const RECORD_HEADER_BYTES: u64 = 36;
+
 /// The places between two steps of append, seal, put, concat, delete, repair, collection and compaction.
 const POINTS: [&str; 30] = [
     "append.resolved",
@@ -46,7 +49,7 @@ const POINTS: [&str; 30] = [
     "log.vacated",
 ];
 
-/// Those of a referral, a move between rings, a handover and the move of an extent range.
+/// The places within a referral, a move between rings, a handover and the move of an extent range.
 const CUSTODY_POINTS: [&str; 14] = [
     "route.referred",
     "request.passed-on",
@@ -64,7 +67,7 @@ const CUSTODY_POINTS: [&str; 14] = [
     "range.prepared",
 ];
 
-/// Those of a move between tiers, and of a pack's deletion.
+/// The places within a move between tiers and a pack's deletion.
 pub const TIER_POINTS: [&str; 9] = [
     "tier.wished",
     "tier.migrated",
@@ -105,6 +108,8 @@ pub enum Damage {
 
 impl Fault {
     pub const KINDS: usize = 19;
+    /// The first so many kinds damage no replica.
+    pub const KINDS_WITHOUT_DAMAGE: usize = 16;
 
     /// A fault of the given kind, on random nodes.
     pub fn new(kind: usize, rig: &Rig, rng: &mut StdRng) -> Self {
@@ -192,7 +197,7 @@ impl Damage {
         let file = File::options().read(true).write(true).open(&path)?;
         // In the log, the record's header is fair game too.
         let at = rng.random_range(logged.map_or(0..file.metadata()?.len().max(1), |record| {
-            record.start - 36..record.end
+            record.start - RECORD_HEADER_BYTES..record.end
         }));
         match self {
             Self::Flip => {

@@ -26,8 +26,11 @@ pub struct Network {
     proxies: JoinSet<()>,
 }
 
+/// Added to a node's number, it gives the last byte of the address that the node connects from.
+const SOURCE_BASE: usize = 10;
+
 pub fn source_address(node: usize) -> String {
-    format!("127.0.0.{}", 10 + node)
+    format!("127.0.0.{}", SOURCE_BASE + node)
 }
 
 impl Network {
@@ -44,7 +47,7 @@ impl Network {
                 let Ok(outgoing) = TcpStream::connect(&back).await else {
                     continue;
                 };
-                let caller = usize::from(address.octets()[3].saturating_sub(10));
+                let caller = usize::from(address.octets()[3]).saturating_sub(SOURCE_BASE);
                 incoming
                     .set_nodelay(true)
                     .and(outgoing.set_nodelay(true))

@@ -21,18 +21,14 @@ const RECORD_BYTES: usize = 6000;
 /// Short histories keep the checker quick.
 const CALLS_PER_FOLDER: usize = 80;
 
+/// Each record is its number, and then noise that follows from the number.
 fn bytes_of(records: &[u32]) -> Vec<u8> {
-    records
-        .iter()
-        .map(|record| {
-            [
-                &record.to_le_bytes()[..],
-                &noise((*record).into(), RECORD_BYTES - 4),
-            ]
-            .concat()
-        })
-        .collect::<Vec<_>>()
-        .concat()
+    let mut bytes = Vec::new();
+    for record in records {
+        bytes.extend(record.to_le_bytes());
+        bytes.extend(noise((*record).into(), RECORD_BYTES - size_of::<u32>()));
+    }
+    bytes
 }
 
 fn folder_path(folder: usize, side: bool) -> String {
@@ -120,7 +116,8 @@ impl Traffic {
 
     /// Stops the clients, and then reads every file once more.
     pub async fn finish(&mut self, client: &Client) {
-        let (shared, history) = (&self.shared, &self.shared.history);
+        let shared = &self.shared;
+        let history = &shared.history;
         shared.stop.store(true, Relaxed);
         std::mem::take(&mut self.clients).join_all().await;
         for folder in history.folders() {
@@ -271,9 +268,8 @@ impl Shared {
             };
             while ledger.records.len() < length && !self.stop.load(Relaxed) {
                 // Every third flush is of several blocks, which are in flight together.
-                ledger.records.extend(
-                    (0..if ledger.flushed % 3 == 2 { burst } else { 1 }).map(|_| self.new_record()),
-                );
+                let count = if ledger.flushed % 3 == 2 { burst } else { 1 };
+                ledger.records.extend((0..count).map(|_| self.new_record()));
                 if writer
                     .write_all(&bytes_of(&ledger.records[ledger.flushed..]))
                     .await

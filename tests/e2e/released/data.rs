@@ -181,7 +181,9 @@ async fn record(folder: &Path) {
          xattr /text colour blue; admin ring add naming; admin custody move /region 6; admin remote add {BUCKET}; \
          tier set /cold hdd --wait; tier set /remote remote --wait; admin account create acme; admin account quota --account acme --entries 9"
     );
-    script.split("; ").for_each(|line| drop(cluster.sh(line)));
+    for line in script.split("; ") {
+        cluster.sh(line);
+    }
     let [token, tenant, job] = [
         cluster.token(),
         cluster.token_for("ann", "--account acme"),

@@ -12,7 +12,7 @@ fn folder_of(format: u32) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/released/format-{format}"))
 }
 
-/// That of every format so far.
+/// The folder of every format so far.
 fn folders() -> impl Iterator<Item = PathBuf> {
     (1..=FORMAT).map(folder_of)
 }
@@ -21,7 +21,9 @@ fn folders() -> impl Iterator<Item = PathBuf> {
 fn to_record(part: &str) -> Option<PathBuf> {
     let path = folder_of(FORMAT).join(part);
     let is_wanted = std::env::var_os("TARN_RECORD_RELEASE").is_some() && !path.exists();
-    is_wanted
-        .then(|| std::fs::create_dir_all(folder_of(FORMAT)).unwrap())
-        .map(|()| path)
+    if !is_wanted {
+        return None;
+    }
+    std::fs::create_dir_all(folder_of(FORMAT)).unwrap();
+    Some(path)
 }

@@ -100,8 +100,9 @@ fn broken(released: &FileDescriptorSet, now: &FileDescriptorSet) -> Vec<String> 
 #[test]
 fn the_protocols_keep_all_that_was_released() {
     let now = compile();
-    super::to_record("protocols.binpb")
-        .inspect(|file| fs::write(file, now.encode_to_vec()).unwrap());
+    if let Some(file) = super::to_record("protocols.binpb") {
+        fs::write(file, now.encode_to_vec()).unwrap();
+    }
     for folder in super::folders() {
         let released =
             FileDescriptorSet::decode(&fs::read(folder.join("protocols.binpb")).unwrap()[..])
@@ -147,7 +148,9 @@ fn calls_keep_their_numbers() {
         .filter_map(|line| line.trim().split_once(" -> "))
         .filter(|(call, _)| call.starts_with(char::is_numeric));
     let now = Vec::from_iter(calls.map(|(call, _)| call));
-    super::to_record("calls.txt").inspect(|file| fs::write(file, now.join("\n") + "\n").unwrap());
+    if let Some(file) = super::to_record("calls.txt") {
+        fs::write(file, now.join("\n") + "\n").unwrap();
+    }
     for folder in super::folders() {
         let released = fs::read_to_string(folder.join("calls.txt")).unwrap();
         assert!(released.contains("205 MakeFolder"));

@@ -15,7 +15,7 @@ use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
 use crate::api::{Api, Headers, api_with, channel, reflect, services};
 use crate::cluster::{Cluster, put};
 
-/// The path of each, by its name. Health checks and reflection are for anyone.
+/// The path of each method, by its name. Health checks and reflection are for anyone, and left out.
 async fn methods(channel: &Channel) -> BTreeMap<String, String> {
     let mut services = services(channel).await;
     services.retain(|name| !name.starts_with("grpc."));
@@ -37,14 +37,8 @@ async fn methods(channel: &Channel) -> BTreeMap<String, String> {
             .find(|described| service.ends_with(&format!(".{}", described.name())))
             .unwrap();
         for method in &described.method {
-            assert!(
-                methods
-                    .insert(
-                        method.name().into(),
-                        format!("/{service}/{}", method.name())
-                    )
-                    .is_none()
-            );
+            let path = format!("/{service}/{}", method.name());
+            assert_eq!(methods.insert(method.name().into(), path), None);
         }
     }
     methods

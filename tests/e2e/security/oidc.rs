@@ -15,7 +15,10 @@ use super::try_put;
 use crate::cluster::{Cluster, kind, put};
 use crate::http::webhdfs;
 
-struct Signer(Header, EncodingKey);
+struct Signer {
+    header: Header,
+    key: EncodingKey,
+}
 
 impl Signer {
     fn new(id: &str, algorithm: Algorithm) -> Self {
@@ -33,18 +36,16 @@ impl Signer {
             ),
             _ => EncodingKey::from_secret(b"published"),
         };
-        Self(
-            Header {
-                kid: Some(id.into()),
-                ..Header::new(algorithm)
-            },
-            key,
-        )
+        let header = Header {
+            kid: Some(id.into()),
+            ..Header::new(algorithm)
+        };
+        Self { header, key }
     }
 
     fn public(&self) -> Value {
-        let mut jwk = Jwk::from_encoding_key(&self.1, self.0.alg).unwrap();
-        jwk.common.key_id = self.0.kid.clone();
+        let mut jwk = Jwk::from_encoding_key(&self.key, self.header.alg).unwrap();
+        jwk.common.key_id = self.header.kid.clone();
         json!(jwk)
     }
 }
@@ -98,7 +99,7 @@ impl Provider {
         let fields = claims.as_object_mut().unwrap();
         fields.extend(changes.as_object().unwrap().clone());
         fields.retain(|_, value| !value.is_null());
-        jsonwebtoken::encode(&signer.0, &claims, &signer.1).unwrap()
+        jsonwebtoken::encode(&signer.header, &claims, &signer.key).unwrap()
     }
 }
 

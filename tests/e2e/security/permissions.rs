@@ -100,15 +100,14 @@ async fn each_permission_is_needed_and_enough(across_rings: bool) {
         for file in ["a/f", "a/sub/g", "b/t"] {
             put(&admin, &format!("{top}/{file}"), "data").await;
         }
-        for (folder, ring) in [("", 6), ("/a", 7), ("/a/sub", 2)]
-            .into_iter()
-            .filter(|_| across_rings)
-        {
-            admin
-                .admin()
-                .move_region(&format!("{top}{folder}"), "".."", ring)
-                .await
-                .unwrap();
+        if across_rings {
+            for (folder, ring) in [("", 6), ("/a", 7), ("/a/sub", 2)] {
+                admin
+                    .admin()
+                    .move_region(&format!("{top}{folder}"), "".."", ring)
+                    .await
+                    .unwrap();
+            }
         }
         admin
             .set_access_below(top, &AccessChange::mode("o="), None, |_| {})

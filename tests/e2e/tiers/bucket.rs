@@ -33,14 +33,31 @@ pub struct State {
     pub mood: Mood,
     /// A PUT waits until this long after the one before.
     pub between_puts: Duration,
-    /// The method of each.
+    /// The method of each request.
     pub requests: Vec<String>,
-    /// And its path.
+    /// The path and query of each request.
     pub targets: Vec<String>,
     pub objects: BTreeMap<String, Bytes>,
     /// By object and number.
     parts: BTreeMap<(String, u32), Bytes>,
     last_put: Option<Instant>,
+}
+
+struct Response {
+    status: u16,
+    /// Each ends in CRLF.
+    headers: String,
+    body: Bytes,
+}
+
+impl Response {
+    fn new(status: u16, body: impl Into<Bytes>) -> Self {
+        Self {
+            status,
+            headers: String::new(),
+            body: body.into(),
+        }
+    }
 }
 
 pub struct Bucket {
@@ -87,7 +104,7 @@ impl Bucket {
         self.state.lock()
     }
 
-    /// Those since the last time, but for the lists of a sweep.
+    /// The methods of the requests since the last call, but for the lists of a sweep.
     pub fn take_requests(&self) -> Vec<String> {
         self.state()
             .requests
@@ -119,14 +136,14 @@ async fn serve(stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()> {
         let (mood, turn) = state.lock().admit(method);
         state.lock().targets.push(target.into());
         tokio::time::sleep_until(turn).await;
-        let (status, headers, body) = match mood {
+        let Response {
+            status,
+            headers,
+            body,
+        } = match mood {
             Mood::Down => return Ok(()),
             Mood::Slow => std::future::pending().await,
-            Mood::RateLimiting => (
-                503,
-                String::new(),
-                "<Error><Code>SlowDown</Code></Error>".into(),
-            ),
+            Mood::RateLimiting => Response::new(503, "<Error><Code>SlowDown</Code></Error>"),
             Mood::Well | Mood::Careless => {
                 let mut state = state.lock();
                 let present = state
@@ -136,7 +153,7 @@ async fn serve(stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()> {
                 if header("if-none-match: ").is_some() && present.is_some()
                     || header("if-match: ").is_some_and(|wanted| present.as_deref() != Some(wanted))
                 {
-                    (412, String::new(), Bytes::new())
+                    Response::new(412, "")
                 } else {
                     state.answer(method, target, header("range: bytes="), body)
                 }
@@ -164,10 +181,10 @@ impl State {
         self.requests.push(method.into());
         let mut turn = Instant::now();
         if method == "PUT" {
-            turn = *self.last_put.insert(
-                self.last_put
-                    .map_or(turn, |last| turn.max(last + self.between_puts)),
-            );
+            if let Some(last) = self.last_put {
+                turn = turn.max(last + self.between_puts);
+            }
+            self.last_put = Some(turn);
         }
         (self.mood, turn)
     }
@@ -178,7 +195,7 @@ impl State {
         target: &str,
         range: Option<&str>,
         mut body: Vec<u8>,
-    ) -> (u16, String, Bytes) {
+    ) -> Response {
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let name = path.trim_start_matches("/bucket/").to_owned();
         let query =
@@ -216,28 +233,24 @@ impl State {
             ("DELETE", Some(_)) => self.parts.retain(|(object, _), _| *object != name),
             _ => return self.get(&name, range),
         }
-        (
-            200,
-            String::new(),
-            format!("<Result>{answer}</Result>").into(),
-        )
+        Response::new(200, format!("<Result>{answer}</Result>"))
     }
 
-    fn get(&self, name: &str, range: Option<&str>) -> (u16, String, Bytes) {
+    fn get(&self, name: &str, range: Option<&str>) -> Response {
         match (
             self.objects.get(name),
             range.and_then(|range| range.split_once('-')),
         ) {
-            (None, _) => (404, String::new(), Bytes::new()),
-            (Some(object), None) => (200, String::new(), object.clone()),
+            (None, _) => Response::new(404, ""),
+            (Some(object), None) => Response::new(200, object.clone()),
             (Some(object), Some((first, last))) => {
                 let first = first.parse::<usize>().unwrap();
                 let last = last.parse::<usize>().unwrap().min(object.len() - 1);
-                (
-                    206,
-                    format!("content-range: bytes {first}-{last}/{}\r\n", object.len()),
-                    object.slice(first..=last),
-                )
+                Response {
+                    status: 206,
+                    headers: format!("content-range: bytes {first}-{last}/{}\r\n", object.len()),
+                    body: object.slice(first..=last),
+                }
             }
         }
     }

@@ -328,10 +328,8 @@ async fn a_publisher_that_was_overtaken_leaves_the_newer_index() {
 async fn with_one_storage_account_down_the_others_get_the_index() {
     let cluster = Cluster::start(1, &SETTINGS);
     let client = cluster.client().await;
-    let (bucket, folder) = (
-        Bucket::add(&client, "").await,
-        add_folder(&cluster, "bucket"),
-    );
+    let bucket = Bucket::add(&client, "").await;
+    let folder = add_folder(&cluster, "bucket");
     until_published(&client).await;
     bucket.state().mood = Mood::Down;
     let before = objects(&folder, ".checkpoints");
@@ -382,7 +380,8 @@ async fn with_one_storage_account_down_the_others_get_the_index() {
 #[tokio::test(flavor = "multi_thread")]
 async fn retiring_a_master_key_brings_a_checkpoint_that_does_without_it() {
     let cluster = Cluster::start(1, &SETTINGS);
-    let (client, _) = (cluster.client().await, add_folder(&cluster, "bucket"));
+    let client = cluster.client().await;
+    add_folder(&cluster, "bucket");
     put(&client, "/f", b"data").await;
     move_to(&client, "/f", "remote").await;
     until_published(&client).await;

@@ -40,7 +40,7 @@ pub fn all_in(tier: Tier, bytes: usize) -> TierSummary {
     }
 }
 
-/// How many each storage account has.
+/// How many packs each storage account has.
 pub async fn packs(client: &Client) -> Vec<u64> {
     client
         .admin()
