@@ -132,13 +132,14 @@ impl Rings {
         Ok(extents)
     }
 
-    /// As [`Self::change_replica`], with the whole request.
+    /// As [`Self::change_replica`], for a request that may also raise how many replicas are wanted.
     pub async fn change_extent(&self, request: &ChangeReplica) -> Result<Option<Extent>> {
         let ask = |ring| self.once(ring, RequestId::random(), request);
         Ok(follow(request.extent, ask).await?.extent)
     }
 }
 
+/// Asks the extent's root, and then the ring that the root names.
 async fn follow<F>(extent: ExtentName, ask: impl Fn(RingId) -> F) -> Result<ExtentFate>
 where
     F: Future<Output = Result<ExtentFate>>,

@@ -2,6 +2,8 @@
 //!
 //! When the stream breaks, every call on it fails and the next call connects again. While the node
 //! cannot be reached, calls fail at once instead of each waiting for its own timeout.
+//!
+//! Nothing is sent twice. A call that has failed, or was dropped after it was sent, may have run.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -179,16 +181,13 @@ async fn carry(
                 swept = Instant::now();
             }
             waiting.lock().insert(serial, reply);
-            if outgoing
-                .send(Call {
-                    serial,
-                    operation,
-                    body,
-                    trace: trace.map(|id| Bytes::copy_from_slice(id.as_str().as_bytes())),
-                })
-                .await
-                .is_err()
-            {
+            let call = Call {
+                serial,
+                operation,
+                body,
+                trace: trace.map(|id| Bytes::copy_from_slice(id.as_str().as_bytes())),
+            };
+            if outgoing.send(call).await.is_err() {
                 break;
             }
         }

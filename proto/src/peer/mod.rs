@@ -7,13 +7,13 @@
 mod extents;
 mod frozen;
 mod link;
+mod locks;
 mod operations;
 mod rings;
 mod routes;
 mod server;
 
 use std::collections::HashMap;
-
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -123,7 +123,7 @@ impl Peers {
         *self.confirmed.lock() = Some(Instant::now());
     }
 
-    /// When that last happened, if it has since the node started.
+    /// When the map was last confirmed, if it has been since the node started.
     pub fn map_confirmed(&self) -> Option<Instant> {
         *self.confirmed.lock()
     }
@@ -149,7 +149,9 @@ impl Peers {
     /// are too old for the rings to recognize as retried.
     pub fn stay_awake(&self) -> Result<()> {
         let mut awake = self.awake.lock();
-        require_recent(*awake).map(|()| *awake = Instant::now())
+        require_recent(*awake)?;
+        *awake = Instant::now();
+        Ok(())
     }
 
     /// Calls `node`, once.

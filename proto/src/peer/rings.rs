@@ -1,25 +1,27 @@
-//! Calling rings: finding the leader, and getting past the locks of intents.
+//! Calling rings, at whichever node leads them.
+//!
+//! A call is sent again, to any member, until a leader has answered or [`PATIENCE`] is up. So it can
+//! arrive twice, and one that has failed or was dropped may still take effect. A command that must
+//! not take effect twice goes with a request id, whose answer the ring remembers.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::try_join_all;
 use parking_lot::Mutex;
 use prost::Message;
-use tokio::time::Instant;
 
+use super::locks::LiveIntent;
 use super::{FrozenRings, Peers, RingOperation};
-use crate::ids::{EntryId, IntentId, NodeId, RequestId, RingId};
+use crate::ids::{NodeId, RequestId, RingId};
 use crate::transport::Backoff;
-use crate::wire::{
-    AbortIntent, Caller, FinishIntents, GetDecision, GetMoves, HoldFolder, Moves, NotLeader,
-    Nothing, Pinned, Refuse, RingAnswer, RingCall, Verdict,
-};
+use crate::wire::{Caller, NotLeader, Nothing, Refuse, RingAnswer, RingCall};
 use crate::{Error, Obstacle, Result, metrics};
 
 /// How long a call looks for a leader, or waits for a lock.
-const PATIENCE: Duration = Duration::from_secs(8);
+pub(super) const PATIENCE: Duration = Duration::from_secs(8);
+/// How often a call that is waiting checks whether its ring is still in reach.
+const REACH_CHECK: Duration = Duration::from_millis(200);
 
 /// The way to every ring.
 pub struct Rings {
@@ -30,11 +32,6 @@ pub struct Rings {
 }
 
 impl Rings {
-    /// How often the gateway that runs an intent shows that it is alive.
-    pub const INTENT_BEAT: Duration = Duration::from_millis(250);
-    /// After this long without a beat, whoever needs the intent's locks aborts it.
-    const INTENT_SILENCE: Duration = Duration::from_millis(1000);
-
     /// Reaches rings through `peers`.
     pub fn new(peers: Arc<Peers>) -> Arc<Self> {
         Arc::new(Self {
@@ -67,8 +64,8 @@ impl Rings {
 
     /// Runs a query, or a command that can safely take effect twice.
     pub async fn call<O: RingOperation>(&self, ring: RingId, operation: &O) -> Result<O::Reply> {
-        self.past_locks::<O>(self.envelope(ring, operation, None), true)
-            .await
+        let call = self.envelope(ring, operation, None);
+        self.past_locks::<O>(call, LiveIntent::Wait).await
     }
 
     /// Runs a command once, however often it is sent with this `request`.
@@ -78,22 +75,18 @@ impl Rings {
         request: RequestId,
         operation: &O,
     ) -> Result<O::Reply> {
-        self.past_locks::<O>(self.envelope(ring, operation, Some(request)), true)
-            .await
+        let call = self.envelope(ring, operation, Some(request));
+        self.past_locks::<O>(call, LiveIntent::Wait).await
     }
 
     /// Runs a step of an intent. It does not wait for another live intent, which could be waiting
     /// for this one's locks.
     pub async fn prepare<O: RingOperation>(&self, ring: RingId, operation: &O) -> Result<O::Reply> {
-        let call = self.envelope(ring, operation, Some(RequestId::random()));
-        self.past_locks::<O>(
-            RingCall {
-                single: Some(true),
-                ..call
-            },
-            false,
-        )
-        .await
+        let call = RingCall {
+            single: Some(true),
+            ..self.envelope(ring, operation, Some(RequestId::random()))
+        };
+        self.past_locks::<O>(call, LiveIntent::Fail).await
     }
 
     /// Makes `error` the answer to a `request` that would have ended in the command `O`, unless an
@@ -114,16 +107,6 @@ impl Rings {
         )
     }
 
-    /// Finishes the moves of rows from or to `ring` that are decided, and returns the state after.
-    pub async fn settle_moves(&self, ring: RingId) -> Result<Moves> {
-        let moves = self.plainly(ring, &GetMoves {}).await?;
-        if self.still_pending(ring, moves.intents.clone()).await? {
-            Ok(moves)
-        } else {
-            self.plainly(ring, &GetMoves {}).await
-        }
-    }
-
     /// The node that leads `ring`, or did a moment ago.
     pub async fn leader(&self, ring: RingId) -> Result<NodeId> {
         self.plainly(ring, &Nothing {}).await?;
@@ -132,130 +115,6 @@ impl Rings {
             .get(&ring)
             .copied()
             .ok_or_else(|| Error::internal("no node has answered"))
-    }
-
-    /// Ends `intent` in `ring` if it is decided or its gateway has died. Returns `false` as soon as
-    /// it shows a sign of life instead.
-    pub async fn resolve(&self, ring: RingId, intent: IntentId) -> Result<bool> {
-        let start = Instant::now();
-        let first = self.plainly(intent.ring(), &GetDecision { intent }).await?;
-        let mut decision = first;
-        let mut pause = Duration::from_millis(1);
-        while decision.verdict() == Verdict::Pending {
-            if decision.beats != first.beats {
-                return Ok(false);
-            }
-            tokio::time::sleep(pause).await;
-            pause = (pause * 2).min(Self::INTENT_BEAT / 4);
-            decision = if start.elapsed() < Self::INTENT_SILENCE {
-                self.plainly(intent.ring(), &GetDecision { intent }).await?
-            } else {
-                self.plainly(intent.ring(), &AbortIntent { intent }).await?
-            };
-        }
-        self.finish(ring, intent, decision.verdict()).await?;
-        Ok(true)
-    }
-
-    /// Carries out a `verdict` that is not pending in one participant.
-    pub async fn finish(&self, ring: RingId, intent: IntentId, verdict: Verdict) -> Result<()> {
-        let mut outcomes = FinishIntents::default();
-        match verdict {
-            Verdict::Committed => outcomes.committed.push(intent),
-            _ => outcomes.aborted.push(intent),
-        }
-        self.finish_all(ring, &outcomes).await
-    }
-
-    /// Carries out many verdicts in one participant.
-    pub async fn finish_all(&self, ring: RingId, outcomes: &FinishIntents) -> Result<()> {
-        while !self.plainly(ring, outcomes).await?.value {}
-        Ok(())
-    }
-
-    async fn past_locks<O: RingOperation>(&self, call: RingCall, wait: bool) -> Result<O::Reply> {
-        let ring = call.ring;
-        let mut held = BTreeSet::new();
-        let result = self.retry_past_locks::<O>(call, wait, &mut held).await;
-        for folder in held {
-            self.plainly(
-                ring,
-                &HoldFolder {
-                    folder,
-                    release: true,
-                },
-            )
-            .await
-            .ok();
-        }
-        result
-    }
-
-    /// Adds the folders that it has to hold to `held`.
-    async fn retry_past_locks<O: RingOperation>(
-        &self,
-        mut call: RingCall,
-        wait: bool,
-        held: &mut BTreeSet<EntryId>,
-    ) -> Result<O::Reply> {
-        let deadline = Instant::now() + PATIENCE;
-        let mut was_pinned = false;
-        while Instant::now() < deadline {
-            let mut answer = self.to_leader(&call).await?;
-            if !self
-                .still_pending(call.ring, std::mem::take(&mut answer.locks))
-                .await?
-            {
-                continue;
-            }
-            if call.single() {
-                call.request = Some(RequestId::random());
-            }
-            let result = reply::<O>(answer);
-            let intent = match result.as_ref().err().and_then(Error::obstacle) {
-                Some(Obstacle::Locked(intent)) => *intent,
-                Some(&Obstacle::Pinned(Pinned { folder, intent })) => {
-                    // Pins that overlap would never leave a gap by themselves.
-                    if std::mem::replace(&mut was_pinned, true) {
-                        held.insert(folder);
-                        self.plainly(
-                            call.ring,
-                            &HoldFolder {
-                                folder,
-                                release: false,
-                            },
-                        )
-                        .await?;
-                    }
-                    intent
-                }
-                _ => return result,
-            };
-            if !self.resolve(call.ring, intent).await? && !wait {
-                return result;
-            }
-        }
-        Err(Error::unavailable(
-            "other operations keep changing the file",
-        ))
-    }
-
-    /// Whether all `intents` are undecided now, and so were when a query passed their locks. Those
-    /// that are decided are finished.
-    async fn still_pending(&self, ring: RingId, intents: Vec<IntentId>) -> Result<bool> {
-        let check = |intent: IntentId| async move {
-            let verdict = self
-                .plainly(intent.ring(), &GetDecision { intent })
-                .await?
-                .verdict();
-            match verdict {
-                Verdict::Pending => Ok(true),
-                _ => self.finish(ring, intent, verdict).await.map(|()| false),
-            }
-        };
-        Ok(!try_join_all(intents.into_iter().map(check))
-            .await?
-            .contains(&false))
     }
 
     fn envelope<O: RingOperation>(
@@ -276,14 +135,18 @@ impl Rings {
     }
 
     /// For operations that meet no locks.
-    async fn plainly<O: RingOperation>(&self, ring: RingId, operation: &O) -> Result<O::Reply> {
+    pub(super) async fn plainly<O: RingOperation>(
+        &self,
+        ring: RingId,
+        operation: &O,
+    ) -> Result<O::Reply> {
         reply::<O>(
             self.to_leader(&self.envelope(ring, operation, None))
                 .await?,
         )
     }
 
-    async fn to_leader(&self, call: &RingCall) -> Result<RingAnswer> {
+    pub(super) async fn to_leader(&self, call: &RingCall) -> Result<RingAnswer> {
         if let Some(frozen) = &self.frozen {
             return frozen.clone().answer(call.clone()).await;
         }
@@ -362,7 +225,7 @@ impl Rings {
     ) -> Result<T> {
         let mut call = std::pin::pin!(call);
         loop {
-            match tokio::time::timeout(Duration::from_millis(200), &mut call).await {
+            match tokio::time::timeout(REACH_CHECK, &mut call).await {
                 Ok(result) => return result,
                 Err(_) if self.is_cut_off(ring) => return Err(Error::unavailable("cut off")),
                 Err(_) => {}
@@ -370,6 +233,7 @@ impl Rings {
         }
     }
 
+    /// The members take turns at being asked.
     fn member(&self, ring: RingId, turn: usize) -> Option<NodeId> {
         let members = match self.peers.map().ring(ring) {
             Some(ring) => ring.hosts().collect(),
@@ -388,7 +252,7 @@ impl Rings {
     }
 }
 
-fn reply<O: RingOperation>(answer: RingAnswer) -> Result<O::Reply> {
+pub(super) fn reply<O: RingOperation>(answer: RingAnswer) -> Result<O::Reply> {
     match answer.fault {
         Some(fault) => Err(fault.into()),
         None => Ok(O::Reply::decode(answer.body)?),

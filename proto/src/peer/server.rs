@@ -1,4 +1,7 @@
 //! The answering side of links.
+//!
+//! Calls start in the order in which they were sent. Those that are still running when their link
+//! closes are dropped.
 
 use std::future::poll_fn;
 use std::sync::{Arc, OnceLock};
@@ -10,7 +13,7 @@ use tokio::task::JoinSet;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
-use super::{ClusterId, Peers};
+use super::Peers;
 use crate::trace::{self, TraceId};
 use crate::transport::Guard;
 use crate::wire::peer_client::PeerClient;
@@ -65,17 +68,9 @@ impl Peer for PeerService {
             ..self.greeting.clone()
         };
         if let Some(peers) = self.peers.get() {
-            let ClusterId {
-                id,
-                epoch,
-                restored,
-            } = peers.cluster;
-            greeting = Greeting {
-                cluster_id: Some(id),
-                epoch,
-                restored,
-                ..greeting
-            };
+            greeting.cluster_id = Some(peers.cluster.id);
+            greeting.epoch = peers.cluster.epoch;
+            greeting.restored = peers.cluster.restored;
         }
         Ok(Response::new(greeting))
     }

@@ -22,6 +22,10 @@ use crate::{Error, Result};
 
 const HANDSHAKES_AT_ONCE: usize = 1024;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(3);
+const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
+/// After how much silence TCP asks whether the other side is still there, and how often from then on.
+const KEEPALIVE_AFTER: Duration = Duration::from_secs(15);
+const KEEPALIVE_EVERY: Duration = Duration::from_secs(5);
 const MAGIC: [u8; 8] = *b"TARNPEER";
 const NONCE_BYTES: usize = 16;
 
@@ -132,7 +136,7 @@ impl Guard {
                 match listener.accept().await {
                     Ok((stream, _)) => return Some((stream, listener)),
                     // Out of files, most likely, which trying again at once would not change.
-                    Err(_) => tokio::time::sleep(Duration::from_millis(20)).await,
+                    Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
                 }
             }
         });
@@ -154,20 +158,20 @@ impl Guard {
         stream.set_nodelay(true)?;
         // HTTP/1.1 has no pings, and a client that has vanished must not keep its lease.
         let probes = socket2::TcpKeepalive::new()
-            .with_time(Duration::from_secs(15))
-            .with_interval(Duration::from_secs(5));
+            .with_time(KEEPALIVE_AFTER)
+            .with_interval(KEEPALIVE_EVERY);
         socket2::SockRef::from(&stream).set_tcp_keepalive(&probes)?;
         let mut io: Box<dyn Io> = match &self.tls {
             None => Box::new(stream),
             Some(tls) => {
-                let [anyone, members] = tls
+                let servers = tls
                     .configs()
                     .servers
                     .ok_or_else(|| Error::internal("the node has no certificate"))?;
                 let config = if self.cluster_key.is_some() {
-                    members
+                    servers.for_nodes
                 } else {
-                    anyone
+                    servers.for_anyone
                 };
                 Box::new(TlsAcceptor::from(config).accept(stream).await?)
             }
@@ -217,16 +221,13 @@ async fn prove_as_listener(io: &mut impl Io, key: &Key) -> io::Result<bool> {
     if receive(io).await? != MAGIC {
         return Ok(false);
     }
-    let (theirs, ours): ([u8; NONCE_BYTES], [u8; NONCE_BYTES]) =
-        (receive(io).await?, rand::random());
+    let theirs = receive::<NONCE_BYTES>(io).await?;
+    let ours: [u8; NONCE_BYTES] = rand::random();
     send(
         io,
         &[&MAGIC, &ours, &key.tag("listener", &[&theirs, &ours])],
     )
     .await?;
-    Ok(key.has_tagged(
-        "caller",
-        &[&theirs, &ours],
-        &receive::<TAG_BYTES>(io).await?,
-    ))
+    let proof = receive::<TAG_BYTES>(io).await?;
+    Ok(key.has_tagged("caller", &[&theirs, &ours], &proof))
 }

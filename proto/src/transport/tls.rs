@@ -13,6 +13,11 @@ use zeroize::Zeroizing;
 use crate::text::Escaped;
 use crate::{Error, Result, keys};
 
+// Where each file is among `TlsFiles::paths`.
+const CA: usize = 0;
+const CHAIN: usize = 1;
+const KEY: usize = 2;
+
 /// Where certificates are.
 #[derive(Clone, Debug)]
 pub struct TlsFiles {
@@ -25,15 +30,27 @@ pub struct TlsFiles {
 /// The latest good content of some files. They are read for each new connection.
 pub struct Tls {
     files: TlsFiles,
-    /// With a digest of what was last read.
-    current: Mutex<([u8; 16], Configs)>,
+    current: Mutex<Current>,
+}
+
+struct Current {
+    /// Of what was last read, good or not.
+    digest: [u8; 16],
+    configs: Configs,
 }
 
 #[derive(Clone)]
 pub(super) struct Configs {
     pub client: Arc<ClientConfig>,
-    /// For a node: towards anyone, and towards those who have a certificate.
-    pub servers: Option<[Arc<ServerConfig>; 2]>,
+    /// Only a node has these.
+    pub servers: Option<Servers>,
+}
+
+#[derive(Clone)]
+pub(super) struct Servers {
+    pub for_anyone: Arc<ServerConfig>,
+    /// Requires the caller's certificate.
+    pub for_nodes: Arc<ServerConfig>,
 }
 
 type Content = Zeroizing<Vec<u8>>;
@@ -72,8 +89,10 @@ impl TlsFiles {
                 .ok_or_else(|| self.about(index, "holds no certificate in PEM"))
         };
         let mut roots = RootCertStore::empty();
-        for authority in certificates(0)? {
-            roots.add(authority).map_err(|error| self.about(0, error))?;
+        for authority in certificates(CA)? {
+            roots
+                .add(authority)
+                .map_err(|error| self.about(CA, error))?;
         }
         let roots = Arc::new(roots);
         let provider = Arc::new(rustls::crypto::aws_lc_rs::default_provider());
@@ -91,9 +110,9 @@ impl TlsFiles {
                 servers: None,
             });
         }
-        let chain = certificates(1)?;
-        let key = PrivateKeyDer::from_pem_slice(&contents[2])
-            .map_err(|_| self.about(2, "holds no private key in PEM"))?;
+        let chain = certificates(CHAIN)?;
+        let key = PrivateKeyDer::from_pem_slice(&contents[KEY])
+            .map_err(|_| self.about(KEY, "holds no private key in PEM"))?;
         let server = |verifier| {
             let server = ServerConfig::builder_with_provider(provider.clone())
                 .with_safe_default_protocol_versions()
@@ -101,20 +120,20 @@ impl TlsFiles {
             let mut server = server
                 .with_client_cert_verifier(verifier)
                 .with_single_cert(chain.clone(), key.clone_key())
-                .map_err(|error| self.about(2, error))?;
+                .map_err(|error| self.about(KEY, error))?;
             server.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
             Ok::<_, Error>(Arc::new(server))
         };
-        let members = WebPkiClientVerifier::builder_with_provider(roots, provider.clone())
+        let nodes = WebPkiClientVerifier::builder_with_provider(roots, provider.clone())
             .build()
-            .map_err(|error| self.about(0, error))?;
-        let servers = Some([
-            server(WebPkiClientVerifier::no_client_auth())?,
-            server(members)?,
-        ]);
+            .map_err(|error| self.about(CA, error))?;
+        let servers = Some(Servers {
+            for_anyone: server(WebPkiClientVerifier::no_client_auth())?,
+            for_nodes: server(nodes)?,
+        });
         let client = client
             .with_client_auth_cert(chain, key)
-            .map_err(|error| self.about(2, error))?;
+            .map_err(|error| self.about(KEY, error))?;
         Ok(Configs {
             client: finish_client(client),
             servers,
@@ -126,8 +145,9 @@ impl Tls {
     /// Fails unless the files are good now.
     pub fn load(files: TlsFiles) -> Result<Arc<Self>> {
         let (digest, contents) = files.read()?;
+        let configs = files.configs(&contents)?;
         Ok(Arc::new(Self {
-            current: Mutex::new((digest, files.configs(&contents)?)),
+            current: Mutex::new(Current { digest, configs }),
             files,
         }))
     }
@@ -136,13 +156,14 @@ impl Tls {
     pub(super) fn configs(&self) -> Configs {
         let mut current = self.current.lock();
         if let Ok((digest, contents)) = self.files.read()
-            && std::mem::replace(&mut current.0, digest) != digest
+            && digest != current.digest
         {
+            current.digest = digest;
             match self.files.configs(&contents) {
-                Ok(configs) => current.1 = configs,
+                Ok(configs) => current.configs = configs,
                 Err(error) => tracing::warn!(%error, "keeping the certificates from before"),
             }
         }
-        current.1.clone()
+        current.configs.clone()
     }
 }
