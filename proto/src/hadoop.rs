@@ -61,13 +61,13 @@ impl Token {
         is_secure: bool,
     ) -> Self {
         let mut identifier = vec![0];
-        [owner, renewer, ""]
-            .iter()
-            .for_each(|name| put_bytes(&mut identifier, name.as_bytes()));
+        for name in [owner, renewer, ""] {
+            put_bytes(&mut identifier, name.as_bytes());
+        }
         // The times of issue and of expiry, a sequence number and a key's id.
-        [crate::now(), expires, 0, 0]
-            .into_iter()
-            .for_each(|number| put_number(&mut identifier, number));
+        for number in [crate::now(), expires, 0, 0] {
+            put_number(&mut identifier, number);
+        }
         let kind = if is_secure {
             "SWEBHDFS delegation"
         } else {
@@ -103,9 +103,9 @@ impl Token {
     }
 
     fn write(&self, out: &mut Vec<u8>) {
-        [&self.identifier, &self.password, &self.kind, &self.service]
-            .into_iter()
-            .for_each(|field| put_bytes(out, field));
+        for field in [&self.identifier, &self.password, &self.kind, &self.service] {
+            put_bytes(out, field);
+        }
     }
 
     /// The form that URLs have.
@@ -135,6 +135,8 @@ impl Token {
 
 /// A key store in the format JKS that trusts the certificates in `pem`.
 pub fn trust_store(pem: &[u8]) -> Result<Vec<u8>> {
+    const MAGIC: u32 = 0xfeed_feed;
+    const VERSION: u32 = 2;
     const TRUSTED_CERTIFICATE: u32 = 2;
     let certificates = CertificateDer::pem_slice_iter(pem)
         .collect::<Result<Vec<_>, _>>()
@@ -144,9 +146,9 @@ pub fn trust_store(pem: &[u8]) -> Result<Vec<u8>> {
         out.put_slice(text.as_bytes());
     };
     let mut out = Vec::new();
-    [0xfeed_feed, 2, certificates.len() as u32]
-        .into_iter()
-        .for_each(|word| out.put_u32(word));
+    out.put_u32(MAGIC);
+    out.put_u32(VERSION);
+    out.put_u32(certificates.len() as u32);
     for (number, certificate) in certificates.iter().enumerate() {
         out.put_u32(TRUSTED_CERTIFICATE);
         put_text(&mut out, &format!("tarn-{number}"));
@@ -161,11 +163,11 @@ pub fn trust_store(pem: &[u8]) -> Result<Vec<u8>> {
             .flat_map(u16::to_be_bytes),
     );
     // The format's own salt.
-    let seal = digest::digest(
+    let checksum = digest::digest(
         &digest::SHA1_FOR_LEGACY_USE_ONLY,
         &[&password[..], b"Mighty Aphrodite", &out].concat(),
     );
-    out.put_slice(seal.as_ref());
+    out.put_slice(checksum.as_ref());
     Ok(out)
 }
 

@@ -15,6 +15,8 @@ pub const REGION_HEADER: &str = "tarn-region-bin";
 
 /// Past this many bytes, all hints are dropped and learnt again.
 const MOST_BYTES: usize = 16 << 20;
+/// About what a hint takes besides its texts.
+const OVERHEAD_BYTES: usize = 200;
 
 /// Regions by the qualified path of their folder.
 #[derive(Default)]
@@ -58,7 +60,7 @@ impl Hints {
         })
     }
 
-    /// The ring of that region, or else the root folder's.
+    /// The ring of [`Self::region`], or else the root folder's.
     pub fn ring(&self, path: &Path, within: Option<&str>) -> RingId {
         self.region(path, within)
             .map_or(RingId::ROOT, |region| RingId(region.ring))
@@ -70,7 +72,8 @@ impl Hints {
         if known.bytes > MOST_BYTES {
             *known = Known::default();
         }
-        known.bytes += 200 + 2 * region.folder.len() + region.from.len() + region.to.len();
+        known.bytes +=
+            OVERHEAD_BYTES + 2 * region.folder.len() + region.from.len() + region.to.len();
         let regions = known.folders.entry(region.qualified()).or_default();
         regions.retain(|old| !has(old, &region.from) && !has(&region, &old.from));
         regions.push(region);

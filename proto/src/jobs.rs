@@ -44,7 +44,7 @@ impl Progress {
         self.0.lock().status.remaining = items as u64;
     }
 
-    /// Notes a round's `error`, which is empty if it has none. Returns whether the last had the same.
+    /// Notes a round's `error`, which is empty if it has none. Returns whether the round before had the same.
     fn end_round(&self, error: String) -> bool {
         let state = &mut *self.0.lock();
         state.failing_since =
@@ -52,7 +52,9 @@ impl Progress {
         state.status.failing_ms = state
             .failing_since
             .map_or(0, |since| since.elapsed().as_millis() as u64);
-        std::mem::replace(&mut state.status.error, error) == state.status.error
+        let is_repeated = state.status.error == error;
+        state.status.error = error;
+        is_repeated
     }
 }
 

@@ -46,10 +46,14 @@ pub fn entry(entry: &Entry) -> Value {
 
 /// An extent, with its replicas.
 pub fn extent(extent: &Extent) -> Value {
-    let replicas = each(
-        &extent.replicas,
-        |replica| json!({"node": replica.node, "host": replica.host, "rack": replica.rack, "tier": replica.tier().name()}),
-    );
+    let replicas = each(&extent.replicas, |replica| {
+        json!({
+            "node": replica.node,
+            "host": replica.host,
+            "rack": replica.rack,
+            "tier": replica.tier().name(),
+        })
+    });
     json!({
         "id": id(extent.id),
         "offset": extent.offset,
@@ -63,15 +67,25 @@ pub fn extent(extent: &Extent) -> Value {
 
 /// A region, and the ring that holds it.
 pub fn region(region: &Region) -> Value {
-    json!({"account": region.account, "folder": region.folder, "from": region.from, "to": some(&region.to), "ring": region.ring})
+    json!({
+        "account": region.account,
+        "folder": region.folder,
+        "from": region.from,
+        "to": some(&region.to),
+        "ring": region.ring,
+    })
 }
 
 /// The cluster.
 pub fn status(status: &StatusResponse) -> Value {
-    let problems = each(
-        &status.problems,
-        |problem| json!({"name": problem.name, "severity": problem.severity().name(), "text": problem.text, "remedy": problem.remedy}),
-    );
+    let problems = each(&status.problems, |problem| {
+        json!({
+            "name": problem.name,
+            "severity": problem.severity().name(),
+            "text": problem.text,
+            "remedy": problem.remedy,
+        })
+    });
     let extents = status.extents.map(
         |counts| json!({"missing": counts.missing, "under_replicated": counts.under_replicated}),
     );
@@ -139,9 +153,17 @@ pub fn disks(status: &StatusResponse) -> Value {
     status.disks().map(describe).collect()
 }
 
-/// Their background jobs.
+/// The background jobs of all nodes that are up.
 pub fn jobs(status: &StatusResponse) -> Value {
-    let describe = |(node, job): (&str, &JobStatus)| json!({"node": node, "job": job.name, "done": job.done, "remaining": job.remaining, "error": some(&job.error)});
+    let describe = |(node, job): (&str, &JobStatus)| {
+        json!({
+            "node": node,
+            "job": job.name,
+            "done": job.done,
+            "remaining": job.remaining,
+            "error": some(&job.error),
+        })
+    };
     status.jobs().map(describe).collect()
 }
 
@@ -152,7 +174,7 @@ pub fn account(account: &Account) -> Value {
     json!({"name": account.name, "quota": quota, "roles": Value::from_iter(account.role_names())})
 }
 
-/// The same, with what it has used and its keys.
+/// An account's settings, with what it has used and its keys.
 pub fn account_status(status: &GetAccountResponse) -> Value {
     let mut value = account(&status.account.clone().unwrap_or_default());
     let throttled = status.traffic.unwrap_or_default().throttled;
@@ -163,6 +185,11 @@ pub fn account_status(status: &GetAccountResponse) -> Value {
         .chain([("throttled", throttled)])
         .collect();
     let keys = status.keys.clone().unwrap_or_default();
-    value["keys"] = json!({"data_keys": keys.data_keys, "master_keys": keys.master_keys, "vault_key": some(&keys.vault_key), "destroyed": keys.destroyed});
+    value["keys"] = json!({
+        "data_keys": keys.data_keys,
+        "master_keys": keys.master_keys,
+        "vault_key": some(&keys.vault_key),
+        "destroyed": keys.destroyed,
+    });
     value
 }

@@ -13,8 +13,7 @@ use zeroize::Zeroizing;
 
 use crate::{Error, Result};
 
-/// Bytes in a key.
-pub const KEY_BYTES: usize = 32;
+const KEY_BYTES: usize = 32;
 /// Bytes in a tag, which shows that something is as the holder of a key made it.
 pub const TAG_BYTES: usize = 16;
 const SALT_BYTES: usize = 16;

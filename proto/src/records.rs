@@ -50,18 +50,15 @@ impl ClusterMap {
     }
 
     /// Refuses a ring that is not one of `service`.
-    pub fn require_ring(&self, id: RingId, service: ServiceKind) -> crate::Result<()> {
+    pub fn require_ring(&self, id: RingId, service: ServiceKind) -> Result<()> {
         match self.ring(id).map(RingSpec::service) {
             Some(actual) if actual == service => Ok(()),
-            Some(actual) => Err(crate::Error::invalid(format!(
+            Some(actual) => Err(Error::invalid(format!(
                 "{id} is for {}, not for {}",
                 actual.name(),
                 service.name()
             ))),
-            None => Err(crate::Error::new(
-                crate::ErrorKind::NotFound,
-                format!("there is no {id}"),
-            )),
+            None => Err(Error::new(ErrorKind::NotFound, format!("there is no {id}"))),
         }
     }
 
@@ -165,8 +162,8 @@ impl Entry {
         }
     }
 
-    /// S3's ETag of a file that is `length` bytes long. Without an MD5, it looks like that of one part, which
-    /// clients do not take for one.
+    /// S3's ETag of a file that is `length` bytes long. Without an MD5 it looks like that of an upload in one
+    /// part, so that clients do not take it for an MD5.
     pub fn etag(&self, length: u64) -> String {
         let unknown = || {
             format!(
@@ -264,7 +261,7 @@ impl Extent {
         self.remote.is_none() && self.seal.is_some_and(|seal| seal.fragmented())
     }
 
-    /// Whether it has been.
+    /// Whether it has been coalesced.
     pub fn is_coalesced(&self) -> bool {
         self.seal.is_some_and(|seal| seal.coalesced())
     }

@@ -64,7 +64,7 @@ impl TierPolicy {
         }
         if !self
             .rules()
-            .is_sorted_by(|before, after| before.0 < after.0 && before.1 < after.1)
+            .is_sorted_by(|(tier, age), (next_tier, next_age)| tier < next_tier && age < next_age)
         {
             return Err(out_of_order());
         }
@@ -89,7 +89,7 @@ impl TierPolicy {
         self.tier_at(u64::MAX) == Tier::Remote
     }
 
-    /// In how many storage accounts.
+    /// In how many storage accounts the remote bytes belong.
     pub fn copies(&self) -> usize {
         self.remote_copies.max(1) as usize
     }

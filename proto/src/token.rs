@@ -24,6 +24,7 @@ pub const FOUNDING_SALT: &[u8] = b"founding";
 pub const FIRST_USER: &str = "admin";
 /// The longest life of a token.
 pub const LONGEST_LIFE: Duration = Duration::from_secs(3650 * 86_400);
+const FOUNDING_LIFE: Duration = Duration::from_secs(300);
 
 /// What a token says. Times are in seconds, as in any JWT.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -81,14 +82,8 @@ impl Claims {
             encode(header.as_bytes()),
             encode(&serde_json::to_vec(self).map_err(Error::internal)?)
         );
-        let token = format!(
-            "{signed}.{}",
-            encode(
-                key_pair(cluster_key, salt)?
-                    .sign(signed.as_bytes())
-                    .as_ref()
-            )
-        );
+        let signature = key_pair(cluster_key, salt)?.sign(signed.as_bytes());
+        let token = format!("{signed}.{}", encode(signature.as_ref()));
         limits::check(token.len(), limits::TOKEN_BYTES, "bytes in a token").map(|()| token)
     }
 }
@@ -116,5 +111,5 @@ pub fn founding(cluster: &str, cluster_key: &Key) -> Result<String> {
         groups: Vec::new(),
         role: Role::Administrator.into(),
     };
-    Claims::new(cluster, caller, Duration::from_secs(300), (0, 0)).sign(cluster_key, FOUNDING_SALT)
+    Claims::new(cluster, caller, FOUNDING_LIFE, (0, 0)).sign(cluster_key, FOUNDING_SALT)
 }

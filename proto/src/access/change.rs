@@ -54,12 +54,14 @@ impl AccessChange {
     /// What becomes of `access` if `caller` asks for this.
     pub fn apply(&self, caller: &Caller, mut access: Access, is_folder: bool) -> Result<Access> {
         self.check()?;
-        require_right(caller, &access, self.get()?)?;
-        let mut both = [Rules::of(&access), Rules::default_of(&access)];
-        match self.get()? {
+        let change = self.get()?;
+        require_right(caller, &access, change)?;
+        let mut own = Rules::of(&access);
+        let mut default = Rules::default_of(&access);
+        match change {
             Change::Mode(text) => {
                 access.mode = apply_mode(text, access.mode, is_folder)?;
-                both[0].set_mode(access.mode);
+                own.set_mode(access.mode);
             }
             Change::Ownership(Ownership { owner, group }) => {
                 for (field, name) in [(&mut access.owner, owner), (&mut access.group, group)] {
@@ -68,38 +70,28 @@ impl AccessChange {
                     }
                 }
             }
-            change @ (Change::Modify(acl) | Change::Remove(acl) | Change::Replace(acl)) => {
-                if !is_folder && acl.entries.iter().any(|entry| entry.is_default) {
+            Change::Modify(acl) | Change::Remove(acl) | Change::Replace(acl) => {
+                let (for_default, for_own): (Vec<_>, Vec<_>) =
+                    acl.entries.iter().partition(|entry| entry.is_default);
+                if !is_folder && !for_default.is_empty() {
                     return Err(Error::invalid("only a folder has a default ACL"));
                 }
                 let executable = is_folder || access.mode & 0o111 != 0;
-                for is_default in [false, true] {
-                    let entries = Vec::from_iter(
-                        acl.entries
-                            .iter()
-                            .filter(|entry| entry.is_default == is_default),
-                    );
-                    let base = is_default.then(|| both[0].clone());
-                    if !entries.is_empty() {
-                        edit(
-                            &mut both[usize::from(is_default)],
-                            change,
-                            &entries,
-                            base,
-                            executable,
-                        )?;
-                    }
+                if !for_own.is_empty() {
+                    edit(&mut own, change, &for_own, None, executable)?;
+                }
+                if !for_default.is_empty() {
+                    edit(&mut default, change, &for_default, Some(&own), executable)?;
                 }
             }
-            Change::RemoveDefault(_) => both[1].0.clear(),
+            Change::RemoveDefault(_) => default = Rules::default(),
             Change::RemoveAll(_) => {
-                both[0]
-                    .0
+                own.0
                     .retain(|(kind, name), _| name.is_empty() && *kind != AclKind::Mask);
-                both[1].0.clear();
+                default = Rules::default();
             }
         }
-        Ok(access.with_rules(&both[0], &both[1]))
+        Ok(access.with_rules(&own, &default))
     }
 }
 
@@ -125,7 +117,7 @@ fn edit(
     rules: &mut Rules,
     change: &Change,
     entries: &[&AclEntry],
-    base: Option<Rules>,
+    base: Option<&Rules>,
     executable: bool,
 ) -> Result<()> {
     if let Change::Replace(_) = change {
@@ -147,7 +139,7 @@ fn edit(
         return Ok(());
     }
     for (kind, _) in BASE {
-        let permissions = rules.get(kind).or_else(|| base.as_ref()?.get(kind));
+        let permissions = rules.get(kind).or_else(|| base?.get(kind));
         rules.0.insert(
             unnamed(kind),
             permissions.ok_or_else(|| {

@@ -72,24 +72,25 @@ impl Caller {
         {
             return grants(named.permissions & mask);
         }
-        let listed = acl()
-            .filter(|entry| entry.kind() == AclKind::Group)
-            .map(|entry| {
-                (
-                    if entry.name.is_empty() {
-                        &access.group
-                    } else {
-                        &entry.name
-                    },
-                    entry.permissions,
-                )
-            });
-        let groups = listed.chain(acl().next().is_none().then_some((&access.group, ALL)));
-        let mut own = groups.filter(|(group, _)| self.is_in(group)).peekable();
-        match own.peek() {
-            Some(_) => own.any(|(_, permissions)| grants(permissions & mask)),
-            None => grants(access.mode),
+        if acl().next().is_none() && self.is_in(&access.group) {
+            // Without an ACL, the mask's bits are the group's.
+            return grants(mask & ALL);
         }
+        let mut is_in_a_group = false;
+        for entry in acl().filter(|entry| entry.kind() == AclKind::Group) {
+            let group = if entry.name.is_empty() {
+                &access.group
+            } else {
+                &entry.name
+            };
+            if self.is_in(group) {
+                if grants(entry.permissions & mask) {
+                    return true;
+                }
+                is_in_a_group = true;
+            }
+        }
+        !is_in_a_group && grants(access.mode)
     }
 
     /// Requires `wanted` of the entry at `path`.

@@ -56,15 +56,9 @@ impl Rules {
     /// The entries that a mode stands for.
     fn in_mode(&self) -> [(AclKind, u32); 3] {
         let has_mask = self.get(AclKind::Mask).is_some();
-        BASE.map(|(kind, shift)| {
-            (
-                if kind == AclKind::Group && has_mask {
-                    AclKind::Mask
-                } else {
-                    kind
-                },
-                shift,
-            )
+        BASE.map(|(kind, shift)| match kind {
+            AclKind::Group if has_mask => (AclKind::Mask, shift),
+            _ => (kind, shift),
         })
     }
 

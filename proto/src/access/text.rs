@@ -34,6 +34,11 @@ fn bit(letter: char) -> Option<u32> {
         .map(|(_, bit)| *bit)
 }
 
+/// The permissions that `letters` name, or `None` if one of them names none.
+fn bits(mut letters: impl Iterator<Item = char>) -> Option<u32> {
+    letters.try_fold(0, |all, letter| Some(all | bit(letter)?))
+}
+
 /// What `chmod text` makes of `mode`. A clause that names nobody is for all, as there is no umask.
 pub(super) fn apply_mode(text: &str, mode: u32, is_folder: bool) -> Result<u32> {
     limits::check(text.len(), limits::LABEL_BYTES, "bytes in a mode")?;
@@ -56,12 +61,14 @@ fn apply_clause(clause: &str, mut mode: u32, is_folder: bool) -> Option<u32> {
     const OPERATORS: [char; 3] = ['+', '-', '='];
     let (who, actions) = clause.split_at(clause.find(OPERATORS)?);
     let shift = |class: &str| Some(3 * ["o", "g", "u"].iter().position(|known| *known == class)?);
+    let classes = if who.is_empty() { "a" } else { who }.replace('a', "ugo");
+    // The bits of the mode that the clause is about.
     let mut reach = 0;
-    for class in if who.is_empty() { "a" } else { who }
-        .replace('a', "ugo")
-        .matches(|_| true)
-    {
-        reach |= ALL << shift(class)? | if class == "o" { STICKY } else { 0 };
+    for class in classes.matches(|_| true) {
+        reach |= ALL << shift(class)?;
+        if class == "o" {
+            reach |= STICKY;
+        }
     }
     for (operator, what) in actions
         .matches(OPERATORS)
@@ -69,20 +76,17 @@ fn apply_clause(clause: &str, mut mode: u32, is_folder: bool) -> Option<u32> {
     {
         let mut permissions = match shift(what) {
             Some(shift) => mode >> shift & ALL,
-            None => what
-                .chars()
-                .filter(|letter| *letter != 't')
-                .try_fold(0, |all, letter| Some(all | bit(letter)?))?,
+            None => bits(what.chars().filter(|letter| *letter != 't'))?,
         };
         if permissions & SOMETIMES_EXECUTE != 0 && (is_folder || mode & 0o111 != 0) {
             permissions |= EXECUTE;
         }
-        let bits =
-            reach & (((permissions & ALL) * 0o111) | if what.contains('t') { STICKY } else { 0 });
+        let sticky = if what.contains('t') { STICKY } else { 0 };
+        let named = reach & (((permissions & ALL) * 0o111) | sticky);
         mode = match operator {
-            "+" => mode | bits,
-            "-" => mode & !bits,
-            _ => mode & !reach | bits,
+            "+" => mode | named,
+            "-" => mode & !named,
+            _ => mode & !reach | named,
         };
     }
     Some(mode)
@@ -167,10 +171,7 @@ fn parse_entry(text: &str, has_permissions: bool) -> Option<AclEntry> {
     };
     let permissions = match permissions.as_bytes() {
         [digit @ b'0'..=b'7'] => (digit - b'0').into(),
-        _ => permissions
-            .chars()
-            .filter(|letter| *letter != '-')
-            .try_fold(0, |all, letter| Some(all | bit(letter)?))?,
+        _ => bits(permissions.chars().filter(|letter| *letter != '-'))?,
     };
     Some(AclEntry {
         is_default: default.is_some(),

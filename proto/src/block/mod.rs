@@ -22,12 +22,16 @@ use crate::{Error, Result, faults, limits};
 pub const FRAME_BYTES: usize = 64 << 10;
 /// No header is longer than this.
 pub const MAX_HEADER_BYTES: usize = header_length(limits::BLOCK_BYTES / FRAME_BYTES);
+/// No block is longer than this as it is stored.
+pub const MAX_STORED_BYTES: usize =
+    MAX_HEADER_BYTES + limits::BLOCK_BYTES / FRAME_BYTES * (FRAME_BYTES + TAG_BYTES);
 
 /// Marks a frame that is stored compressed. One that would not shrink is stored as it is.
 const COMPRESSED: u32 = 1 << 31;
 /// The fault by which tests and benchmarks find out what encryption does.
 const NO_ENCRYPTION: &str = "skip-encryption";
 
+/// The label, a length and a checksum for each frame, and a checksum of all that.
 const fn header_length(frames: usize) -> usize {
     Label::BYTES + 8 * frames + 4
 }
@@ -64,10 +68,6 @@ pub struct Block {
     header: Header,
     stored: Bytes,
 }
-
-/// No block is longer than this as it is stored.
-pub const MAX_STORED_BYTES: usize =
-    MAX_HEADER_BYTES + limits::BLOCK_BYTES / FRAME_BYTES * (FRAME_BYTES + TAG_BYTES);
 
 /// Reads the header of a stored block, which has at most `room` bytes and is at `offset` in its extent, and
 /// its frames in `range` of that extent. `read` takes a position in the block and a length.
@@ -292,7 +292,7 @@ impl Header {
     }
 
     /// The header's own length.
-    pub fn header_length(&self) -> usize {
+    fn header_length(&self) -> usize {
         header_length(self.frames.len())
     }
 
@@ -302,12 +302,12 @@ impl Header {
     }
 
     /// Where, within the stored block, the frames lie that cover `range` of the user's bytes.
-    pub fn stored_range(&self, range: &Range<usize>) -> Range<usize> {
+    fn stored_range(&self, range: &Range<usize>) -> Range<usize> {
         let frames = self.frames_of(range);
         self.position(frames.start)..self.position(frames.end)
     }
 
-    /// Checks the frames at [`Self::stored_range`], and that the block belongs at `offset` in the key's
+    /// Checks the `stored` frames that cover `range`, and that the block belongs at `offset` in the key's
     /// extent, and adds `range` of the user's bytes to `out`.
     pub fn decode(
         &self,

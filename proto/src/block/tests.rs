@@ -1,8 +1,10 @@
+//! Blocks read back as they were written, or not at all.
+
+use std::sync::LazyLock;
+
 use rand::prelude::*;
 
 use super::*;
-use std::sync::LazyLock;
-
 use crate::ids::ExtentId;
 
 static DATA_KEY: LazyLock<Key> = LazyLock::new(|| Key::random().unwrap());

@@ -80,7 +80,8 @@ pub fn activity() -> Activity {
             .iter_mut()
             .zip(counts.chain([histogram.get_sample_count()]))
         {
-            *sum += count - std::mem::replace(&mut below, count);
+            *sum += count - below;
+            below = count;
         }
     }
     let failures = series(REQUESTS.collect()).filter(|metric| has(metric, &FAILURES));

@@ -46,7 +46,7 @@ impl Readings {
             ["state"],
             nodes,
         )?;
-        let (extents, index) = (report.extents, report.index);
+        let NodeReport { extents, index, .. } = *report;
         let writable = map
             .present()
             .filter(|node| node.up && node.has_room())
