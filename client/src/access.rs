@@ -6,8 +6,11 @@ use tarn_proto::v1::access_change::Change;
 use tarn_proto::v1::{self, Ownership, SetAccessBelowRequest, SetAccessRequest};
 use tarn_proto::{Error, Path, Result};
 
-use crate::gateways::{DEADLINE, api, naming};
+use crate::calls::{DEADLINE, api, with_path};
 use crate::{AccessProgress, Acl, Client, request_id};
+
+/// As many as a gateway reports of one attempt.
+const FAILURES_NAMED: usize = 100;
 
 /// What `chmod`, `chown` or `setfacl` would do. An [`Acl`] can be parsed from `setfacl`'s text.
 #[derive(Clone, Debug)]
@@ -73,7 +76,7 @@ impl Client {
     /// Changes `path` and all below it, one entry after another, and goes on past those that refuse.
     ///
     /// `on_progress` is called about once a second. If a gateway fails, another goes on where it was. If
-    /// the call fails, so can a new one, with the last [`AccessProgress::reached`] as `resume_after`.
+    /// the call fails, a new one can go on too, with the last [`AccessProgress::reached`] as `resume_after`.
     pub async fn set_access_below(
         &self,
         path: &str,
@@ -109,7 +112,7 @@ impl Client {
                         .iter()
                         .cloned()
                         .chain(report.failures)
-                        .take(100)
+                        .take(FAILURES_NAMED)
                         .collect();
                     total = AccessProgress {
                         entries: before.entries + report.entries,
@@ -124,7 +127,7 @@ impl Client {
             };
             match attempt.await {
                 Ok(()) => return Ok(total),
-                Err(error) => backoff.after(naming(&path, error)).await?,
+                Err(error) => backoff.after(with_path(&path, error)).await?,
             }
         }
     }

@@ -10,8 +10,8 @@ use tarn_proto::v1::change_keys_request::Change;
 use tarn_proto::v1::revoke_tokens_request::Which;
 use tarn_proto::v1::*;
 
-use crate::gateways::service_call;
-use crate::{AccountStatus, Client, request_id};
+use crate::calls::service_call;
+use crate::{AccountStatus, Client, ToolCredentials, millis, request_id};
 
 /// An account to make.
 #[derive(Clone, Debug)]
@@ -71,7 +71,7 @@ impl NewToken {
     /// Sets how long it lasts.
     #[must_use]
     pub fn valid_for(mut self, life: Duration) -> Self {
-        self.0.life_ms = life.as_millis().clamp(1, u64::MAX.into()) as u64;
+        self.0.life_ms = millis(life).max(1);
         self
     }
 }
@@ -152,19 +152,16 @@ impl Accounts<'_> {
     }
 
     /// Credentials for S3 and WebHDFS that stand for the client's token.
-    pub async fn tool_credentials(&self) -> Result<crate::ToolCredentials> {
+    pub async fn tool_credentials(&self) -> Result<ToolCredentials> {
         self.tool_credentials_for(Duration::MAX).await
     }
 
-    /// The same, but they expire after `life` if the token has not by then.
-    pub async fn tool_credentials_for(&self, life: Duration) -> Result<crate::ToolCredentials> {
-        let life_ms = u64::try_from(life.as_millis()).unwrap_or(u64::MAX).max(1);
-        service_call!(
-            self.0,
-            AccountsClient,
-            get_tool_credentials,
-            tarn_proto::v1::GetToolCredentialsRequest { life_ms }
-        )
+    /// Like [`Self::tool_credentials`], but they expire after `life` if the token has not by then.
+    pub async fn tool_credentials_for(&self, life: Duration) -> Result<ToolCredentials> {
+        let request = GetToolCredentialsRequest {
+            life_ms: millis(life).max(1),
+        };
+        service_call!(self.0, AccountsClient, get_tool_credentials, request)
     }
 
     /// Has a token refused from now on.
@@ -235,12 +232,7 @@ impl Accounts<'_> {
 
     /// The audit log from a time on, oldest first.
     pub async fn audit(&self, since: SystemTime) -> Result<BoxStream<'static, Result<AuditLine>>> {
-        let since = since
-            .duration_since(UNIX_EPOCH)
-            .unwrap_or_default()
-            .as_millis()
-            .try_into()
-            .unwrap_or(u64::MAX);
+        let since = millis(since.duration_since(UNIX_EPOCH).unwrap_or_default());
         let messages = service_call!(
             self.0,
             AccountsClient,

@@ -11,10 +11,12 @@ use tarn_proto::v1::cluster_client::ClusterClient;
 use tarn_proto::v1::move_request::What;
 use tarn_proto::v1::*;
 use tarn_proto::{Path, Result, limits};
-use tonic::{Response, Status};
 
+use crate::calls::service_call;
 use crate::credentials::Connection;
-use crate::{Client, ClusterStatus, Custody, Health, Usage, request_id, required};
+use crate::{
+    Client, ClusterStatus, Custody, Health, Usage, incomplete, millis, request_id, required,
+};
 
 fn api(channel: Connection) -> ClusterClient<Connection> {
     ClusterClient::new(channel).max_decoding_message_size(limits::MESSAGE_BYTES)
@@ -23,14 +25,12 @@ fn api(channel: Connection) -> ClusterClient<Connection> {
 impl Client {
     /// Describes the cluster's nodes and rings.
     pub async fn status(&self) -> Result<ClusterStatus> {
-        self.ask(|mut api| async move { api.status(StatusRequest {}).await })
-            .await
+        service_call!(self, ClusterClient, status, StatusRequest {})
     }
 
     /// Says what the stored bytes are for.
     pub async fn usage(&self) -> Result<Usage> {
-        self.ask(|mut api| async move { api.usage(UsageRequest {}).await })
-            .await
+        service_call!(self, ClusterClient, usage, UsageRequest {})
     }
 
     /// Asks the nodes for every replica of the files below `path`, and queues the bad ones for repair.
@@ -49,13 +49,6 @@ impl Client {
     /// The calls that change the cluster itself.
     pub fn admin(&self) -> Admin<'_> {
         Admin(self)
-    }
-
-    async fn ask<T, F>(&self, send: impl Fn(ClusterClient<Connection>) -> F) -> Result<T>
-    where
-        F: Future<Output = Result<Response<T>, Status>>,
-    {
-        self.unary(|channel| send(api(channel))).await
     }
 }
 
@@ -105,23 +98,18 @@ impl Admin<'_> {
     /// Starts a ring of `service`, and returns its id when it serves. It has 1, 3, 5 or 7 `members`, and by
     /// default three, or as many as there are metadata nodes.
     pub async fn add_ring(&self, service: &str, members: Option<u32>) -> Result<u32> {
-        let request = &AddRingRequest {
+        let request = AddRingRequest {
             request_id: request_id(),
             service: service.into(),
             members: members.unwrap_or(0),
         };
-        Ok(self
-            .0
-            .ask(|mut api| async move { api.add_ring(request.clone()).await })
-            .await?
-            .id)
+        Ok(service_call!(self.0, ClusterClient, add_ring, request)?.id)
     }
 
     /// Says which rings hold `path`.
     pub async fn custody(&self, path: &str) -> Result<Custody> {
-        self.0
-            .ask(|mut api| async move { api.custody(CustodyRequest { path: path.into() }).await })
-            .await
+        let request = CustodyRequest { path: path.into() };
+        service_call!(self.0, ClusterClient, custody, request)
     }
 
     /// Hands the entries of `folder` whose names are in `names`, with all below them, to a naming ring. An
@@ -165,11 +153,7 @@ impl Admin<'_> {
 
     /// What the balancer would move now, whether it is paused or not.
     pub async fn plan_balance(&self) -> Result<Option<PlannedMove>> {
-        Ok(self
-            .0
-            .ask(|mut api| async move { api.plan_balance(PlanBalanceRequest {}).await })
-            .await?
-            .planned)
+        Ok(service_call!(self.0, ClusterClient, plan_balance, PlanBalanceRequest {})?.planned)
     }
 
     /// Stops or resumes freeing space.
@@ -179,10 +163,7 @@ impl Admin<'_> {
 
     /// Frees what was deleted, for good, without waiting for the retention time.
     pub async fn purge(&self) -> Result<()> {
-        self.0
-            .ask(|mut api| async move { api.purge(PurgeRequest {}).await })
-            .await
-            .map(drop)
+        service_call!(self.0, ClusterClient, purge, PurgeRequest {}).map(drop)
     }
 
     /// All metadata as it is now. The cluster keeps the data that this refers to for `keep`.
@@ -190,26 +171,20 @@ impl Admin<'_> {
         &self,
         keep: Duration,
     ) -> Result<(BackupHeader, BoxStream<'static, Result<BackupRows>>)> {
-        let keep_ms = keep.as_millis().try_into().unwrap_or(u64::MAX);
-        let mut parts = self
-            .0
-            .ask(|mut api| async move { api.backup(BackupRequest { keep_ms }).await })
-            .await?;
-        let header = parts.message().await?.and_then(|first| {
-            if let Some(Part::Header(header)) = first.part {
-                Some(header)
-            } else {
-                None
+        let request = BackupRequest {
+            keep_ms: millis(keep),
+        };
+        let mut parts = service_call!(self.0, ClusterClient, backup, request)?;
+        let Some(Part::Header(header)) = required(parts.message().await?)?.part else {
+            return Err(incomplete());
+        };
+        let rows = parts.err_into().and_then(|response| async move {
+            match response.part {
+                Some(Part::Rows(rows)) => Ok(rows),
+                _ => Err(incomplete()),
             }
         });
-        let rows = parts.err_into().and_then(|response| async move {
-            required(if let Some(Part::Rows(rows)) = response.part {
-                Some(rows)
-            } else {
-                None
-            })
-        });
-        Ok((required(header)?, rows.boxed()))
+        Ok((header, rows.boxed()))
     }
 
     /// Lets the cluster free the data that only this backup needs.
@@ -218,12 +193,9 @@ impl Admin<'_> {
     }
 
     pub(crate) async fn change(&self, change: Change) -> Result<()> {
-        let request = &ChangeRequest {
+        let request = ChangeRequest {
             change: Some(change),
         };
-        self.0
-            .ask(|mut api| async move { api.change(request.clone()).await })
-            .await
-            .map(drop)
+        service_call!(self.0, ClusterClient, change, request).map(drop)
     }
 }

@@ -1,4 +1,7 @@
 //! Appending records to a file that others may be appending to.
+//!
+//! All attempts of an append have the same id and cursor, by which a gateway finds an earlier one. The
+//! record is sent under a new id only when a gateway has said that none of them has landed or will.
 
 use std::time::{Duration, Instant};
 
@@ -17,8 +20,14 @@ pub struct Appender {
     client: Client,
     path: Path,
     create: bool,
-    cursor: Option<(Bytes, Instant)>,
+    cursor: Option<Cursor>,
+    /// The best one for the next append, or empty.
     gateway: String,
+}
+
+struct Cursor {
+    bytes: Bytes,
+    received: Instant,
 }
 
 impl Client {
@@ -65,18 +74,15 @@ impl Appender {
     }
 
     async fn send(&mut self, data: Bytes, offset: Option<u64>) -> Result<u64> {
-        let (client, path) = (&self.client, &self.path);
+        let client = &self.client;
+        let path = &self.path;
         limits::check(data.len(), limits::BLOCK_BYTES, "bytes in one append")
             .map_err(|error| error.about(path))?;
         let mut backoff = Backoff::new(client.gateways.config.patience());
         loop {
-            let cursor = match self
-                .cursor
-                .take()
-                .filter(|(_, issued)| issued.elapsed() < FRESH)
-            {
-                Some((cursor, _)) => cursor,
-                None => {
+            let cursor = match self.cursor.take() {
+                Some(cursor) if cursor.received.elapsed() < FRESH => cursor.bytes,
+                _ => {
                     let request = OpenAppendRequest {
                         request_id: request_id(),
                         path: path.into(),
@@ -93,10 +99,13 @@ impl Appender {
                 cursor,
             };
             let preferred = Some(self.gateway.as_str()).filter(|gateway| !gateway.is_empty());
-            match client.send_block(preferred, path, request).await {
+            match client.send_append(preferred, path, request).await {
                 Ok(response) => {
-                    (self.cursor, self.gateway) =
-                        (Some((response.cursor, Instant::now())), response.gateway);
+                    self.cursor = Some(Cursor {
+                        bytes: response.cursor,
+                        received: Instant::now(),
+                    });
+                    self.gateway = response.gateway;
                     return Ok(response.offset);
                 }
                 // The cursor is of no use any more, and no attempt has landed or will.

@@ -197,8 +197,8 @@ impl Config {
     }
 
     pub(crate) fn guard(&self) -> Result<Guard> {
-        let files = (!self.ca_file.as_os_str().is_empty()).then(|| TlsFiles {
-            ca: self.ca_file.clone(),
+        let files = self.authorities().map(|file| TlsFiles {
+            ca: file.into(),
             identity: None,
         });
         Ok(Guard {

@@ -22,6 +22,7 @@ pub struct Headers {
     account: Option<AsciiMetadataValue>,
 }
 
+/// Clones share the token, so that a new one reaches all of them.
 #[derive(Clone, Default)]
 pub struct Credentials {
     authorization: Arc<RwLock<Option<AsciiMetadataValue>>>,
@@ -53,8 +54,9 @@ impl Credentials {
     }
 
     pub fn of_token(token: &str) -> Result<Self> {
-        let other = Self::default();
-        other.set_token(token).map(|()| other)
+        let credentials = Self::default();
+        credentials.set_token(token)?;
+        Ok(credentials)
     }
 
     pub fn set_token(&self, token: &str) -> Result<()> {

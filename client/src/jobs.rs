@@ -1,11 +1,12 @@
 //! Transient data: what the tasks of one job pass to each other.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
 use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryFutureExt, TryStreamExt};
+use futures::{StreamExt, TryFutureExt};
 use tarn_proto::limits::BLOCK_BYTES;
 use tarn_proto::text::Escaped;
 use tarn_proto::v1::jobs_client::JobsClient;
@@ -14,10 +15,10 @@ use tarn_proto::{Error, ErrorKind, Result, limits};
 use tokio::io::{AsyncRead, AsyncReadExt};
 use tonic::{Response, Status};
 
+use crate::calls::service_call;
 use crate::credentials::{Connection, Credentials};
-use crate::gateways::service_call;
 use crate::task::Task;
-use crate::{Client, required};
+use crate::{Client, millis, required};
 
 const BLOCKS_IN_FLIGHT: usize = 3;
 
@@ -29,7 +30,7 @@ pub struct JobClient(Client);
 impl Client {
     /// Starts a job, and returns the token for its tasks. Unless it finishes, it fails after `timeout`.
     pub async fn start_job(&self, timeout: Duration) -> Result<String> {
-        let timeout_ms = timeout.as_millis().clamp(1, u64::MAX.into()) as u64;
+        let timeout_ms = millis(timeout).max(1);
         Ok(service_call!(self, JobsClient, start_job, StartJobRequest { timeout_ms })?.token)
     }
 
@@ -102,7 +103,7 @@ impl JobClient {
             node: file.node,
             ..first
         };
-        let mut in_flight = std::collections::VecDeque::new();
+        let mut in_flight = VecDeque::new();
         while length.is_multiple_of(BLOCK_BYTES as u64)
             && let data = next_block(&mut source).await?
             && !data.is_empty()
@@ -181,12 +182,10 @@ impl JobClient {
         file: &TransientFile,
         range: Range<u64>,
     ) -> BoxStream<'static, Result<Bytes>> {
-        let (job, name, file, end) = (
-            self.clone(),
-            name.to_owned(),
-            file.clone(),
-            range.end.min(file.length),
-        );
+        let job = self.clone();
+        let name = name.to_owned();
+        let file = file.clone();
+        let end = range.end.min(file.length);
         let fetches = stream::iter((range.start..end).step_by(BLOCK_BYTES)).map(move |offset| {
             let request = ReadTransientRequest {
                 name: name.clone(),
@@ -195,14 +194,20 @@ impl JobClient {
                 length: (end - offset).min(BLOCK_BYTES as u64) as u32,
             };
             let upload = file.upload;
-            Task::spawn(job.clone().fetch(file.gateway.clone(), request)).and_then(move |answer| {
-                let is_same = answer.file.is_some_and(|file| file.upload == upload);
-                std::future::ready(is_same.then_some(answer.data).ok_or_else(|| {
-                    Error::new(ErrorKind::Changed, "the transient file was written again")
-                }))
-            })
+            let answer = Task::spawn(job.clone().fetch(file.gateway.clone(), request));
+            async move {
+                let answer = answer.await?;
+                if answer.file.is_some_and(|file| file.upload == upload) {
+                    Ok(answer.data)
+                } else {
+                    Err(Error::new(
+                        ErrorKind::Changed,
+                        "the transient file was written again",
+                    ))
+                }
+            }
         });
-        fetches.buffered(BLOCKS_IN_FLIGHT).into_stream().boxed()
+        fetches.buffered(BLOCKS_IN_FLIGHT).boxed()
     }
 
     async fn fetch(

@@ -31,6 +31,7 @@ mod access;
 mod accounts;
 mod admin;
 mod append;
+mod calls;
 mod config;
 mod credentials;
 mod gateways;
@@ -39,6 +40,7 @@ mod lines;
 mod locate;
 mod methods;
 mod namespace;
+mod pages;
 mod put;
 mod reader;
 mod secrets;
@@ -48,6 +50,7 @@ mod trash;
 mod writer;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 pub use tarn_proto::limits::BLOCK_BYTES;
 pub use tarn_proto::trace::TraceId;
@@ -127,7 +130,16 @@ fn request_id() -> bytes::Bytes {
         .into()
 }
 
+/// A duration as the API takes it. One that is too long for that is the longest.
+fn millis(duration: Duration) -> u64 {
+    duration.as_millis().try_into().unwrap_or(u64::MAX)
+}
+
 /// A part of an answer that every gateway sends.
 fn required<T>(field: Option<T>) -> Result<T> {
-    field.ok_or_else(|| Error::internal("the gateway's answer is incomplete"))
+    field.ok_or_else(incomplete)
+}
+
+fn incomplete() -> Error {
+    Error::internal("the gateway's answer is incomplete")
 }

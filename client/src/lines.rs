@@ -1,4 +1,7 @@
-//! Small calls share a stream to their gateway, which carries several times as many as it takes alone.
+//! A *line* is a stream to a gateway that small calls share, which makes each several times cheaper.
+//!
+//! When a line breaks, every call on it fails and the next opens another. A call that is dropped is not
+//! sent unless it has been already.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,8 +13,8 @@ use tarn_proto::v1::{Answer, Call};
 use tarn_proto::{Error, Result};
 use tokio::sync::{mpsc, oneshot};
 
+use crate::calls::api;
 use crate::credentials::{Connection, Headers};
-use crate::gateways::api;
 
 const QUEUE: usize = 256;
 /// An open stream has its gateway pinged, and a new one costs no more than a call alone.
@@ -124,9 +127,9 @@ impl Line {
         if let State::Open { waiting, .. } =
             std::mem::replace(&mut *self.state.lock(), State::Failed(error.clone()))
         {
-            waiting
-                .into_values()
-                .for_each(|caller| drop(caller.send(Err(error.clone()))));
+            for caller in waiting.into_values() {
+                caller.send(Err(error.clone())).ok();
+            }
         }
     }
 

@@ -37,7 +37,7 @@ impl Client {
 
     /// Locates every file directly in a folder, in byte order of name, a page of files in one call.
     pub fn locate_folder(&self, path: &str) -> BoxStream<'static, Result<Located>> {
-        self.pages(path, "", |client, folder, after| async move {
+        self.folder_pages(path, "", |client, folder, after| async move {
             let request = LocateFolderRequest {
                 path: (&folder).into(),
                 after,

@@ -28,36 +28,36 @@ macro_rules! methods {
 }
 
 methods! {
-MakeFolder(MakeFolderRequest) -> MakeFolderResponse;
-Stat(StatRequest) -> StatResponse;
-List(ListRequest) -> ListResponse, GOES_ALONE;
-Rename(RenameRequest) -> RenameResponse;
-Delete(DeleteRequest) -> DeleteResponse;
-Undelete(UndeleteRequest) -> UndeleteResponse;
-ListDeleted(ListDeletedRequest) -> ListDeletedResponse, GOES_ALONE;
-Expire(ExpireRequest) -> ExpireResponse;
-SetTimes(SetTimesRequest) -> SetTimesResponse;
-GetAttributes(GetAttributesRequest) -> GetAttributesResponse;
-SetAttribute(SetAttributeRequest) -> SetAttributeResponse;
-SetAccess(SetAccessRequest) -> SetAccessResponse;
-Create(CreateRequest) -> CreateResponse;
-OpenWriter(OpenWriterRequest) -> Writer;
-Write(WriteRequest) -> WriteResponse;
-RenewWriter(RenewWriterRequest) -> RenewWriterResponse;
-CloseWriter(CloseWriterRequest) -> CloseWriterResponse;
-Put(PutRequest) -> PutResponse;
-Stage(StageRequest) -> Writer;
-Publish(PublishRequest) -> PublishResponse;
-OpenAppend(OpenAppendRequest) -> OpenAppendResponse;
-Append(AppendRequest) -> AppendResponse;
-Concat(ConcatRequest) -> ConcatResponse;
-Truncate(TruncateRequest) -> TruncateResponse;
-Seal(SealRequest) -> SealResponse;
-Get(GetRequest) -> GetResponse;
-Locate(LocateRequest) -> LocateResponse;
-LocateFolder(LocateFolderRequest) -> LocateFolderResponse, GOES_ALONE;
-SetTier(SetTierRequest) -> SetTierResponse;
-GetTier(GetTierRequest) -> GetTierResponse;
+    MakeFolder(MakeFolderRequest) -> MakeFolderResponse;
+    Stat(StatRequest) -> StatResponse;
+    List(ListRequest) -> ListResponse, GOES_ALONE;
+    Rename(RenameRequest) -> RenameResponse;
+    Delete(DeleteRequest) -> DeleteResponse;
+    Undelete(UndeleteRequest) -> UndeleteResponse;
+    ListDeleted(ListDeletedRequest) -> ListDeletedResponse, GOES_ALONE;
+    Expire(ExpireRequest) -> ExpireResponse;
+    SetTimes(SetTimesRequest) -> SetTimesResponse;
+    GetAttributes(GetAttributesRequest) -> GetAttributesResponse;
+    SetAttribute(SetAttributeRequest) -> SetAttributeResponse;
+    SetAccess(SetAccessRequest) -> SetAccessResponse;
+    Create(CreateRequest) -> CreateResponse;
+    OpenWriter(OpenWriterRequest) -> Writer;
+    Write(WriteRequest) -> WriteResponse;
+    RenewWriter(RenewWriterRequest) -> RenewWriterResponse;
+    CloseWriter(CloseWriterRequest) -> CloseWriterResponse;
+    Put(PutRequest) -> PutResponse;
+    Stage(StageRequest) -> Writer;
+    Publish(PublishRequest) -> PublishResponse;
+    OpenAppend(OpenAppendRequest) -> OpenAppendResponse;
+    Append(AppendRequest) -> AppendResponse;
+    Concat(ConcatRequest) -> ConcatResponse;
+    Truncate(TruncateRequest) -> TruncateResponse;
+    Seal(SealRequest) -> SealResponse;
+    Get(GetRequest) -> GetResponse;
+    Locate(LocateRequest) -> LocateResponse;
+    LocateFolder(LocateFolderRequest) -> LocateFolderResponse, GOES_ALONE;
+    SetTier(SetTierRequest) -> SetTierResponse;
+    GetTier(GetTierRequest) -> GetTierResponse;
 }
 
 /// Only a small one, which shares a stream.

@@ -4,12 +4,11 @@ use std::collections::BTreeMap;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::stream::BoxStream;
 use tarn_proto::v1::*;
 use tarn_proto::{Error, Path, Result, limits};
 
-use crate::gateways::api;
+use crate::calls::api;
 use crate::{Client, request_id, required};
 
 impl Client {
@@ -62,7 +61,7 @@ impl Client {
 
     /// Like [`Self::list`], starting after a name, which need not exist.
     pub fn list_after(&self, path: &str, after: &str) -> BoxStream<'static, Result<Entry>> {
-        self.pages(path, after, |client, path, after| async move {
+        self.folder_pages(path, after, |client, path, after| async move {
             let request = ListRequest {
                 path: (&path).into(),
                 after,
@@ -71,36 +70,6 @@ impl Client {
             let page = client.call(&path, request).await?;
             Ok((page.entries, page.next))
         })
-    }
-
-    /// The items of a folder's pages. `fetch` returns those after a name, and the next such name.
-    pub(crate) fn pages<T, F>(
-        &self,
-        path: &str,
-        after: &str,
-        fetch: fn(Client, Path, String) -> F,
-    ) -> BoxStream<'static, Result<T>>
-    where
-        T: Send + 'static,
-        F: Future<Output = Result<(Vec<T>, String)>> + Send + 'static,
-    {
-        let client = self.clone();
-        let path = Path::parse(path);
-        let pages = stream::try_unfold(Some(after.to_owned()), move |after| {
-            let client = client.clone();
-            let path = path.clone();
-            async move {
-                let Some(after) = after else {
-                    return Ok::<_, Error>(None);
-                };
-                let (items, next) = fetch(client, path?, after).await?;
-                Ok(Some((
-                    stream::iter(items).map(Ok),
-                    Some(next).filter(|next| !next.is_empty()),
-                )))
-            }
-        });
-        pages.try_flatten().boxed()
     }
 
     /// Moves a file or folder to a path that is free, atomically.

@@ -1,4 +1,7 @@
 //! Storing whole files, atomically.
+//!
+//! A file of more than one block is staged, and gets its name in the last call. If the client fails or
+//! is dropped before that call, nobody sees any of it, and the staged file is thrown away.
 
 use std::io;
 use std::pin::Pin;
@@ -10,8 +13,11 @@ use tarn_proto::v1::{self, Entry, PublishRequest, PutRequest, StageRequest};
 use tarn_proto::{Path, Result, limits};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::gateways::naming;
+use crate::calls::with_path;
 use crate::{Client, Writer, request_id, required};
+
+/// How much [`StagedFile::write_from`] asks of its source at a time.
+const COPY_BYTES: usize = 1 << 20;
 
 /// How a new file gets its name. By default the parent must exist and the name must be free.
 #[derive(Clone, Debug, Default)]
@@ -59,7 +65,7 @@ impl StagedFile {
     /// Writes all that `source` gives, and returns how much that was. Unlike `tokio::io::copy` it does
     /// not flush whenever the source has to wait, which would empty the pipeline each time.
     pub async fn write_from(&mut self, mut source: impl AsyncRead + Unpin) -> io::Result<u64> {
-        let mut buffer = vec![0; 1 << 20];
+        let mut buffer = vec![0; COPY_BYTES];
         let start = self.0.position();
         while let length @ 1.. = source.read(&mut buffer).await? {
             self.write_all(&buffer[..length]).await?;
@@ -120,7 +126,7 @@ impl Client {
             .take(limits::BLOCK_BYTES as u64 + 1)
             .read_to_end(&mut head)
             .await;
-        if read.map_err(|error| naming(&parsed, error.into()))? <= limits::BLOCK_BYTES {
+        if read.map_err(|error| with_path(&parsed, error.into()))? <= limits::BLOCK_BYTES {
             self.put(path, head, options).await
         } else {
             self.put_staged(path, AsyncReadExt::chain(&head[..], source), options)
@@ -137,21 +143,17 @@ impl Client {
         let parsed = Path::parse(path)?;
         let mut staged = self.stage(path).await?;
         let copied = staged.write_from(source).await;
-        copied.map_err(|error| naming(&parsed, error.into()))?;
+        copied.map_err(|error| with_path(&parsed, error.into()))?;
         self.publish(path, vec![staged], options).await
     }
 
     /// Starts a file without a name. `path` is the one it is meant for, whose tier it starts in.
     pub async fn stage(&self, path: &str) -> Result<StagedFile> {
         let path = Path::parse(path)?;
-        let granted = self
-            .call(
-                &path,
-                StageRequest {
-                    path: (&path).into(),
-                },
-            )
-            .await?;
+        let request = StageRequest {
+            path: (&path).into(),
+        };
+        let granted = self.call(&path, request).await?;
         Ok(StagedFile(Writer::new(self.clone(), path, granted)))
     }
 
@@ -172,7 +174,9 @@ impl Client {
             parts: handles,
         };
         let entry = required(self.call(&Path::parse(path)?, request).await?.entry)?;
-        parts.iter_mut().for_each(|part| part.0.forget());
+        for part in &mut parts {
+            part.0.forget();
+        }
         Ok(entry)
     }
 }

@@ -16,7 +16,7 @@ use tarn_proto::v1::{Entry, Extent, GetRequest, GetResponse, ReadRequest, ReadRe
 use tarn_proto::{Error, Path, Result, limits};
 use tokio::io::{AsyncBufRead, AsyncRead, AsyncSeek, ReadBuf};
 
-use crate::gateways::{api, naming};
+use crate::calls::{api, with_path};
 use crate::task::Task;
 use crate::{Client, Located, required};
 
@@ -24,6 +24,8 @@ use crate::{Client, Located, required};
 const FIRST_FETCH: u64 = 64 << 10;
 const LARGEST_FETCH: u64 = 4 << 20;
 const FETCHES_AHEAD: usize = 4;
+/// Of a vectored read.
+const RANGES_AT_ONCE: usize = 16;
 /// Ranges of a vectored read that are closer than this share one fetch.
 const SHORT_GAP: u64 = 64 << 10;
 
@@ -33,6 +35,7 @@ pub struct Reader {
     position: u64,
     /// The bytes at `position`, and then the ones after those.
     buffer: Bytes,
+    /// In a mutex only so that a reader is `Sync`.
     ahead: Mutex<Option<BoxStream<'static, Result<Bytes>>>>,
 }
 
@@ -123,7 +126,7 @@ impl Reader {
     pub async fn read_ranges(&self, ranges: &[Range<u64>]) -> Result<Vec<Bytes>> {
         let merged = merge(ranges.iter().map(|range| self.within(range)).collect());
         let fetches = stream::iter(merged.clone()).map(|range| self.read_range(range));
-        let fetched: Vec<_> = fetches.buffered(4 * FETCHES_AHEAD).try_collect().await?;
+        let fetched: Vec<_> = fetches.buffered(RANGES_AT_ONCE).try_collect().await?;
         let cut = |range: Range<u64>| {
             let index = merged.partition_point(|merged| merged.start <= range.start) - 1;
             let at = |offset: u64| (offset - merged[index].start) as usize;
@@ -147,7 +150,8 @@ impl Reader {
         let mut rest = self.within(&range);
         let pieces = std::iter::from_fn(move || {
             let piece = rest.start..rest.end.min(rest.start + size);
-            (rest.start, size) = (piece.end, LARGEST_FETCH.min(2 * size));
+            rest.start = piece.end;
+            size = LARGEST_FETCH.min(2 * size);
             Some(piece).filter(|piece| !piece.is_empty())
         });
         // Tasks, because a response left unread would hold up the connection's other calls.
@@ -174,6 +178,7 @@ fn merge(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     ranges
 }
 
+/// Requires that `responses` have all the `length` bytes that were asked for.
 fn whole(responses: Vec<ReadResponse>, length: u64) -> Result<Vec<ReadResponse>> {
     let lengths = responses.iter().map(|response| response.data.len() as u64);
     if lengths.sum::<u64>() == length {
@@ -215,12 +220,13 @@ impl Source {
             offset: range.start,
             length: Some(length),
         };
-        let (client, path) = (&self.client, &self.file.path);
+        let client = &self.client;
+        let path = &self.file.path;
         if length <= limits::SMALL_READ_BYTES as u64 {
             let response = client
                 .call_via(gateway, path, request, &AtomicBool::new(false))
                 .await?;
-            return whole(vec![response], length).map_err(|error| naming(path, error));
+            return whole(vec![response], length).map_err(|error| with_path(path, error));
         }
         let attempt = |channel| async move {
             let responses = api(channel).read(request.clone()).await?.into_inner();
@@ -228,7 +234,7 @@ impl Source {
         };
         Box::pin(client.retry(gateway, attempt))
             .await
-            .map_err(|error| naming(path, error))
+            .map_err(|error| with_path(path, error))
     }
 
     async fn extent_at(&self, offset: u64) -> Result<Extent> {
@@ -321,7 +327,9 @@ impl AsyncSeek for Reader {
         {
             Some(skip) => self.consume(skip as usize),
             None => {
-                (self.position, self.buffer, *self.ahead.get_mut()) = (target, Bytes::new(), None)
+                self.position = target;
+                self.buffer = Bytes::new();
+                *self.ahead.get_mut() = None;
             }
         }
         Ok(())

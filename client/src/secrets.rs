@@ -1,15 +1,14 @@
 //! An account's secrets, which only those whom their maker names can read.
 
 use bytes::Bytes;
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::stream::BoxStream;
 use tarn_proto::v1::secrets_client::SecretsClient;
 use tarn_proto::v1::{
     DeleteSecretRequest, GetSecretRequest, ListSecretsRequest, PutSecretRequest, SecretName,
 };
-use tarn_proto::{Error, Result, limits};
+use tarn_proto::{Result, limits};
 
-use crate::gateways::service_call;
+use crate::calls::service_call;
 use crate::{Client, Secret, request_id};
 
 fn named(scope: &str, name: &str) -> Option<SecretName> {
@@ -61,24 +60,10 @@ impl Client {
 
     /// The secrets that the caller can read or delete, in order.
     pub fn list_secrets(&self) -> BoxStream<'static, Result<Secret>> {
-        let pages = stream::try_unfold(
-            (self.clone(), named("", "")),
-            |(client, after)| async move {
-                if after.is_none() {
-                    return Ok::<_, Error>(None);
-                }
-                let page = service_call!(
-                    client,
-                    SecretsClient,
-                    list_secrets,
-                    ListSecretsRequest { after }
-                )?;
-                Ok(Some((
-                    stream::iter(page.secrets).map(Ok),
-                    (client, page.next),
-                )))
-            },
-        );
-        pages.try_flatten().boxed()
+        self.pages(SecretName::default(), |client, after| async move {
+            let request = ListSecretsRequest { after: Some(after) };
+            let page = service_call!(client, SecretsClient, list_secrets, request)?;
+            Ok((page.secrets, page.next))
+        })
     }
 }

@@ -7,7 +7,7 @@ use tarn_proto::v1::cluster_client::ClusterClient;
 use tarn_proto::v1::*;
 use tarn_proto::{Path, Result};
 
-use crate::gateways::{api, service_call};
+use crate::calls::{api, service_call};
 use crate::{Admin, Client, Published, Swept, TierOfPath, request_id};
 
 impl Client {

@@ -3,12 +3,11 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::stream::{self, BoxStream};
-use futures::{StreamExt, TryStreamExt};
+use futures::stream::BoxStream;
 use tarn_proto::v1::{DeletedEntry, ExpireRequest, ListDeletedRequest, UndeleteRequest};
-use tarn_proto::{Error, Path, Result};
+use tarn_proto::{Path, Result};
 
-use crate::{Client, request_id};
+use crate::{Client, millis, request_id};
 
 impl Client {
     /// Brings back what was last deleted or replaced at `path`, also from within a deleted folder.
@@ -28,31 +27,23 @@ impl Client {
 
     /// What can be undeleted, oldest first.
     pub fn list_deleted(&self) -> BoxStream<'static, Result<DeletedEntry>> {
-        let pages = stream::try_unfold(
-            (self.clone(), Some(Bytes::new())),
-            |(client, after)| async move {
-                let Some(after) = after else {
-                    return Ok::<_, Error>(None);
-                };
-                let page = client
-                    .call(&Path::root(), ListDeletedRequest { after })
-                    .await?;
-                Ok(Some((
-                    stream::iter(page.entries).map(Ok),
-                    (client, Some(page.next).filter(|next| !next.is_empty())),
-                )))
-            },
-        );
-        pages.try_flatten().boxed()
+        self.pages(Bytes::new(), |client, after| async move {
+            let page = client
+                .call(&Path::root(), ListDeletedRequest { after })
+                .await?;
+            Ok((
+                page.entries,
+                Some(page.next).filter(|next| !next.is_empty()),
+            ))
+        })
     }
 
     /// Has a file or folder deleted `after` a time from now, or with `None` never.
     pub async fn expire(&self, path: &str, after: Option<Duration>) -> Result<()> {
-        let after_ms = after.map(|after| after.as_millis().try_into().unwrap_or(u64::MAX));
         let request = ExpireRequest {
             request_id: request_id(),
             path: path.into(),
-            after_ms,
+            after_ms: after.map(millis),
         };
         self.call(&Path::parse(path)?, request).await.map(drop)
     }

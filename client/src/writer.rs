@@ -1,4 +1,8 @@
 //! Writing a file as its only writer.
+//!
+//! A few blocks are in flight at once, each with its offset, so the file is always a prefix of what was
+//! written. A retried block takes effect once. If the client dies, its lease runs out and the file keeps
+//! all that was flushed.
 
 use std::collections::VecDeque;
 use std::io;
@@ -32,11 +36,11 @@ pub struct Writer {
     offset: u64,
     buffer: BytesMut,
     in_flight: VecDeque<Task<()>>,
-    stage: Stage,
+    state: State,
     _renewal: Task<()>,
 }
 
-enum Stage {
+enum State {
     Open,
     Closing(Task<()>),
     Closed,
@@ -98,7 +102,7 @@ impl Writer {
             offset: granted.offset,
             buffer: BytesMut::new(),
             in_flight: VecDeque::new(),
-            stage: Stage::Open,
+            state: State::Open,
         }
     }
 
@@ -118,12 +122,12 @@ impl Writer {
 
     /// Notes that the cluster has ended the writer, so that dropping it sends nothing.
     pub(crate) fn forget(&mut self) {
-        self.stage = Stage::Closed;
+        self.state = State::Closed;
     }
 
     /// Waits until at most `limit` blocks are in flight.
     fn poll_drain(&mut self, context: &mut Context<'_>, limit: usize) -> Poll<Result<()>> {
-        if let Stage::Failed(error) = &self.stage {
+        if let State::Failed(error) = &self.state {
             return Poll::Ready(Err(error.clone()));
         }
         while self.in_flight.len() > limit {
@@ -131,7 +135,7 @@ impl Writer {
             self.in_flight.pop_front();
             if let Err(error) = outcome {
                 self.in_flight.clear();
-                self.stage = Stage::Failed(error.clone());
+                self.state = State::Failed(error.clone());
                 return Poll::Ready(Err(error));
             }
         }
@@ -183,9 +187,10 @@ impl Target {
             let request = RenewWriterRequest {
                 handle: self.handle.clone(),
             };
-            match self.client.call(&self.path, request).await {
-                Err(error) if error.kind() == ErrorKind::LeaseLost => return Err(error),
-                _ => {}
+            if let Err(error) = self.client.call(&self.path, request).await
+                && error.kind() == ErrorKind::LeaseLost
+            {
+                return Err(error);
             }
         }
     }
@@ -205,9 +210,9 @@ impl AsyncWrite for Writer {
         context: &mut Context<'_>,
         data: &[u8],
     ) -> Poll<io::Result<usize>> {
-        match &self.stage {
-            Stage::Open => {}
-            Stage::Failed(error) => return Poll::Ready(Err(error.clone().into())),
+        match &self.state {
+            State::Open => {}
+            State::Failed(error) => return Poll::Ready(Err(error.clone().into())),
             _ => {
                 return Poll::Ready(Err(Error::invalid("the writer is closed")
                     .about(&self.target.path)
@@ -233,12 +238,12 @@ impl AsyncWrite for Writer {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, context: &mut Context<'_>) -> Poll<io::Result<()>> {
         ready!(self.as_mut().poll_flush(context))?;
-        if let Stage::Open = self.stage {
-            self.stage = Stage::Closing(Task::spawn(self.target.clone().close()));
+        if let State::Open = self.state {
+            self.state = State::Closing(Task::spawn(self.target.clone().close()));
         }
-        if let Stage::Closing(closing) = &mut self.stage {
-            self.stage =
-                ready!(closing.poll_unpin(context)).map_or_else(Stage::Failed, |()| Stage::Closed);
+        if let State::Closing(closing) = &mut self.state {
+            self.state =
+                ready!(closing.poll_unpin(context)).map_or_else(State::Failed, |()| State::Closed);
         }
         self.poll_drain(context, 0).map_err(Into::into)
     }
@@ -247,10 +252,9 @@ impl AsyncWrite for Writer {
 impl Drop for Writer {
     fn drop(&mut self) {
         // Without a runtime, or if this fails, the lease runs out by itself.
-        if let (false, Ok(runtime)) = (
-            matches!(self.stage, Stage::Closed),
-            tokio::runtime::Handle::try_current(),
-        ) {
+        if !matches!(self.state, State::Closed)
+            && let Ok(runtime) = tokio::runtime::Handle::try_current()
+        {
             runtime.spawn(self.target.clone().close());
         }
     }

@@ -35,9 +35,9 @@ pub async fn count_words(client: &Client, folder: &str) -> Result<Tally> {
         }
     });
     let add = |mut total: Tally, part: Tally| async move {
-        part.words
-            .into_iter()
-            .for_each(|(word, count)| *total.words.entry(word).or_default() += count);
+        for (word, count) in part.words {
+            *total.words.entry(word).or_default() += count;
+        }
         total.tasks += part.tasks;
         total.bytes += part.bytes;
         total.local_bytes += part.local_bytes;
@@ -62,8 +62,9 @@ async fn task(client: Client, file: Located, extent: Extent) -> Result<Tally> {
     let mut chunks = reader.stream(extent.offset..extent.end());
     while let Some(chunk) = chunks.try_next().await? {
         for piece in chunk.split_inclusive(|byte| *byte == b'\n') {
-            line.iter_mut()
-                .for_each(|line| line.extend_from_slice(piece));
+            if let Some(line) = &mut line {
+                line.extend_from_slice(piece);
+            }
             if piece.ends_with(b"\n") {
                 count_line(&mut tally, &line.replace(Vec::new()).unwrap_or_default());
             }
