@@ -6,6 +6,7 @@
 //! and why one can be filled from another. Coalescing keeps the bytes but not the blocks (`rewrite`).
 
 mod audit;
+mod calls;
 mod compact;
 mod disk;
 mod engine;
@@ -16,6 +17,7 @@ mod repair;
 mod replica;
 mod rewrite;
 mod scrub;
+mod sources;
 mod store;
 mod transient;
 
@@ -24,21 +26,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tarn_proto::block::Block;
+use tarn_proto::Result;
 use tarn_proto::ids::ExtentId;
 use tarn_proto::jobs::Jobs;
 use tarn_proto::peer::{Peers, Rings, Routes};
 use tarn_proto::v1::{DiskStatus, Tier};
-use tarn_proto::wire::*;
-use tarn_proto::{Error, Result, faults, limits};
 
 pub use crate::disk::DiskOptions;
 pub use crate::engine::{LoggedReplica, logged_replicas};
 use crate::live::Live;
 use crate::store::Store;
-
-/// Each live replica holds a file open.
-const LIVE_REPLICAS: usize = 50_000;
 
 /// How a datanode runs.
 #[derive(Clone, Debug)]
@@ -156,114 +153,4 @@ impl Datanode {
             .cloned()
             .ok_or_else(live::fenced)
     }
-
-    async fn create(self: Arc<Self>, request: CreateReplica) -> Result<()> {
-        if self.live.lock().len() >= LIVE_REPLICAS {
-            return Err(Error::unavailable(format!(
-                "the node has {LIVE_REPLICAS} open extents, which is its limit"
-            )));
-        }
-        let name = request.extent;
-        let tier = request.tier();
-        let small = request.small;
-        // In one step, or a caller that goes away would leave a replica that nobody can stop.
-        let node = self.clone();
-        self.on_disk(move |store| {
-            let (replica, disk) = store.create(name, tier, small)?;
-            node.live
-                .lock()
-                .insert(name.id, Live::new(replica, disk, request.primary));
-            Ok(())
-        })
-        .await
-    }
-
-    async fn store_whole(self: Arc<Self>, request: StoreReplica) -> Result<()> {
-        let name = request.extent;
-        let tier = request.tier();
-        self.store
-            .clone()
-            .store_whole(name, tier, received(request.block)?)
-            .await
-    }
-
-    async fn append(self: Arc<Self>, request: AppendBlock) -> Result<BlockAppended> {
-        let live = self.live(request.extent)?;
-        let outcome = live
-            .append(
-                &self.peers,
-                received(request.block)?,
-                request
-                    .place
-                    .ok_or_else(|| Error::internal("the block has no place"))?,
-                request.pipelined,
-            )
-            .await?;
-        Ok(BlockAppended {
-            outcome: Some(outcome),
-        })
-    }
-
-    async fn replicate(self: Arc<Self>, request: ReplicateBlock) -> Result<()> {
-        self.live(request.extent)?
-            .replicate(received(request.block)?, request.offset, request.time)
-            .await
-    }
-
-    async fn measure(self: Arc<Self>, request: MeasureExtent) -> Result<Measurement> {
-        self.live(request.extent)?.measure()
-    }
-
-    async fn find_append(self: Arc<Self>, request: FindAppend) -> Result<AppendFound> {
-        let find = move |store: &Store| {
-            store
-                .get(request.extent)?
-                .find_append(request.append, request.length)
-        };
-        Ok(AppendFound {
-            offset: self.on_disk(find).await?,
-        })
-    }
-
-    async fn read(
-        self: Arc<Self>,
-        ReadFrames { extent, start, end }: ReadFrames,
-    ) -> Result<Frames> {
-        faults::point("read.start").await?;
-        limits::check(
-            end.saturating_sub(start) as usize,
-            limits::BLOCK_BYTES,
-            "bytes in one read",
-        )?;
-        Ok(Frames {
-            slices: self
-                .on_disk(move |store| store.get(extent)?.read_frames(start..end))
-                .await?,
-        })
-    }
-
-    async fn fetch(
-        self: Arc<Self>,
-        FetchBlocks {
-            extent,
-            start,
-            end,
-            coalesced,
-        }: FetchBlocks,
-    ) -> Result<Blocks> {
-        Ok(Blocks {
-            blocks: self
-                .on_disk(move |store| {
-                    let replica = store.get(extent)?;
-                    replica.require_layout(coalesced)?;
-                    replica.read_blocks(start..end)
-                })
-                .await?,
-        })
-    }
-}
-
-/// Checks a block from the network. Its sender still has the original.
-fn received(block: bytes::Bytes) -> Result<Block> {
-    Block::verify(block).map_err(|error| Error::unavailable(format!("damaged on its way: {error}")))
 }

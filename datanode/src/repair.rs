@@ -1,13 +1,17 @@
-//! A datanode's part in repair: checking a replica, making it whole, and giving it up.
+//! A datanode's part in repair: checking a replica, making it whole, moving it to another tier, and giving
+//! it up.
 //!
-//! Whoever asks, a replica is deleted only after the node has itself heard from the extent manager that
+//! Whoever asks, a replica is released only after the node has itself heard from the extent manager that
 //! it is not listed. The question and the deletion exclude a restore of the same replica, so a request
 //! that was delayed never removes one that has since been listed and confirmed.
+//!
+//! A restore, a move or a release that has begun runs to its end even if its caller goes away, and can be
+//! repeated. A replica is confirmed to the extent manager only once it is whole and durable.
 
 use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use tarn_proto::ids::{ExtentId, NodeId};
+use tarn_proto::ids::ExtentId;
 use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result, faults};
@@ -130,18 +134,6 @@ impl Datanode {
         let both = extent.seal.zip(extent.replica_on(self.peers.me()));
         both.map(|(seal, mine)| (seal.length, mine.tier))
             .ok_or_else(|| Error::unavailable("the extent is open, or has no replica here"))
-    }
-
-    /// The other nodes with a replica. Those that are behind come last, but may have just the block that the others lack.
-    pub(crate) fn sources(&self, extent: &Extent) -> Vec<NodeId> {
-        let mut sources = Vec::from_iter(
-            extent
-                .replicas
-                .iter()
-                .filter(|replica| replica.node != self.peers.me()),
-        );
-        sources.sort_by_key(|replica| (replica.behind(), self.peers.is_unreachable(replica.node)));
-        sources.iter().map(|replica| replica.node).collect()
     }
 
     /// Copies the blocks that the replica lacks or that are damaged, and tells whether it is coalesced.

@@ -10,8 +10,8 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, faults};
 
 use crate::Datanode;
-use crate::fence::good_blocks;
 use crate::replica::ReplicaHeader;
+use crate::sources::good_blocks;
 
 impl Datanode {
     pub(crate) async fn coalesce(

@@ -18,6 +18,7 @@ use tarn_proto::v1::Tier;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result, limits};
 
+use crate::calls::received;
 use crate::store::Store;
 use crate::{Datanode, disk, engine};
 
@@ -92,7 +93,7 @@ fn write(store: &Store, request: StoreTransient) -> Result<()> {
         .truncate(false)
         .open(&draft)?;
     if let Some(block) = request.block {
-        file.write_all_at(crate::received(block)?.stored(), slot(request.offset))?;
+        file.write_all_at(received(block)?.stored(), slot(request.offset))?;
     }
     let Some(header) = request.header else {
         return Ok(());

@@ -13,7 +13,8 @@ use tarn_proto::Result;
 use tarn_proto::block::Block;
 use tarn_proto::ids::ExtentId;
 
-use super::{Engine, Medium, Stage, open_file, publish, read, sync};
+use super::file_io::{open_file, publish, read, sync};
+use super::{Engine, Medium, Stage};
 use crate::replica::ReplicaHeader;
 
 pub struct Files {

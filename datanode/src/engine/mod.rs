@@ -1,6 +1,7 @@
 //! The two ways in which a disk keeps replicas: a file for each, or many in one shared log.
 //! Either shows a replica as one run of bytes, a header and then blocks. Everything here blocks.
 
+mod file_io;
 mod files;
 mod log;
 #[cfg(test)]
@@ -8,17 +9,14 @@ mod tests;
 
 use std::fs::File;
 use std::io;
-use std::os::unix::fs::FileExt;
-use std::path::Path;
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use rustix::buffer::spare_capacity;
-use rustix::io::Errno;
 use tarn_proto::block::Block;
 use tarn_proto::ids::ExtentId;
-use tarn_proto::{Error, ErrorKind, Result, faults, metrics};
+use tarn_proto::{ErrorKind, Result};
 
+pub use self::file_io::{read, sync};
 pub use self::files::{Draft, Files};
 pub use self::log::{Log, Logged, LoggedReplica, logged_replicas};
 use crate::replica::ReplicaHeader;
@@ -77,36 +75,6 @@ pub trait Medium: Send + Sync {
     }
 }
 
-pub fn read(file: &File, position: u64, length: usize) -> Result<Bytes> {
-    // Into memory that is not zeroed first, which would be one more pass over it.
-    let mut bytes = Vec::with_capacity(length);
-    while bytes.len() < length {
-        let at = position + bytes.len() as u64;
-        match rustix::io::pread(file, spare_capacity(&mut bytes), at) {
-            Ok(0) => return Err(unreadable(io::ErrorKind::UnexpectedEof.into())),
-            Ok(_) | Err(Errno::INTR) => {}
-            Err(code) => return Err(unreadable(code.into())),
-        }
-    }
-    bytes.truncate(length);
-    Ok(bytes.into())
-}
-
-fn read_into(file: &File, position: u64, bytes: &mut [u8]) -> Result<()> {
-    file.read_exact_at(bytes, position).map_err(unreadable)
-}
-
-fn unreadable(error: io::Error) -> Error {
-    match error.kind() {
-        io::ErrorKind::UnexpectedEof => Error::data_loss("the replica's file is cut short"),
-        // Writing a bad sector again makes the disk replace it.
-        _ if Errno::from_io_error(&error) == Some(Errno::IO) => {
-            Error::data_loss("the disk cannot read the replica")
-        }
-        _ => error.into(),
-    }
-}
-
 /// Reads with zeros for what is lost, which the checksums then tell from what is not.
 pub fn rescue(medium: &dyn Medium, position: u64, length: usize) -> Result<Bytes> {
     const SECTOR: usize = 512;
@@ -124,27 +92,4 @@ pub fn rescue(medium: &dyn Medium, position: u64, length: usize) -> Result<Bytes
         }
         outcome => outcome,
     }
-}
-
-/// The fsync on which an acknowledgement rests.
-pub fn sync(file: &File) -> io::Result<()> {
-    metrics::FSYNCS.with_label_values(&["extents"]).inc();
-    match (
-        faults::is_on("fail-data-sync"),
-        faults::is_on("skip-data-sync"),
-    ) {
-        (true, _) => Err(Errno::IO.into()),
-        (_, true) => Ok(()),
-        _ => file.sync_data(),
-    }
-}
-
-/// Gives a file its name, durably.
-fn publish(draft: &Path, name: &Path) -> io::Result<()> {
-    std::fs::rename(draft, name)?;
-    File::open(name.parent().unwrap_or(name))?.sync_all()
-}
-
-fn open_file(path: &Path) -> io::Result<File> {
-    File::options().read(true).write(true).open(path)
 }

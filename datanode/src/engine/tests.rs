@@ -1,6 +1,8 @@
+//! One suite for both engines, and what the log keeps through compaction, damage and restarts.
+
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use rand::prelude::*;
 use tarn_proto::block::Compression;

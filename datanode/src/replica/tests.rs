@@ -1,3 +1,5 @@
+//! What a replica in a file reads and proves after it was torn, cut or damaged.
+
 use std::fs;
 use std::path::PathBuf;
 use std::sync::LazyLock;

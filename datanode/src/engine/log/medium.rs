@@ -14,7 +14,8 @@ use tarn_proto::{Error, Result};
 use super::Shared;
 use super::index::{Address, Run};
 use super::segment::{Kind, Record, Segment};
-use crate::engine::{Medium, Stage, read_into};
+use crate::engine::file_io::read_into;
+use crate::engine::{Medium, Stage};
 use crate::replica::ReplicaHeader;
 
 const HEADER: u32 = ReplicaHeader::BYTES as u32;

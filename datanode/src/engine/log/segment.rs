@@ -14,7 +14,8 @@ use bytes::{Buf, BufMut, Bytes};
 use tarn_proto::ids::ExtentId;
 use tarn_proto::{Error, ErrorKind, Result};
 
-use crate::engine::{Medium, open_file, publish, read, rescue, sync};
+use crate::engine::file_io::{open_file, publish, read, sync};
+use crate::engine::{Medium, rescue};
 
 const MAGIC: [u8; 4] = *b"TLOG";
 const RECORD_MAGIC: [u8; 3] = *b"TRC";

@@ -1,0 +1,138 @@
+//! The everyday calls: creating replicas, appending to them, reading them and deleting them.
+
+use std::sync::Arc;
+
+use tarn_proto::block::Block;
+use tarn_proto::wire::*;
+use tarn_proto::{Error, Result, faults, limits};
+
+use crate::Datanode;
+use crate::live::Live;
+use crate::store::Store;
+
+/// Each live replica holds a file open.
+const LIVE_REPLICAS: usize = 50_000;
+
+impl Datanode {
+    pub(crate) async fn create(self: Arc<Self>, request: CreateReplica) -> Result<()> {
+        if self.live.lock().len() >= LIVE_REPLICAS {
+            return Err(Error::unavailable(format!(
+                "the node has {LIVE_REPLICAS} open extents, which is its limit"
+            )));
+        }
+        let name = request.extent;
+        let tier = request.tier();
+        let small = request.small;
+        // In one step, or a caller that goes away would leave a replica that nobody can stop.
+        let node = self.clone();
+        self.on_disk(move |store| {
+            let (replica, disk) = store.create(name, tier, small)?;
+            node.live
+                .lock()
+                .insert(name.id, Live::new(replica, disk, request.primary));
+            Ok(())
+        })
+        .await
+    }
+
+    pub(crate) async fn store_whole(self: Arc<Self>, request: StoreReplica) -> Result<()> {
+        let name = request.extent;
+        let tier = request.tier();
+        self.store
+            .clone()
+            .store_whole(name, tier, received(request.block)?)
+            .await
+    }
+
+    pub(crate) async fn append(self: Arc<Self>, request: AppendBlock) -> Result<BlockAppended> {
+        let live = self.live(request.extent)?;
+        let outcome = live
+            .append(
+                &self.peers,
+                received(request.block)?,
+                request
+                    .place
+                    .ok_or_else(|| Error::internal("the block has no place"))?,
+                request.pipelined,
+            )
+            .await?;
+        Ok(BlockAppended {
+            outcome: Some(outcome),
+        })
+    }
+
+    pub(crate) async fn replicate(self: Arc<Self>, request: ReplicateBlock) -> Result<()> {
+        self.live(request.extent)?
+            .replicate(received(request.block)?, request.offset, request.time)
+            .await
+    }
+
+    pub(crate) async fn measure(self: Arc<Self>, request: MeasureExtent) -> Result<Measurement> {
+        self.live(request.extent)?.measure()
+    }
+
+    pub(crate) async fn find_append(self: Arc<Self>, request: FindAppend) -> Result<AppendFound> {
+        let find = move |store: &Store| {
+            store
+                .get(request.extent)?
+                .find_append(request.append, request.length)
+        };
+        Ok(AppendFound {
+            offset: self.on_disk(find).await?,
+        })
+    }
+
+    pub(crate) async fn read(
+        self: Arc<Self>,
+        ReadFrames { extent, start, end }: ReadFrames,
+    ) -> Result<Frames> {
+        faults::point("read.start").await?;
+        limits::check(
+            end.saturating_sub(start) as usize,
+            limits::BLOCK_BYTES,
+            "bytes in one read",
+        )?;
+        Ok(Frames {
+            slices: self
+                .on_disk(move |store| store.get(extent)?.read_frames(start..end))
+                .await?,
+        })
+    }
+
+    pub(crate) async fn fetch(
+        self: Arc<Self>,
+        FetchBlocks {
+            extent,
+            start,
+            end,
+            coalesced,
+        }: FetchBlocks,
+    ) -> Result<Blocks> {
+        Ok(Blocks {
+            blocks: self
+                .on_disk(move |store| {
+                    let replica = store.get(extent)?;
+                    replica.require_layout(coalesced)?;
+                    replica.read_blocks(start..end)
+                })
+                .await?,
+        })
+    }
+
+    pub(crate) async fn delete(
+        self: Arc<Self>,
+        DeleteReplicas { extents }: DeleteReplicas,
+    ) -> Result<()> {
+        for extent in &extents {
+            // Even a spoiled file can be deleted.
+            self.stop_writer(*extent).await.ok();
+            self.live.lock().remove(extent);
+        }
+        self.on_disk(move |store| store.delete(&extents)).await
+    }
+}
+
+/// Checks a block from the network. Its sender still has the original.
+pub fn received(block: bytes::Bytes) -> Result<Block> {
+    Block::verify(block).map_err(|error| Error::unavailable(format!("damaged on its way: {error}")))
+}

@@ -1,0 +1,64 @@
+//! Reading, syncing and naming files. Bytes that are missing or unreadable are a `DataLoss`.
+
+use std::fs::File;
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+
+use bytes::Bytes;
+use rustix::buffer::spare_capacity;
+use rustix::io::Errno;
+use tarn_proto::{Error, Result, faults, metrics};
+
+pub fn read(file: &File, position: u64, length: usize) -> Result<Bytes> {
+    // Into memory that is not zeroed first, which would be one more pass over it.
+    let mut bytes = Vec::with_capacity(length);
+    while bytes.len() < length {
+        let at = position + bytes.len() as u64;
+        match rustix::io::pread(file, spare_capacity(&mut bytes), at) {
+            Ok(0) => return Err(unreadable(io::ErrorKind::UnexpectedEof.into())),
+            Ok(_) | Err(Errno::INTR) => {}
+            Err(code) => return Err(unreadable(code.into())),
+        }
+    }
+    bytes.truncate(length);
+    Ok(bytes.into())
+}
+
+pub fn read_into(file: &File, position: u64, bytes: &mut [u8]) -> Result<()> {
+    file.read_exact_at(bytes, position).map_err(unreadable)
+}
+
+fn unreadable(error: io::Error) -> Error {
+    match error.kind() {
+        io::ErrorKind::UnexpectedEof => Error::data_loss("the replica's file is cut short"),
+        // Writing a bad sector again makes the disk replace it.
+        _ if Errno::from_io_error(&error) == Some(Errno::IO) => {
+            Error::data_loss("the disk cannot read the replica")
+        }
+        _ => error.into(),
+    }
+}
+
+/// The fsync on which an acknowledgement rests.
+pub fn sync(file: &File) -> io::Result<()> {
+    metrics::FSYNCS.with_label_values(&["extents"]).inc();
+    match (
+        faults::is_on("fail-data-sync"),
+        faults::is_on("skip-data-sync"),
+    ) {
+        (true, _) => Err(Errno::IO.into()),
+        (_, true) => Ok(()),
+        _ => file.sync_data(),
+    }
+}
+
+/// Gives a file its name, durably.
+pub fn publish(draft: &Path, name: &Path) -> io::Result<()> {
+    std::fs::rename(draft, name)?;
+    File::open(name.parent().unwrap_or(name))?.sync_all()
+}
+
+pub fn open_file(path: &Path) -> io::Result<File> {
+    File::options().read(true).write(true).open(path)
+}
