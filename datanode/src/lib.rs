@@ -7,6 +7,7 @@
 
 mod audit;
 mod calls;
+mod checksum;
 mod compact;
 mod disk;
 mod engine;
@@ -61,7 +62,7 @@ pub struct Datanode {
     options: Options,
     store: Arc<Store>,
     live: Mutex<HashMap<ExtentId, Arc<Live>>>,
-    /// The replicas that are being restored or released.
+    /// The replicas that are being restored, moved, coalesced or released.
     claimed: Mutex<HashSet<ExtentId>>,
     peers: Arc<Peers>,
     rings: Arc<Rings>,

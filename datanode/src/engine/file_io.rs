@@ -43,13 +43,12 @@ fn unreadable(error: io::Error) -> Error {
 /// The fsync on which an acknowledgement rests.
 pub fn sync(file: &File) -> io::Result<()> {
     metrics::FSYNCS.with_label_values(&["extents"]).inc();
-    match (
-        faults::is_on("fail-data-sync"),
-        faults::is_on("skip-data-sync"),
-    ) {
-        (true, _) => Err(Errno::IO.into()),
-        (_, true) => Ok(()),
-        _ => file.sync_data(),
+    if faults::is_on("fail-data-sync") {
+        Err(Errno::IO.into())
+    } else if faults::is_on("skip-data-sync") {
+        Ok(())
+    } else {
+        file.sync_data()
     }
 }
 

@@ -1,5 +1,5 @@
 //! A file for each replica. The open ones are in `open/`, so that a restart finds them without looking
-//! at the rest. Those are spread over `sealed/00/` to `sealed/ff/`.
+//! at the rest. The sealed ones are spread over `sealed/00/` to `sealed/ff/`.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -14,7 +14,7 @@ use tarn_proto::block::Block;
 use tarn_proto::ids::ExtentId;
 
 use super::file_io::{open_file, publish, read, sync};
-use super::{Engine, Medium, Stage};
+use super::{Engine, Medium, Stage, shard_of};
 use crate::replica::ReplicaHeader;
 
 pub struct Files {
@@ -66,7 +66,7 @@ impl Files {
     }
 
     pub fn path(&self, extent: ExtentId, stage: Stage) -> PathBuf {
-        self.folder((stage == Stage::Sealed).then_some(extent.0 as u8))
+        self.folder((stage == Stage::Sealed).then_some(shard_of(extent)))
             .join(extent.to_string())
     }
 

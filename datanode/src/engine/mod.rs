@@ -21,6 +21,14 @@ pub use self::files::{Draft, Files};
 pub use self::log::{Log, Logged, LoggedReplica, logged_replicas};
 use crate::replica::ReplicaHeader;
 
+/// Sealed replicas are listed a shard at a time.
+pub const SHARDS: usize = 256;
+
+/// The last byte of the id.
+fn shard_of(extent: ExtentId) -> u8 {
+    extent.0 as u8
+}
+
 /// Whether the node has heard a replica's final length.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stage {
@@ -28,6 +36,7 @@ pub enum Stage {
     Sealed,
 }
 
+/// One way to keep replicas on a disk.
 pub trait Engine {
     fn has(&self, extent: ExtentId, stage: Stage) -> io::Result<bool>;
 

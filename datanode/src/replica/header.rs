@@ -6,6 +6,8 @@ use tarn_proto::v1::Tier;
 use tarn_proto::wire::{ExtentName, Marks};
 use tarn_proto::{Error, Result};
 
+use crate::checksum::{checked, intact};
+
 const MAGIC: [u8; 4] = *b"TREP";
 const VERSION: u32 = 1;
 
@@ -15,7 +17,7 @@ pub struct ReplicaHeader {
     pub name: ExtentName,
     pub marks: Marks,
     pub modified: u64,
-    /// Where it goes if it leaves the log.
+    /// Where the replica goes if it leaves the log.
     pub tier: Tier,
 }
 
@@ -53,16 +55,13 @@ impl ReplicaHeader {
             out.put_u64_le(word);
         }
         out.put_u32_le(tier as u32);
-        out.put_u32_le(crc32fast::hash(&out));
-        out.into()
+        checked(out).into()
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
-        let intact = bytes.split_last_chunk().filter(|(covered, checksum)| {
-            bytes.len() == Self::BYTES && crc32fast::hash(covered) == u32::from_le_bytes(**checksum)
-        });
-        let mut fields = intact
-            .and_then(|(covered, _)| covered.strip_prefix(&MAGIC))
+        let mut fields = intact(bytes)
+            .filter(|_| bytes.len() == Self::BYTES)
+            .and_then(|covered| covered.strip_prefix(&MAGIC))
             .ok_or_else(|| Error::data_loss("the replica's header is damaged"))?;
         if fields.get_u32_le() != VERSION {
             return Err(Error::internal(

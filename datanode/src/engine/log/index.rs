@@ -6,11 +6,11 @@ use std::sync::Arc;
 
 use tarn_proto::ids::ExtentId;
 
-use super::segment::{Entry, Kind, RECORD_HEADER_BYTES};
-use crate::engine::Stage;
+use super::segment::{Entry, Kind, RECORD_HEADER_BYTES, Segment};
+use crate::engine::{SHARDS, Stage, shard_of};
 use crate::replica::ReplicaHeader;
 
-/// A record's content.
+/// Where a record's content is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Address {
     pub segment: u32,
@@ -19,18 +19,37 @@ pub struct Address {
 }
 
 impl Address {
+    pub fn of(segment: u32, entry: Entry) -> Self {
+        Self {
+            segment,
+            position: entry.position,
+            length: entry.length,
+        }
+    }
+
+    /// The bytes that the record takes, with its header.
     fn weight(self) -> u64 {
         u64::from(self.length) + u64::from(RECORD_HEADER_BYTES)
     }
 }
 
-/// A record, and where its blocks are in their replica.
-pub type Run = (Address, u32);
+/// One of a replica's records.
+#[derive(Clone, Copy)]
+pub struct Run {
+    pub record: Address,
+    /// Where its blocks are in the replica.
+    pub at: u32,
+}
+
+pub struct SegmentFile {
+    file: Arc<File>,
+    /// The bytes that its records take, dead ones included.
+    pub used: u64,
+}
 
 pub struct Index {
-    /// Each with the bytes that its records take.
-    pub segments: BTreeMap<u32, (Arc<File>, u64)>,
-    /// By the last byte of the id.
+    pub segments: BTreeMap<u32, SegmentFile>,
+    /// By shard.
     pub sealed: Vec<HashMap<ExtentId, Address>>,
     pub open: HashMap<ExtentId, Vec<Run>>,
     /// The bytes of the records in each of those two.
@@ -45,7 +64,7 @@ impl Index {
     pub fn new() -> Self {
         Self {
             segments: BTreeMap::new(),
-            sealed: vec![HashMap::new(); 256],
+            sealed: vec![HashMap::new(); SHARDS],
             open: HashMap::new(),
             sealed_bytes: 0,
             open_bytes: 0,
@@ -54,51 +73,64 @@ impl Index {
         }
     }
 
+    /// Adds a segment, or notes that it has grown.
+    pub fn note_segment(&mut self, segment: &Segment) {
+        let file = SegmentFile {
+            file: segment.file.clone(),
+            used: segment.used(),
+        };
+        self.segments.insert(segment.number, file);
+    }
+
+    pub fn file(&self, segment: u32) -> Option<Arc<File>> {
+        Some(self.segments.get(&segment)?.file.clone())
+    }
+
     pub fn sealed(&self, extent: ExtentId) -> Option<Address> {
-        self.sealed[extent.0 as u8 as usize].get(&extent).copied()
+        self.sealed[usize::from(shard_of(extent))]
+            .get(&extent)
+            .copied()
     }
 
     pub fn runs(&self, extent: ExtentId, stage: Stage) -> Option<Vec<Run>> {
         match stage {
             Stage::Open => self.open.get(&extent).cloned(),
-            Stage::Sealed => Some(vec![(self.sealed(extent)?, ReplicaHeader::BYTES as u32)]),
+            Stage::Sealed => Some(vec![Run {
+                record: self.sealed(extent)?,
+                at: ReplicaHeader::BYTES as u32,
+            }]),
         }
     }
 
     /// The worst gap after a record, in which its replica may have gone on.
     pub fn gap_after(&self, record: Address) -> Option<Kind> {
-        [(self.lost, Kind::Lost), (self.torn, Kind::Torn)]
-            .into_iter()
-            .find(|(gap, _)| *gap > record)
-            .map(|(_, kind)| kind)
+        if self.lost > record {
+            Some(Kind::Lost)
+        } else if self.torn > record {
+            Some(Kind::Torn)
+        } else {
+            None
+        }
     }
 
-    pub fn apply(
-        &mut self,
-        segment: u32,
-        Entry {
-            kind,
-            extent,
-            at,
-            position,
-            length,
-        }: Entry,
-    ) {
-        let address = Address {
-            segment,
-            position,
-            length,
-        };
+    pub fn apply(&mut self, segment: u32, entry: Entry) {
+        let Entry {
+            kind, extent, at, ..
+        } = entry;
+        let address = Address::of(segment, entry);
         if matches!(kind, Kind::Open | Kind::Sealed | Kind::Delete) {
             self.remove(extent);
         }
         match kind {
             Kind::Open | Kind::Extend if self.sealed(extent).is_none() => {
-                self.open.entry(extent).or_default().push((address, at));
+                self.open.entry(extent).or_default().push(Run {
+                    record: address,
+                    at,
+                });
                 self.open_bytes += address.weight();
             }
             Kind::Sealed => {
-                self.sealed[extent.0 as u8 as usize].insert(extent, address);
+                self.sealed[usize::from(shard_of(extent))].insert(extent, address);
                 self.sealed_bytes += address.weight();
             }
             Kind::Torn => self.torn = address,
@@ -108,15 +140,11 @@ impl Index {
     }
 
     pub fn remove(&mut self, extent: ExtentId) {
-        self.open_bytes -= self
-            .open
-            .remove(&extent)
-            .iter()
-            .flatten()
-            .map(|(address, _)| address.weight())
-            .sum::<u64>();
-        self.sealed_bytes -= self.sealed[extent.0 as u8 as usize]
-            .remove(&extent)
-            .map_or(0, Address::weight);
+        for run in self.open.remove(&extent).unwrap_or_default() {
+            self.open_bytes -= run.record.weight();
+        }
+        if let Some(address) = self.sealed[usize::from(shard_of(extent))].remove(&extent) {
+            self.sealed_bytes -= address.weight();
+        }
     }
 }

@@ -25,12 +25,13 @@ pub struct Logged {
     extent: ExtentId,
     /// Never empty.
     pieces: RwLock<Vec<Piece>>,
+    /// The worst gap in the log after its last record, if it is open.
     gap: Option<Kind>,
 }
 
 #[derive(Clone)]
 struct Piece {
-    /// Absent if someone has deleted it.
+    /// Absent if someone has deleted the segment's file.
     segment: Option<Arc<File>>,
     record: Address,
     at: u32,
@@ -65,19 +66,16 @@ impl Logged {
         let gap = runs
             .last()
             .filter(|_| stage == Stage::Open)
-            .and_then(|(last, _)| index.gap_after(*last));
-        let piece = |(record, at): Run| Piece {
-            segment: index
-                .segments
-                .get(&record.segment)
-                .map(|(file, _)| file.clone()),
+            .and_then(|last| index.gap_after(last.record));
+        let piece = |Run { record, at }| Piece {
+            segment: index.file(record.segment),
             record,
             at,
         };
         let mut pieces = Vec::from_iter(runs.into_iter().map(piece));
         drop(index);
         for together in pieces.chunk_by_mut(|a, b| a.record.segment == b.record.segment) {
-            // It could be read until the next restart, but nobody should rely on it.
+            // A deleted segment could be read until the next restart, but nobody should rely on it.
             if !together[0]
                 .segment
                 .as_deref()
@@ -112,13 +110,7 @@ impl Logged {
                 parts,
             })
             .await?;
-        let segment = self
-            .log
-            .index
-            .read()
-            .segments
-            .get(&record.segment)
-            .map(|(file, _)| file.clone());
+        let segment = self.log.index.read().file(record.segment);
         self.pieces.write().push(Piece {
             segment,
             record,
@@ -140,7 +132,8 @@ impl Medium for Logged {
 
     /// Where records are missing, it has zeros.
     fn read(&self, position: u64, length: usize) -> Result<Bytes> {
-        let (mut bytes, end) = (vec![0; length], position + length as u64);
+        let mut bytes = vec![0; length];
+        let end = position + length as u64;
         if end > self.size()? {
             return Err(Error::data_loss("the replica is cut short"));
         }

@@ -26,11 +26,11 @@ use tarn_proto::{Error, Result};
 use self::index::{Address, Index};
 pub use self::medium::Logged;
 use self::segment::{Entry, Kind, Record, Segment};
-use self::writer::{Queue, Tail, Writer};
-use super::{Engine, Medium, Stage, rescue};
+use self::writer::{Move, Queue, Tail, Writer};
+use super::{Engine, Medium, SHARDS, Stage, rescue};
 use crate::replica::ReplicaHeader;
 
-/// Of the replicas that are written again in one group. Appends wait behind them.
+/// About so much of a segment is written again in one group. Appends wait behind it.
 const MOVE_BYTES: u64 = 256 << 10;
 
 pub struct Log(Arc<Shared>);
@@ -45,13 +45,13 @@ struct Shared {
 /// The segment to free next.
 pub struct Oldest {
     number: u32,
-    /// They have to leave the log first.
+    /// The open replicas that start in it. They have to leave the log first.
     pub open: Vec<ExtentId>,
     sealed: Vec<(Address, ExtentId)>,
 }
 
 impl Oldest {
-    /// What freeing it writes.
+    /// The bytes that freeing it writes.
     pub fn alive(&self) -> u64 {
         self.sealed
             .iter()
@@ -63,19 +63,7 @@ impl Oldest {
 impl Log {
     /// Reads the index of the log in `folder`. It changes nothing there.
     pub fn open(folder: &Path, segment_bytes: u64) -> Result<Self> {
-        let mut numbers = Vec::new();
-        for file in fs::read_dir(folder)? {
-            let path = file?.path();
-            let number = path
-                .file_name()
-                .and_then(|name| u32::from_str_radix(name.to_str()?, 16).ok());
-            numbers.extend(
-                number.filter(|number| {
-                    segment::path(folder, *number) == path && *number < u32::MAX - 1
-                }),
-            );
-        }
-        numbers.sort();
+        let numbers = segment::numbers(folder)?;
         let mut index = Index::new();
         let mut tail = Tail {
             active: None,
@@ -84,24 +72,23 @@ impl Log {
         };
         for (place, &number) in numbers.iter().enumerate() {
             let segment = Segment::load(folder, number)?;
-            segment
-                .entries
-                .iter()
-                .for_each(|entry| index.apply(number, *entry));
-            index
-                .segments
-                .insert(number, (segment.file.clone(), segment.used()));
+            for entry in &segment.entries {
+                index.apply(number, *entry);
+            }
+            index.note_segment(&segment);
             tail.next_number = number + 1;
-            if numbers
-                .get(place + 1)
-                .map_or(segment.is_closed(), |next| *next != number + 1)
-            {
+            let next_is_missing = match numbers.get(place + 1) {
+                Some(next) => *next != number + 1,
+                None => segment.is_closed(),
+            };
+            if next_is_missing {
                 index.apply(number + 1, Entry::gap(Kind::Lost, 0));
                 // Its number stays unused, so that every restart finds the gap.
                 tail.next_number += 1;
             }
-            tail.unclosed
-                .extend(Some(segment).filter(|segment| !segment.is_closed()));
+            if !segment.is_closed() {
+                tail.unclosed.push(segment);
+            }
         }
         let index = Arc::new(RwLock::new(index));
         let queue = Writer {
@@ -148,18 +135,17 @@ impl Log {
     /// written again for each that is freed, or much less on a disk that `is_full`.
     pub fn due(&self, is_full: bool) -> Result<Option<Oldest>> {
         let index = self.0.index.read();
-        let total: u64 = index.segments.values().map(|(_, used)| used).sum();
+        let total: u64 = index.segments.values().map(|segment| segment.used).sum();
         let enough = if is_full {
             (total / 16).max(self.0.segment_bytes / 64)
         } else {
             (total / 3).max(2 * self.0.segment_bytes)
         };
-        let Some(&number) = index
-            .segments
-            .keys()
-            .next()
-            .filter(|_| total.saturating_sub(index.open_bytes + index.sealed_bytes) > enough)
-        else {
+        let dead = total.saturating_sub(index.open_bytes + index.sealed_bytes);
+        if dead <= enough {
+            return Ok(None);
+        }
+        let Some(&number) = index.segments.keys().next() else {
             return Ok(None);
         };
         let is_last = index.segments.len() == 1;
@@ -171,7 +157,7 @@ impl Log {
 
     fn contents(&self, number: u32) -> Oldest {
         let mut sealed = Vec::new();
-        for shard in 0..=u8::MAX as usize {
+        for shard in 0..SHARDS {
             let index = self.0.index.read();
             let here = index.sealed[shard]
                 .iter()
@@ -182,7 +168,7 @@ impl Log {
         let index = self.0.index.read();
         let open = index.open.iter().filter(|(_, runs)| {
             runs.first()
-                .is_some_and(|(first, _)| first.segment == number)
+                .is_some_and(|first| first.record.segment == number)
         });
         Oldest {
             number,
@@ -191,16 +177,19 @@ impl Log {
         }
     }
 
-    /// Writes its sealed replicas again, and deletes it.
+    /// Writes a segment's sealed replicas again, and deletes the segment.
     pub fn free(&self, Oldest { number, sealed, .. }: Oldest) -> Result<()> {
-        let Some((file, _)) = self.0.index.read().segments.get(&number).cloned() else {
+        let Some(file) = self.0.index.read().file(number) else {
             return Ok(());
         };
         let window = |(address, _): &(Address, ExtentId)| u64::from(address.position) / MOVE_BYTES;
         for group in sealed.chunk_by(|a, b| window(a) == window(b)) {
             let copy = |&(address, extent): &(Address, ExtentId)| {
                 let content = rescue(&*file, address.position.into(), address.length as usize)?;
-                Ok((address, whole(Kind::Sealed, extent, vec![content])))
+                Ok(Move {
+                    from: address,
+                    record: whole(Kind::Sealed, extent, vec![content]),
+                })
             };
             self.0
                 .queue
@@ -282,28 +271,23 @@ pub struct LoggedReplica {
 pub fn logged_replicas(folder: &Path) -> Result<Vec<LoggedReplica>> {
     let log = Log::open(&folder.join("log"), 0)?;
     let index = log.0.index.read();
+    let describe = |extent, record: Address, is_sealed| {
+        let start = u64::from(record.position);
+        LoggedReplica {
+            extent,
+            is_sealed,
+            file: segment::path(&log.0.folder, record.segment),
+            bytes: start..start + u64::from(record.length),
+        }
+    };
     let open = index
         .open
         .iter()
-        .filter_map(|(extent, runs)| Some((*extent, runs.last()?.0, false)));
+        .filter_map(|(extent, runs)| Some(describe(*extent, runs.last()?.record, false)));
     let sealed = index
         .sealed
         .iter()
         .flatten()
-        .map(|(extent, address)| (*extent, *address, true));
-    let describe = |(
-        extent,
-        Address {
-            segment,
-            position,
-            length,
-        },
-        is_sealed,
-    )| LoggedReplica {
-        extent,
-        is_sealed,
-        file: segment::path(&log.0.folder, segment),
-        bytes: position.into()..u64::from(position) + u64::from(length),
-    };
-    Ok(open.chain(sealed).map(describe).collect())
+        .map(|(extent, record)| describe(*extent, *record, true));
+    Ok(open.chain(sealed).collect())
 }

@@ -14,6 +14,7 @@ use bytes::{Buf, BufMut, Bytes};
 use tarn_proto::ids::ExtentId;
 use tarn_proto::{Error, ErrorKind, Result};
 
+use crate::checksum::{checked, intact};
 use crate::engine::file_io::{open_file, publish, read, sync};
 use crate::engine::{Medium, rescue};
 
@@ -24,22 +25,25 @@ const HEADER_BYTES: usize = 32;
 /// The header has a page to itself, since it is written again with every group.
 const START: u32 = 4096;
 pub const RECORD_HEADER_BYTES: u32 = 36;
+/// The time and a checksum end a record's header.
+const TIME_BEFORE_CONTENT: u64 = 8 + 4;
 const ENTRY_BYTES: usize = 24;
 /// An fsync is quicker if the file has not grown, so a small group writes this many zeros ahead.
 const AHEAD: usize = 256 << 10;
+const SMALL_GROUP: usize = AHEAD / 16;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
     /// An open replica, in place of any before.
     Open = 1,
-    /// Its new header, and more blocks.
+    /// An open replica's new header, and more blocks.
     Extend,
     /// A sealed replica, in place of any before.
     Sealed,
     Delete,
     /// No record, but a place where some may have been.
     Torn,
-    /// And one where some were.
+    /// No record, but a place where some were.
     Lost,
 }
 
@@ -68,7 +72,7 @@ pub struct Entry {
     pub kind: Kind,
     pub extent: ExtentId,
     pub at: u32,
-    /// Of what follows the record's header.
+    /// Where its content is in the segment, after the record's header.
     pub position: u32,
     pub length: u32,
 }
@@ -105,14 +109,22 @@ pub fn path(folder: &Path, number: u32) -> PathBuf {
     folder.join(format!("{number:08x}"))
 }
 
-fn checked(mut bytes: Vec<u8>) -> Vec<u8> {
-    bytes.put_u32_le(crc32fast::hash(&bytes));
-    bytes
-}
-
-fn intact(bytes: &[u8]) -> Option<&[u8]> {
-    let (covered, checksum) = bytes.split_last_chunk()?;
-    (crc32fast::hash(covered) == u32::from_le_bytes(*checksum)).then_some(covered)
+/// The numbers of the segments in `folder`, in order.
+pub fn numbers(folder: &Path) -> io::Result<Vec<u32>> {
+    let mut numbers = Vec::new();
+    for file in fs::read_dir(folder)? {
+        let found = file?.path();
+        if let Some(name) = found.file_name().and_then(|name| name.to_str())
+            && let Ok(number) = u32::from_str_radix(name, 16)
+            && path(folder, number) == found
+            // A gap and another segment must be able to follow it.
+            && number < u32::MAX - 1
+        {
+            numbers.push(number);
+        }
+    }
+    numbers.sort();
+    Ok(numbers)
 }
 
 fn fit(position: u64) -> io::Result<u32> {
@@ -177,13 +189,15 @@ impl Segment {
         self.header.synced.saturating_sub(START).into()
     }
 
+    /// Whether nobody has deleted the file.
     pub fn is_linked(file: &File) -> io::Result<bool> {
         Ok(file.metadata()?.nlink() > 0)
     }
 
     /// When the record was written whose content is at `position`.
     pub fn time_of(file: &File, position: u32) -> Result<u64> {
-        Ok(read(file, u64::from(position).saturating_sub(12), 8)?.get_u64_le())
+        let at = u64::from(position).saturating_sub(TIME_BEFORE_CONTENT);
+        Ok(read(file, at, size_of::<u64>())?.get_u64_le())
     }
 
     /// Adds records with one fsync, and returns their entries. After an error, call [`Self::roll_back`].
@@ -200,16 +214,16 @@ impl Segment {
         } in records
         {
             let first = bytes.len();
-            let mut content = crc32fast::Hasher::new();
             let position = fit(u64::from(start) + first as u64 + u64::from(RECORD_HEADER_BYTES))?;
             let length = fit(parts.iter().map(|part| part.len() as u64).sum())?;
+            let mut content = crc32fast::Hasher::new();
             parts.iter().for_each(|part| content.update(part));
             bytes.put_slice(&RECORD_MAGIC);
             bytes.put_u8(*kind as u8);
             bytes.put_u64_le(extent.0);
-            [*at, length, content.finalize()]
-                .into_iter()
-                .for_each(|word| bytes.put_u32_le(word));
+            for word in [*at, length, content.finalize()] {
+                bytes.put_u32_le(word);
+            }
             bytes.put_u64_le(time);
             bytes.put_u32_le(self.record_checksum(position, &bytes[first..]));
             parts.iter().for_each(|part| bytes.put_slice(part));
@@ -222,7 +236,7 @@ impl Segment {
             });
         }
         let end = fit(u64::from(start) + bytes.len() as u64)?;
-        if end > self.size && bytes.len() < AHEAD / 16 {
+        if end > self.size && bytes.len() < SMALL_GROUP {
             bytes.resize(AHEAD, 0);
         }
         self.size = self.size.max(fit(u64::from(start) + bytes.len() as u64)?);
@@ -263,9 +277,9 @@ impl Segment {
         } in &self.entries
         {
             index.put_u64_le(extent.0);
-            [*kind as u32, *at, *position, *length]
-                .into_iter()
-                .for_each(|word| index.put_u32_le(word));
+            for word in [*kind as u32, *at, *position, *length] {
+                index.put_u32_le(word);
+            }
         }
         let index = checked(index);
         let index_position = self.size.max(self.header.synced).max(START);
@@ -273,9 +287,14 @@ impl Segment {
             .file
             .write_all_at(&index, index_position.into())
             .and_then(|()| self.file.sync_data());
+        let index_length = if written.is_ok() {
+            fit(index.len() as u64)?
+        } else {
+            0
+        };
         self.write_header(Header {
             index_position,
-            index_length: written.map_or(Ok(0), |()| fit(index.len() as u64))?,
+            index_length,
             ..self.header
         })?;
         self.file.sync_data()
@@ -289,16 +308,16 @@ impl Segment {
             index_length,
         } = header;
         let mut bytes = MAGIC.to_vec();
-        [
+        for word in [
             VERSION,
             self.number,
             high_water,
             synced,
             index_position,
             index_length,
-        ]
-        .into_iter()
-        .for_each(|word| bytes.put_u32_le(word));
+        ] {
+            bytes.put_u32_le(word);
+        }
         self.file.write_all_at(&checked(bytes), 0)
     }
 

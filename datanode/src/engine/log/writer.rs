@@ -13,7 +13,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use super::index::{Address, Index};
 use super::segment::{Kind, Record, Segment};
 
-/// Of the records that wait or are being written.
+/// Bounds the records that wait or are being written.
 const QUEUE_BYTES: u32 = 32 << 20;
 
 /// Is told where a record went, once its group is written.
@@ -23,10 +23,15 @@ struct Waiter {
     _room: OwnedSemaphorePermit,
 }
 
+/// A sealed replica to write again, provided that it still is at `from`.
+pub struct Move {
+    pub from: Address,
+    pub record: Record,
+}
+
 #[derive(Default)]
 struct Group {
-    /// Sealed replicas to write again, provided that they still are at the address.
-    moves: Vec<(Address, Record)>,
+    moves: Vec<Move>,
     records: Vec<(Record, Option<Waiter>)>,
     /// Those who wait without a record.
     watchers: Vec<Waiter>,
@@ -35,7 +40,11 @@ struct Group {
 
 enum Order {
     Record(Record, Option<Waiter>),
-    Flush(Vec<(Address, Record)>, bool, Waiter),
+    Flush {
+        moves: Vec<Move>,
+        starts_segment: bool,
+        watcher: Waiter,
+    },
 }
 
 impl Group {
@@ -44,7 +53,11 @@ impl Group {
         let is_awaited = !matches!(order, Order::Record(_, None));
         match order {
             Order::Record(record, waiter) => self.records.push((record, waiter)),
-            Order::Flush(moves, starts_segment, watcher) => {
+            Order::Flush {
+                moves,
+                starts_segment,
+                watcher,
+            } => {
                 self.moves.extend(moves);
                 self.watchers.push(watcher);
                 self.starts_segment |= starts_segment;
@@ -58,6 +71,7 @@ impl Group {
 pub struct Tail {
     /// After a restart there is none: what follows the last records may be debris.
     pub active: Option<Segment>,
+    /// Those that take no more records, and are yet to get their index.
     pub unclosed: Vec<Segment>,
     pub next_number: u32,
 }
@@ -81,12 +95,14 @@ impl Queue {
         self.orders.send(Order::Record(record, None)).ok();
     }
 
-    /// Blocks until what is waiting is written, and `moves`.
-    pub fn flush(&self, moves: Vec<(Address, Record)>, starts_segment: bool) -> Result<()> {
-        futures::executor::block_on(
-            self.join(0, |waiter| Order::Flush(moves, starts_segment, waiter)),
-        )
-        .map(drop)
+    /// Blocks until all that is waiting and `moves` are written, to a new segment if `starts_segment`.
+    pub fn flush(&self, moves: Vec<Move>, starts_segment: bool) -> Result<()> {
+        let order = |watcher| Order::Flush {
+            moves,
+            starts_segment,
+            watcher,
+        };
+        futures::executor::block_on(self.join(0, order)).map(drop)
     }
 
     async fn join(&self, bytes: usize, order: impl FnOnce(Waiter) -> Order) -> Result<Address> {
@@ -119,11 +135,11 @@ impl Writer {
         let run = move || {
             let mut group = Group::default();
             for first in &orders {
-                let is_awaited = group.add(first);
-                if orders
-                    .try_iter()
-                    .fold(is_awaited, |so_far, order| group.add(order) | so_far)
-                {
+                let mut is_awaited = group.add(first);
+                for order in orders.try_iter() {
+                    is_awaited |= group.add(order);
+                }
+                if is_awaited {
                     group = self.write(&mut tail, group);
                 }
             }
@@ -143,25 +159,17 @@ impl Writer {
         let mut unwritten = Group::default();
         for (index, (record, waiter)) in group.records.into_iter().enumerate() {
             match waiter {
-                Some(waiter) => drop(
-                    waiter
-                        .outcome
-                        .send(outcome.as_ref().map(|all| all[index]).map_err(Error::clone)),
-                ),
+                Some(waiter) => {
+                    let address = outcome.as_ref().map(|all| all[index]);
+                    waiter.outcome.send(address.map_err(Error::clone)).ok();
+                }
                 None if outcome.is_err() => unwritten.records.push((record, None)),
                 None => {}
             }
         }
         for watcher in group.watchers {
-            watcher
-                .outcome
-                .send(
-                    outcome
-                        .as_ref()
-                        .map(|_| Address::default())
-                        .map_err(Error::clone),
-                )
-                .ok();
+            let nowhere = outcome.as_ref().map(|_| Address::default());
+            watcher.outcome.send(nowhere.map_err(Error::clone)).ok();
         }
         unwritten
     }
@@ -174,12 +182,13 @@ impl Writer {
             starts_segment,
             ..
         } = group;
-        moves.retain(|(from, record)| self.index.read().sealed(record.extent) == Some(*from));
+        moves
+            .retain(|Move { from, record }| self.index.read().sealed(record.extent) == Some(*from));
         // Moves go first, so that a restart lets any other record for their extents win.
         let all = Vec::from_iter(
             moves
                 .iter()
-                .map(|(_, record)| record)
+                .map(|moved| &moved.record)
                 .chain(records.iter().map(|(record, _)| record)),
         );
         if all.is_empty() && !*starts_segment {
@@ -191,11 +200,11 @@ impl Writer {
                 || !Segment::is_linked(&segment.file).unwrap_or(false)
         };
         tail.unclosed.extend(tail.active.take_if(is_spent));
-        let mut segment = tail
-            .active
-            .take()
-            .map_or_else(|| self.start_segment(tail), Ok)?;
-        // Only that tells a restart that this segment should be there.
+        let mut segment = match tail.active.take() {
+            Some(segment) => segment,
+            None => self.start_segment(tail)?,
+        };
+        // Only that the earlier ones are closed tells a restart that this segment should be there.
         if let Err(error) = tail.unclosed.iter().try_for_each(Segment::close) {
             tail.active = Some(segment);
             return Err(error);
@@ -214,38 +223,28 @@ impl Writer {
 
         let mut index = self.index.write();
         let number = segment.number;
-        index
-            .segments
-            .insert(number, (segment.file.clone(), segment.used()));
+        index.note_segment(&segment);
         tail.active = Some(segment);
         let (moved, others) = entries.split_at(moves.len());
-        for (entry, (from, _)) in moved.iter().zip(moves) {
+        for (entry, Move { from, .. }) in moved.iter().zip(moves) {
             if index.sealed(entry.extent) == Some(*from) {
                 index.apply(number, *entry);
             }
         }
         // A deletion is in the index from the start.
-        others
-            .iter()
-            .filter(|entry| entry.kind != Kind::Delete)
-            .for_each(|entry| index.apply(number, *entry));
+        for entry in others.iter().filter(|entry| entry.kind != Kind::Delete) {
+            index.apply(number, *entry);
+        }
         Ok(others
             .iter()
-            .map(|entry| Address {
-                segment: number,
-                position: entry.position,
-                length: entry.length,
-            })
+            .map(|entry| Address::of(number, *entry))
             .collect())
     }
 
     fn start_segment(&self, tail: &mut Tail) -> io::Result<Segment> {
         let segment = Segment::create(&self.folder, tail.next_number)?;
         tail.next_number += 1;
-        self.index
-            .write()
-            .segments
-            .insert(segment.number, (segment.file.clone(), 0));
+        self.index.write().note_segment(&segment);
         Ok(segment)
     }
 }
