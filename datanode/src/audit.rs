@@ -20,33 +20,43 @@ use crate::store::Store;
 /// A live replica that took a block this recently has not been left behind.
 const BUSY: Duration = Duration::from_secs(10);
 const FULL_AUDIT_EVERY: Duration = Duration::from_secs(3600);
+const RETRY_FULL_AUDIT_AFTER: Duration = Duration::from_secs(60);
+
+/// How far an audit goes.
+struct Scope {
+    /// Whether it covers the sealed replicas and the quarantine, and not only the open replicas.
+    full: bool,
+    /// Live replicas are spared unless they have been idle this long.
+    spare: Duration,
+    /// How long bytes stay in quarantine.
+    retention: Duration,
+}
 
 impl Datanode {
     pub(crate) async fn audit_now(self: Arc<Self>, _: AuditReplicas) -> Result<Audited> {
-        self.audit(true, Duration::ZERO, &Progress::default()).await
+        let everything = Scope {
+            full: true,
+            spare: Duration::ZERO,
+            retention: Duration::ZERO,
+        };
+        self.audit(everything, &Progress::default()).await
     }
 
-    /// Goes through the open replicas, and if `full` through the rest and the quarantine too. Live ones
-    /// are spared unless they have been idle for `spare`.
-    async fn audit(
-        self: &Arc<Self>,
-        full: bool,
-        spare: Duration,
-        progress: &Progress,
-    ) -> Result<Audited> {
+    async fn audit(self: &Arc<Self>, scope: Scope, progress: &Progress) -> Result<Audited> {
+        let mut shards = vec![None];
+        if scope.full {
+            shards.extend((0..=u8::MAX).map(Some));
+        }
         let mut outcome = Ok(());
         let mut nameless = Vec::new();
         for disk in self.store.working_disks() {
-            for shard in [None]
-                .into_iter()
-                .chain((0..=u8::MAX).filter(|_| full).map(Some))
-            {
+            for &shard in &shards {
                 let listed = disk.clone();
                 let mut extents = self.on_disk(move |_| Ok(listed.list(shard)?)).await?;
                 extents.retain(|extent| {
-                    self.live(*extent)
-                        .ok()
-                        .is_none_or(|live| live.idle_for() >= spare)
+                    !self
+                        .live(*extent)
+                        .is_ok_and(|live| live.idle_for() < scope.spare)
                 });
                 for page in extents.chunks(limits::PAGE) {
                     outcome = self
@@ -56,20 +66,16 @@ impl Datanode {
                     progress.advance(page.len());
                 }
             }
-            if full && !self.peers.map().collector_paused {
+            if scope.full && !self.peers.map().collector_paused {
                 let disk = disk.clone();
-                let age = if spare.is_zero() {
-                    spare
-                } else {
-                    self.options.retention
-                };
-                self.on_disk(move |_| Ok(disk.empty_quarantine(age)?))
+                self.on_disk(move |_| Ok(disk.empty_quarantine(scope.retention)?))
                     .await?;
             }
         }
         outcome.map(|()| Audited { nameless })
     }
 
+    /// Adds to `nameless` the replicas whose header does not say which extent they hold.
     async fn audit_page(
         self: &Arc<Self>,
         extents: Vec<ExtentId>,
@@ -89,7 +95,8 @@ impl Datanode {
                 }
                 // If an extent lists it, repair finds it by the file's name.
                 Err(error) if error.kind() != ErrorKind::DataLoss => {}
-                _ => nameless.extend(Some(id).filter(|_| nameless.len() < limits::PAGE)),
+                _ if nameless.len() < limits::PAGE => nameless.push(id),
+                _ => {}
             }
         }
         let mut outcome = Ok(());
@@ -157,14 +164,19 @@ impl Job for Auditor {
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let full = Instant::now() >= self.next_full;
-        let outcome = self.node.audit(full, BUSY, progress).await;
+        let scope = Scope {
+            full,
+            spare: BUSY,
+            retention: self.node.options.retention,
+        };
+        let outcome = self.node.audit(scope, progress).await;
         if full {
-            self.next_full = Instant::now()
-                + if outcome.is_ok() {
-                    FULL_AUDIT_EVERY
-                } else {
-                    FULL_AUDIT_EVERY / 60
-                };
+            let wait = if outcome.is_ok() {
+                FULL_AUDIT_EVERY
+            } else {
+                RETRY_FULL_AUDIT_AFTER
+            };
+            self.next_full = Instant::now() + wait;
         }
         outcome.map(drop)
     }

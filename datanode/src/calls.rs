@@ -46,15 +46,12 @@ impl Datanode {
 
     pub(crate) async fn append(self: Arc<Self>, request: AppendBlock) -> Result<BlockAppended> {
         let live = self.live(request.extent)?;
+        let block = received(request.block)?;
+        let place = request
+            .place
+            .ok_or_else(|| Error::internal("the block has no place"))?;
         let outcome = live
-            .append(
-                &self.peers,
-                received(request.block)?,
-                request
-                    .place
-                    .ok_or_else(|| Error::internal("the block has no place"))?,
-                request.pipelined,
-            )
+            .append(&self.peers, block, place, request.pipelined)
             .await?;
         Ok(BlockAppended {
             outcome: Some(outcome),
@@ -87,35 +84,21 @@ impl Datanode {
         ReadFrames { extent, start, end }: ReadFrames,
     ) -> Result<Frames> {
         faults::point("read.start").await?;
-        limits::check(
-            end.saturating_sub(start) as usize,
-            limits::BLOCK_BYTES,
-            "bytes in one read",
-        )?;
+        check_read_length(start, end)?;
+        let read = move |store: &Store| store.get(extent)?.read_frames(start..end);
         Ok(Frames {
-            slices: self
-                .on_disk(move |store| store.get(extent)?.read_frames(start..end))
-                .await?,
+            slices: self.on_disk(read).await?,
         })
     }
 
-    pub(crate) async fn fetch(
-        self: Arc<Self>,
-        FetchBlocks {
-            extent,
-            start,
-            end,
-            coalesced,
-        }: FetchBlocks,
-    ) -> Result<Blocks> {
+    pub(crate) async fn fetch(self: Arc<Self>, request: FetchBlocks) -> Result<Blocks> {
+        let read = move |store: &Store| {
+            let replica = store.get(request.extent)?;
+            replica.require_generation(request.coalesced)?;
+            replica.read_blocks(request.start..request.end)
+        };
         Ok(Blocks {
-            blocks: self
-                .on_disk(move |store| {
-                    let replica = store.get(extent)?;
-                    replica.require_layout(coalesced)?;
-                    replica.read_blocks(start..end)
-                })
-                .await?,
+            blocks: self.on_disk(read).await?,
         })
     }
 
@@ -135,4 +118,9 @@ impl Datanode {
 /// Checks a block from the network. Its sender still has the original.
 pub fn received(block: bytes::Bytes) -> Result<Block> {
     Block::verify(block).map_err(|error| Error::unavailable(format!("damaged on its way: {error}")))
+}
+
+pub fn check_read_length(start: u64, end: u64) -> Result<()> {
+    let length = end.saturating_sub(start) as usize;
+    limits::check(length, limits::BLOCK_BYTES, "bytes in one read")
 }

@@ -1,4 +1,7 @@
 //! Giving back the space of what is dead in the disks' logs.
+//!
+//! A segment is deleted only when all that lived in it is durable elsewhere, so a round can be cut off
+//! anywhere.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,11 +19,12 @@ impl Compactor {
     async fn free_oldest(&self, disk: &Arc<Disk>) -> Result<bool> {
         let node = &self.0;
         let looked_at = disk.clone();
-        let disk = disk.clone();
         let due = node.on_disk(move |_| {
-            looked_at.log.as_ref().map_or(Ok(None), |log| {
-                log.flush().and_then(|()| log.due(!looked_at.has_room()))
-            })
+            let Some(log) = &looked_at.log else {
+                return Ok(None);
+            };
+            log.flush()?;
+            log.due(!looked_at.has_room())
         });
         let Some(oldest) = due.await? else {
             return Ok(false);
@@ -32,9 +36,12 @@ impl Compactor {
                 .await?;
         }
         faults::point("log.vacated").await?;
+        let disk = disk.clone();
         node.on_disk(move |store| {
             disk.require_room_to_move(oldest.alive())?;
-            disk.log.as_ref().map_or(Ok(()), |log| log.free(oldest))?;
+            if let Some(log) = &disk.log {
+                log.free(oldest)?;
+            }
             store.forget_all();
             Ok(true)
         })

@@ -15,6 +15,7 @@ use tarn_proto::v1::{DiskStatus, Tier};
 
 use crate::engine::{Engine, Files, Log};
 
+/// For so long, a disk that had room is taken to have it still.
 const JUST_NOW: Duration = Duration::from_millis(50);
 
 /// A folder on a disk of its own.
@@ -44,12 +45,10 @@ impl Disk {
         let root = &options.folder;
         let files = Files::new(&options.folder);
         let prepare = || -> tarn_proto::Result<Log> {
-            for folder in ["quarantine", "log"]
-                .map(|name| root.join(name))
-                .iter()
-                .filter(|folder| !folder.is_dir())
-            {
-                fs::create_dir(folder)?;
+            for folder in ["quarantine", "log"].map(|name| root.join(name)) {
+                if !folder.is_dir() {
+                    fs::create_dir(folder)?;
+                }
             }
             files.prepare()?;
             File::open(root)?.sync_all()?;
@@ -106,7 +105,7 @@ impl Disk {
         }
     }
 
-    /// It has a folder for each job that has transient files here.
+    /// Holds a folder for each job that has transient files on this disk.
     pub fn transient_folder(&self) -> PathBuf {
         self.options.folder.join("transient")
     }
@@ -121,11 +120,9 @@ impl Disk {
     /// The sealed replicas whose id ends in the byte `shard`, or else the open ones.
     pub fn list(&self, shard: Option<u8>) -> io::Result<Vec<ExtentId>> {
         let mut extents = self.files.list(shard)?;
-        extents.extend(
-            self.log
-                .as_ref()
-                .map_or(Ok(Vec::new()), |log| log.list(shard))?,
-        );
+        if let Some(log) = &self.log {
+            extents.extend(log.list(shard)?);
+        }
         Ok(extents)
     }
 

@@ -22,7 +22,8 @@ impl Datanode {
         self.stop_writer(extent).await?;
         let describe = move |store: &Store| {
             let replica = store.reload(extent)?;
-            Ok(replica.make_durable().map(|()| replica.describe())?)
+            replica.make_durable()?;
+            Ok(replica.describe())
         };
         match self.on_disk(describe).await {
             Err(error) if error.kind() == ErrorKind::DataLoss => Ok(FencedReplica::default()),
@@ -42,26 +43,24 @@ impl Datanode {
         let coalesced = held.is_coalesced().unwrap_or(request.coalesced);
         drop(held);
         while start < end {
+            let wanted = FetchBlocks {
+                extent: name.id,
+                start,
+                end,
+                coalesced,
+            };
             let blocks = self
-                .fetch_from(
-                    &request.sources,
-                    request.remote.as_ref(),
-                    FetchBlocks {
-                        extent: name.id,
-                        start,
-                        end,
-                        coalesced,
-                    },
-                )
+                .fetch_from(&request.sources, request.remote.as_ref(), wanted)
                 .await?;
             let reached = self
                 .on_disk(move |store| store.fill(name.id, start, &blocks))
                 .await?;
-            if std::mem::replace(&mut start, reached) >= reached {
+            if reached <= start {
                 return Err(Error::unavailable(
                     "the replica does not keep what is written to it",
                 ));
             }
+            start = reached;
         }
         Ok(())
     }

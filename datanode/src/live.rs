@@ -32,6 +32,7 @@ pub struct State {
     pub accepted: u64,
     durable: u64,
     queue: Vec<Block>,
+    /// When the primary took the last block.
     time: u64,
     touched: Instant,
     flushing: bool,
@@ -40,6 +41,21 @@ pub struct State {
     /// A write failed and could not be undone, so the file proves nothing.
     spoiled: bool,
     pub order: Order,
+}
+
+struct FailedWrite {
+    error: Error,
+    /// It could not be undone.
+    spoiled: bool,
+}
+
+impl FailedWrite {
+    fn without_trace(error: Error) -> Self {
+        Self {
+            error,
+            spoiled: false,
+        }
+    }
 }
 
 impl State {
@@ -94,8 +110,10 @@ impl Live {
     pub fn accept(self: &Arc<Self>, state: &mut State, block: Block, time: u64) -> u64 {
         state.accepted += block.label().length() as u64;
         state.queue.push(block);
-        (state.time, state.touched) = (time, Instant::now());
-        if !std::mem::replace(&mut state.flushing, true) {
+        state.time = time;
+        state.touched = Instant::now();
+        if !state.flushing {
+            state.flushing = true;
             tokio::spawn(self.clone().flush());
         }
         state.accepted
@@ -103,13 +121,14 @@ impl Live {
 
     async fn flush(self: Arc<Self>) {
         let mut outcome = Ok(());
-        let mut spoiled = false;
         loop {
             let (blocks, time) = self.change(|state| {
                 state.durable = self.replica.length();
-                if let Err(error) = outcome {
-                    tracing::warn!(extent = %self.replica.name().id, %error, "cannot write a replica");
-                    (state.ended, state.spoiled) = (Some(error), spoiled);
+                if let Err(FailedWrite { error, spoiled }) = outcome {
+                    let extent = self.replica.name().id;
+                    tracing::warn!(%extent, %error, "cannot write a replica");
+                    state.ended = Some(error);
+                    state.spoiled = spoiled;
                     state.queue.clear();
                 }
                 state.flushing = !state.queue.is_empty();
@@ -118,45 +137,47 @@ impl Live {
             if blocks.is_empty() {
                 return;
             }
-            (outcome, spoiled) = self.write(blocks, time).await;
+            outcome = self.write(blocks, time).await;
         }
     }
 
-    /// Also tells whether a failure could not be undone.
-    async fn write(&self, blocks: Vec<Block>, time: u64) -> (Result<()>, bool) {
+    async fn write(&self, blocks: Vec<Block>, time: u64) -> Result<(), FailedWrite> {
         if self.replica.is_logged() && self.disk.had_room_just_now() {
-            return (self.replica.append_logged(&blocks, time).await, false);
+            let outcome = self.replica.append_logged(&blocks, time).await;
+            return outcome.map_err(FailedWrite::without_trace);
         }
         let replica = self.replica.clone();
         let disk = self.disk.clone();
         let write = move || {
             if !disk.has_room() {
-                return (Err(disk::full()), false);
+                return Err(FailedWrite::without_trace(disk::full()));
             }
-            let outcome = replica.append(&blocks, time);
-            let spoiled = outcome.is_err() && replica.roll_back().is_err();
-            (outcome, spoiled)
+            replica.append(&blocks, time).map_err(|error| FailedWrite {
+                error,
+                spoiled: replica.roll_back().is_err(),
+            })
         };
-        let written = tokio::task::spawn_blocking(write).await;
-        written.unwrap_or_else(|error| (Err(error.into()), true))
+        tokio::task::spawn_blocking(write)
+            .await
+            .map_err(|error| FailedWrite {
+                error: error.into(),
+                spoiled: true,
+            })?
     }
 
     /// Refuses further blocks, and returns when the file has stopped changing.
     pub async fn stop(&self) -> Result<()> {
         self.end(fenced());
-        if self
-            .state
-            .subscribe()
-            .wait_for(|state| !state.flushing)
-            .await
-            .is_ok_and(|state| !state.spoiled)
-        {
+        let mut changes = self.state.subscribe();
+        let idle = changes.wait_for(|state| !state.flushing).await;
+        if idle.is_ok_and(|state| !state.spoiled) {
             Ok(())
         } else {
             Err(Error::unavailable("the replica's disk has failed"))
         }
     }
 
+    /// Refuses further blocks. The first cause stands.
     pub fn end(&self, cause: Error) {
         self.change(|state| state.ended = state.ended.take().or(Some(cause)));
     }

@@ -3,6 +3,9 @@
 //! Many blocks are in flight at once. Each replica writes them in order, so when one block is durable
 //! everywhere, so are all before it. Any failure ends the extent: the gateway seals it and goes on in
 //! another.
+//!
+//! A block that has its offset goes to every replica even if its caller goes away. A retry is answered with
+//! the offset of the first attempt.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -19,7 +22,7 @@ use tarn_proto::wire::block_appended::Outcome;
 use tarn_proto::wire::{Measurement, PrimaryDuties, ReplicateBlock};
 use tarn_proto::{Error, Result, faults, limits, trace};
 
-use crate::live::Live;
+use crate::live::{Live, State};
 
 /// Bounds the memory that an extent of tiny blocks takes.
 const BLOCKS_PER_EXTENT: usize = 1 << 16;
@@ -30,6 +33,7 @@ const LOGGED_BYTES: u64 = 64 << 20;
 /// After so many small appends in a row, a file moves to the log.
 const SMALL_RUN: u32 = 256;
 
+/// What the primary knows of its extent's blocks.
 #[derive(Default)]
 pub struct Order {
     /// Where each append went, so that a retry finds itself.
@@ -40,15 +44,19 @@ pub struct Order {
     full: bool,
     /// How many of the last blocks were small.
     small_run: u32,
-    /// The bytes of all that were not.
+    /// The bytes of all blocks that were not small.
     large_bytes: u64,
 }
 
 impl Order {
     /// Notes a block that would end at `end`, and tells whether the extent's engine is still the one for its file.
     fn suits_engine(&mut self, length: u64, end: u64, is_small: bool, is_logged: bool) -> bool {
-        self.small_run = if is_small { self.small_run + 1 } else { 0 };
-        self.large_bytes += if is_small { 0 } else { length };
+        if is_small {
+            self.small_run += 1;
+        } else {
+            self.small_run = 0;
+            self.large_bytes += length;
+        }
         if is_logged {
             end <= LOGGED_BYTES
                 && (is_small || self.large_bytes <= (end / 2).max(limits::BLOCK_BYTES as u64))
@@ -91,52 +99,51 @@ impl Live {
         // Whatever the answer, it is given only once the blocks that it depends on are committed.
         let (outcome, depends_on) = self.change(|state| -> Result<_> {
             state.require_open()?;
-            let (start, order) = (state.accepted, &mut state.order);
-            if let Some(earlier) = order
-                .appends
-                .get(&append)
-                .filter(|_| !faults::is_on("forget-requests"))
+            let start = state.accepted;
+            let end = start + length;
+            let order = &mut state.order;
+            if let Some(earlier) = order.appends.get(&append)
+                && !faults::is_on("forget-requests")
             {
                 return Ok((Outcome::Offset(earlier.start), earlier.end));
             }
             if !order.full && offset.is_some_and(|offset| offset != start) {
                 return Ok((Outcome::Length(start), start));
             }
-            let fits = order.suits_engine(
-                length,
-                start + length,
-                length <= small_bytes,
-                self.replica.is_logged(),
-            ) && start + length <= max_length;
+            let is_small = length <= small_bytes;
+            let fits = order.suits_engine(length, end, is_small, self.replica.is_logged())
+                && end <= max_length;
             order.full |= (start > 0 && !fits) || order.appends.len() == BLOCKS_PER_EXTENT;
             if order.full {
                 return Ok((Outcome::Full(true), start));
             }
-            order.appends.insert(append, start..start + length);
+            order.appends.insert(append, start..end);
             let block = match &placing_key {
                 Some(key) => block.placed(key, start),
                 None => block,
             };
-            let time = tarn_proto::now();
-            let copy = ReplicateBlock {
-                extent: self.replica.name().id,
-                block: block.stored().clone(),
-                offset: start,
-                time,
-            };
-            let end = self.accept(state, block, time);
-            // A task of its own, since later blocks depend on this one even if its caller goes away.
-            tokio::spawn(trace::inherit(self.clone().commit(
-                peers.clone(),
-                copy,
-                end,
-            )));
+            self.send_to_all(state, peers, block);
             Ok((Outcome::Offset(start), end))
         })?;
         self.until(|state| state.order.committed.length >= depends_on)
             .await?;
         faults::point("append.committed").await?;
         Ok(outcome)
+    }
+
+    /// Puts `block` at the end of this replica and of the secondaries.
+    fn send_to_all(self: &Arc<Self>, state: &mut State, peers: &Arc<Peers>, block: Block) {
+        let time = tarn_proto::now();
+        let copy = ReplicateBlock {
+            extent: self.replica.name().id,
+            block: block.stored().clone(),
+            offset: state.accepted,
+            time,
+        };
+        let end = self.accept(state, block, time);
+        // A task of its own, since later blocks depend on this one even if its caller goes away.
+        let commit = self.clone().commit(peers.clone(), copy, end);
+        tokio::spawn(trace::inherit(commit));
     }
 
     async fn commit(self: Arc<Self>, peers: Arc<Peers>, copy: ReplicateBlock, end: u64) {

@@ -18,12 +18,20 @@ use tarn_proto::{Error, ErrorKind, Result, faults};
 
 use crate::Datanode;
 
-/// Keeps others from restoring or releasing a replica.
-struct Claim(Arc<Datanode>, ExtentId);
+/// How often a claim that another has is tried again.
+const CLAIM_PAUSE: Duration = Duration::from_millis(20);
+/// A small file costs a disk more than its bytes, so a paced read counts as at least this many.
+const LEAST_READ_BYTES: u64 = 64 << 10;
+
+/// Keeps others from restoring, moving, coalescing or releasing a replica.
+struct Claim {
+    node: Arc<Datanode>,
+    extent: ExtentId,
+}
 
 impl Drop for Claim {
     fn drop(&mut self) {
-        self.0.claimed.lock().remove(&self.1);
+        self.node.claimed.lock().remove(&self.extent);
     }
 }
 
@@ -35,10 +43,18 @@ impl Datanode {
         work: impl Future<Output = Result<T>> + Send + 'static,
     ) -> Result<T> {
         while !self.claimed.lock().insert(extent) {
-            tokio::time::sleep(Duration::from_millis(20)).await;
+            tokio::time::sleep(CLAIM_PAUSE).await;
         }
-        let claim = Claim(self.clone(), extent);
-        tokio::spawn(async move { (work.await, claim).0 }).await?
+        let claim = Claim {
+            node: self.clone(),
+            extent,
+        };
+        tokio::spawn(async move {
+            let outcome = work.await;
+            drop(claim);
+            outcome
+        })
+        .await?
     }
 
     pub(crate) async fn check(
@@ -81,11 +97,8 @@ impl Datanode {
                 .on_disk(move |store| store.get(extent)?.verify(start..length))
                 .await?;
             if let Some(rate) = rate {
-                // A small file costs a disk more than its bytes.
-                tokio::time::sleep(Duration::from_secs_f64(
-                    (end - start).max(64 << 10) as f64 / rate as f64,
-                ))
-                .await;
+                let bytes = (end - start).max(LEAST_READ_BYTES);
+                tokio::time::sleep(Duration::from_secs_f64(bytes as f64 / rate as f64)).await;
             }
             damaged.extend(found);
             start = end;
@@ -109,18 +122,15 @@ impl Datanode {
         let (length, tier) = self.own_replica(&extent)?;
         match self.mend(&extent, length, tier).await {
             Err(error) if error.kind() == ErrorKind::Changed => drop(self.rewrite(&extent).await?),
-            // It has missed the coalescing, and is good as it is if that fails now.
+            // The replica has missed the coalescing, and is good as it is if that fails now.
             Ok(false) if extent.is_coalesced() => drop(self.rewrite(&extent).await),
             outcome => drop(outcome?),
         }
         faults::point("repair.copied").await?;
         let actual = self
             .on_disk(move |store| {
-                store
-                    .get(id)?
-                    .make_durable()
-                    .map_err(Error::from)
-                    .and(store.tier_of(id))
+                store.get(id)?.make_durable()?;
+                store.tier_of(id)
             })
             .await?;
         self.rings
@@ -155,19 +165,13 @@ impl Datanode {
             .await?;
         let mut outcome = Ok(coalesced);
         for start in self.damaged_blocks(id, length, None).await? {
-            match self
-                .fetch_from(
-                    &sources,
-                    remote,
-                    FetchBlocks {
-                        extent: id,
-                        start,
-                        end: start + 1,
-                        coalesced,
-                    },
-                )
-                .await
-            {
+            let wanted = FetchBlocks {
+                extent: id,
+                start,
+                end: start + 1,
+                coalesced,
+            };
+            match self.fetch_from(&sources, remote, wanted).await {
                 Ok(blocks) => {
                     self.on_disk(move |store| store.patch(id, start, &blocks[0]))
                         .await?

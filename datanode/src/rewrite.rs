@@ -3,6 +3,8 @@
 //! Each coalesced block but the last has exactly 4 MiB of the extent, so any can stand in for another at its
 //! offset. The node takes each from a replica that has it, or else has a gateway make it. Repair does the
 //! same when the replicas that it could copy from are in other blocks than its own.
+//!
+//! The new replica is a draft until all of it reads well, so a failure or a crash leaves the old one as it was.
 
 use std::sync::Arc;
 
@@ -11,7 +13,6 @@ use tarn_proto::{Error, Result, faults};
 
 use crate::Datanode;
 use crate::replica::ReplicaHeader;
-use crate::sources::good_blocks;
 
 impl Datanode {
     pub(crate) async fn coalesce(
@@ -22,11 +23,11 @@ impl Datanode {
         let id = extent.id;
         let coalesce = async move {
             let (length, _) = node.own_replica(&extent)?;
-            // In an earlier round, which another replica has failed.
+            // It may have been coalesced in an earlier round, which failed at another replica.
             let done = node.on_disk(move |store| {
-                store
-                    .get(id)
-                    .and_then(|replica| replica.require_layout(true).and(replica.size_at(length)))
+                let replica = store.get(id)?;
+                replica.require_generation(true)?;
+                replica.size_at(length)
             });
             let size = match done.await {
                 Ok(size) => size,
@@ -49,31 +50,23 @@ impl Datanode {
         while let start = rewrite.replica.length()
             && start < end
         {
-            let blocks = match self
-                .fetch_from(
-                    &sources,
-                    None,
-                    FetchBlocks {
-                        extent: name.id,
-                        start,
-                        end,
-                        coalesced: true,
-                    },
-                )
-                .await
-            {
+            let wanted = FetchBlocks {
+                extent: name.id,
+                start,
+                end,
+                coalesced: true,
+            };
+            let blocks = match self.fetch_from(&sources, None, wanted).await {
                 Ok(blocks) => blocks,
-                Err(_) => good_blocks(
-                    self.ask_gateway(
-                        extent,
-                        &MakeCoalescedBlock {
-                            extent: extent.clone(),
-                            start,
-                        },
-                    )
-                    .await,
-                )
-                .map_err(|error| Error::unavailable(error.to_string()))?,
+                Err(_) => {
+                    let make = MakeCoalescedBlock {
+                        extent: extent.clone(),
+                        start,
+                    };
+                    self.fetch_through_gateway(extent, &make)
+                        .await
+                        .map_err(|error| Error::unavailable(error.to_string()))?
+                }
             };
             let modified = extent.seal.unwrap_or_default().modified;
             rewrite = self
@@ -83,7 +76,7 @@ impl Datanode {
         faults::point("coalesce.written").await?;
         let size = rewrite.replica.size_at(end)?;
         self.on_disk(move |store| store.replace(rewrite, name.id, end))
-            .await
-            .map(|()| size)
+            .await?;
+        Ok(size)
     }
 }

@@ -9,9 +9,10 @@ use tarn_proto::wire::change_replica::Change;
 use tarn_proto::{Error, Result};
 
 use crate::Datanode;
+use crate::engine::SHARDS;
+use crate::store::Store;
 
-const SHARDS: u32 = 256;
-
+/// Writes to each disk, which takes one that has failed out of use.
 pub struct DiskProber(pub Arc<Datanode>);
 
 impl Job for DiskProber {
@@ -22,12 +23,14 @@ impl Job for DiskProber {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let probe =
-            |store: &crate::store::Store| Ok(store.disks().iter().map(|disk| disk.probe()).count());
-        self.0
-            .on_disk(probe)
-            .await
-            .map(|disks| progress.advance(disks))
+        let probe = |store: &Store| {
+            for disk in store.disks() {
+                disk.probe();
+            }
+            Ok(store.disks().len())
+        };
+        progress.advance(self.0.on_disk(probe).await?);
+        Ok(())
     }
 }
 
@@ -40,8 +43,8 @@ pub struct Scrubber {
 impl Scrubber {
     pub fn new(node: Arc<Datanode>) -> Self {
         // By the clock, so that restarts do not keep it on the first shards.
-        let shard =
-            u128::from(tarn_proto::now()) / (node.options.scrub_every / SHARDS).as_millis().max(1);
+        let pause = node.options.scrub_every / SHARDS as u32;
+        let shard = u128::from(tarn_proto::now()) / pause.as_millis().max(1);
         Self {
             node,
             shard: shard as u8,
@@ -91,7 +94,7 @@ impl Job for Scrubber {
     const NAME: &'static str = "scrub";
 
     fn pause(&self) -> Duration {
-        self.node.options.scrub_every / SHARDS
+        self.node.options.scrub_every / SHARDS as u32
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {

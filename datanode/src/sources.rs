@@ -7,7 +7,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result};
 
 use crate::Datanode;
-use crate::replica::other_layout;
+use crate::replica::other_generation;
 
 impl Datanode {
     /// The other nodes with a replica. Those that are behind come last, but may have just the block that the others lack.
@@ -39,57 +39,49 @@ impl Datanode {
         }
         if let Some(extent) = remote {
             let from_pack = if extent.is_coalesced() == request.coalesced {
-                good_blocks(
-                    self.ask_gateway(
-                        extent,
-                        &FetchRemoteBlocks {
-                            extent: extent.clone(),
-                            start: request.start,
-                        },
-                    )
-                    .await,
-                )
+                let fetch = FetchRemoteBlocks {
+                    extent: extent.clone(),
+                    start: request.start,
+                };
+                self.fetch_through_gateway(extent, &fetch).await
             } else {
-                Err(other_layout())
+                Err(other_generation())
             };
             match from_pack {
                 Ok(blocks) => return Ok(blocks),
                 Err(error) => failures.push(error),
             }
         }
+        if failures
+            .iter()
+            .any(|error| error.kind() == ErrorKind::Changed)
+        {
+            return Err(other_generation());
+        }
         Err(match failures.last() {
-            _ if failures
-                .iter()
-                .any(|error| error.kind() == ErrorKind::Changed) =>
-            {
-                other_layout()
-            }
             Some(error) => Error::unavailable(error.to_string()),
             None => Error::unavailable("there is no replica to copy from"),
         })
     }
 
-    pub(crate) async fn ask_gateway<O: Operation>(
+    /// One or more good blocks from the gateway whose business `extent` is.
+    pub(crate) async fn fetch_through_gateway(
         &self,
         extent: &Extent,
-        request: &O,
-    ) -> Result<O::Reply> {
+        request: &impl Operation<Reply = Blocks>,
+    ) -> Result<Vec<Block>> {
         let gateway = self
             .peers
             .map()
             .gateway_for(extent.id.0)
-            .map(|node| node.id);
-        self.peers
-            .call(
-                gateway.ok_or_else(|| Error::unavailable("no gateway is up"))?,
-                request,
-            )
-            .await
+            .map(|node| node.id)
+            .ok_or_else(|| Error::unavailable("no gateway is up"))?;
+        good_blocks(self.peers.call(gateway, request).await)
     }
 }
 
-/// Those of a reply up to the first that is damaged.
-pub fn good_blocks(reply: Result<Blocks>) -> Result<Vec<Block>> {
+/// The blocks of a reply up to the first that is damaged.
+fn good_blocks(reply: Result<Blocks>) -> Result<Vec<Block>> {
     let good = Vec::from_iter(
         reply?
             .blocks

@@ -18,13 +18,14 @@ use tarn_proto::v1::Tier;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result, limits};
 
-use crate::calls::received;
+use crate::calls::{check_read_length, received};
 use crate::store::Store;
 use crate::{Datanode, disk, engine};
 
 const HEADER_BYTES: usize = 64;
 const BLOCK: u64 = limits::BLOCK_BYTES as u64;
 
+/// Where in the file the block at `offset` is.
 fn slot(offset: u64) -> u64 {
     HEADER_BYTES as u64 + offset / BLOCK * MAX_STORED_BYTES as u64
 }
@@ -109,28 +110,25 @@ fn write(store: &Store, request: StoreTransient) -> Result<()> {
     }
     let mut bytes = header.encode_length_delimited_to_vec();
     bytes.resize(HEADER_BYTES, 0);
-    Ok(file
-        .write_all_at(&bytes, 0)
-        .and_then(|()| fs::rename(draft, whole))?)
+    file.write_all_at(&bytes, 0)?;
+    Ok(fs::rename(draft, whole)?)
 }
 
 fn read(
     store: &Store,
     FetchTransient { name, start, end }: FetchTransient,
 ) -> Result<TransientFrames> {
-    limits::check(
-        end.saturating_sub(start) as usize,
-        limits::BLOCK_BYTES,
-        "bytes in one read",
-    )?;
-    let file = File::open(place(store, &name)?.1).map_err(|error| match error.kind() {
+    check_read_length(start, end)?;
+    let (_, path) = place(store, &name)?;
+    let file = File::open(path).map_err(|error| match error.kind() {
         io::ErrorKind::NotFound => Error::new(ErrorKind::NotFound, "no such transient file"),
         _ => error.into(),
     })?;
     let header = header_of(&file)?;
     let mut frames = Frames::default();
     for offset in (start - start % BLOCK..end.min(header.length)).step_by(limits::BLOCK_BYTES) {
-        frames.slices.extend(slice(&file, offset, &(start..end))?.1);
+        let (_, covered) = slice(&file, offset, &(start..end))?;
+        frames.slices.extend(covered);
     }
     Ok(TransientFrames { header, frames })
 }
@@ -148,6 +146,24 @@ impl Datanode {
     }
 }
 
+/// The jobs' folders that can be listed, each with its job's id.
+fn job_folders(store: &Store) -> Vec<(u64, PathBuf)> {
+    let mut folders = Vec::new();
+    for disk in store.disks() {
+        let Ok(listing) = fs::read_dir(disk.transient_folder()) else {
+            continue;
+        };
+        for folder in listing.flatten() {
+            if let Some(name) = folder.file_name().to_str()
+                && let Ok(id) = u64::from_str_radix(name, 16)
+            {
+                folders.push((id, folder.path()));
+            }
+        }
+    }
+    folders
+}
+
 /// Deletes the files of the jobs that the cluster has forgotten.
 pub struct Cleaner(pub Arc<Datanode>);
 
@@ -159,30 +175,11 @@ impl Job for Cleaner {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let list = |store: &Store| {
-            let folders = store
-                .disks()
-                .iter()
-                .flat_map(|disk| fs::read_dir(disk.transient_folder()))
-                .flatten()
-                .flatten();
-            Ok(Vec::from_iter(folders.filter_map(|folder| {
-                Some((
-                    u64::from_str_radix(folder.file_name().to_str()?, 16).ok()?,
-                    folder.path(),
-                ))
-            })))
-        };
-        for (id, folder) in self.0.on_disk(list).await? {
-            if self
-                .0
-                .rings
-                .call(RingId::CLUSTER, &FindJob { id })
-                .await?
-                .record
-                .is_none()
-            {
-                self.0.on_disk(|_| Ok(fs::remove_dir_all(folder)?)).await?;
+        let node = &self.0;
+        for (id, folder) in node.on_disk(|store| Ok(job_folders(store))).await? {
+            let job = node.rings.call(RingId::CLUSTER, &FindJob { id }).await?;
+            if job.record.is_none() {
+                node.on_disk(|_| Ok(fs::remove_dir_all(folder)?)).await?;
                 progress.advance(1);
             }
         }

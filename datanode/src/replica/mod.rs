@@ -40,7 +40,9 @@ struct Index {
 /// Where a block is.
 #[derive(Clone, Copy)]
 struct Slot {
+    /// Among the user's bytes.
     offset: u64,
+    /// In the medium, where it takes `stored` bytes.
     position: u64,
     stored: u32,
     label: Label,
@@ -54,6 +56,10 @@ impl Slot {
     fn end(&self) -> u64 {
         self.offset + self.label.length() as u64
     }
+
+    fn end_position(&self) -> u64 {
+        self.position + u64::from(self.stored)
+    }
 }
 
 impl Index {
@@ -64,9 +70,7 @@ impl Index {
     fn file_length(&self) -> u64 {
         self.slots
             .last()
-            .map_or(ReplicaHeader::BYTES as u64, |last| {
-                last.position + u64::from(last.stored)
-            })
+            .map_or(ReplicaHeader::BYTES as u64, Slot::end_position)
     }
 
     fn push(&mut self, block: &Header) {
@@ -158,9 +162,9 @@ impl Replica {
     /// Adds blocks, with one fsync. After an error, call [`Self::roll_back`] or stop using the file.
     pub fn append(&self, blocks: &[Block], time: u64) -> Result<()> {
         let (position, began, done) = self.plan(blocks, time);
-        self.medium
-            .append(position, blocks, began, done)
-            .map(|()| self.note(blocks, done))
+        self.medium.append(position, blocks, began, done)?;
+        self.note(blocks, done);
+        Ok(())
     }
 
     /// The same for one in the log, without blocking. A failure leaves no trace.
@@ -170,28 +174,25 @@ impl Replica {
             .logged()
             .ok_or_else(|| Error::internal("the replica is not in the log"))?;
         let (position, _, done) = self.plan(blocks, time);
-        logged
-            .extend(position, blocks, done)
-            .await
-            .map(|()| self.note(blocks, done))
+        logged.extend(position, blocks, done).await?;
+        self.note(blocks, done);
+        Ok(())
     }
 
     /// Where `blocks` go, and the header while they are written and after.
     fn plan(&self, blocks: &[Block], time: u64) -> (u64, ReplicaHeader, ReplicaHeader) {
-        let (mut began, position, length) = {
-            let index = self.index.read();
-            (index.header, index.file_length(), index.length())
-        };
-        let length = length
-            + blocks
-                .iter()
-                .map(|block| block.label().length() as u64)
-                .sum::<u64>();
+        let added: u64 = blocks
+            .iter()
+            .map(|block| block.label().length() as u64)
+            .sum();
+        let index = self.index.read();
+        let length = index.length() + added;
+        let mut began = index.header;
         began.modified = began.modified.max(time);
         began.marks.high_water = began.marks.high_water.max(length);
         let mut done = began;
         done.marks.synced = done.marks.synced.max(length);
-        (position, began, done)
+        (index.file_length(), began, done)
     }
 
     fn note(&self, blocks: &[Block], done: ReplicaHeader) {
@@ -216,7 +217,7 @@ impl Replica {
         let index = self.index.read();
         match index.overlapping(&(0..length))?.last() {
             None => Ok(ReplicaHeader::BYTES as u64),
-            Some(last) if last.end() == length => Ok(last.position + u64::from(last.stored)),
+            Some(last) if last.end() == length => Ok(last.end_position()),
             Some(_) => Err(Error::data_loss(
                 "the replica has no block that ends at the extent's length",
             )),
@@ -248,14 +249,14 @@ impl Replica {
         if !slot.matches(block) {
             // Each coalescing encrypts the same bytes anew.
             return Err(if block.label().append().is_none() {
-                other_layout()
+                other_generation()
             } else {
                 Error::data_loss("the replicas disagree about a block")
             });
         }
-        self.own_file()?
-            .write_all_at(block.stored(), slot.position)?;
-        Ok(engine::sync(self.own_file()?)?)
+        let file = self.own_file()?;
+        file.write_all_at(block.stored(), slot.position)?;
+        Ok(engine::sync(file)?)
     }
 
     /// Removes all traces of a failed append. A second fsync could report success for pages that the
@@ -294,7 +295,7 @@ impl Replica {
 
     /// The offset of the block that `append` wrote, if it is among the first `length` bytes.
     pub fn find_append(&self, append: RequestId, length: u64) -> Result<Option<u64>> {
-        self.require_layout(false)?;
+        self.require_generation(false)?;
         let index = self.index.read();
         Ok(index
             .overlapping(&(0..length))?
@@ -306,14 +307,13 @@ impl Replica {
     /// The frames that cover `range`. The reader checks them.
     pub fn read_frames(&self, range: Range<u64>) -> Result<Vec<Slice>> {
         let slots = self.index.read().overlapping(&range)?.to_vec();
-        let slice = |slot: Slot| {
+        let mut slices = Vec::new();
+        for slot in slots {
             let read = |at, length| self.read(slot.position + at, length);
-            Ok(block::slice(read, slot.stored.into(), slot.offset, &range)?.1)
-        };
-        slots
-            .into_iter()
-            .filter_map(|slot| slice(slot).transpose())
-            .collect()
+            let (_, slice) = block::slice(read, slot.stored.into(), slot.offset, &range)?;
+            slices.extend(slice);
+        }
+        Ok(slices)
     }
 
     /// Whole blocks from the start of `range`: about 4 MiB of them.
@@ -324,9 +324,10 @@ impl Replica {
             .collect()
     }
 
-    pub fn require_layout(&self, coalesced: bool) -> Result<()> {
+    /// Fails if it has blocks, and they are not of the generation that `coalesced` names.
+    pub fn require_generation(&self, coalesced: bool) -> Result<()> {
         match self.is_coalesced() {
-            Some(own) if own != coalesced => Err(other_layout()),
+            Some(own) if own != coalesced => Err(other_generation()),
             _ => Ok(()),
         }
     }
@@ -351,7 +352,7 @@ impl Replica {
 }
 
 /// Blocks from before and after coalescing are never mixed.
-pub fn other_layout() -> Error {
+pub fn other_generation() -> Error {
     Error::new(
         ErrorKind::Changed,
         "the replica has the extent in other blocks",

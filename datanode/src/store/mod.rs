@@ -1,5 +1,5 @@
 //! The replicas on all disks of a node: finding, creating, sealing and deleting them.
-//! Everything here blocks.
+//! Everything here blocks, but for [`Store::store_whole`].
 
 mod moves;
 mod place;
@@ -28,6 +28,8 @@ use crate::replica::{Replica, ReplicaHeader};
 const CACHE_BYTES: u64 = 64 << 20;
 const CACHED_FILES: u64 = 2048;
 const LOCKS: usize = 256;
+/// A replica is still small if its headers take it this far past `small_bytes`.
+const HEADERS_BYTES: u64 = 1024;
 
 #[derive(Clone)]
 struct IndexBytes;
@@ -91,7 +93,7 @@ impl Store {
         self.growing.lock().remove(&extent);
     }
 
-    /// Creates a sealed replica of one block. This alone does not block.
+    /// Creates a sealed replica of one block.
     pub async fn store_whole(
         self: Arc<Self>,
         name: ExtentName,
@@ -105,12 +107,11 @@ impl Store {
             block.stored().clone(),
         ];
         let disks = Vec::from_iter(self.working_disks().filter(|disk| disk.tier() == tier));
-        let disk = choose(name.id, &disks).filter(|disk| disk.had_room_just_now());
-        let home = disk.map(|disk| self.home(disk, name.id, size));
         // It needs no lock: nobody knows of the extent before this returns, and no other request has its id.
-        if let Some(log) = home
-            .filter(|home| home.is_logged)
-            .and_then(|home| home.disk.log.as_ref())
+        if let Some(disk) = choose(name.id, &disks)
+            && disk.had_room_just_now()
+            && self.home(disk, name.id, size).is_logged
+            && let Some(log) = &disk.log
         {
             return log.store(name.id, Stage::Sealed, parts).await;
         }
@@ -174,13 +175,8 @@ impl Store {
             }
         }
         if self.find(name.id)?.is_none() {
-            Place::new(
-                self.disk_for_new(name.id, tier)?,
-                false,
-                Stage::Open,
-                name.id,
-            )
-            .put(vec![header])?;
+            let disk = self.disk_for_new(name.id, tier)?;
+            Place::new(disk, false, Stage::Open, name.id).put(vec![header])?;
         }
         self.load(name.id, &lock)
     }
@@ -198,9 +194,9 @@ impl Store {
             if replica.length() != offset {
                 return Ok(replica.length());
             }
-            blocks
-                .iter()
-                .try_for_each(|block| replica.require_layout(block.label().append().is_none()))?;
+            blocks.iter().try_for_each(|block| {
+                replica.require_generation(block.label().append().is_none())
+            })?;
             // Whatever is there is overwritten and not cut, since good blocks may follow a bad one.
             let outcome = replica.append(blocks, 0);
             if outcome.is_err() {
@@ -232,7 +228,7 @@ impl Store {
     }
 
     /// A deletion that cannot be recorded now goes with the log's next group.
-    pub fn flush_logs(&self) {
+    fn flush_logs(&self) {
         self.working_disks()
             .flat_map(|disk| &disk.log)
             .for_each(|log| drop(log.flush()));
@@ -314,25 +310,26 @@ impl Store {
 
     /// Where on `disk` a sealed replica of `size` bytes belongs.
     fn home<'a>(&self, disk: &'a Arc<Disk>, extent: ExtentId, size: u64) -> Place<'a> {
-        const HEADERS: u64 = 1024;
         Place::new(
             disk,
-            self.small_bytes > 0 && size <= self.small_bytes + HEADERS,
+            self.small_bytes > 0 && size <= self.small_bytes + HEADERS_BYTES,
             Stage::Sealed,
             extent,
         )
     }
 
-    /// The disk for a replica once it leaves `place`. The log of an SSD has open ones for any tier.
+    /// The disk for a replica once it leaves `place`. The log of an SSD has open replicas for any tier.
     fn destination<'a>(&'a self, place: Place<'a>) -> &'a Arc<Disk> {
-        let header = (place.is_logged && place.stage == Stage::Open)
-            .then(|| place.open().and_then(|medium| medium.header()).ok());
-        let other = header
-            .flatten()
-            .filter(|header| header.tier != place.disk.tier());
-        other
-            .and_then(|header| self.disk_with_room(place.extent, header.tier).ok())
-            .unwrap_or(place.disk)
+        if place.is_logged
+            && place.stage == Stage::Open
+            && let Ok(header) = place.open().and_then(|medium| medium.header())
+            && header.tier != place.disk.tier()
+            && let Ok(disk) = self.disk_with_room(place.extent, header.tier)
+        {
+            disk
+        } else {
+            place.disk
+        }
     }
 
     /// Refuses an extent that has a replica here, so that a repeated request cannot revive one that
@@ -364,6 +361,7 @@ impl Store {
     }
 }
 
+/// Spreads extents evenly over `disks`.
 fn choose<'a>(extent: ExtentId, disks: &[&'a Arc<Disk>]) -> Option<&'a Arc<Disk>> {
     let turn = crc32fast::hash(&extent.0.to_le_bytes()) as usize;
     Some(disks[turn.checked_rem(disks.len())?])

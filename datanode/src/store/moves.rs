@@ -29,6 +29,16 @@ pub struct Rewrite {
     disk: Arc<Disk>,
 }
 
+impl Rewrite {
+    fn load(draft: Draft, disk: &Arc<Disk>) -> Result<Self> {
+        Ok(Self {
+            replica: Replica::load(Box::new(draft.file.try_clone()?))?,
+            draft,
+            disk: disk.clone(),
+        })
+    }
+}
+
 /// How a copy reads. Only one that mends, or that cannot wait, goes on past what is unreadable.
 type Reader = fn(&dyn Medium, u64, usize) -> Result<Bytes>;
 const STRICTLY: Reader = |medium, position, length| medium.read(position, length);
@@ -40,27 +50,22 @@ fn copy(
     mut write: impl FnMut(Bytes) -> Result<()>,
 ) -> Result<()> {
     let size = medium.size()?;
-    let header = ReplicaHeader::BYTES as u64;
-    write(medium.header().map_or_else(
-        |_| read(medium, 0, header as usize),
-        |header| Ok(header.encode()),
-    )?)?;
-    (header..size)
-        .step_by(COPY_BYTES as usize)
-        .try_for_each(|position| {
-            write(read(
-                medium,
-                position,
-                (size - position).min(COPY_BYTES) as usize,
-            )?)
-        })
+    write(match medium.header() {
+        Ok(header) => header.encode(),
+        Err(_) => read(medium, 0, ReplicaHeader::BYTES)?,
+    })?;
+    for position in (ReplicaHeader::BYTES as u64..size).step_by(COPY_BYTES as usize) {
+        let length = (size - position).min(COPY_BYTES);
+        write(read(medium, position, length as usize)?)?;
+    }
+    Ok(())
 }
 
 fn draft_of(medium: &dyn Medium, read: Reader, disk: &Disk) -> Result<Draft> {
     disk.require_room_to_move(medium.size()?)?;
     let mut draft = disk.files.draft()?;
     copy(medium, read, |bytes| Ok(draft.file.write_all(&bytes)?))?;
-    // By this time, a backup keeps a replica that no extent lists.
+    // The time of the last write decides whether a backup keeps a replica that no extent lists.
     if let Ok(written) = medium.written() {
         draft.file.set_modified(written)?;
     }
@@ -104,16 +109,7 @@ impl Store {
             (self.disk_in(tier, place)?, place.open()?)
         };
         let draft = draft_of(&*source, STRICTLY, disk)?;
-        let replica = Replica::load(Box::new(draft.file.try_clone()?))?;
-        self.replace(
-            Rewrite {
-                replica,
-                draft,
-                disk: disk.clone(),
-            },
-            extent,
-            length,
-        )
+        self.replace(Rewrite::load(draft, disk)?, extent, length)
     }
 
     /// Starts an empty replica beside the one that there is.
@@ -125,11 +121,7 @@ impl Store {
         draft
             .file
             .write_all(&ReplicaHeader::new(name, disk.tier(), 0, length).encode())?;
-        Ok(Rewrite {
-            replica: Replica::load(Box::new(draft.file.try_clone()?))?,
-            draft,
-            disk: disk.clone(),
-        })
+        Rewrite::load(draft, disk)
     }
 
     /// Makes a rewrite of `length` bytes the sealed replica, if all of it reads well and there still is one.
@@ -160,8 +152,9 @@ impl Store {
         } else {
             disk.files.adopt(extent, Stage::Sealed, draft)?
         }
-        self.keep_only(extent, Some(home), &lock)
-            .map(|()| self.flush_logs())
+        self.keep_only(extent, Some(home), &lock)?;
+        self.flush_logs();
+        Ok(())
     }
 
     /// Frees the log of an open replica that no live writer has.
@@ -175,7 +168,7 @@ impl Store {
         }
     }
 
-    /// Lets go of the log's files that were deleted.
+    /// Empties the cache, whose replicas would keep deleted segments open.
     pub fn forget_all(&self) {
         self.cache.clear();
     }
@@ -197,12 +190,10 @@ impl Store {
         self.transfer(&*place.open()?, rescue, file)?;
         self.keep_only(place.extent, Some(file), lock)?;
         // Or a crash could bring back what the file is about to mend.
-        place
-            .disk
-            .log
-            .iter()
-            .try_for_each(|log| log.flush())
-            .map(|()| file)
+        if let Some(log) = &place.disk.log {
+            log.flush()?;
+        }
+        Ok(file)
     }
 
     fn transfer(&self, medium: &dyn Medium, read: Reader, to: Place) -> Result<()> {
@@ -210,11 +201,8 @@ impl Store {
             return Err(Error::unavailable("the replica is still being written"));
         }
         if !to.is_logged {
-            return Ok(to.disk.files.adopt(
-                to.extent,
-                to.stage,
-                draft_of(medium, read, to.disk)?,
-            )?);
+            let draft = draft_of(medium, read, to.disk)?;
+            return Ok(to.disk.files.adopt(to.extent, to.stage, draft)?);
         }
         to.disk.require_room_to_move(medium.size()?)?;
         let mut parts = Vec::new();
