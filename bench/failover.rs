@@ -19,6 +19,7 @@ use tokio::task::JoinSet;
 use crate::cluster::{Cluster, eventually, noise};
 
 const KINDS: [&str; 5] = ["append", "flush", "put", "read", "concat"];
+/// How long the clients run before the signal, and after it.
 const BEFORE: Duration = Duration::from_secs(1);
 const AFTER: Duration = Duration::from_secs(5);
 
@@ -54,7 +55,9 @@ async fn slowest(client: Client, kind: &str, path: String, end: Instant) -> Dura
             ),
         }
         if kind == "concat" {
-            slowest = slowest.max(std::mem::replace(&mut start, Instant::now()).elapsed());
+            // The put of its source counts as a call of its own.
+            slowest = slowest.max(start.elapsed());
+            start = Instant::now();
             client
                 .concat(&format!("{path}-all"), [&path])
                 .await
@@ -66,6 +69,7 @@ async fn slowest(client: Client, kind: &str, path: String, end: Instant) -> Dura
     slowest
 }
 
+/// The slowest call of any client while the node `victim` gets `signal`.
 async fn stall(victim: usize, signal: Signal) -> Duration {
     let cluster = Cluster::start(3, &[]);
     let mut clients = JoinSet::new();

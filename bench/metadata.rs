@@ -8,6 +8,7 @@
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/e2e/cluster/mod.rs"]
 mod cluster;
+mod parts;
 mod usage;
 
 use std::ops::Range;
@@ -18,6 +19,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tarn_client::{Client, CreateOptions};
 
 use crate::cluster::{Cluster, files_below, list};
+use crate::parts::is_chosen;
 use crate::usage::{cpu_times, highest_peak};
 
 const FEW: usize = 100_000;
@@ -78,7 +80,7 @@ async fn latency(count: usize, call: impl AsyncFn()) -> String {
     )
 }
 
-/// At random places among the first `files`.
+/// Prints a row for a cluster of `total` files, from calls at random places among the first `files`.
 async fn print_latencies(cluster: &Cluster, client: &Client, files: usize, total: usize) {
     // Compactions of what was just written would be measured otherwise.
     tokio::time::sleep(Duration::from_secs(15)).await;
@@ -181,7 +183,8 @@ async fn move_under_load(cluster: &Cluster, entries: usize) {
                 _ => create(&client, &new).await,
             }
             if kind == "rename" {
-                times.push(std::mem::replace(&mut start, Instant::now()).elapsed());
+                times.push(start.elapsed());
+                start = Instant::now();
                 client
                     .rename(&new, &format!("{}-{node}-{}", any(), times.len()))
                     .await
@@ -294,19 +297,13 @@ async fn print_row_bytes(client: &Client, files: usize) {
 
 #[tokio::main]
 async fn main() {
-    let parts = Vec::from_iter(
-        std::env::args()
-            .skip(1)
-            .filter(|part| !part.starts_with('-')),
-    );
-    let is_wanted = |part: &str| parts.is_empty() || parts.iter().any(|wanted| wanted == part);
-    if is_wanted("idle") {
+    if is_chosen("idle") {
         idle_rings().await;
     }
-    if is_wanted("costs") {
+    if is_chosen("costs") {
         costs().await;
     }
-    if is_wanted("files") {
+    if is_chosen("files") {
         many_files().await;
     }
 }

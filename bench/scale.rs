@@ -7,11 +7,12 @@
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/e2e/cluster/mod.rs"]
 mod cluster;
+mod parts;
 #[expect(dead_code, reason = "another benchmark uses the rest")]
 mod usage;
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::{BufRead, BufReader, Read, Write};
 use std::process::{ChildStdout, Stdio};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -20,6 +21,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tarn_client::CreateOptions;
 
 use crate::cluster::{Cluster, noise};
+use crate::parts::is_chosen;
 use crate::usage::{highest_peak, peak, pids};
 
 const FILE_BYTES: usize = 10 << 30;
@@ -28,6 +30,7 @@ const ENTRIES: usize = 1_000_000;
 
 /// Runs a command, hands its output to `read`, and prints a row with the peaks during it.
 fn measure(cluster: &Cluster, arguments: &[&str], read: impl FnOnce(ChildStdout) + Send) {
+    // This resets the peaks.
     pids(cluster).for_each(|pid| fs::write(format!("/proc/{pid}/clear_refs"), "5").unwrap());
     let start = Instant::now();
     let mut child = cluster
@@ -96,12 +99,7 @@ async fn large_folder() {
         .await
         .unwrap();
 
-    let count_lines = |output| {
-        assert_eq!(
-            std::io::BufRead::lines(std::io::BufReader::new(output)).count(),
-            ENTRIES
-        )
-    };
+    let count_lines = |output| assert_eq!(BufReader::new(output).lines().count(), ENTRIES);
     measure(&cluster, &["ls", "-l", "/many"], count_lines);
     measure(&cluster, &["ls", "--json", "/many"], count_lines);
 
@@ -124,15 +122,14 @@ async fn large_folder() {
 
 #[tokio::main]
 async fn main() {
-    let skipped = |other: &str| std::env::args().any(|argument| argument == other);
     println!(
         "| Command | Nodes | Time | Peak of the command | Peak of any node |\n|---|---|---|---|---|"
     );
-    if !skipped("folder") {
+    if is_chosen("file") {
         large_file(1);
         large_file(3);
     }
-    if !skipped("file") {
+    if is_chosen("folder") {
         large_folder().await;
     }
 }

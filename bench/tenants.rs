@@ -22,6 +22,8 @@ use tokio::time::{Instant, interval, sleep_until};
 use crate::cluster::{Cluster, noise};
 
 const RUN: Duration = Duration::from_secs(20);
+/// An account offers so many times its quota.
+const OVERLOAD: f64 = 5.0;
 const PIECE: usize = 256 << 10;
 const EVEN: [f64; 3] = [1.0 / 3.0; 3];
 
@@ -137,13 +139,15 @@ async fn quotas() {
                     ..Replica::default()
                 }),
                 quota,
-                5.0 * rate * part,
+                OVERLOAD * rate * part,
             )
         });
         let passed =
             join_all(offers).await.into_iter().sum::<usize>() as f64 / RUN.as_secs_f64() / rate;
         let beside = beside.await.unwrap();
-        let parts = parts.map(|part| format!("{:.0}%", 500.0 * part)).join(", ");
+        let parts = parts
+            .map(|part| format!("{:.0}%", 100.0 * OVERLOAD * part))
+            .join(", ");
         println!(
             "| `{quota}` | {parts} | {:.1}% | {alone:.2} ms | {beside:.2} ms | {:.2} |",
             100.0 * passed,
@@ -156,13 +160,15 @@ async fn quotas() {
 async fn stream_a_file(cluster: &Cluster) -> [f64; 4] {
     let client = cluster.client().await;
     let data = noise(2, 4 << 20);
-    let mut last = (Instant::now(), usage::cpu_times(cluster)[0]);
+    let clocks = || (Instant::now(), usage::cpu_times(cluster)[0]);
+    let mut last = clocks();
     let mut lap = || {
-        let (start, used) =
-            std::mem::replace(&mut last, (Instant::now(), usage::cpu_times(cluster)[0]));
+        let (start, cpu_before) = last;
+        last = clocks();
+        let (end, cpu_after) = last;
         (
-            1024.0 / (last.0 - start).as_secs_f64(),
-            (last.1 - used).as_secs_f64(),
+            1024.0 / (end - start).as_secs_f64(),
+            (cpu_after - cpu_before).as_secs_f64(),
         )
     };
     let mut writer = client.create("/large", CreateOptions::new()).await.unwrap();
@@ -170,17 +176,17 @@ async fn stream_a_file(cluster: &Cluster) -> [f64; 4] {
         writer.write_all(&data).await.unwrap();
     }
     writer.close().await.unwrap();
-    let write = lap();
+    let (write_rate, write_cpu) = lap();
     let chunks = client.open("/large").await.unwrap().stream(0..u64::MAX);
     let length = chunks.try_fold(0, async |at, chunk| {
         assert!(data[at % data.len()..].starts_with(&chunk));
         Ok(at + chunk.len())
     });
     assert_eq!(length.await.unwrap(), 1 << 30);
-    let read = lap();
+    let (read_rate, read_cpu) = lap();
     client.delete("/large").await.unwrap();
     client.admin().purge().await.unwrap();
-    [write.0, write.1, read.0, read.1]
+    [write_rate, write_cpu, read_rate, read_cpu]
 }
 
 async fn encryption() {

@@ -9,6 +9,7 @@ mod bucket;
 #[expect(dead_code, reason = "the tests use the rest")]
 #[path = "../tests/e2e/cluster/mod.rs"]
 mod cluster;
+mod parts;
 #[expect(dead_code, reason = "the other benchmarks use the rest")]
 mod usage;
 
@@ -23,8 +24,12 @@ use tarn_client::{Appender, Client, CreateOptions};
 
 use crate::bucket::Bucket;
 use crate::cluster::{Cluster, NO_LOG, files_below, noise};
+use crate::parts::is_chosen;
 
 const FILES: u64 = 100_000;
+/// In dollars for a thousand requests. A POST costs as much as a PUT.
+const PUT_PRICE: f64 = 0.005;
+const GET_PRICE: f64 = 0.0004;
 
 async fn packing(name: &str, pack_size: &str) {
     let cluster = Cluster::start(
@@ -69,49 +74,54 @@ async fn packing(name: &str, pack_size: &str) {
     }
     let [puts, posts, gets] = ["PUT", "POST", "GET"]
         .map(|method| requests.iter().filter(|other| *other == method).count());
-    let cost = ((puts + posts) as f64 * 0.005 + gets as f64 * 0.0004) / 1000.0;
+    let cost = ((puts + posts) as f64 * PUT_PRICE + gets as f64 * GET_PRICE) / 1000.0;
     println!("| {name} | {puts} | {posts} | {gets} | {time:.0} s | ${cost:.5} |");
 }
 
-/// Files a second, and the median and the 99th percentile of their times in milliseconds.
-async fn rate(files: usize, writers: usize, write: impl AsyncFn(String)) -> [f64; 3] {
+/// Calls a second, and the median and the 99th percentile of their times in milliseconds.
+#[derive(Clone, Copy)]
+struct Figures {
+    rate: f64,
+    p50: f64,
+    p99: f64,
+}
+
+impl Figures {
+    fn of(mut times: Vec<f64>, start: Instant) -> Self {
+        let count = times.len();
+        times.sort_by(f64::total_cmp);
+        Self {
+            rate: count as f64 / start.elapsed().as_secs_f64(),
+            p50: times[count / 2],
+            p99: times[count * 99 / 100],
+        }
+    }
+}
+
+/// Writes `files` under random names, `writers` at a time.
+async fn write_times(files: usize, writers: usize, write: impl AsyncFn(String)) -> Figures {
     let timed = async |_| {
         let start = Instant::now();
         write(format!("/{:x}", rand::random::<u64>())).await;
         start.elapsed().as_secs_f64() * 1000.0
     };
     let start = Instant::now();
-    figures(
-        stream::iter(0..files)
-            .map(timed)
-            .buffer_unordered(writers)
-            .collect()
-            .await,
-        start,
-    )
-}
-
-fn figures(mut times: Vec<f64>, start: Instant) -> [f64; 3] {
-    let count = times.len();
-    times.sort_by(f64::total_cmp);
-    [
-        count as f64 / start.elapsed().as_secs_f64(),
-        times[count / 2],
-        times[count * 99 / 100],
-    ]
+    let times = stream::iter(0..files).map(timed).buffer_unordered(writers);
+    Figures::of(times.collect().await, start)
 }
 
 /// Prints a row with the round of median rate of each side.
-fn compare(heading: &str, sides: [Vec<[f64; 3]>; 2]) {
+fn compare(heading: &str, sides: [Vec<Figures>; 2]) {
     let medians = sides.map(|mut rounds| {
-        rounds.sort_by(|a, b| a[0].total_cmp(&b[0]));
+        rounds.sort_by(|a, b| a.rate.total_cmp(&b.rate));
         rounds[rounds.len() / 2]
     });
-    let cells = medians.map(|[rate, p50, p99]| format!("{rate:.0}, {p50:.2} ms, {p99:.2} ms"));
+    let cells =
+        medians.map(|Figures { rate, p50, p99 }| format!("{rate:.0}, {p50:.2} ms, {p99:.2} ms"));
     println!(
         "| {heading} | {} | {:.1} |",
         cells.join(" | "),
-        medians[1][0] / medians[0][0]
+        medians[1].rate / medians[0].rate
     );
 }
 
@@ -126,32 +136,23 @@ async fn transient() {
     println!("| File | Writers | Durable: a second, p50, p99 | Transient | Ratio |");
     for (kib, files, writers) in [(8, 1000, 1), (8, 3000, 32), (1024, 200, 4)] {
         let data = Bytes::from(noise(1, kib << 10));
-        let mut rounds = [Vec::new(), Vec::new()];
+        let put = async |name: String| {
+            let options = CreateOptions::new();
+            client.put(&name, data.clone(), options).await.unwrap();
+        };
+        let write = async |name: String| drop(job.write(&name, &data[..]).await.unwrap());
+        let mut durable = Vec::new();
+        let mut transient = Vec::new();
         for _ in 0..3 {
-            rounds[0].push(
-                rate(files, writers, async |name| {
-                    drop(
-                        client
-                            .put(&name, data.clone(), CreateOptions::new())
-                            .await
-                            .unwrap(),
-                    )
-                })
-                .await,
-            );
-            rounds[1].push(
-                rate(files, writers, async |name| {
-                    drop(job.write(&name, &data[..]).await.unwrap())
-                })
-                .await,
-            );
+            durable.push(write_times(files, writers, &put).await);
+            transient.push(write_times(files, writers, &write).await);
         }
-        compare(&format!("{kib} KiB | {writers}"), rounds);
+        compare(&format!("{kib} KiB | {writers}"), [durable, transient]);
     }
 }
 
-/// Appends a second, and the median and 99th percentile of their times. Each writer has a file.
-async fn append_times(client: &Client, writers: u64, each: usize) -> [f64; 3] {
+/// Every writer makes `each` appends of 1 KiB to a file of its own.
+async fn append_times(client: &Client, writers: u64, each: usize) -> Figures {
     let write = async |seed| {
         let mut file = client
             .appender(&format!("/{:x}", rand::random::<u64>()))
@@ -172,7 +173,7 @@ async fn append_times(client: &Client, writers: u64, each: usize) -> [f64; 3] {
     };
     let files = join_all((0..writers).map(write)).await;
     let start = Instant::now();
-    figures(join_all(files.into_iter().map(time)).await.concat(), start)
+    Figures::of(join_all(files.into_iter().map(time)).await.concat(), start)
 }
 
 async fn appends() {
@@ -241,12 +242,6 @@ async fn restart() {
 /// Arguments choose among `appends`, `restart`, `transient` and `packing`.
 #[tokio::main]
 async fn main() {
-    let chosen = Vec::from_iter(
-        std::env::args()
-            .skip(1)
-            .filter(|argument| !argument.starts_with('-')),
-    );
-    let is_chosen = |part: &str| chosen.is_empty() || chosen.iter().any(|other| other == part);
     if is_chosen("appends") {
         appends().await;
     }

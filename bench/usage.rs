@@ -5,6 +5,9 @@ use std::time::Duration;
 
 use crate::cluster::Cluster;
 
+/// The unit of the times in `/proc/PID/stat`.
+const TICK_MS: u64 = 10;
+
 pub fn pids(cluster: &Cluster) -> impl Iterator<Item = String> {
     let pid = |node| fs::read_to_string(cluster.node_dir(node).join("pid")).unwrap();
     (1..=cluster.nodes).map(move |node| pid(node).trim().to_owned())
@@ -35,12 +38,13 @@ pub fn cpu_times(cluster: &Cluster) -> Vec<Duration> {
     let time = |pid| {
         let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap();
         let fields = stat.rsplit(')').next().unwrap().split_whitespace();
+        // `utime` and `stime`.
         let ticks: u64 = fields
             .skip(11)
             .take(2)
             .map(|field| field.parse::<u64>().unwrap())
             .sum();
-        Duration::from_millis(ticks * 10)
+        Duration::from_millis(ticks * TICK_MS)
     };
     pids(cluster).map(time).collect()
 }

@@ -6,7 +6,7 @@ import java.util.Random;
 import java.util.concurrent.CompletableFuture;
 import java.util.concurrent.CompletionException;
 
-/** One round of what {@code tarn bench} does, with the same output, for another client. */
+/** Rounds of what {@code tarn bench} does, with the same output, for another client. */
 abstract class Load {
   /** After so many bytes a file's content repeats. */
   static final int PERIOD = 4_194_319;
@@ -106,7 +106,7 @@ abstract class Load {
         + length;
   }
 
-  /** Returns 0. */
+  /** Fails unless {@code holds}. Returns 0, the bytes that a call without data has moved. */
   static long require(boolean holds) {
     if (!holds) {
       throw new IllegalStateException("a call has had the wrong result");

@@ -30,7 +30,9 @@ class Run:
 
 
 def plan(large: int, room: int) -> Iterator[Run]:
-    names, small = Workload("names", 32, 12_000), Workload("small", 32, 4000, 8 << 10)
+    """Every run, for a large file of `large` bytes on a disk with `room` bytes free."""
+    names = Workload("names", 32, 12_000)
+    small = Workload("small", 32, 4000, 8 << 10)
     appends = [Workload("append", 1, 2000, 1 << 10), Workload("append", 64, 12_800, 1 << 10)]
     file = Workload("large", 16, 8000, large)
 
@@ -71,7 +73,8 @@ def measure(run: Run, folder: Path, results: report.Results) -> None:
     try:
         system.start()
         for workload in run.workloads:
-            key, before = f"{run}/{workload.name}/{workload.clients}", system.cpu_seconds()
+            key = f"{run}/{workload.name}/{workload.clients}"
+            before = system.cpu_seconds()
             print(key, flush=True)
             results[key] = {
                 "rows": system.load(workload),
@@ -96,7 +99,8 @@ def main() -> None:
     saved = options.out / "results.json"
     results: report.Results = json.loads(saved.read_text()) if saved.exists() else {}
     with tempfile.TemporaryDirectory(prefix="tarn-bench-") as name:
-        folder, jars = Path(name), f"{environ['HADOOP_JARS']}/*"
+        folder = Path(name)
+        jars = f"{environ['HADOOP_JARS']}/*"
         subprocess.check_call(["javac", "-proc:none", "-cp", jars, "-d", folder / "classes", *HERE.glob("*.java")])
         if "fio" not in results:
             results["fio"] = disk_limits(folder)

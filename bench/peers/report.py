@@ -11,6 +11,8 @@ Results = dict[str, dict[str, Any]]
 
 @dataclass(frozen=True)
 class Line:
+    """A row of the comparison: what is measured, and the target for it."""
+
     title: str
     workload: str
     operation: str
@@ -42,7 +44,8 @@ class Line:
         return ratio if self.unit in ["a second", "MiB/s"] else 1 / ratio
 
     def verdict(self, results: Results, nodes: int, ratio: float) -> str:
-        target, is_met = f"{self.target:g}", ratio >= self.target
+        target = f"{self.target:g}"
+        is_met = ratio >= self.target
         if self.operation == "write":
             floor = 0.8 * results["fio"]["mebibytes"] / nodes
             target += f" or {floor:.0f} MiB/s"

@@ -38,7 +38,9 @@ class System(ABC):
     """Processes in `folder`, which `stop` ends."""
 
     def __init__(self, folder: Path, nodes: int) -> None:
-        self.folder, self.nodes, self.environment = folder, nodes, dict(os.environ)
+        self.folder = folder
+        self.nodes = nodes
+        self.environment = dict(os.environ)
         self.processes: list[subprocess.Popen[bytes]] = []
 
     @abstractmethod
@@ -57,7 +59,8 @@ class System(ABC):
         """The seconds from starting all processes again to the first answer."""
         commands = [process.args for process in self.processes]
         self.stop()
-        self.processes, start = [], time.monotonic()
+        self.processes = []
+        start = time.monotonic()
         for command in commands:
             assert isinstance(command, tuple)
             self.spawn(*command)
@@ -94,7 +97,8 @@ class System(ABC):
     def cpu_seconds(self) -> float:
         """Of the servers, and of every load generator that has ended."""
         stats = (Path(f"/proc/{pid}/stat").read_text().rsplit(")")[-1].split() for pid in self.pids())
-        ticks, times = sum(int(stat[11]) + int(stat[12]) for stat in stats), os.times()
+        ticks = sum(int(stat[11]) + int(stat[12]) for stat in stats)
+        times = os.times()
         return ticks / os.sysconf("SC_CLK_TCK") + times.children_user + times.children_system
 
     def peak_mebibytes(self) -> int:
@@ -149,7 +153,8 @@ class Hdfs(System):
 
     def start(self) -> None:
         ports = iter(range(FIRST_PORT, FIRST_PORT + 100))
-        name_port, self.http_port = next(ports), next(ports)
+        name_port = next(ports)
+        self.http_port = next(ports)
         journals = [next(ports) for _ in range(self.nodes) if self.nodes > 1]
         settings = {
             "fs.defaultFS": f"hdfs://127.0.0.1:{name_port}",
