@@ -8,7 +8,7 @@ use tarn_proto::ids::{COUNTER_LIMIT, counter_of, epoch_start};
 use tarn_proto::wire::{IdCounters, IdLease, LeaseIds, Nothing};
 use tarn_proto::{Error, Obstacle, Result, limits};
 
-use crate::ring::{Table, Transaction, View};
+use crate::ring::{Scan, Table, Transaction, View};
 
 const COUNTERS: Table<(), IdCounters> = Table::new(16);
 /// By first id. Leases end in this order.
@@ -97,7 +97,7 @@ pub fn end_leases(tx: &mut Transaction, now: u64) -> Result<()> {
 
 /// Ends every lease, and issues ids from `epoch` from now on.
 pub fn start_epoch(tx: &mut Transaction, epoch: u32) -> Result<()> {
-    for (first, _) in tx.scan(LEASES, ..).collect::<Result<Vec<_>>>()? {
+    for first in tx.scan(LEASES, ..).into_keys()? {
         tx.delete(LEASES, &first);
     }
     let first = epoch_start(epoch) + 1;

@@ -150,23 +150,14 @@ impl Metaserver {
     /// How far the jobs of the rings that this node leads are.
     pub async fn jobs(&self) -> Vec<JobStatus> {
         let running = self.jobs.lock().await;
-        let led = self
-            .host
-            .rings()
-            .into_iter()
-            .filter(|ring| ring.is_leader())
-            .map(|ring| ring.id());
-        let of_ring = |id| {
-            running
-                .get(&id)
-                .into_iter()
-                .flat_map(Jobs::report)
-                .map(move |job| JobStatus {
-                    name: format!("{} of {id}", job.name),
-                    ..job
-                })
-        };
-        led.flat_map(of_ring).collect()
+        let mut statuses = Vec::new();
+        for ring in self.host.rings().iter().filter(|ring| ring.is_leader()) {
+            for mut status in running.get(&ring.id()).into_iter().flat_map(Jobs::report) {
+                status.name = format!("{} of {}", status.name, ring.id());
+                statuses.push(status);
+            }
+        }
+        statuses
     }
 
     /// Waits for a failure of storage, after which the node must stop.

@@ -30,11 +30,17 @@ pub struct Throttle {
 
 #[derive(Default)]
 struct State {
-    /// By account: the hungry gateways, with their bits and when they last reported.
-    hungry: HashMap<String, HashMap<NodeId, (u32, Instant)>>,
-    /// Each gateway's last report.
+    /// By account and gateway.
+    hungry: HashMap<String, HashMap<NodeId, Hunger>>,
+    /// The serial of each gateway's last report.
     serials: HashMap<NodeId, u64>,
     unsaved: BTreeMap<String, Traffic>,
+}
+
+struct Hunger {
+    /// A bit for each rate of which the gateway is using its whole share.
+    rates: u32,
+    reported: Instant,
 }
 
 impl Throttle {
@@ -64,16 +70,23 @@ impl State {
                 *self.unsaved.entry(account.clone()).or_default() += report.traffic;
             }
             let hungry = self.hungry.entry(account.clone()).or_default();
-            hungry.retain(|other, (_, seen)| *other != gateway && now - *seen < SILENCE);
-            let parts = (0..Quota::RATES)
-                .map(|rate| {
-                    1 + hungry
-                        .values()
-                        .map(|(bits, _)| bits >> rate & 1)
-                        .sum::<u32>()
-                })
-                .collect();
-            hungry.extend((report.hungry != 0).then_some((gateway, (report.hungry, now))));
+            hungry.retain(|other, hunger| *other != gateway && now - hunger.reported < SILENCE);
+            let rivals = |rate| {
+                hungry
+                    .values()
+                    .map(|hunger| hunger.rates >> rate & 1)
+                    .sum::<u32>()
+            };
+            let parts = (0..Quota::RATES).map(|rate| 1 + rivals(rate)).collect();
+            if report.hungry != 0 {
+                hungry.insert(
+                    gateway,
+                    Hunger {
+                        rates: report.hungry,
+                        reported: now,
+                    },
+                );
+            }
             answer.accounts.insert(account, Allowance { parts });
         }
         answer

@@ -50,10 +50,9 @@ impl Job for Courier {
 
             let mut by_ring = BTreeMap::<RingId, FinishIntents>::new();
             for intent in &page {
-                intent
-                    .participants
-                    .iter()
-                    .for_each(|ring| by_ring.entry(*ring).or_default().committed.push(intent.id));
+                for ring in &intent.participants {
+                    by_ring.entry(*ring).or_default().committed.push(intent.id);
+                }
             }
             for (ring, outcomes) in by_ring {
                 // One ring without a quorum must not hold up the intents that it has no part in.
@@ -138,10 +137,9 @@ impl Job for Sweeper {
         let outcomes = stream::iter(lingering)
             .map(|intent| rings.resolve(here, intent))
             .buffer_unordered(Self::AT_ONCE);
-        outcomes
-            .collect::<Vec<_>>()
-            .await
-            .into_iter()
-            .try_for_each(|outcome| outcome.map(|ended| progress.advance(ended.into())))
+        for ended in outcomes.collect::<Vec<_>>().await {
+            progress.advance(ended?.into());
+        }
+        Ok(())
     }
 }

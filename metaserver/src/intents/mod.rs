@@ -30,7 +30,7 @@ use tarn_proto::{Error, Obstacle, Result, limits};
 
 pub use self::jobs::{Courier, Sweeper};
 use crate::ids;
-use crate::ring::{Operations, Table, Transaction, View};
+use crate::ring::{Operations, Scan, Table, Transaction, View};
 
 const DECISIONS: Table<IntentId, Decision> = Table::new(18);
 const UNDELIVERED: Table<IntentId, Intent> = Table::new(19);
@@ -130,6 +130,7 @@ fn abort(tx: &mut Transaction, AbortIntent { intent }: AbortIntent) -> Result<De
     decision(tx, intent)
 }
 
+/// Answers whether the intents are finished. If not, the command is to be sent again.
 fn finish<P: Participant>(tx: &mut Transaction, request: FinishIntents) -> Result<Flag> {
     for (intents, committed) in [(request.committed, true), (request.aborted, false)] {
         for intent in intents {
@@ -162,15 +163,14 @@ fn list_undelivered(view: &View, ListUndelivered { after }: ListUndelivered) -> 
         .scan(UNDELIVERED, (Excluded(after), Unbounded))
         .take(limits::PAGE);
     Ok(Intents {
-        intents: rows.map(|row| Ok(row?.1)).collect::<Result<_>>()?,
+        intents: rows.into_values()?,
     })
 }
 
 fn mark_delivered(tx: &mut Transaction, request: MarkDelivered) -> Result<()> {
-    request
-        .intents
-        .iter()
-        .for_each(|intent| tx.delete(UNDELIVERED, intent));
+    for intent in &request.intents {
+        tx.delete(UNDELIVERED, intent);
+    }
     Ok(())
 }
 
@@ -184,8 +184,9 @@ fn list_prepared<P: Participant>(
             .scan(P::STEPS, (Excluded((after, u64::MAX)), Unbounded))
             .next()
     {
-        after = row?.0.0;
-        intents.push(after);
+        let ((intent, _), _) = row?;
+        intents.push(intent);
+        after = intent;
     }
     Ok(IntentIds { intents })
 }
@@ -218,14 +219,12 @@ fn tidy_due(view: &View, TidyDue { now }: TidyDue) -> Result<Flag> {
 }
 
 fn tidy(tx: &mut Transaction, request: Tidy) -> Result<()> {
-    ids::end_leases(
-        tx,
-        if request.all_leases() {
-            u64::MAX
-        } else {
-            tx.now()
-        },
-    )?;
+    let now = if request.all_leases() {
+        u64::MAX
+    } else {
+        tx.now()
+    };
+    ids::end_leases(tx, now)?;
     let mut counters = ids::counters(tx)?;
     for intent in forgettable(tx)? {
         tx.delete(DECISIONS, &intent);

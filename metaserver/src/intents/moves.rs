@@ -23,12 +23,9 @@ pub fn begin(tx: &mut Transaction, intent: IntentId, to: RingId) -> Result<()> {
 }
 
 pub(super) fn end(tx: &mut Transaction, intent: IntentId) -> Result<()> {
-    if let Some(mut moves) = tx
-        .get(MOVES, &())?
-        .filter(|moves| moves.intents.contains(&intent))
-    {
+    let mut moves = tx.get(MOVES, &())?.unwrap_or_default();
+    if moves.intents.contains(&intent) {
         moves.intents.retain(|other| *other != intent);
-
         tx.put(MOVES, &(), &moves);
     }
     Ok(())

@@ -35,7 +35,7 @@ pub struct FrozenRing<'a> {
 }
 
 impl<'a> FrozenRing<'a> {
-    /// As a store would give them, with the prefix of their space. This blocks.
+    /// The rows in a range of keys, as a store would give them: with the prefix of their space. This blocks.
     pub fn rows(
         self,
         Range { mut start, mut end }: Range<Vec<u8>>,
@@ -132,7 +132,8 @@ impl Frozen {
             let mut view = view(member.writes.lock().clone());
             view.caller = caller;
             let answer = answer(run(&view, body));
-            return view.require_sound().map(|()| RingAnswer {
+            view.require_sound()?;
+            return Ok(RingAnswer {
                 locks: view.into_locks(),
                 ..answer
             });
@@ -160,7 +161,11 @@ impl FrozenRings for Frozen {
     fn answer(self: Arc<Self>, call: RingCall) -> BoxFuture<'static, Result<RingAnswer>> {
         async move {
             let thread = self.threads.clone().acquire_owned().await;
-            let answer = tokio::task::spawn_blocking(move || (self.run(call), thread).0).await?;
+            let answer = tokio::task::spawn_blocking(move || {
+                let _thread = thread;
+                self.run(call)
+            })
+            .await?;
             answer.map_err(|error| Error::unavailable(error.to_string()))
         }
         .boxed()

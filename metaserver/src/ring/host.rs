@@ -24,6 +24,9 @@ use super::raft_types::Raft;
 use super::state::{State, StateStore};
 use super::{Operations, Ring, RingOptions, export, not_leader, rest, snapshot};
 
+pub(super) const LOG_FOLDER: &str = "log";
+pub(super) const STATE_FOLDER: &str = "state";
+
 /// Runs rings.
 pub struct Host {
     folder: PathBuf,
@@ -44,8 +47,8 @@ impl Host {
             followers: Default::default(),
             folder: folder.to_owned(),
             config: Arc::new(raft_config(&options)?),
-            log: LogWriter::open(&folder.join("log"))?,
-            store: StateStore::open(&folder.join("state"), options.cache_bytes)?,
+            log: LogWriter::open(&folder.join(LOG_FOLDER))?,
+            store: StateStore::open(&folder.join(STATE_FOLDER), options.cache_bytes)?,
             peers,
             rings: RwLock::default(),
             failure: Arc::default(),
@@ -154,8 +157,10 @@ impl Host {
 
 /// The other founders learn of a new ring a moment after this one, and so miss its first election.
 async fn campaign(raft: Raft) {
-    for round in 0..8 {
-        tokio::time::sleep(std::time::Duration::from_millis(50 << round)).await;
+    const ROUNDS: u32 = 8;
+    const FIRST_PAUSE_MS: u64 = 50;
+    for round in 0..ROUNDS {
+        tokio::time::sleep(std::time::Duration::from_millis(FIRST_PAUSE_MS << round)).await;
         if raft.current_leader().await.is_some() || raft.trigger().elect(true).await.is_err() {
             return;
         }

@@ -3,38 +3,51 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 /// The rate is over between one and two of these.
 const WINDOW: Duration = Duration::from_secs(2);
 const SAMPLES: usize = 256;
 const SAMPLE_ONE_IN: u32 = 8;
 
+struct Window {
+    start: Instant,
+    calls: u64,
+}
+
 #[derive(Default)]
 pub struct Load {
-    /// The last window and the present one: when each began, and its calls.
-    windows: Mutex<VecDeque<(Instant, u64)>>,
+    /// The last window and the present one.
+    windows: Mutex<VecDeque<Window>>,
     samples: Mutex<VecDeque<String>>,
 }
 
 impl Load {
-    pub(super) fn count_call(&self) {
+    fn recent_windows(&self) -> MutexGuard<'_, VecDeque<Window>> {
         let mut windows = self.windows.lock();
-        windows.retain(|(start, _)| start.elapsed() < 2 * WINDOW);
+        windows.retain(|window| window.start.elapsed() < 2 * WINDOW);
+        windows
+    }
+
+    pub(super) fn count_call(&self) {
+        let mut windows = self.recent_windows();
         match windows.back_mut() {
-            Some((start, calls)) if start.elapsed() < WINDOW => *calls += 1,
-            _ => windows.push_back((Instant::now(), 1)),
+            Some(window) if window.start.elapsed() < WINDOW => window.calls += 1,
+            _ => windows.push_back(Window {
+                start: Instant::now(),
+                calls: 1,
+            }),
         }
     }
 
     /// Calls in a second.
     pub fn rate(&self) -> u64 {
-        let mut windows = self.windows.lock();
-        windows.retain(|(start, _)| start.elapsed() < 2 * WINDOW);
+        let windows = self.recent_windows();
         let time = windows
             .front()
-            .map_or(WINDOW, |(start, _)| start.elapsed().max(WINDOW));
-        (windows.iter().map(|(_, calls)| *calls).sum::<u64>() as f64 / time.as_secs_f64()) as u64
+            .map_or(WINDOW, |window| window.start.elapsed().max(WINDOW));
+        let calls: u64 = windows.iter().map(|window| window.calls).sum();
+        (calls as f64 / time.as_secs_f64()) as u64
     }
 
     /// Notes what a call was about.

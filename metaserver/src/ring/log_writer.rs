@@ -95,13 +95,14 @@ fn commit_groups(db: &DB, mut writes: mpsc::Receiver<Write>) {
             .with_label_values(&["rings"])
             .inc();
         // After a failed fsync nobody knows what the disk holds, so nothing later may succeed.
-        failure = failure.or_else(|| db.write_opt(batch, &synced).err());
+        if failure.is_none() {
+            failure = db.write_opt(batch, &synced).err();
+        }
         for write in group.drain(..) {
-            (write.done)(
-                failure
-                    .clone()
-                    .map_or(Ok(()), |error| Err(io::Error::other(error))),
-            );
+            (write.done)(match &failure {
+                Some(error) => Err(io::Error::other(error.clone())),
+                None => Ok(()),
+            });
         }
     }
 }

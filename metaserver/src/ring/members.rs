@@ -6,9 +6,9 @@ use std::time::Duration;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ChangeMembers, EmptyNode};
 use tarn_proto::ids::NodeId;
-use tarn_proto::{Error, Result, transport};
+use tarn_proto::{Result, transport};
 
-use super::Ring;
+use super::{Ring, refused};
 
 /// A learner this close to the end of the log can be given a vote without stalling the ring.
 pub(super) const CAUGHT_UP: u64 = 1000;
@@ -38,25 +38,16 @@ impl Ring {
     /// Takes the next step towards the `wanted` voters, and returns how many votes it gave or took.
     pub async fn approach(&self, wanted: &BTreeSet<NodeId>) -> Result<usize> {
         self.stir().await?;
-        let (voters, learners): (BTreeSet<_>, BTreeSet<_>) = (
-            self.raft.voter_ids().collect(),
-            self.raft.learner_ids().collect(),
-        );
+        let voters: BTreeSet<_> = self.raft.voter_ids().collect();
+        let learners: BTreeSet<_> = self.raft.learner_ids().collect();
         let is_settled = self.has_members(wanted);
         let wanted: BTreeSet<_> = wanted.iter().map(|node| node.0).collect();
         let is_caught_up = |node: &u64| self.is_caught_up(NodeId(*node));
         let newcomers = &(&wanted - &voters) - &learners;
         let unwanted = &learners - &wanted;
         let (change, votes) = if !newcomers.is_empty() {
-            (
-                ChangeMembers::AddNodes(
-                    newcomers
-                        .into_iter()
-                        .map(|node| (node, EmptyNode {}))
-                        .collect(),
-                ),
-                0,
-            )
+            let nodes = newcomers.into_iter().map(|node| (node, EmptyNode {}));
+            (ChangeMembers::AddNodes(nodes.collect()), 0)
         } else if !unwanted.is_empty() {
             (ChangeMembers::RemoveNodes(unwanted), 0)
         } else if !is_settled && learners.iter().all(is_caught_up) {
@@ -71,7 +62,7 @@ impl Ring {
             self.raft
                 .change_membership(change, false)
                 .await
-                .map_err(|error| Error::unavailable(error.to_string()))
+                .map_err(refused)
         };
         transport::within(STEP, step).await.map(|_| votes)
     }

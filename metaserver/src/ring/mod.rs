@@ -50,7 +50,7 @@ use self::raft_types::Raft;
 pub use self::restore::Restorer;
 use self::state::State;
 pub use self::table::{Key, Table, short_key};
-pub use self::view::{Transaction, View};
+pub use self::view::{Scan, Transaction, View};
 
 /// How rings are timed and sized.
 #[derive(Clone, Debug)]
@@ -107,7 +107,7 @@ impl Ring {
             .voter_ids()
             .filter_map(matched)
             .min();
-        // It is not stored, so a member that has restarted has to hear it from a leader.
+        // The commit index is not stored, so a member that has restarted has to hear it from a leader.
         let committed = metrics.cluster_committed;
         MemberReport {
             lag: last.saturating_sub(slowest.unwrap_or(last)),
@@ -177,6 +177,11 @@ impl Ring {
             }
         }
     }
+}
+
+/// Whatever Raft refuses may succeed later, or at another member.
+fn refused(error: impl ToString) -> Error {
+    Error::unavailable(error.to_string())
 }
 
 fn stopped() -> Error {

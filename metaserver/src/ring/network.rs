@@ -23,9 +23,9 @@ use tarn_proto::wire::{
 };
 use tarn_proto::{Error, Result, transport};
 
-use super::Host;
 use super::raft_types::{Types, Vote, Wire};
 use super::snapshot::{Chunks, Snapshot};
+use super::{Host, refused};
 
 /// How many batches of entries are on their way to one follower.
 const PIPELINE: usize = 8;
@@ -276,10 +276,6 @@ pub fn add_routes(host: &Arc<Host>, routes: &mut Routes) {
     routes.add(host, install_snapshot);
 }
 
-fn refused(error: impl ToString) -> Error {
-    Error::unavailable(error.to_string())
-}
-
 async fn append_entries(host: Arc<Host>, request: AppendEntries) -> Result<EntriesAppended> {
     let ring = host.ring(request.ring)?;
     let request = AppendEntriesRequest {
@@ -360,7 +356,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn news_gives_way_to_what_follows_but_is_never_the_last_word_lost() {
+    async fn news_is_dropped_only_if_a_later_request_follows_it() {
         let requests = stream::iter([0, 2, 1, 4, 6, 3, 8]).chain(stream::pending());
         let sent: Vec<_> = debounce(requests, |number| number % 2 == 0)
             .take(4)

@@ -1,4 +1,8 @@
 //! A service's commands and queries, and what makes a command take effect once.
+//!
+//! The answer to a command with a request id is stored with its writes, as a *receipt*, and a retry gets that
+//! answer again from any leader. An error that may pass leaves no receipt, so the retry runs anew, unless the
+//! command is `single`. Receipts are kept for at least the retry window.
 
 use std::collections::HashMap;
 use std::io;

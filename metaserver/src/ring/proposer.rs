@@ -8,13 +8,13 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use openraft::errors::ClientWriteError;
+use tarn_proto::Result;
 use tarn_proto::wire::{Command, RingAnswer};
-use tarn_proto::{Error, Result};
 use tokio::sync::{RwLock, mpsc, oneshot};
 
 use super::raft_types::{Proposal, Raft};
 use super::state::State;
-use super::{not_leader, stopped};
+use super::{not_leader, refused, stopped};
 
 const QUEUE: usize = 4096;
 const BATCH: usize = 256;
@@ -75,7 +75,7 @@ async fn run(raft: Raft, state: Arc<State>, mut arrivals: mpsc::Receiver<(Propos
                     Some(Ok(Err(ClientWriteError::ForwardToLeader(to)))) => {
                         Err(not_leader(to.leader_id))
                     }
-                    Some(Ok(Err(error))) => Err(Error::unavailable(error.to_string())),
+                    Some(Ok(Err(error))) => Err(refused(error)),
                     _ => return,
                 };
                 caller.send(answer).ok();

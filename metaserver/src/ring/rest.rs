@@ -144,10 +144,9 @@ pub async fn list(
 ) -> Result<Resting> {
     host.followers.0.lock().insert(follower, Instant::now());
     let rings = host.rings();
-    rings
-        .iter()
-        .filter(|ring| uninformed.contains(&ring.id()))
-        .for_each(|ring| ring.wake());
+    for ring in rings.iter().filter(|ring| uninformed.contains(&ring.id())) {
+        ring.wake();
+    }
     let idle = rings
         .iter()
         .filter(|ring| ring.rest.idle_for() >= IDLE * host.heartbeat());

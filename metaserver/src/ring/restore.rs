@@ -9,10 +9,13 @@ use tarn_proto::ids::{NodeId, RingId};
 use tarn_proto::wire::membership::Voters;
 use tarn_proto::wire::{Applied, LogId, Membership, Rows};
 
+use super::host::{LOG_FOLDER, STATE_FOLDER};
 use super::log::Log;
 use super::log_writer::LogWriter;
 use super::state::{State, StateStore};
 use super::{Operations, Transaction};
+
+const CACHE_BYTES: usize = 8 << 20;
 
 /// New stores, being filled.
 pub struct Restorer {
@@ -24,8 +27,8 @@ impl Restorer {
     pub fn create(folder: &Path) -> Result<Self> {
         std::fs::create_dir_all(folder)?;
         Ok(Self {
-            log: LogWriter::open(&folder.join("log"))?,
-            store: StateStore::open(&folder.join("state"), 8 << 20)?,
+            log: LogWriter::open(&folder.join(LOG_FOLDER))?,
+            store: StateStore::open(&folder.join(STATE_FOLDER), CACHE_BYTES)?,
         })
     }
 

@@ -134,6 +134,7 @@ impl Incoming {
     }
 }
 
+/// Takes the transfer out, if it is `id` and has so many `chunks`.
 fn claim(transfer: &mut Option<Transfer>, id: u64, chunks: u64) -> Result<Transfer> {
     let claimed = transfer.take_if(|transfer| (transfer.id, transfer.chunks) == (id, chunks));
     claimed.ok_or_else(|| Error::unavailable("the transfer of the snapshot was interrupted"))

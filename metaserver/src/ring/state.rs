@@ -29,10 +29,13 @@ use super::view::{Stored, Writes};
 use super::{Key, Operations, Transaction, View};
 
 const MEMTABLE_BYTES: usize = 32 << 20;
+/// A run of this many deleted rows makes RocksDB flush and compact.
 const DELETED_RUN: usize = 40_000;
 const OPEN_FILES: i32 = 2048;
+/// One part in this many of the cache is for single rows, and the rest for blocks.
+const ROW_CACHE_PART: usize = 16;
 
-/// The prefix of a ring's rows. Space 0 holds only its head.
+/// The prefix of a ring's rows. An import fills the next space and then switches to it. Space 0 holds only its head.
 #[derive(Clone, Copy)]
 pub struct Space {
     pub ring: RingId,
@@ -73,7 +76,7 @@ pub struct StateStore {
 impl StateStore {
     pub fn open(folder: &Path, cache_bytes: usize) -> io::Result<Arc<Self>> {
         let mut tables = BlockBasedOptions::default();
-        let row_bytes = cache_bytes / 16;
+        let row_bytes = cache_bytes / ROW_CACHE_PART;
         tables.set_block_cache(&Cache::new_lru_cache(cache_bytes - row_bytes));
         tables.set_bloom_filter(10.0, false);
         // Indexes and filters grow with the namespace, so they are paged through the cache too.
@@ -125,7 +128,7 @@ pub struct State {
     operations: Operations,
     /// Locked for writing while the store moves to the next head, so a reader sees both agree.
     head: RwLock<RingHead>,
-    /// How often it has moved.
+    /// How often the head has moved.
     version: AtomicU64,
     snapshots_installed: AtomicU64,
     load: Load,
@@ -219,7 +222,8 @@ impl State {
             answers.push(match payload {
                 Some(Payload::Command(command)) => self.operations.apply(&mut tx, command)?,
                 Some(Payload::Membership(membership)) => {
-                    (head.applied.membership_at, head.applied.membership) = (Some(id), membership);
+                    head.applied.membership_at = Some(id);
+                    head.applied.membership = membership;
                     RingAnswer::default()
                 }
                 None => RingAnswer::default(),
@@ -241,6 +245,7 @@ impl State {
         Ok(result)
     }
 
+    /// Writes a batch together with the `next` head, and has the cache follow its `rows`.
     pub fn advance(
         &self,
         (mut batch, rows): (WriteBatch, Writes),

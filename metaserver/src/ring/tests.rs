@@ -1,3 +1,5 @@
+//! What rings promise a service: atomic commands, retries that count once, and views of one moment.
+
 use std::collections::BTreeMap;
 
 use openraft::StorageError;
@@ -172,10 +174,12 @@ fn every_view_sees_its_own_moment_through_the_cache() {
         let mut model = views.last().unwrap().1.clone();
         let change = |tx: &mut Transaction| {
             if rng.random() {
-                (tx.put(ROWS, &key, &value), model.insert(key, value))
+                tx.put(ROWS, &key, &value);
+                model.insert(key, value);
             } else {
-                (tx.delete(ROWS, &key), model.remove(&key))
-            };
+                tx.delete(ROWS, &key);
+                model.remove(&key);
+            }
             Ok(())
         };
         ring.state.change_alone(change).unwrap();

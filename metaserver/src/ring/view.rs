@@ -19,6 +19,9 @@ use super::{Key, Table};
 /// How many rows the counted tables have.
 const SIZE: Table<(), Count> = Table::new(31);
 
+/// After this many writes, a command is full.
+const MOST_WRITES: usize = 2000;
+
 /// Changes to rows. `None` deletes.
 pub(super) type Writes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 /// A key and its value.
@@ -62,7 +65,7 @@ pub struct View<'a> {
     space: Space,
     load: &'a Load,
     pub(super) caller: Option<Caller>,
-    /// Those that have not reached the store.
+    /// The writes that have not reached the store.
     unwritten: Writes,
     locks: RefCell<BTreeSet<IntentId>>,
     /// A failure of storage is this member's alone, so it must never become a command's answer.
@@ -94,7 +97,7 @@ impl<'a> View<'a> {
 
     /// How many rows the counted tables have.
     pub fn size(&self) -> Result<u64> {
-        Ok(self.get(SIZE, &())?.unwrap_or_default().value)
+        self.count(SIZE, &())
     }
 
     /// What this member was asked lately. No command's effect may depend on it.
@@ -128,6 +131,11 @@ impl<'a> View<'a> {
         }
     }
 
+    /// The count with this key, which is 0 without a row.
+    pub fn count<K: Key>(&self, table: Table<K, Count>, key: &K) -> Result<u64> {
+        Ok(self.get(table, key)?.unwrap_or_default().value)
+    }
+
     /// The rows in a range of keys, in order.
     pub fn scan<K: Key, V: Message + Default, R: RangeBounds<K>>(
         &self,
@@ -146,6 +154,15 @@ impl<'a> View<'a> {
     ) -> impl Iterator<Item = Result<(B, V)>> + use<'_, 'a, A, B, V, R> {
         let rows = self.rows::<(A, B), V>(byte_range(self.key(table, &first), &range), false);
         rows.map(|row| row.map(|((_, second), value)| (second, value)))
+    }
+
+    /// The first of the rows whose key starts with `first`.
+    pub fn first_under<A: Key, B: Key, V: Message + Default>(
+        &self,
+        table: Table<(A, B), V>,
+        first: A,
+    ) -> Result<Option<(B, V)>> {
+        self.scan_under(table, first, ..).next().transpose()
     }
 
     /// The row with the highest key.
@@ -173,6 +190,7 @@ impl<'a> View<'a> {
         self.locks.borrow_mut().extend(lock);
     }
 
+    /// Fails if any read has met a failure of storage.
     pub(super) fn require_sound(&self) -> Result<()> {
         self.failure.take().map_or(Ok(()), Err)
     }
@@ -247,6 +265,21 @@ impl<'a> View<'a> {
     }
 }
 
+/// The rows that a scan gives.
+pub trait Scan<K, V>: Iterator<Item = Result<(K, V)>> + Sized {
+    /// Reads them all, and keeps their keys.
+    fn into_keys(self) -> Result<Vec<K>> {
+        self.map(|row| row.map(|(key, _)| key)).collect()
+    }
+
+    /// Reads them all, and keeps their values.
+    fn into_values(self) -> Result<Vec<V>> {
+        self.map(|row| row.map(|(_, value)| value)).collect()
+    }
+}
+
+impl<K, V, I: Iterator<Item = Result<(K, V)>>> Scan<K, V> for I {}
+
 /// The keys that start with `prefix` and go on in `range`.
 fn byte_range<K: Key>(prefix: Vec<u8>, range: &impl RangeBounds<K>) -> Range<Vec<u8>> {
     let at = |key: &K, just_after: bool| {
@@ -266,7 +299,9 @@ fn byte_range<K: Key>(prefix: Vec<u8>, range: &impl RangeBounds<K>) -> Range<Vec
         Bound::Unbounded => {
             let mut end = prefix.clone();
             while end.pop_if(|byte| *byte == u8::MAX).is_some() {}
-            end.last_mut().into_iter().for_each(|byte| *byte += 1);
+            if let Some(byte) = end.last_mut() {
+                *byte += 1;
+            }
             end
         }
     };
@@ -306,7 +341,7 @@ impl<'a> Transaction<'a> {
     /// Whether the command has written as much as one should. Long work stops here and goes on in
     /// another command, so that the ring keeps answering.
     pub fn is_full(&self) -> bool {
-        self.undo.len() >= 2000
+        self.undo.len() >= MOST_WRITES
     }
 
     /// Adds or replaces a row.
@@ -323,7 +358,7 @@ impl<'a> Transaction<'a> {
         more: u64,
     ) -> Result<()> {
         if less != more {
-            match (self.get(table, key)?.unwrap_or_default().value + more).saturating_sub(less) {
+            match (self.count(table, key)? + more).saturating_sub(less) {
                 0 => self.delete(table, key),
                 value => self.put(table, key, &Count { value }),
             }
@@ -388,7 +423,8 @@ impl<'a> Transaction<'a> {
 
     /// The writes of all commands that succeeded.
     pub(super) fn into_writes(self) -> Result<Writes> {
-        self.view.require_sound().map(|()| self.view.unwritten)
+        self.view.require_sound()?;
+        Ok(self.view.unwritten)
     }
 
     /// The same, as a batch for the store and as they are for its cache.
