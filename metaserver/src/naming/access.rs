@@ -73,7 +73,7 @@ pub fn checked<'a>(view: &'a View) -> Option<&'a Caller> {
 }
 
 impl Walk {
-    /// That of `last`, or of a row above it.
+    /// The access of `row`, which is `last` or a row above it.
     pub fn access_of(&self, view: &View, row: &Row) -> Result<Access> {
         match &self.grant {
             Some(grant) if row.is_granted => Ok(grant.access.clone()),
@@ -108,7 +108,7 @@ impl Walk {
 
     /// Requires the right to add the path's name, or to put another entry under it.
     pub fn require_creatable(&self, view: &View) -> Result<()> {
-        match self.above.last().filter(|_| self.missing() == 0) {
+        match self.parent() {
             Some(parent) => self.require_of(view, parent, self.reached() - 1, WRITE),
             None => self.require(view, WRITE),
         }
@@ -117,10 +117,7 @@ impl Walk {
     /// As [`Self::require_creatable`], and if the name is taken, the right to take it away.
     pub fn require_removable(&self, view: &View) -> Result<()> {
         self.require_creatable(view)?;
-        match (
-            checked(view),
-            self.above.last().filter(|_| self.missing() == 0),
-        ) {
+        match (checked(view), self.parent()) {
             (Some(caller), Some(parent)) => caller.require_unstuck(
                 &self.path,
                 &self.access_of(view, parent)?,
@@ -173,21 +170,13 @@ pub fn finish(tx: &mut Transaction, key: &Key, after: Option<SharedAccess>) -> R
         if let Some(after) = after {
             release(tx, &entry)?;
             entry.make_explicit();
-            let before = std::mem::replace(
-                &mut entry.access,
-                acquire(tx, &after.account, after.access)?,
-            );
+            let before = entry.access;
+            entry.access = acquire(tx, &after.account, after.access)?;
             // As a move does, so that an append which was checked before this lands before anyone looks again.
             entry.moves = Some(entry.moves() + u64::from(entry.access != before));
         }
-        tx.put(
-            ENTRIES,
-            key,
-            &Entry {
-                lock: None,
-                ..entry
-            },
-        );
+        entry.lock = None;
+        tx.put(ENTRIES, key, &entry);
     }
     Ok(())
 }

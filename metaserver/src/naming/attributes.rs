@@ -58,7 +58,8 @@ pub fn set_times(tx: &mut Transaction, request: SetTimes) -> Result<()> {
     if request.modified.is_some() && row.entry.folder {
         let now = tx.now();
         custody::edit(tx, row.entry.id, |custody| {
-            (custody.modified, custody.overruled) = (None, Some(now))
+            custody.modified = None;
+            custody.overruled = Some(now);
         })?;
     }
     row.entry.modified = request.modified.unwrap_or(row.entry.modified);

@@ -6,7 +6,7 @@
 
 use tarn_proto::Result;
 use tarn_proto::ids::EntryId;
-use tarn_proto::wire::{Custody, GetFolderTimes, Times};
+use tarn_proto::wire::{Custody, Entry, GetFolderTimes, Times};
 
 use super::CUSTODY;
 use crate::ring::{Transaction, View};
@@ -14,6 +14,15 @@ use crate::ring::{Transaction, View};
 /// This ring's record of a folder, if it is its home or a guest.
 pub fn find(view: &View, folder: EntryId) -> Result<Option<Custody>> {
     view.get(CUSTODY, &folder)
+}
+
+/// As [`find`], but it spares a file the read.
+pub fn of_entry(view: &View, entry: &Entry) -> Result<Option<Custody>> {
+    if entry.folder {
+        find(view, entry.id)
+    } else {
+        Ok(None)
+    }
 }
 
 /// Stores a record, or drops that of a guest that has nothing left.

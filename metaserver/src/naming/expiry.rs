@@ -5,7 +5,7 @@ use tarn_proto::wire::{Deleted, Entry, EntryKey, Expiry, Reaped, SetExpiry};
 use tarn_proto::{Error, Result};
 
 use super::resolve::Walk;
-use super::{ENTRIES, EXPIRING, access, grants, remove_row, steps, table_key, trash};
+use super::{ENTRIES, EXPIRING, access, grants, holds, remove_row, steps, table_key, trash};
 use crate::ring::{Transaction, View};
 
 pub fn set(tx: &mut Transaction, SetExpiry { path, after_ms }: SetExpiry) -> Result<()> {
@@ -69,7 +69,7 @@ pub fn expire(tx: &mut Transaction, before: u64, limit: usize, reaped: &mut Reap
                 continue;
             }
             if grants::any_below(tx, &entry)? {
-                super::tails::hold_entry(tx, &key, entry);
+                holds::hold_entry(tx, &key, entry);
                 reaped.granted.push(id);
                 continue;
             }

@@ -17,12 +17,12 @@
 
 use tarn_proto::ids::{EntryId, RingId};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Path, Result, limits};
+use tarn_proto::{Error, Result, limits};
 
 use super::resolve::Walk;
-use super::{ENTRIES, GRANTS, ISSUED, ISSUED_BELOW, NO_PARENT, REVOKED, custody, steps, tails};
+use super::{GRANTS, ISSUED, ISSUED_BELOW, REVOKED, custody, holds, steps};
 use crate::ids;
-use crate::ring::{Transaction, View};
+use crate::ring::{Scan, Transaction, View};
 
 pub fn issue(tx: &mut Transaction, IssueGrant { path, guest }: IssueGrant) -> Result<Grant> {
     let walk = Walk::to_change(tx, &path)?.existing()?;
@@ -34,7 +34,7 @@ pub fn issue(tx: &mut Transaction, IssueGrant { path, guest }: IssueGrant) -> Re
         return Err(Error::elsewhere());
     }
     let rows = || walk.above.iter().chain([&walk.last]);
-    if rows().any(|row| tails::is_held(row.entry.held_at, tx.now())) {
+    if rows().any(|row| holds::is_held(row.entry.held_at, tx.now())) {
         return Err(Error::unavailable("a folder above it is about to expire"));
     }
     let mut gates = walk
@@ -80,7 +80,7 @@ fn issuer(grant: &Grant) -> RingId {
 }
 
 pub fn accept(tx: &mut Transaction, AcceptGrant { grant }: AcceptGrant) -> Result<()> {
-    if grant.id > tx.get(REVOKED, &issuer(&grant))?.unwrap_or_default().value {
+    if grant.id > tx.count(REVOKED, &issuer(&grant))? {
         tx.put(GRANTS, &grant.path, &grant);
     }
     Ok(())
@@ -94,9 +94,7 @@ pub fn revoke(tx: &mut Transaction, RevokeGrant { grant }: RevokeGrant) -> Resul
     {
         tx.delete(GRANTS, &grant.path);
     }
-    let value = grant
-        .id
-        .max(tx.get(REVOKED, &issuer(&grant))?.unwrap_or_default().value);
+    let value = grant.id.max(tx.count(REVOKED, &issuer(&grant))?);
     tx.put(REVOKED, &issuer(&grant), &Count { value });
     Ok(())
 }
@@ -112,10 +110,9 @@ pub fn forget(tx: &mut Transaction, ForgetGrant { grant }: ForgetGrant) -> Resul
 
 fn unlist(tx: &mut Transaction, key: (EntryId, RingId)) -> Result<()> {
     if let Some(issued) = tx.get(ISSUED, &key)? {
-        issued
-            .folders
-            .iter()
-            .for_each(|above| tx.delete(ISSUED_BELOW, &(*above, key)));
+        for above in issued.folders {
+            tx.delete(ISSUED_BELOW, &(above, key));
+        }
         tx.delete(ISSUED, &key);
     }
     Ok(())
@@ -124,10 +121,10 @@ fn unlist(tx: &mut Transaction, key: (EntryId, RingId)) -> Result<()> {
 pub fn list(view: &View, ListGrants { folder, guest }: ListGrants) -> Result<Grants> {
     let keys = match guest {
         Some(guest) => vec![(folder, guest)],
-        None => {
-            let rows = view.scan_under(ISSUED_BELOW, folder, ..).take(limits::PAGE);
-            rows.map(|row| Ok(row?.0)).collect::<Result<_>>()?
-        }
+        None => view
+            .scan_under(ISSUED_BELOW, folder, ..)
+            .take(limits::PAGE)
+            .into_keys()?,
     };
     let mut grants = Vec::new();
     for key in keys {
@@ -138,37 +135,5 @@ pub fn list(view: &View, ListGrants { folder, guest }: ListGrants) -> Result<Gra
 
 /// Whether a grant has to be revoked before `entry` can lose its place.
 pub fn any_below(view: &View, entry: &Entry) -> Result<bool> {
-    Ok(entry.folder
-        && view
-            .scan_under(ISSUED_BELOW, entry.id, ..)
-            .next()
-            .transpose()?
-            .is_some())
-}
-
-pub fn usage(view: &View, _: GetUse) -> Result<Use> {
-    let here = view.ring();
-    let mut regions = Vec::new();
-    let granted = view
-        .scan(GRANTS, ..)
-        .take(limits::PAGE)
-        .map(|row| row.map(|(path, grant)| (path, grant.folder)));
-    let roots = view
-        .scan_under(ENTRIES, NO_PARENT, ..)
-        .map(|row| row.map(|(account, root)| (account + "/", root.id)));
-    for folder in roots.chain(granted) {
-        let (path, folder) = folder?;
-        if let Some(custody) = custody::find(view, folder)?.filter(|_| regions.len() < limits::PAGE)
-        {
-            let path = Path::parse_qualified(&path)?;
-            let own = custody.all(here).filter(|(_, ring)| *ring == here);
-            regions.extend(own.map(|(names, _)| names.region(&path, here)));
-        }
-    }
-    Ok(Use {
-        paths: view.load().samples(),
-        regions,
-        size: view.size()?,
-        load: view.load().rate(),
-    })
+    Ok(entry.folder && view.first_under(ISSUED_BELOW, entry.id)?.is_some())
 }

@@ -9,7 +9,7 @@ use tarn_proto::ids::{EntryId, IntentId, RingId};
 use tarn_proto::wire::custody::Share;
 use tarn_proto::wire::naming_step::Action;
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Result, limits};
+use tarn_proto::{Error, Result, limits};
 
 use super::resolve::Walk;
 use super::steps::{self, HANDOVER};
@@ -21,10 +21,7 @@ const MOST_ROWS: usize = 500;
 const MOST_BYTES: usize = 1 << 20;
 
 pub fn lock(tx: &mut Transaction, LockCustody { intent, path }: LockCustody) -> Result<Found> {
-    let walk = Walk::to_change(tx, &path)?.existing()?;
-    if !walk.last.entry.folder {
-        return Err(Error::at(&walk.path, ErrorKind::NotAFolder));
-    }
+    let walk = Walk::to_change(tx, &path)?.folder()?;
     let folder = walk.last.entry.id;
     let custody = unlocked(tx, intent, folder)?;
     custody::store(
@@ -53,7 +50,8 @@ fn unlocked(view: &View, intent: IntentId, folder: EntryId) -> Result<Custody> {
         ..Custody::default()
     };
     let custody = custody::find(view, folder)?.unwrap_or(newcomer);
-    require_unlocked(custody.lock.filter(|lock| *lock != intent)).map(|()| custody)
+    require_unlocked(custody.lock.filter(|lock| *lock != intent))?;
+    Ok(custody)
 }
 
 #[derive(Default)]
@@ -127,7 +125,8 @@ pub fn pack(tx: &mut Transaction, request: PackShipment) -> Result<Packed> {
                 alone
             }
             None => {
-                (packed.too_large, names.to) = (Some(name.clone()), name);
+                packed.too_large = Some(name.clone());
+                names.to = name;
                 break;
             }
         };
@@ -135,18 +134,17 @@ pub fn pack(tx: &mut Transaction, request: PackShipment) -> Result<Packed> {
             names.to = name;
             break;
         }
-        packed
-            .granted
-            .extend(grants::any_below(tx, &entry)?.then_some(entry.id));
-        tree.parcels
-            .into_iter()
-            .for_each(|parcel| cargo.add(parcel));
+        if grants::any_below(tx, &entry)? {
+            packed.granted.push(entry.id);
+        }
+        for parcel in tree.parcels {
+            cargo.add(parcel);
+        }
     }
     if packed.too_large.is_none() || !cargo.parcels.is_empty() {
-        cargo
-            .parcels
-            .iter()
-            .for_each(|parcel| parcels::lock(tx, intent, parcel));
+        for parcel in &cargo.parcels {
+            parcels::lock(tx, intent, parcel);
+        }
         let modified = custody.modified();
         let shipment = Shipment {
             folder,
@@ -155,7 +153,8 @@ pub fn pack(tx: &mut Transaction, request: PackShipment) -> Result<Packed> {
             modified,
             parcels: cargo.parcels,
         };
-        begin(tx, intent, packed.shipment.insert(shipment).clone())?;
+        begin(tx, intent, shipment.clone())?;
+        packed.shipment = Some(shipment);
     }
     Ok(packed)
 }
@@ -198,7 +197,8 @@ fn begin(tx: &mut Transaction, intent: IntentId, shipment: Shipment) -> Result<(
 
 pub fn unlock(tx: &mut Transaction, folder: EntryId) -> Result<()> {
     custody::edit(tx, folder, |custody| {
-        (custody.lock, custody.moving) = (None, None)
+        custody.lock = None;
+        custody.moving = None;
     })
 }
 
@@ -215,10 +215,10 @@ pub fn finish(tx: &mut Transaction, shipment: Shipment, committed: bool) -> Resu
             parcels::unpack(tx, parcel)?;
         }
     }
-    if committed && shipment.to == here {
-        moves::count_arrival(tx)?;
-    }
     if committed {
+        if shipment.to == here {
+            moves::count_arrival(tx)?;
+        }
         custody::edit(tx, shipment.folder, |custody| {
             custody.assign(&shipment.names, shipment.to, here);
             custody::count_removal(custody, now);

@@ -14,6 +14,11 @@ use super::resolve::{Walk, route, without_access};
 use super::{ENTRIES, LEAVING, access, custody};
 use crate::ring::View;
 
+/// A page ends once its permissions and custody records are this large.
+const PAGE_BYTES: usize = limits::MESSAGE_BYTES / 4;
+/// Most folders have fewer entries.
+const FEW_CHILDREN: usize = 16;
+
 /// The rows of `folder` that have these `names`, in order.
 pub fn rows<'a>(
     view: &'a View,
@@ -63,7 +68,9 @@ pub fn list(
         .as_ref()
         .is_some_and(|moving| share.contains(&moving.from));
     view.pass_lock(custody.lock.filter(|_| moves_within));
-    let (mut bytes, mut last_access, mut access_bytes) = (0, None, 0);
+    let mut bytes = 0;
+    let mut last_access = None;
+    let mut access_bytes = 0;
     let mut listing = Listing {
         next: Some(share.to.clone()).filter(|end| !end.is_empty()),
         route: folder_route,
@@ -76,7 +83,7 @@ pub fn list(
         if entry.unborn() {
             continue;
         }
-        if listing.children.len() == limits::page(limit) || bytes > limits::MESSAGE_BYTES / 4 {
+        if listing.children.len() == limits::page(limit) || bytes > PAGE_BYTES {
             listing.next = Some(name);
             break;
         }
@@ -87,13 +94,16 @@ pub fn list(
             same_access: Some(true),
         };
         if last_access.replace(entry.access) != Some(entry.access) {
-            (child.found.access, child.same_access) = (access::shared(view, &entry)?.access, None);
+            child.found.access = access::shared(view, &entry)?.access;
+            child.same_access = None;
             access_bytes = child.found.access.encoded_len();
         }
         bytes += access_bytes + child.found.custody.as_ref().map_or(0, Message::encoded_len);
-        if listing.children.len() == 16 {
+        if listing.children.len() == FEW_CHILDREN {
             // Likely a full page, which growing by steps would copy again and again.
-            listing.children.reserve_exact(limits::page(limit) - 16);
+            listing
+                .children
+                .reserve_exact(limits::page(limit) - FEW_CHILDREN);
         }
         listing.children.push(child);
     }

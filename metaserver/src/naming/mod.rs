@@ -12,6 +12,7 @@ mod custody;
 mod expiry;
 mod grants;
 mod handover;
+mod holds;
 mod listing;
 mod moves;
 mod parcels;
@@ -24,6 +25,7 @@ mod tails;
 mod tests;
 mod trash;
 mod tree;
+mod usage;
 
 use tarn_proto::Result;
 use tarn_proto::ids::{EntryId, IntentId, RingId};
@@ -83,8 +85,8 @@ pub fn operations() -> Operations {
         .query(resolve::resolve)
         .scan(listing::list)
         .query(custody::times)
-        .scan(grants::usage)
-        .command(steps::hold)
+        .scan(usage::report)
+        .command(holds::hold_folder)
         .command(grants::issue)
         .command(grants::accept)
         .query(grants::list)

@@ -95,7 +95,7 @@ pub fn arrival(tx: &mut Transaction, request: PrepareArrival) -> Result<Arrival>
     Ok(Arrival { replaced })
 }
 
-/// Whoever looked for the deletion does so again.
+/// Transient, so that whoever looked for the deletion does so again.
 fn taken() -> Error {
     Error::new(
         ErrorKind::Unavailable,
@@ -108,7 +108,8 @@ pub fn hold_deletion(
     HoldDeletion { intent, key }: HoldDeletion,
 ) -> Result<()> {
     let mut deleted = tx.get(DELETED, &(key.time, key.id))?.ok_or_else(taken)?;
-    require_unlocked(deleted.entry.lock.replace(intent))?;
+    require_unlocked(deleted.entry.lock)?;
+    deleted.entry.lock = Some(intent);
     tx.put(DELETED, &(key.time, key.id), &deleted);
     steps::add(tx, intent, HOLD, None, Action::Hold(key));
     moves::begin(tx, intent, tx.ring())
@@ -190,7 +191,8 @@ pub fn finish_discard(
 ) -> Result<()> {
     match unlock(tx, key)? {
         Some(entry) if committed => {
-            remove_row(tx, key).and_then(|()| trash::add(tx, Deleted { path, entry, by }))
+            remove_row(tx, key)?;
+            trash::add(tx, Deleted { path, entry, by })
         }
         _ => Ok(()),
     }
@@ -243,7 +245,7 @@ pub fn finish_arrival(
     )
 }
 
-/// For a deletion's own entry.
+/// Finishes the revival of the entry that was itself deleted. One from below it departs from its row.
 pub fn finish_revival(
     tx: &mut Transaction,
     Revival { deletion, parcel }: Revival,

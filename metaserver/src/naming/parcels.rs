@@ -18,11 +18,7 @@ use crate::ring::{Transaction, View};
 /// Refuses an entry that another intent has a claim on.
 pub fn pack(view: &View, key: Key, entry: Entry) -> Result<Parcel> {
     steps::require_free(view, &entry)?;
-    let custody = if entry.folder {
-        custody::find(view, entry.id)?
-    } else {
-        None
-    };
+    let custody = custody::of_entry(view, &entry)?;
     require_unlocked(custody.as_ref().and_then(|custody| custody.lock))?;
     let expiry = entry
         .expires
@@ -41,11 +37,7 @@ pub fn pack(view: &View, key: Key, entry: Entry) -> Result<Parcel> {
 pub fn pack_alone(view: &View, key: Key, entry: Entry) -> Result<Parcel> {
     let mut parcel = pack(view, key, entry)?;
     if let Some(custody) = &mut parcel.custody
-        && view
-            .scan_under(ENTRIES, entry.id, ..)
-            .next()
-            .transpose()?
-            .is_some()
+        && view.first_under(ENTRIES, entry.id)?.is_some()
     {
         spell_out(view, custody);
     }
@@ -104,13 +96,11 @@ pub fn release(tx: &mut Transaction, parcel: &Parcel, left: bool) -> Result<()> 
 
 /// Refuses a parcel while an earlier intent that moved the same entry is not finished in this ring.
 pub fn require_room(view: &View, intent: IntentId, parcel: &Parcel) -> Result<()> {
-    let id = parcel.entry.id;
-    require_unlocked(view.get(LEAVING, &id)?.filter(|lock| *lock != intent))?;
-    let custody = if parcel.entry.folder {
-        custody::find(view, id)?
-    } else {
-        None
-    };
+    require_unlocked(
+        view.get(LEAVING, &parcel.entry.id)?
+            .filter(|lock| *lock != intent),
+    )?;
+    let custody = custody::of_entry(view, &parcel.entry)?;
     require_unlocked(custody.and_then(|custody| custody.lock))
 }
 

@@ -13,27 +13,33 @@ use crate::intents;
 use crate::ring::{Transaction, View, short_key};
 
 fn index_key(view: &View, entry: &Entry) -> Result<Option<(u32, EntryId)>> {
-    entry
-        .policy
-        .map(|_| Ok((short_key(&access::shared(view, entry)?.account), entry.id)))
-        .transpose()
+    if entry.policy.is_none() {
+        return Ok(None);
+    }
+    let account = access::shared(view, entry)?.account;
+    Ok(Some((short_key(&account), entry.id)))
 }
 
 /// Notes where an entry is, if it has a policy.
 pub fn index(tx: &mut Transaction, entry: &Entry, key: &EntryKey) -> Result<()> {
-    index_key(tx, entry)?.inspect(|id| tx.put(POLICIES, id, key));
+    if let Some(id) = index_key(tx, entry)? {
+        tx.put(POLICIES, &id, key);
+    }
     Ok(())
 }
 
 pub fn unindex(tx: &mut Transaction, entry: &Entry) -> Result<()> {
-    index_key(tx, entry)?.inspect(|id| tx.delete(POLICIES, id));
+    if let Some(id) = index_key(tx, entry)? {
+        tx.delete(POLICIES, &id);
+    }
     Ok(())
 }
 
 fn changeable(view: &View, path: &str) -> Result<Walk> {
     let walk = Walk::to_change(view, path)?.existing()?;
     walk.require_settable(view)?;
-    steps::require_free(view, &walk.last.entry).map(|()| walk)
+    steps::require_free(view, &walk.last.entry)?;
+    Ok(walk)
 }
 
 pub fn set(tx: &mut Transaction, request: SetPolicy) -> Result<()> {
@@ -83,11 +89,7 @@ pub fn finish(tx: &mut Transaction, key: Key, change: Option<PolicyChange>) -> R
 pub fn find(view: &View, FindPolicy { path }: FindPolicy) -> Result<PolicyChange> {
     let walk = Walk::to_read(view, &path)?;
     // A file that is replaced takes its own with it.
-    let folder = walk
-        .above
-        .last()
-        .filter(|_| walk.missing() == 0)
-        .unwrap_or(&walk.last);
+    let folder = walk.parent().unwrap_or(&walk.last);
     Ok(PolicyChange {
         policy: folder.policy,
     })

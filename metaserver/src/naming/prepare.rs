@@ -16,13 +16,12 @@ pub fn sources(
 ) -> Result<Sources> {
     let mut sources = Sources::default();
     for (place, path) in (0..).zip(paths) {
-        let walk = Walk::to_prepare(tx, &path, intent).and_then(Walk::file);
-        match walk.and_then(|walk| require_consumable(tx, &walk).map(|()| walk)) {
-            Ok(walk) => drop(
-                sources
-                    .locked
-                    .insert(place, lock(tx, intent, walk, Action::Consume(true))?),
-            ),
+        match consumable(tx, &path, intent) {
+            Ok(walk) => {
+                let entry = lock(tx, intent, walk, Action::Consume(true))?;
+                sources.locked.insert(place, entry);
+            }
+            // Left out, for the ring that has it.
             Err(error) if error.is_elsewhere() && place > 0 => {}
             // The first source that is wrong gives the error, and one that was left out may be.
             Err(_) if sources.locked.len() < place as usize => break,
@@ -33,10 +32,12 @@ pub fn sources(
     Ok(sources)
 }
 
-fn require_consumable(tx: &Transaction, walk: &Walk) -> Result<()> {
+fn consumable(tx: &Transaction, path: &str, intent: IntentId) -> Result<Walk> {
+    let walk = Walk::to_prepare(tx, path, intent)?.file()?;
     walk.require(tx, READ)?;
     walk.require_removable(tx)?;
-    tails::require_unleased(walk)
+    tails::require_unleased(&walk)?;
+    Ok(walk)
 }
 
 pub fn growth(tx: &mut Transaction, request: PrepareGrowth) -> Result<Entry> {
@@ -79,7 +80,8 @@ fn writable(tx: &Transaction, walk: Walk) -> Result<Walk> {
 
 fn lock(tx: &mut Transaction, intent: IntentId, mut walk: Walk, action: Action) -> Result<Entry> {
     let id = walk.last.entry.id;
-    steps::lock(tx, intent, &mut walk, id.0, action).map(|()| walk.last.entry)
+    steps::lock(tx, intent, &mut walk, id.0, action)?;
+    Ok(walk.last.entry)
 }
 
 /// Unlocks a file, and carries out the `action` if there is one.
@@ -89,16 +91,22 @@ pub fn finish(tx: &mut Transaction, key: &Key, action: Option<Action>, time: u64
     };
     let unborn = entry.unborn.take().is_some();
     let before = entry.length();
-    (entry.lock, entry.held_at) = (None, None);
+    entry.lock = None;
+    entry.held_at = None;
     let remove = |tx: &mut Transaction, entry: &Entry| {
-        remove_row(tx, key).and_then(|()| trash::forget(tx, entry))
+        remove_row(tx, key)?;
+        trash::forget(tx, entry)
     };
     match action {
         Some(Action::Consume(_)) => return remove(tx, &entry),
         None if unborn => return remove(tx, &entry),
-        Some(Action::GrowTo(length)) => (entry.length, entry.modified) = (Some(length), time),
+        Some(Action::GrowTo(length)) => {
+            entry.length = Some(length);
+            entry.modified = time;
+        }
         Some(Action::CutTo(length)) if length < entry.length() => {
-            (entry.length, entry.modified) = (Some(length), time);
+            entry.length = Some(length);
+            entry.modified = time;
             entry.cuts = Some(entry.cuts() + 1);
         }
         _ => {}

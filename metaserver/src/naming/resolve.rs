@@ -16,9 +16,9 @@ pub struct Row {
     pub key: Key,
     pub entry: Entry,
     pub route: u64,
-    /// Its own, or what it inherits.
+    /// The entry's own policy, or what it inherits.
     pub policy: Option<TierPolicy>,
-    /// It only stands for a folder whose entry is in another ring.
+    /// The row only stands for a folder whose entry is in another ring.
     pub is_granted: bool,
 }
 
@@ -77,17 +77,14 @@ pub fn found(
     })
 }
 
+/// As [`found`], with the access left empty.
 pub fn without_access(
     view: &View,
     mut entry: Entry,
     route: u64,
     inherited: Option<TierPolicy>,
 ) -> Result<Found> {
-    let custody = if entry.folder {
-        custody::find(view, entry.id)?
-    } else {
-        None
-    };
+    let custody = custody::of_entry(view, &entry)?;
     entry.modified = entry
         .modified
         .max(custody.as_ref().map_or(0, Custody::modified));
@@ -111,7 +108,7 @@ pub fn route(parent: u64, entry: &Entry) -> u64 {
 #[derive(Clone, Copy)]
 enum AtLock {
     Pass,
-    /// Unless it is this intent's.
+    /// Unless the lock is this intent's.
     Stop(Option<IntentId>),
 }
 
@@ -133,9 +130,9 @@ pub struct Walk {
     pub above: Vec<Row>,
     /// The deepest row on the path.
     pub last: Row,
-    /// By which the walk has started below the root.
+    /// The grant by which the walk has started below the root.
     pub grant: Option<Grant>,
-    /// How many names that has covered.
+    /// How many names the grant has covered.
     skipped: usize,
     depth: usize,
 }
@@ -229,6 +226,11 @@ impl Walk {
         at_lock.meet(view, custody.lock_on(name))
     }
 
+    /// The folder that has the path's last name, if that name exists.
+    pub fn parent(&self) -> Option<&Row> {
+        self.above.last().filter(|_| self.missing() == 0)
+    }
+
     /// How many names of the path exist.
     pub fn reached(&self) -> usize {
         self.skipped + self.above.len()
@@ -239,7 +241,7 @@ impl Walk {
         self.path.names().skip(self.reached())
     }
 
-    /// The first of them.
+    /// The first name that does not exist.
     pub fn next_name(&self) -> &str {
         self.missing_names().next().unwrap_or_default()
     }
@@ -271,6 +273,16 @@ impl Walk {
         }
     }
 
+    /// Requires the path to name a folder.
+    pub fn folder(self) -> Result<Self> {
+        let walk = self.existing()?;
+        if walk.last.entry.folder {
+            Ok(walk)
+        } else {
+            Err(Error::at(&walk.path, ErrorKind::NotAFolder))
+        }
+    }
+
     /// Requires all but the last name to exist.
     pub fn require_parent(&self) -> Result<()> {
         if self.missing() <= 1 {
@@ -294,7 +306,8 @@ fn start(view: &View, path: &Path, within: Option<&str>) -> Result<(Row, Option<
         let Some(custody) = custody::find(view, grant.folder)? else {
             continue;
         };
-        if custody.at(name, here).1 == here {
+        let (_, ring) = custody.at(name, here);
+        if ring == here {
             let entry = Entry {
                 id: grant.folder,
                 folder: true,

@@ -2,13 +2,13 @@
 
 use tarn_proto::ids::{EntryId, IntentId};
 use tarn_proto::wire::naming_step::Action;
-use tarn_proto::wire::{Count, Entry, EntryKey, HoldFolder, NamingStep, Pinned};
+use tarn_proto::wire::{Entry, EntryKey, NamingStep, Pinned};
 use tarn_proto::{Error, Obstacle, Result};
 
 use super::resolve::{Row, Walk};
 use super::{
-    ENTRIES, HELD, Key, LEAVING, PINS, access, custody, handover, moves, policies, prepare,
-    table_key, tails,
+    ENTRIES, HELD, Key, LEAVING, PINS, access, custody, handover, holds, moves, policies, prepare,
+    table_key,
 };
 use crate::intents::{Participant, require_unlocked};
 use crate::ring::{Transaction, View};
@@ -55,7 +55,7 @@ pub fn lock(
     Ok(())
 }
 
-/// Keeps `folders` in their places. `names_change` is about the last of them.
+/// Keeps `folders` in their places. `names_change`: the last of them gains or loses a name.
 pub fn pin<'a>(
     tx: &mut Transaction,
     intent: IntentId,
@@ -65,7 +65,7 @@ pub fn pin<'a>(
     for folder in folders.rev() {
         let id = folder.entry.id;
         let is_new = tx.get(PINS, &(id, intent))?.is_none();
-        if is_new && tails::is_held(tx.get(HELD, &id)?.map(|since| since.value), tx.now()) {
+        if is_new && holds::is_held(tx.get(HELD, &id)?.map(|since| since.value), tx.now()) {
             return Err(Error::unavailable("a folder above it is about to move"));
         }
         if names_change || is_new {
@@ -84,19 +84,10 @@ pub fn pin<'a>(
 }
 
 pub fn require_unpinned(view: &View, folder: EntryId) -> Result<()> {
-    let pin = view.scan_under(PINS, folder, ..).next().transpose()?;
+    let pin = view.first_under(PINS, folder)?;
     pin.map_or(Ok(()), |(intent, ())| {
         Err(Error::blocked(Obstacle::Pinned(Pinned { folder, intent })))
     })
-}
-
-pub fn hold(tx: &mut Transaction, HoldFolder { folder, release }: HoldFolder) -> Result<()> {
-    if release {
-        tx.delete(HELD, &folder)
-    } else {
-        tx.put(HELD, &folder, &Count { value: tx.now() })
-    }
-    Ok(())
 }
 
 /// Refuses to take an entry from its place while an intent has it, or anything below it.

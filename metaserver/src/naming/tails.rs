@@ -11,16 +11,9 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Obstacle, Result, limits};
 
 use super::resolve::{Row, Walk};
-use super::{ENTRIES, Key, LEAVING, OPEN_FILES, count_bytes, table_key};
+use super::{ENTRIES, Key, LEAVING, OPEN_FILES, count_bytes, holds, table_key};
 use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View};
-
-/// How long a hold lasts, if whoever asked for it does not come.
-const HOLD_MS: u64 = 1000;
-
-pub fn is_held(since: Option<u64>, now: u64) -> bool {
-    since.is_some_and(|at| at.abs_diff(now) < HOLD_MS)
-}
 
 pub fn open(tx: &mut Transaction, request: OpenTail) -> Result<Found> {
     let mut walk = Walk::to_change(tx, &request.path)?.file()?;
@@ -34,7 +27,7 @@ pub fn open(tx: &mut Transaction, request: OpenTail) -> Result<Found> {
         return walk.last.found(tx);
     }
     require_idle(tx, &walk)?;
-    if request.route.is_some() && is_held(entry.held_at, tx.now()) {
+    if request.route.is_some() && holds::is_held(entry.held_at, tx.now()) {
         return Err(Error::unavailable(
             "another operation is about to change the file",
         ));
@@ -67,23 +60,17 @@ pub fn close(tx: &mut Transaction, request: CloseTail) -> Result<()> {
 
 pub fn renew(tx: &mut Transaction, request: RenewLease) -> Result<()> {
     let (key, mut entry) = with_tail(tx, request.file, request.partial)?;
-    entry
-        .tail
-        .iter_mut()
-        .for_each(|tail| tail.renewals = Some(tail.renewals() + 1));
+    if let Some(tail) = &mut entry.tail {
+        tail.renewals = Some(tail.renewals() + 1);
+    }
     tx.put(ENTRIES, &key, &entry);
     Ok(())
-}
-
-pub fn hold_entry(tx: &mut Transaction, key: &super::Key, entry: Entry) {
-    let held_at = Some(tx.now());
-    tx.put(ENTRIES, key, &Entry { held_at, ..entry });
 }
 
 pub fn hold(tx: &mut Transaction, HoldFiles { files }: HoldFiles) -> Result<()> {
     for file in files {
         if let Some((key, entry)) = by_id(tx, file)? {
-            hold_entry(tx, &key, entry);
+            holds::hold_entry(tx, &key, entry);
         }
     }
     Ok(())

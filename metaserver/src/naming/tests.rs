@@ -1,3 +1,5 @@
+//! The naming service's commands, on one ring.
+
 use tarn_proto::ids::{EntryId, IntentId, PartialId, RingId};
 use tarn_proto::v1::{Access, AccessChange, CreateOptions, Role, access_change};
 use tarn_proto::wire::*;

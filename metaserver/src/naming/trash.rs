@@ -19,9 +19,11 @@ use super::{
 use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View, short_key};
 
+/// The time in the key of what is past undeleting.
 const DOOMED: u64 = 0;
+/// How many rows one command takes on.
 const CHUNK: usize = 400;
-/// In one answer. Each comes with all its shares.
+/// How many folders with guests one answer names. Each comes with all its shares.
 const SPLIT_FOLDERS: usize = 32;
 
 type Key = (u64, EntryId);
@@ -36,12 +38,9 @@ pub fn add(tx: &mut Transaction, deleted: Deleted) -> Result<()> {
     expiry::unindex(tx, entry);
     policies::unindex(tx, entry)?;
     let last = tx.last_under(DELETED_AT, short_key(path), ..)?;
+    let last_time = last.map_or(DOOMED, |((time, _), ())| time);
     // After any earlier deletion at this path, whatever the clock says.
-    let key = (
-        tx.now()
-            .max(last.map_or(DOOMED, |((time, _), ())| time) + 1),
-        entry.id,
-    );
+    let key = (tx.now().max(last_time + 1), entry.id);
     tx.put(DELETED_AT, &(short_key(path), key), &());
     tx.put(DELETED_IN, &(short_key(account_of(path)), key), &());
     tx.put(DELETED, &key, &deleted);
@@ -123,7 +122,7 @@ pub fn doom_all(tx: &mut Transaction, DoomDeleted { account }: DoomDeleted) -> R
     })
 }
 
-/// A page of the latest.
+/// A page of the latest deletions of `path` and of the folders above it.
 pub fn find(view: &View, FindDeletions { path }: FindDeletions) -> Result<DeletedPage> {
     let path = Path::parse_qualified(&path)?;
     let mut items = Vec::new();
@@ -136,14 +135,11 @@ pub fn find(view: &View, FindDeletions { path }: FindDeletions) -> Result<Delete
                 break;
             };
             before = key;
-            let deleted = view
-                .get(DELETED, &key)?
-                .filter(|deleted| deleted.path == top.qualified());
-            items.extend(
-                deleted
-                    .map(|deleted| item(view, key, deleted))
-                    .transpose()?,
-            );
+            if let Some(deleted) = view.get(DELETED, &key)?
+                && deleted.path == top.qualified()
+            {
+                items.push(item(view, key, deleted)?);
+            }
         }
         items.sort_by_key(|item| std::cmp::Reverse(item.key.time));
         items.truncate(limits::PAGE);
@@ -164,63 +160,80 @@ pub fn reap_due(view: &View, ReapDue { cutoffs }: ReapDue) -> Result<Flag> {
     })
 }
 
+/// Takes a step with all that is due, and answers with what the collector has to do in other rings.
 pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Reaped> {
     for id in dropped {
-        match tx.get(DELETED, &(DOOMED, id))? {
-            Some(Deleted { entry, .. }) if entry.folder => {
-                custody::edit(tx, id, |custody| custody.shares.clear())?
-            }
-            Some(Deleted { entry, .. }) => {
-                tx.delete(DELETED, &(DOOMED, id));
-                forget(tx, &entry)?;
-            }
-            None => {}
-        }
+        note_dropped(tx, id)?;
     }
     let mut reaped = Reaped::default();
     let mut room = CHUNK;
     expiry::expire(tx, cutoffs.expired, CHUNK, &mut reaped)?;
 
-    for (key, deleted) in due(tx, cutoffs.deleted, CHUNK)? {
+    for (key @ (time, _), deleted) in due(tx, cutoffs.deleted, CHUNK)? {
         let entry = deleted.entry;
         steps::require_free(tx, &entry)?;
-        if key.0 != DOOMED {
+        if time != DOOMED {
             remove(tx, key, &deleted);
             doom(tx, entry);
         }
-        if !entry.folder {
+        if entry.folder {
+            room -= take_apart(tx, entry, room, &mut reaped)?;
+        } else {
             reaped.files.push(entry.id);
-            reaped.advanced = true;
-            continue;
-        }
-        let custody = custody::find(tx, entry.id)?.unwrap_or_default();
-        require_unlocked(custody.lock)?;
-        let has_guests = custody.is_split() && !custody.guest();
-        if has_guests && reaped.folders.len() < SPLIT_FOLDERS {
-            reaped.folders.push(resolve::found(tx, entry, 0, None)?);
-        }
-        let children: Vec<_> = tx
-            .scan_under(ENTRIES, entry.id, ..)
-            .take(room)
-            .collect::<Result<_>>()?;
-        if children.is_empty() && room > 0 && !has_guests {
-            tx.delete(DELETED, &(DOOMED, entry.id));
-            forget(tx, &entry)?;
-            reaped.advanced = true;
-        }
-        room -= children.len();
-        for (name, child) in children {
-            if let Some(open) = child.open_file(tx.ring()) {
-                reaped.tails.push(open);
-                continue;
-            }
-            steps::require_free(tx, &child)?;
-            tx.delete(ENTRIES, &(entry.id, name));
-            doom(tx, child);
             reaped.advanced = true;
         }
     }
     Ok(reaped)
+}
+
+/// The collector has dropped a doomed file's content, or had a doomed folder's guests doom their shares.
+fn note_dropped(tx: &mut Transaction, id: EntryId) -> Result<()> {
+    match tx.get(DELETED, &(DOOMED, id))? {
+        Some(Deleted { entry, .. }) if entry.folder => {
+            custody::edit(tx, id, |custody| custody.shares.clear())
+        }
+        Some(Deleted { entry, .. }) => {
+            tx.delete(DELETED, &(DOOMED, id));
+            forget(tx, &entry)
+        }
+        None => Ok(()),
+    }
+}
+
+/// Dooms up to `room` entries of a doomed folder, or forgets it if it has none. Returns how many it looked at.
+fn take_apart(
+    tx: &mut Transaction,
+    folder: Entry,
+    room: usize,
+    reaped: &mut Reaped,
+) -> Result<usize> {
+    let custody = custody::find(tx, folder.id)?.unwrap_or_default();
+    require_unlocked(custody.lock)?;
+    let has_guests = custody.is_split() && !custody.guest();
+    if has_guests && reaped.folders.len() < SPLIT_FOLDERS {
+        reaped.folders.push(resolve::found(tx, folder, 0, None)?);
+    }
+    let children: Vec<_> = tx
+        .scan_under(ENTRIES, folder.id, ..)
+        .take(room)
+        .collect::<Result<_>>()?;
+    if children.is_empty() && room > 0 && !has_guests {
+        tx.delete(DELETED, &(DOOMED, folder.id));
+        forget(tx, &folder)?;
+        reaped.advanced = true;
+    }
+    let count = children.len();
+    for (name, child) in children {
+        if let Some(open) = child.open_file(tx.ring()) {
+            reaped.tails.push(open);
+            continue;
+        }
+        steps::require_free(tx, &child)?;
+        tx.delete(ENTRIES, &(folder.id, name));
+        doom(tx, child);
+        reaped.advanced = true;
+    }
+    Ok(count)
 }
 
 pub fn doom_shares(tx: &mut Transaction, DoomShares { folder }: DoomShares) -> Result<()> {

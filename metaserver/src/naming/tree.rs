@@ -34,7 +34,7 @@ pub fn make_root(
     }
     tx.put(ROOT_ATTEMPTS, &account, &Count { value: attempt });
     let key = (NO_PARENT, account);
-    // An earlier attempt's is empty, as the account was never ready.
+    // An earlier attempt's root folder is empty, as the account was never ready.
     if let Some(earlier) = tx.get(ENTRIES, &key)? {
         trash::forget(tx, &earlier)?;
     }
@@ -65,10 +65,7 @@ pub fn make_folder(tx: &mut Transaction, request: MakeFolder) -> Result<()> {
 }
 
 pub fn unmark_folder(tx: &mut Transaction, UnmarkFolder { path }: UnmarkFolder) -> Result<()> {
-    let walk = Walk::to_change(tx, &path)?.existing()?;
-    if !walk.last.entry.folder {
-        return Err(Error::at(&walk.path, ErrorKind::NotAFolder));
-    }
+    let walk = Walk::to_change(tx, &path)?.folder()?;
     set_kind(tx, walk, FolderKind::Implicit.into())
 }
 
@@ -305,7 +302,8 @@ fn unlink(tx: &mut Transaction, walk: &mut Walk) -> Result<Entry> {
         return Err(spans_rings());
     }
     remove_row(tx, &row.key)?;
-    touch(tx, walk).map(|()| row.entry)
+    touch(tx, walk)?;
+    Ok(row.entry)
 }
 
 /// Unlinks an entry for good. What is below it stays where it is, out of anyone's reach.
@@ -340,10 +338,11 @@ fn require_empty(view: &View, walk: &Walk) -> Result<()> {
         return Ok(());
     };
     require_unlocked(custody.lock)?;
-    match view.scan_under(ENTRIES, id, ..).next().transpose()? {
+    match view.first_under(ENTRIES, id)? {
         // A locked one may be on its way out, or not really there.
         Some((_, entry)) => {
-            require_unlocked(entry.lock).and(Err(Error::at(&walk.path, ErrorKind::NotEmpty)))
+            require_unlocked(entry.lock)?;
+            Err(Error::at(&walk.path, ErrorKind::NotEmpty))
         }
         None if custody.is_split() => Err(spans_rings()),
         None => Ok(()),
