@@ -10,7 +10,7 @@ use tarn_proto::{Result, limits};
 use super::{EXTENTS, LOCKS, PARTIALS, TOMBSTONES, ranges, store};
 use crate::ids;
 use crate::intents::require_unlocked;
-use crate::ring::{Transaction, View};
+use crate::ring::{Scan, Transaction, View};
 
 /// Longer than the lease of the partial file's id and the retry window together.
 const TOMBSTONE_MS: u64 = 3 * ids::LEASE_MS;
@@ -27,10 +27,10 @@ pub fn collect(
             moved.push(range);
             continue;
         }
-        let page: Vec<_> = tx
+        let page = tx
             .scan_under(EXTENTS, partial, from..)
             .take(limits::PAGE - extents.len())
-            .collect::<Result<_>>()?;
+            .into_values()?;
         let file = tx.get(PARTIALS, &partial)?.unwrap_or_default();
         if !page.is_empty() || !file.closed {
             tx.put(
@@ -46,7 +46,7 @@ pub fn collect(
         if from == 0 {
             tx.put(TOMBSTONES, &(tx.now(), partial), &());
         }
-        for (_, extent) in page {
+        for extent in page {
             store(tx, Some(&extent), None)?;
             extents.push(extent);
         }
@@ -65,8 +65,7 @@ fn old_tombstones(view: &View, now: u64) -> Result<Vec<(u64, PartialId)>> {
     let before = (now.saturating_sub(TOMBSTONE_MS), PartialId(0));
     view.scan(TOMBSTONES, ..before)
         .take(limits::PAGE)
-        .map(|row| Ok(row?.0))
-        .collect()
+        .into_keys()
 }
 
 pub fn sweep_due(view: &View, SweepPartialsDue { now }: SweepPartialsDue) -> Result<Flag> {

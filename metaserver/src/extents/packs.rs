@@ -10,7 +10,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Result, limits};
 
 use super::{CLOSED_PACKS, EXTENTS, PACK_WEIGHTS, PACKED, PACKS};
-use crate::ring::{Transaction, View};
+use crate::ring::{Scan, Transaction, View};
 
 /// Keeps the weights in step with the row at `key`.
 pub fn follow(
@@ -22,11 +22,14 @@ pub fn follow(
     let weight = |extent: &Extent| Some((extent.pack()?, extent.seal?.stored));
     let before = before.and_then(weight);
     let after = after.and_then(weight);
-    if let Some((pack, bytes)) = before.filter(|_| before != after) {
+    if before == after {
+        return Ok(());
+    }
+    if let Some((pack, bytes)) = before {
         tx.delete(PACKED, &(pack, key));
         tx.adjust(PACK_WEIGHTS, &pack, bytes, 0)?;
     }
-    if let Some((pack, bytes)) = after.filter(|_| before != after) {
+    if let Some((pack, bytes)) = after {
         tx.put(PACKED, &(pack, key), &());
         tx.adjust(PACK_WEIGHTS, &pack, 0, bytes)?;
     }
@@ -34,14 +37,16 @@ pub fn follow(
 }
 
 pub fn weigh(view: &View, WeighPacks { ids }: WeighPacks) -> Result<Weights> {
-    let weight = |id| Ok(view.get(PACK_WEIGHTS, id)?.unwrap_or_default().value);
+    let weight = |id| view.count(PACK_WEIGHTS, id);
     Ok(Weights {
         bytes: ids.iter().map(weight).collect::<Result<_>>()?,
     })
 }
 
 pub fn close(tx: &mut Transaction, ClosePacks { ids }: ClosePacks) -> Result<Weights> {
-    ids.iter().for_each(|id| tx.put(CLOSED_PACKS, id, &()));
+    for id in &ids {
+        tx.put(CLOSED_PACKS, id, &());
+    }
     weigh(tx, WeighPacks { ids })
 }
 
@@ -97,7 +102,7 @@ pub fn list(view: &View, ListPacks { after }: ListPacks) -> Result<Packs> {
         .scan(PACKS, (Excluded(after), Unbounded))
         .take(limits::PAGE);
     Ok(Packs {
-        packs: rows.map(|row| Ok(row?.1)).collect::<Result<_>>()?,
+        packs: rows.into_values()?,
     })
 }
 

@@ -8,7 +8,8 @@ use tarn_proto::ids::{IntentId, PartialId, RingId};
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result};
 
-use super::{ExtentManager, LOCKS, RANGES, overlapping, store};
+use super::lookup::overlapping;
+use super::{ExtentManager, LOCKS, RANGES, store};
 use crate::intents::{Participant, moves, require_unlocked};
 use crate::ring::{Transaction, View};
 
@@ -31,14 +32,6 @@ pub fn held(view: &View, range: PartialRange) -> Result<Vec<Extent>> {
     } else {
         Err(Error::elsewhere())
     }
-}
-
-/// The answer to a change of an extent that this ring does not have.
-pub fn absent(view: &View, name: ExtentName) -> Result<ExtentFate> {
-    Ok(ExtentFate {
-        elsewhere: elsewhere(view, name)?,
-        ..ExtentFate::default()
-    })
 }
 
 /// The ring to ask about an extent that this one does not have.
@@ -104,7 +97,8 @@ fn cut(view: &View, range: PartialRange) -> Result<Option<ExtentRange>> {
             count: 0,
             ring: view.ring(),
         });
-        (cut.range.end, cut.count) = (extent.end(), cut.count + 1);
+        cut.range.end = extent.end();
+        cut.count += 1;
     }
     Ok(cut)
 }

@@ -2,13 +2,13 @@
 
 use std::ops::Bound::{Excluded, Unbounded};
 
+use tarn_proto::ids::NodeId;
 use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, Result, limits};
 
-use super::{EXTENTS, FLAWED, FRAGMENTED, LOCKS, find, ranges, store};
-use crate::intents::require_unlocked;
-use crate::ring::{Transaction, View};
+use super::{EXTENTS, FLAWED, FRAGMENTED, edit};
+use crate::ring::{Scan, Transaction, View};
 
 pub fn scan(view: &View, request: ScanExtents) -> Result<Extents> {
     let keys = match request.set() {
@@ -29,10 +29,7 @@ pub fn scan(view: &View, request: ScanExtents) -> Result<Extents> {
             })
             .collect()
     } else {
-        view.scan(EXTENTS, range)
-            .take(limits::PAGE)
-            .map(|row| Ok(row?.1))
-            .collect::<Result<_>>()
+        view.scan(EXTENTS, range).take(limits::PAGE).into_values()
     };
     Ok(Extents {
         extents: extents?,
@@ -40,19 +37,19 @@ pub fn scan(view: &View, request: ScanExtents) -> Result<Extents> {
     })
 }
 
-pub fn change(
-    tx: &mut Transaction,
+pub fn change(tx: &mut Transaction, request: ChangeReplica) -> Result<ExtentFate> {
+    edit(tx, request.extent, |_, before| changed(before, request))
+}
+
+fn changed(
+    before: &Extent,
     ChangeReplica {
-        extent: name,
         node,
         change,
         wanted,
+        ..
     }: ChangeReplica,
-) -> Result<ExtentFate> {
-    require_unlocked(tx.get(LOCKS, &name.partial)?)?;
-    let Some(before) = find(tx, name)? else {
-        return ranges::absent(tx, name);
-    };
+) -> Result<Extent> {
     let mut extent = Extent {
         wanted: before
             .wanted
@@ -73,17 +70,16 @@ pub fn change(
             behind: Some(true),
         }),
         (Some(Change::Confirm(tier)), Some(replica)) if sealed => {
-            (replica.tier, replica.behind) = (tier, None)
+            replica.tier = tier;
+            replica.behind = None;
         }
         (Some(Change::Doubt(_)), Some(replica)) => replica.behind = Some(true),
         (Some(Change::RemoveKeeping(Nodes { nodes })), Some(_)) if sealed => {
             // Two repairers that each rely on the replica that the other removes cannot both succeed.
             let is_needed = before.wanted > 0 || before.remote.is_none();
-            if nodes.is_empty() && is_needed
-                || !nodes
-                    .iter()
-                    .all(|kept| *kept != node && before.holders().any(|holder| holder == *kept))
-            {
+            let is_kept =
+                |kept: &NodeId| *kept != node && before.holders().any(|holder| holder == *kept);
+            if (nodes.is_empty() && is_needed) || !nodes.iter().all(is_kept) {
                 return Err(Error::unavailable(
                     "the extent's other replicas have changed",
                 ));
@@ -92,9 +88,5 @@ pub fn change(
         }
         _ => {}
     }
-    store(tx, Some(&before), Some(&extent))?;
-    Ok(ExtentFate {
-        extent: Some(extent),
-        ..ExtentFate::default()
-    })
+    Ok(extent)
 }

@@ -1,3 +1,5 @@
+//! The extent manager's commands, on one ring.
+
 use tarn_proto::Result;
 use tarn_proto::ids::{ExtentId, IntentId, NodeId, PartialId};
 use tarn_proto::wire::*;

@@ -6,30 +6,21 @@ use tarn_proto::v1::Tier;
 use tarn_proto::wire::tier_change::{Attach, Change, Wish};
 use tarn_proto::wire::*;
 
-use super::{CLOSED_PACKS, LOCKS, find, ranges, store};
-use crate::intents::require_unlocked;
-use crate::ring::Transaction;
+use super::{CLOSED_PACKS, edit};
+use crate::ring::{Transaction, View};
 
 pub fn change(tx: &mut Transaction, ChangeTiers { changes }: ChangeTiers) -> Result<ExtentFates> {
-    Ok(ExtentFates {
-        fates: changes
-            .into_iter()
-            .map(|change| change_one(tx, change))
-            .collect::<Result<_>>()?,
-    })
+    let mut fates = Vec::new();
+    for TierChange { extent, change } in changes {
+        fates.push(edit(tx, extent, |view, before| {
+            changed(view, before, change)
+        })?);
+    }
+    Ok(ExtentFates { fates })
 }
 
-fn change_one(
-    tx: &mut Transaction,
-    TierChange {
-        extent: name,
-        change,
-    }: TierChange,
-) -> Result<ExtentFate> {
-    require_unlocked(tx.get(LOCKS, &name.partial)?)?;
-    let Some(before) = find(tx, name)? else {
-        return ranges::absent(tx, name);
-    };
+/// A change whose conditions no longer hold leaves the extent as it was.
+fn changed(view: &View, before: &Extent, change: Option<Change>) -> Result<Extent> {
     let mut extent = before.clone();
     match change.filter(|_| extent.seal.is_some()) {
         Some(Change::Wish(Wish {
@@ -37,8 +28,9 @@ fn change_one(
             replicas,
             exact,
         })) if replicas > 0 => {
-            (extent.tier, extent.wanted, extent.exact) =
-                (Some(tier), replicas, exact.then_some(true));
+            extent.tier = Some(tier);
+            extent.wanted = replicas;
+            extent.exact = exact.then_some(true);
         }
         Some(Change::Attach(Attach {
             copy,
@@ -48,13 +40,15 @@ fn change_one(
             seal,
         })) if extent.pack() == replacing
             && extent.end() == extent.offset + seal.length
-            && tx.ring() <= newest_ring
-            && tx.get(CLOSED_PACKS, &copy.pack.id)?.is_none() =>
+            && view.ring() <= newest_ring
+            && view.get(CLOSED_PACKS, &copy.pack.id)?.is_none() =>
         {
-            (extent.remote, extent.seal) = (Some(copy), Some(seal));
+            extent.remote = Some(copy);
+            extent.seal = Some(seal);
             if vacate {
-                (extent.tier, extent.wanted, extent.exact) =
-                    (Some(Tier::Remote.into()), 0, Some(true));
+                extent.tier = Some(Tier::Remote.into());
+                extent.wanted = 0;
+                extent.exact = Some(true);
                 extent.replicas.clear();
             }
         }
@@ -73,9 +67,5 @@ fn change_one(
         }
         _ => {}
     }
-    store(tx, Some(&before), Some(&extent))?;
-    Ok(ExtentFate {
-        extent: Some(extent),
-        ..ExtentFate::default()
-    })
+    Ok(extent)
 }

@@ -11,7 +11,7 @@ use tarn_proto::{Result, limits};
 use super::prepare::{Fate, remove_references};
 use super::{DROPPED, ERA, FILES, PAST_TAILS, STAGED, TAIL_AGES, layout, staging};
 use crate::intents::require_unlocked;
-use crate::ring::{Transaction, View};
+use crate::ring::{Scan, Transaction, View};
 
 /// Drops what `partial` has from offset `from` on.
 pub fn drop_partial(
@@ -20,7 +20,7 @@ pub fn drop_partial(
     from: u64,
     cut_at: Option<u64>,
 ) -> Result<()> {
-    let era = tx.get(ERA, &())?.unwrap_or_default().value;
+    let era = tx.count(ERA, &())?;
     tx.put(
         DROPPED,
         &(era, partial),
@@ -44,9 +44,9 @@ pub fn drop_files(tx: &mut Transaction, DropFiles { files }: DropFiles) -> Resul
             return Ok(Flag { value: false });
         }
         if let Some(staging) = layout.staging {
-            staging
-                .tail
-                .map_or(Ok(()), |tail| drop_partial(tx, tail, 0, None))?;
+            if let Some(tail) = staging.tail {
+                drop_partial(tx, tail, 0, None)?;
+            }
             tx.delete(STAGED, &file);
         }
         tx.delete(FILES, &file);
@@ -76,8 +76,7 @@ fn old_tails(view: &View, now: u64) -> Result<Vec<(u64, (EntryId, u64))>> {
     let before = now.saturating_sub(limits::RETRY_WINDOW.as_millis() as u64);
     view.scan(TAIL_AGES, ..(before, Default::default()))
         .take(limits::PAGE)
-        .map(|row| Ok(row?.0))
-        .collect()
+        .into_keys()
 }
 
 pub fn sweep_due(view: &View, SweepLayoutsDue { sweep }: SweepLayoutsDue) -> Result<Flag> {
@@ -99,21 +98,16 @@ pub fn sweep(tx: &mut Transaction, sweep: SweepLayouts) -> Result<()> {
     for (file, _) in far_off {
         staging::set_expiry(tx, file, sweep.now + sweep.staged_life_ms)?;
     }
-    for age in old_tails(tx, sweep.now)? {
-        tx.delete(PAST_TAILS, &age.1);
-        tx.delete(TAIL_AGES, &age);
+    for (time, tail) in old_tails(tx, sweep.now)? {
+        tx.delete(PAST_TAILS, &tail);
+        tx.delete(TAIL_AGES, &(time, tail));
     }
     Ok(())
 }
 
 pub fn start_era(tx: &mut Transaction, StartEra { era }: StartEra) -> Result<()> {
-    tx.put(
-        ERA,
-        &(),
-        &Count {
-            value: era.max(tx.get(ERA, &())?.unwrap_or_default().value),
-        },
-    );
+    let value = era.max(tx.count(ERA, &())?);
+    tx.put(ERA, &(), &Count { value });
     Ok(())
 }
 

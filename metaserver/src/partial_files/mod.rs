@@ -15,7 +15,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result, limits};
 
 use crate::intents::{self, require_unlocked};
-use crate::ring::{Operations, Table, Transaction, View};
+use crate::ring::{Operations, Scan, Table, Transaction, View};
 
 const FILES: Table<EntryId, FileLayout> = Table::counted(32);
 /// By file and offset in it.
@@ -26,6 +26,7 @@ const PAST_TAILS: Table<(EntryId, u64), PastTail> = Table::new(34);
 const STAGED: Table<EntryId, ()> = Table::new(35);
 /// What no file refers to any more, by era: see `collect`.
 const DROPPED: Table<(u64, PartialId), Dropped> = Table::new(36);
+/// The present era.
 const ERA: Table<(), Count> = Table::new(37);
 /// The keys of `PAST_TAILS`, by when they were attached.
 const TAIL_AGES: Table<(u64, (EntryId, u64)), ()> = Table::new(38);
@@ -127,7 +128,7 @@ fn list_past_tails(view: &View, request: ListPastTails) -> Result<PastTails> {
         .scan_under(PAST_TAILS, request.file, request.from_generation..)
         .take(limits::PAGE);
     Ok(PastTails {
-        tails: rows.map(|row| Ok(row?.1)).collect::<Result<_>>()?,
+        tails: rows.into_values()?,
     })
 }
 

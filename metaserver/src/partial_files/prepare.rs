@@ -12,7 +12,8 @@ use crate::ring::Transaction;
 pub fn consume(tx: &mut Transaction, request: PrepareConsume) -> Result<()> {
     for file in request.files {
         let layout = if request.staged {
-            staging::staged(tx, file)?.0
+            let (layout, _) = staging::staged(tx, file)?;
+            layout
         } else {
             layout(tx, file)?
         };
@@ -104,9 +105,10 @@ impl Participant for PartialFiles {
                 if !remove_references(tx, file, 0, Fate::Joined)? {
                     return Ok(false);
                 }
-                if std::mem::take(&mut layout).staging.is_some() {
+                if layout.staging.is_some() {
                     tx.delete(STAGED, &file);
                 }
+                layout = FileLayout::default();
             }
             (Some(Action::ExtendTo(length)), true) => layout.length = length,
             (Some(Action::ExtendTo(_)), false)
@@ -118,22 +120,9 @@ impl Participant for PartialFiles {
                 if !remove_references(tx, file, length, Fate::Cut)? {
                     return Ok(false);
                 }
-                if let Some((offset, last)) = tx.last_under(REFERENCES, file, ..length)?
-                    && offset + last.length > length
-                {
-                    let from = last.partial_offset + length - offset;
-                    let now = tx.now();
-                    collect::drop_partial(tx, last.partial, from, Some(now))?;
-                    tx.put(
-                        REFERENCES,
-                        &(file, offset),
-                        &Reference {
-                            length: length - offset,
-                            ..last
-                        },
-                    );
-                }
-                (layout.length, layout.cuts) = (length, layout.cuts + 1);
+                shorten_last_reference(tx, file, length)?;
+                layout.length = length;
+                layout.cuts += 1;
             }
             _ => {}
         }
@@ -144,6 +133,24 @@ impl Participant for PartialFiles {
         }
         Ok(true)
     }
+}
+
+/// Makes the reference that reaches past `length`, if there is one, end there.
+fn shorten_last_reference(tx: &mut Transaction, file: EntryId, length: u64) -> Result<()> {
+    if let Some((offset, mut last)) = tx.last_under(REFERENCES, file, ..length)?
+        && offset + last.length > length
+    {
+        last.length = length - offset;
+        let now = tx.now();
+        collect::drop_partial(
+            tx,
+            last.partial,
+            last.partial_offset + last.length,
+            Some(now),
+        )?;
+        tx.put(REFERENCES, &(file, offset), &last);
+    }
+    Ok(())
 }
 
 /// What becomes of the partial files that a file stops referring to.

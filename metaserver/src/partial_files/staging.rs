@@ -1,4 +1,7 @@
 //! Files that have no name yet.
+//!
+//! A writer stages a file and keeps renewing it. Publishing consumes it in an intent. If the writer dies, the
+//! file expires and `collect` drops its content, unless an intent has locked it by then.
 
 use tarn_proto::ids::EntryId;
 use tarn_proto::wire::{CloseStaged, DiscardStaged, FileLayout, RenewStaged, StageFile, Staging};

@@ -1,3 +1,5 @@
+//! The partial-file manager's commands, on one ring.
+
 use tarn_proto::ids::{EntryId, IntentId, PartialId};
 use tarn_proto::wire::*;
 use tarn_proto::{ErrorKind, Result};
@@ -50,11 +52,10 @@ fn lengths(ring: &TestRing, cuts: u64, end: u64) -> Result<Vec<u64>> {
 fn finish(ring: &TestRing, committed: bool) -> usize {
     let mut request = FinishIntents::default();
     if committed {
-        &mut request.committed
+        request.committed.push(INTENT);
     } else {
-        &mut request.aborted
+        request.aborted.push(INTENT);
     }
-    .push(INTENT);
     (1..)
         .find(|_| ring.call(request.clone()).unwrap().value)
         .unwrap()

@@ -6,7 +6,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result, limits};
 
 use super::{UPLOAD_EXPIRIES, UPLOADED_PARTS, UPLOADS};
-use crate::ring::{Transaction, View};
+use crate::ring::{Scan, Transaction, View};
 
 fn key(UploadName { path, id }: &UploadName) -> String {
     format!("{path}\0{id:016x}")
@@ -53,7 +53,7 @@ pub fn parts(
         .take(limits::PAGE.min(limit as usize));
     Ok(UploadParts {
         upload: find(view, &upload)?,
-        parts: rows.map(|row| Ok(row?.1)).collect::<Result<_>>()?,
+        parts: rows.into_values()?,
     })
 }
 
@@ -61,11 +61,7 @@ pub fn end(tx: &mut Transaction, EndUpload { upload: name }: EndUpload) -> Resul
     let Some(upload) = tx.get(UPLOADS, &key(&name))? else {
         return Ok(());
     };
-    for number in tx
-        .scan_under(UPLOADED_PARTS, name.id, ..)
-        .map(|row| Ok(row?.0))
-        .collect::<Result<Vec<_>>>()?
-    {
+    for number in tx.scan_under(UPLOADED_PARTS, name.id, ..).into_keys()? {
         tx.delete(UPLOADED_PARTS, &(name.id, number));
     }
     tx.delete(UPLOAD_EXPIRIES, &(upload.expires, name.id));
