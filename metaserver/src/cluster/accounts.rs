@@ -28,35 +28,7 @@ pub fn change(tx: &mut Transaction, request: ChangeAccount) -> Result<Count> {
         let change = request
             .change
             .ok_or_else(|| Error::invalid("the request names no change"))?;
-        let index = match (
-            map.accounts
-                .binary_search_by_key(&name, |account| &account.settings.name),
-            &change,
-        ) {
-            (Ok(index), _) => index,
-            (Err(index), Change::Reserve(_)) => {
-                limits::check(map.accounts.len() + 1, limits::ACCOUNTS, "accounts")?;
-                let settings = v1::Account {
-                    name: name.clone(),
-                    ..v1::Account::default()
-                };
-                map.accounts.insert(
-                    index,
-                    Account {
-                        settings,
-                        ..Account::default()
-                    },
-                );
-                index
-            }
-            (Err(_), _) => {
-                return Err(Error::new(
-                    ErrorKind::NotFound,
-                    format!("there is no account {name}"),
-                ));
-            }
-        };
-        let account = &mut map.accounts[index];
+        let account = find_or_add(map, name, matches!(change, Change::Reserve(_)))?;
         match change {
             Change::Reserve(_) if account.ready => {
                 return Err(Error::at(
@@ -78,21 +50,8 @@ pub fn change(tx: &mut Transaction, request: ChangeAccount) -> Result<Count> {
                 merged.merge(&quota.encode_to_vec()[..])?;
             }
             Change::Role(request) => set_role(&mut account.settings, request, by)?,
-            Change::RevokeToken(RevokedToken { id, expires }) => {
-                // Only under pressure, so that one wrong clock seldom brings a token back.
-                if account.encoded_len() > ACCOUNT_BYTES / 2 {
-                    account.revoked_tokens.retain(|_, expires| *expires > now);
-                }
-                // Anyone can cancel delegation tokens, which must leave room for an owner's revocations.
-                if by < Role::Owner && account.encoded_len() > ACCOUNT_BYTES / 2 {
-                    return Err(Error::new(
-                        ErrorKind::LimitExceeded,
-                        "the account has too many cancelled tokens that have not expired",
-                    ));
-                }
-                account.revoked_tokens.insert(id, expires);
-            }
-            // Which has the administrators.
+            Change::RevokeToken(token) => revoke_token(account, token, by, now)?,
+            // That account has the administrators.
             Change::RevokeUser(_) if name == names::DEFAULT_ACCOUNT && by < Role::Administrator => {
                 return Err(Error::denied(
                     "permission denied: in this account, only an administrator revokes all of a user's tokens",
@@ -114,9 +73,48 @@ pub fn change(tx: &mut Transaction, request: ChangeAccount) -> Result<Count> {
             "bytes of roles and revocations in one account",
         )?;
         let value = account.attempt;
-        limits::check(map.encoded_len(), MAP_BYTES, "bytes in the cluster's map")
-            .map(|()| Count { value })
+        limits::check(map.encoded_len(), MAP_BYTES, "bytes in the cluster's map")?;
+        Ok(Count { value })
     })
+}
+
+fn find_or_add<'a>(map: &'a mut ClusterMap, name: &str, may_add: bool) -> Result<&'a mut Account> {
+    let place = map
+        .accounts
+        .binary_search_by_key(&name, |account| account.settings.name.as_str());
+    let index = match place {
+        Ok(index) => index,
+        Err(index) if may_add => {
+            limits::check(map.accounts.len() + 1, limits::ACCOUNTS, "accounts")?;
+            let mut account = Account::default();
+            account.settings.name = name.into();
+            map.accounts.insert(index, account);
+            index
+        }
+        Err(_) => {
+            return Err(Error::new(
+                ErrorKind::NotFound,
+                format!("there is no account {name}"),
+            ));
+        }
+    };
+    Ok(&mut map.accounts[index])
+}
+
+fn revoke_token(account: &mut Account, token: RevokedToken, by: Role, now: u64) -> Result<()> {
+    // Only under pressure, so that one wrong clock seldom brings a token back.
+    if account.encoded_len() > ACCOUNT_BYTES / 2 {
+        account.revoked_tokens.retain(|_, expires| *expires > now);
+    }
+    // Anyone can cancel delegation tokens, which must leave room for an owner's revocations.
+    if by < Role::Owner && account.encoded_len() > ACCOUNT_BYTES / 2 {
+        return Err(Error::new(
+            ErrorKind::LimitExceeded,
+            "the account has too many cancelled tokens that have not expired",
+        ));
+    }
+    account.revoked_tokens.insert(token.id, token.expires);
+    Ok(())
 }
 
 fn set_role(account: &mut v1::Account, request: SetRoleRequest, by: Role) -> Result<()> {

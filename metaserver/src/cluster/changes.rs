@@ -1,4 +1,4 @@
-//! What an operator can change, as functions on the map.
+//! How nodes join and leave, and what else an operator can change, as functions on the map.
 
 use tarn_proto::ids::{NodeId, RingId};
 use tarn_proto::text::Escaped;
@@ -6,8 +6,6 @@ use tarn_proto::v1::RingMember;
 use tarn_proto::v1::change_request::Change;
 use tarn_proto::wire::{ChangeCluster, ClusterMap, Node, RingSpec, Standing};
 use tarn_proto::{Error, ErrorKind, Result, limits};
-
-use super::node_mut;
 
 const MOST_MEMBERS: usize = 7;
 
@@ -62,6 +60,58 @@ pub fn apply(map: &mut ClusterMap, request: ChangeCluster) -> Result<()> {
     Ok(())
 }
 
+/// Adds a node, or takes on what a known one now says of itself.
+pub fn register(map: &mut ClusterMap, mut node: Node) -> Result<()> {
+    if map.is_removed(node.id) {
+        return Err(Error::new(
+            ErrorKind::NotFound,
+            "the node was removed from the cluster; empty its folder to join again",
+        ));
+    }
+    let is_new = map.node(node.id).is_none();
+    let gains_role = node.metadata && map.node(node.id).is_none_or(|known| !known.metadata);
+    node.standing = map
+        .node(node.id)
+        .map_or(Standing::Active.into(), |known| known.standing);
+    let namesake = map
+        .present()
+        .find(|other| other.name == node.name && other.id != node.id)
+        .cloned();
+    match namesake {
+        // The same node after its folder was wiped. It must not vote under its old id.
+        Some(old) if is_new && !old.up => {
+            retire(map, old.id, Some(node.id).filter(|_| node.metadata))?
+        }
+        Some(_) => {
+            let message = format!(
+                "the cluster has another node called {}; choose a new node.name",
+                node.name
+            );
+            return Err(Error::new(ErrorKind::AlreadyExists, message));
+        }
+        None => {}
+    }
+    for ring in map
+        .rings
+        .iter_mut()
+        .filter(|ring| ring.members.len() < ring.enough as usize)
+    {
+        if gains_role && node.is_active() && !ring.members.contains(&node.id) {
+            ring.members.push(node.id);
+        }
+    }
+    map.nodes.retain(|known| known.id != node.id);
+    map.nodes.push(node);
+    Ok(())
+}
+
+fn node_mut(map: &mut ClusterMap, id: NodeId) -> Result<&mut Node> {
+    map.nodes
+        .iter_mut()
+        .find(|node| node.id == id)
+        .ok_or_else(|| Error::internal(format!("there is no node {id}")))
+}
+
 fn named(map: &ClusterMap, name: &str) -> Result<Node> {
     let node = map.present().find(|node| node.name == name).cloned();
     node.ok_or_else(|| {
@@ -72,6 +122,7 @@ fn named(map: &ClusterMap, name: &str) -> Result<Node> {
     })
 }
 
+/// The ring that `member` names, or all rings for 0.
 fn rings<'a>(
     map: &'a mut ClusterMap,
     member: &RingMember,
@@ -107,6 +158,11 @@ fn drain(map: &mut ClusterMap, node: Node, replicas: usize) -> Result<()> {
     Ok(())
 }
 
+pub fn mark_down(map: &mut ClusterMap, id: NodeId) -> Result<()> {
+    node_mut(map, id)?.up = false;
+    Ok(())
+}
+
 pub fn mark_drained(map: &mut ClusterMap, id: NodeId) -> Result<()> {
     let votes = map
         .rings
@@ -120,14 +176,15 @@ pub fn mark_drained(map: &mut ClusterMap, id: NodeId) -> Result<()> {
 }
 
 /// Removes a node for good.
-pub fn retire(map: &mut ClusterMap, id: NodeId, successor: Option<NodeId>) -> Result<()> {
+fn retire(map: &mut ClusterMap, id: NodeId, successor: Option<NodeId>) -> Result<()> {
     // It will be refused for good, so no ring may still need its vote.
     for ring in map.rings.iter().filter(|ring| ring.voters.contains(&id)) {
         require_majority(map, ring.id, &ring.voters, id)?;
     }
     hand_over_votes(map, id, successor)?;
     let node = node_mut(map, id)?;
-    (node.standing, node.up) = (Standing::Removed.into(), false);
+    node.set_standing(Standing::Removed);
+    node.up = false;
     Ok(())
 }
 

@@ -5,7 +5,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Result, limits};
 
 use super::{JOB_EXPIRIES, JOBS};
-use crate::ring::{Transaction, View};
+use crate::ring::{Scan, Transaction, View};
 
 pub fn begin(tx: &mut Transaction, BeginJob { record }: BeginJob) -> Result<()> {
     tx.put(JOB_EXPIRIES, &(record.job.expires, record.job.id), &());
@@ -19,7 +19,8 @@ pub fn end(tx: &mut Transaction, EndJob { id, state, keep_ms }: EndJob) -> Resul
     };
     if let Some(mut record) = tx.get(JOBS, &id)?.filter(is_running) {
         tx.delete(JOB_EXPIRIES, &(record.job.expires, id));
-        (record.job.state, record.job.expires) = (state, tx.now().saturating_add(keep_ms));
+        record.job.state = state;
+        record.job.expires = tx.now().saturating_add(keep_ms);
         begin(tx, BeginJob { record })?;
     }
     find(tx, FindJob { id })
@@ -34,8 +35,7 @@ pub fn find(view: &View, FindJob { id }: FindJob) -> Result<FoundJob> {
 fn expired(view: &View, now: u64) -> Result<Vec<(u64, u64)>> {
     view.scan(JOB_EXPIRIES, ..(now, 0))
         .take(limits::PAGE)
-        .map(|row| Ok(row?.0))
-        .collect()
+        .into_keys()
 }
 
 pub fn sweep_due(view: &View, SweepJobsDue { now }: SweepJobsDue) -> Result<Flag> {

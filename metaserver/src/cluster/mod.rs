@@ -15,14 +15,14 @@ mod watchman;
 
 use std::sync::Arc;
 
-use tarn_proto::ids::{NodeId, RingId};
+use tarn_proto::ids::NodeId;
 use tarn_proto::v1::{BackupStatus, RemoteUse, Traffic};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Result, limits};
+use tarn_proto::{Result, limits};
 
 pub use self::steward::Steward;
 pub use self::watchman::{Heard, Watchman};
-use crate::ring::{Operations, Table, Transaction, View};
+use crate::ring::{Operations, Scan, Table, Transaction, View};
 
 /// The map but for its nodes and accounts.
 const MAP: Table<(), ClusterMap> = Table::new(32);
@@ -30,23 +30,18 @@ const NODES: Table<NodeId, Node> = Table::new(33);
 const ACCOUNTS: Table<String, Account> = Table::new(34);
 /// What each account has used, ever.
 const TRAFFIC: Table<String, Traffic> = Table::new(35);
-/// And each storage account.
+/// What each storage account was used for, ever.
 const REMOTE_USES: Table<u32, RemoteUse> = Table::new(36);
 const JOBS: Table<u64, JobRecord> = Table::new(37);
 /// The keys of `JOBS`, by when they expire.
 const JOB_EXPIRIES: Table<(u64, u64), ()> = Table::new(38);
 
-/// How many members a ring grows to unless it was given another number.
-const ENOUGH_MEMBERS: u32 = 3;
-
 pub fn operations(heard: Arc<Heard>) -> Operations {
     let mut operations = Operations::default();
     operations
-        .command(|tx, request: FoundCluster| edit(tx, |map| found(map, request.members)))
-        .command(|tx, RegisterNode { node }| edit(tx, |map| register(map, node)))
-        .command(|tx, MarkNodeDown { node }| {
-            edit(tx, |map| node_mut(map, node).map(|node| node.up = false))
-        })
+        .command(|tx, request: FoundCluster| edit(tx, |map| placement::found(map, request.members)))
+        .command(|tx, RegisterNode { node }| edit(tx, |map| changes::register(map, node)))
+        .command(|tx, MarkNodeDown { node }| edit(tx, |map| changes::mark_down(map, node)))
         .command(|tx, request: ChangeCluster| edit(tx, |map| changes::apply(map, request)))
         .command(|tx, MarkDrained { node }| edit(tx, |map| changes::mark_drained(map, node)))
         .command(|tx, request: AddRing| edit(tx, |map| placement::add_ring(map, request)))
@@ -76,14 +71,8 @@ pub fn operations(heard: Arc<Heard>) -> Operations {
 }
 
 fn map(view: &View) -> Result<ClusterMap> {
-    let nodes = view
-        .scan(NODES, ..)
-        .map(|row| Ok(row?.1))
-        .collect::<Result<_>>()?;
-    let accounts = view
-        .scan(ACCOUNTS, ..)
-        .map(|row| Ok(row?.1))
-        .collect::<Result<_>>()?;
+    let nodes = view.scan(NODES, ..).into_values()?;
+    let accounts = view.scan(ACCOUNTS, ..).into_values()?;
     Ok(ClusterMap {
         nodes,
         accounts,
@@ -121,87 +110,11 @@ fn edit<T>(tx: &mut Transaction, change: impl FnOnce(&mut ClusterMap) -> Result<
     Ok(result)
 }
 
-fn node_mut(map: &mut ClusterMap, id: NodeId) -> Result<&mut Node> {
-    map.nodes
-        .iter_mut()
-        .find(|node| node.id == id)
-        .ok_or_else(|| Error::internal(format!("there is no node {id}")))
-}
-
-fn found(map: &mut ClusterMap, members: Vec<NodeId>) -> Result<()> {
-    if map.rings.is_empty() {
-        let services = [
-            ServiceKind::Cluster,
-            ServiceKind::Naming,
-            ServiceKind::PartialFiles,
-            ServiceKind::Extents,
-            ServiceKind::Secrets,
-        ];
-        for (index, service) in services.into_iter().enumerate() {
-            // The first member founds the ring, and so leads it.
-            let members = members.iter().cycle().skip(index).take(members.len());
-            map.rings.push(RingSpec {
-                id: RingId(RingId::CLUSTER.0 + index as u32),
-                service: service.into(),
-                members: members.copied().collect(),
-                enough: ENOUGH_MEMBERS,
-                ..RingSpec::default()
-            });
-        }
-    }
-    Ok(())
-}
-
-fn register(map: &mut ClusterMap, mut node: Node) -> Result<()> {
-    if map.is_removed(node.id) {
-        return Err(Error::new(
-            ErrorKind::NotFound,
-            "the node was removed from the cluster; empty its folder to join again",
-        ));
-    }
-    let is_new = map.node(node.id).is_none();
-    let gains_role = node.metadata && map.node(node.id).is_none_or(|known| !known.metadata);
-    node.standing = map
-        .node(node.id)
-        .map_or(Standing::Active.into(), |known| known.standing);
-    let namesake = map
-        .present()
-        .find(|other| other.name == node.name && other.id != node.id)
-        .cloned();
-    match namesake {
-        // The same node after its folder was wiped. It must not vote under its old id.
-        Some(old) if is_new && !old.up => {
-            changes::retire(map, old.id, Some(node.id).filter(|_| node.metadata))?
-        }
-        Some(_) => {
-            let message = format!(
-                "the cluster has another node called {}; choose a new node.name",
-                node.name
-            );
-            return Err(Error::new(ErrorKind::AlreadyExists, message));
-        }
-        None => {}
-    }
-    for ring in map
-        .rings
-        .iter_mut()
-        .filter(|ring| ring.members.len() < ring.enough as usize)
-    {
-        if gains_role && node.is_active() && !ring.members.contains(&node.id) {
-            ring.members.push(node.id);
-        }
-    }
-    map.nodes.retain(|known| known.id != node.id);
-    map.nodes.push(node);
-    Ok(())
-}
-
 fn report_voters(tx: &mut Transaction, ReportVoters { ring, voters }: ReportVoters) -> Result<()> {
     edit(tx, |map| {
-        map.rings
-            .iter_mut()
-            .filter(|spec| spec.id == ring)
-            .for_each(|spec| spec.voters.clone_from(&voters));
+        if let Some(spec) = map.rings.iter_mut().find(|spec| spec.id == ring) {
+            spec.voters = voters;
+        }
         Ok(())
     })
 }
@@ -226,14 +139,17 @@ fn register_backup(
 /// Makes a map from a backup describe rings that only `node` has.
 pub fn restore(tx: &mut Transaction, node: NodeId) -> Result<ClusterMap> {
     edit(tx, |map| {
-        map.rings
-            .iter_mut()
-            .for_each(|ring| (ring.members, ring.voters) = (vec![node], vec![node]));
+        for ring in &mut map.rings {
+            ring.members = vec![node];
+            ring.voters = vec![node];
+        }
         // So that each can be taken for wiped, and the rings grow again as they return.
-        map.nodes
-            .iter_mut()
-            .for_each(|node| (node.up, node.metadata) = (false, false));
-        (map.collector_paused, map.rebalancing) = (true, false);
+        for node in &mut map.nodes {
+            node.up = false;
+            node.metadata = false;
+        }
+        map.collector_paused = true;
+        map.rebalancing = false;
         Ok(())
     })?;
     map(tx)

@@ -6,7 +6,33 @@ use tarn_proto::ids::{NodeId, RingId};
 use tarn_proto::wire::{AddRing, ClusterMap, Node, RingSpec, ServiceKind};
 use tarn_proto::{Error, Result, limits};
 
-use super::ENOUGH_MEMBERS;
+/// How many members a ring grows to unless it was given another number.
+const ENOUGH_MEMBERS: u32 = 3;
+
+/// Gives a new cluster its first rings, one for each service.
+pub fn found(map: &mut ClusterMap, members: Vec<NodeId>) -> Result<()> {
+    if map.rings.is_empty() {
+        let services = [
+            ServiceKind::Cluster,
+            ServiceKind::Naming,
+            ServiceKind::PartialFiles,
+            ServiceKind::Extents,
+            ServiceKind::Secrets,
+        ];
+        for (index, service) in services.into_iter().enumerate() {
+            // The first member founds the ring, and so leads it.
+            let members = members.iter().cycle().skip(index).take(members.len());
+            map.rings.push(RingSpec {
+                id: RingId(RingId::CLUSTER.0 + index as u32),
+                service: service.into(),
+                members: members.copied().collect(),
+                enough: ENOUGH_MEMBERS,
+                ..RingSpec::default()
+            });
+        }
+    }
+    Ok(())
+}
 
 pub fn add_ring(map: &mut ClusterMap, request: AddRing) -> Result<RingSpec> {
     if matches!(
@@ -91,7 +117,9 @@ pub fn leaders(map: &ClusterMap) -> impl Iterator<Item = (RingId, NodeId)> {
 
 fn count(nodes: impl Iterator<Item = NodeId>) -> HashMap<NodeId, usize> {
     let mut counts = HashMap::new();
-    nodes.for_each(|node| *counts.entry(node).or_default() += 1);
+    for node in nodes {
+        *counts.entry(node).or_default() += 1;
+    }
     counts
 }
 

@@ -18,13 +18,13 @@ pub fn put(tx: &mut Transaction, PutRemote { mut remote, secret }: PutRemote) ->
             .position(is_same)
             .unwrap_or(map.remotes.len());
         limits::check(index + 1, limits::PAGE, "storage accounts")?;
-        (remote.id, remote.state) = (
-            index as u32 + 1,
-            map.remotes.get(index).map_or(0, |known| known.remote.state),
-        );
-        map.remotes
-            .resize(map.remotes.len().max(index + 1), RemoteSpec::default());
-        map.remotes[index] = RemoteSpec { remote, secret };
+        remote.id = index as u32 + 1;
+        remote.state = map.remotes.get(index).map_or(0, |known| known.remote.state);
+        let spec = RemoteSpec { remote, secret };
+        match map.remotes.get_mut(index) {
+            Some(known) => *known = spec,
+            None => map.remotes.push(spec),
+        }
         Ok(Count {
             value: index as u64 + 1,
         })

@@ -1,3 +1,5 @@
+//! How nodes join and leave the map and its rings.
+
 use tarn_proto::ids::NodeId;
 use tarn_proto::v1::change_request::Change;
 use tarn_proto::v1::{ChangeRequest, RingMember};

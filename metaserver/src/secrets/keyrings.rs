@@ -27,7 +27,7 @@ const CHECK: &str = "keyring check";
 /// Where a metadata node finds master keys.
 #[derive(Clone, Debug)]
 pub struct KeyOptions {
-    /// For those that the service keeps.
+    /// For the master keys that the service keeps.
     pub folder: PathBuf,
     /// The program and first arguments that reach customers' vaults.
     pub vault_command: Vec<String>,
@@ -43,7 +43,7 @@ pub struct KeyService {
     rings: Arc<Rings>,
 }
 
-/// `None` if that is in a vault.
+/// The id of the master key that wraps the last data key. `None` if that key is in a vault.
 fn master_in_use(keyring: &Keyring) -> Option<u64> {
     keyring
         .masters
@@ -75,23 +75,27 @@ impl KeyService {
         routes.add(self, Self::open);
         routes.add(self, Self::create);
         routes.add(self, Self::change);
-        routes.add(
-            self,
-            |service, StoreMasterKey { name, wrapped }| async move {
-                service
-                    .folder
-                    .write(&name, service.cluster_key.unwrap(&name.account, &wrapped)?)
-                    .await
-            },
-        );
-        routes.add(self, |service, FetchMasterKey { name }| async move {
-            let key = service.folder.read(&name).await?;
-            Ok(FetchedKey {
-                wrapped: key
-                    .map(|key| service.cluster_key.wrap(&name.account, &key))
-                    .transpose()?,
-            })
-        });
+        routes.add(self, Self::store_master);
+        routes.add(self, Self::share_master);
+    }
+
+    async fn store_master(
+        self: Arc<Self>,
+        StoreMasterKey { name, wrapped }: StoreMasterKey,
+    ) -> Result<()> {
+        let key = self.cluster_key.unwrap(&name.account, &wrapped)?;
+        self.folder.write(&name, key).await
+    }
+
+    async fn share_master(
+        self: Arc<Self>,
+        FetchMasterKey { name }: FetchMasterKey,
+    ) -> Result<FetchedKey> {
+        let key = self.folder.read(&name).await?;
+        let wrapped = key.map(|key| self.cluster_key.wrap(&name.account, &key));
+        Ok(FetchedKey {
+            wrapped: wrapped.transpose()?,
+        })
     }
 
     async fn keyring(&self, account: &str) -> Result<Keyring> {
@@ -140,7 +144,7 @@ impl KeyService {
     ) -> Result<()> {
         let earlier = self.keyring(&account).await?;
         let is_whole = !earlier.wrapped.is_empty() || earlier.status.destroyed;
-        if (earlier.attempt, is_whole) >= (attempt, true) {
+        if earlier.attempt > attempt || (earlier.attempt == attempt && is_whole) {
             return Ok(());
         }
         // An earlier attempt's keys have encrypted nothing, as the account was never ready.
@@ -211,7 +215,8 @@ impl KeyService {
             }
             Change::DestroyMasterKey(_) => {
                 keyring.retired.append(&mut keyring.masters);
-                (keyring.wrapped, keyring.earlier) = Default::default();
+                keyring.wrapped.clear();
+                keyring.earlier.clear();
                 keyring.status.destroyed = true;
             }
         }
@@ -289,8 +294,8 @@ impl KeyService {
         vault_key: String,
         key: Key,
     ) -> Result<()> {
-        (keyring.status.vault_key, keyring.status.master_keys) =
-            (vault_key, keyring.status.master_keys + 1);
+        keyring.status.vault_key = vault_key;
+        keyring.status.master_keys += 1;
         if !keyring.status.vault_key.is_empty() {
             return Ok(());
         }
@@ -333,7 +338,7 @@ impl KeyService {
         }
     }
 
-    /// From whichever metadata node has it.
+    /// Gets a master key from whichever metadata node has it.
     async fn fetch(&self, name: MasterKeyName) -> Result<Key> {
         let mut failure = unavailable(
             &name.account,
@@ -385,25 +390,25 @@ impl Job for KeyCopier {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
+        let Self(service) = self;
         let MasterKeys {
             current,
             earlier,
             retired,
-        } = self
-            .0
+        } = service
             .rings
             .call(RingId::SECRETS, &ListMasterKeys {})
             .await?;
         let mut failures = Vec::new();
         for name in retired {
-            failures.extend(self.0.folder.shred(&name).await.err());
+            failures.extend(service.folder.shred(&name).await.err());
         }
         for name in current {
-            failures.extend(self.0.copy(name).await.err());
+            failures.extend(service.copy(name).await.err());
         }
         // One that no node has was deleted by hand.
         for name in earlier {
-            failures.extend(self.0.copy(name).await.err().filter(Error::is_transient));
+            failures.extend(service.copy(name).await.err().filter(Error::is_transient));
         }
         progress.set_remaining(failures.len());
         failures.pop().map_or(Ok(()), Err)

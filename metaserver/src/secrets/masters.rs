@@ -15,6 +15,8 @@ use zeroize::Zeroizing;
 
 const VAULT_TIME: Duration = Duration::from_secs(10);
 const LONGEST_ANSWER: usize = 16 << 10;
+/// More than a key's file has.
+const SHREDDED_BYTES: usize = 64;
 
 pub fn unavailable(account: &str, cause: impl std::fmt::Display) -> Error {
     Error::new(
@@ -26,13 +28,13 @@ pub fn unavailable(account: &str, cause: impl std::fmt::Display) -> Error {
 /// A folder for each account, with a file for each master key that it has had.
 pub struct KeyFolder(pub PathBuf);
 
-/// By which a copy that has decayed is known.
+/// A master key's id is its digest, so a copy that has decayed no longer matches its name.
 pub fn id_of(key: &Key) -> u64 {
     u128::from_be_bytes(key.tag("master key id", &[])) as u64
 }
 
 impl KeyFolder {
-    /// A file that is missing is `None`.
+    /// Runs `work` on a key's file. A file that is missing gives `None`.
     async fn with_file<T: Send + 'static>(
         &self,
         name: &MasterKeyName,
@@ -75,10 +77,9 @@ impl KeyFolder {
             let shred = move |file: &Path| {
                 let file = file.with_extension(extension);
                 let mut handle = File::options().write(true).open(&file)?;
-                handle
-                    .write_all(&[0; 64])
-                    .and_then(|()| handle.sync_data())
-                    .and_then(|()| fs::remove_file(file))
+                handle.write_all(&[0; SHREDDED_BYTES])?;
+                handle.sync_data()?;
+                fs::remove_file(file)
             };
             self.with_file(name, shred).await?;
         }

@@ -19,7 +19,7 @@ use crate::ring::{Operations, Table, Transaction, View};
 const KEYRINGS: Table<String, Keyring> = Table::new(32);
 /// By account, scope and name, with a NUL after the first two.
 const SECRETS: Table<String, StoredSecret> = Table::counted(33);
-/// How many each account has.
+/// How many secrets each account has.
 const COUNTS: Table<String, Count> = Table::new(34);
 
 pub fn operations() -> Operations {
@@ -51,12 +51,9 @@ fn list_masters(view: &View, _: ListMasterKeys) -> Result<MasterKeys> {
             account: account.clone(),
             id,
         };
-        masters.current.extend(
-            keyring
-                .masters
-                .pop_if(|_| keyring.status.vault_key.is_empty() && !keyring.wrapped.is_empty())
-                .map(named),
-        );
+        if keyring.status.vault_key.is_empty() && !keyring.wrapped.is_empty() {
+            masters.current.extend(keyring.masters.pop().map(named));
+        }
         masters
             .earlier
             .extend(keyring.masters.into_iter().map(named));
@@ -115,7 +112,7 @@ fn store(
 ) -> Result<()> {
     let caller = caller(tx)?;
     if find(tx, &name, |caller, secret| caller.user == secret.owner)?.is_none() {
-        let count = tx.get(COUNTS, &caller.account)?.unwrap_or_default().value;
+        let count = tx.count(COUNTS, &caller.account)?;
         limits::check(count as usize + 1, limits::SECRETS, "secrets in an account")?;
         tx.adjust(COUNTS, &caller.account, 0, 1)?;
     }
