@@ -149,12 +149,7 @@ impl Store {
                 Err(error.about(path))
             }
             Err(error) => {
-                let found = self.find_anywhere(
-                    path,
-                    cursor,
-                    piece.append,
-                    error.kind() == ErrorKind::Changed,
-                );
+                let found = self.find_anywhere(path, cursor, piece.append, error.kind());
                 Ok(Landed {
                     offset: Box::pin(found).await?.ok_or(error)?,
                     primary: None,
@@ -293,13 +288,13 @@ impl Store {
         }
     }
 
-    /// Looks for `append` in the cursor's file, wherever that is now.
+    /// Looks for `append` in the cursor's file, wherever that is now, before the client gets `refusal`.
     async fn find_anywhere(
         &self,
         path: &Path,
         cursor: &mut AppendCursor,
         append: RequestId,
-        moved: bool,
+        refusal: ErrorKind,
     ) -> Result<Option<u64>> {
         // Where the route stands, the entry says it all, and no other ring is needed.
         let mut live = match self.lookup(path).await {
@@ -316,7 +311,7 @@ impl Store {
         };
         live = live.filter(|open| open.tail.route == Some(cursor.route));
         // The client will try the path's new file next, so no earlier attempt may land here later.
-        if let Some(open) = live.take_if(|_| moved) {
+        if let Some(open) = live.take_if(|_| refusal == ErrorKind::Changed) {
             Box::pin(self.close_tail(open)).await?;
         }
         let start = cursor.generation;
@@ -325,6 +320,10 @@ impl Store {
             return Ok(Some(offset));
         }
         if let Some(open) = live {
+            // An old cursor promises nothing about earlier attempts, so other appenders keep their extent.
+            if refusal != ErrorKind::RetryExpired {
+                self.make_searchable(open.tail.partial).await?;
+            }
             let offset = self
                 .find_append(open.tail.partial, cursor.offset..u64::MAX, append)
                 .await?;

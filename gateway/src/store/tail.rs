@@ -172,6 +172,14 @@ impl Store {
         Ok(None)
     }
 
+    /// Seals the tail's open extent, so that [`Self::find_append`] sees all that has landed.
+    pub(super) async fn make_searchable(&self, partial: PartialId) -> Result<()> {
+        match self.partial(partial).await?.open {
+            Some(open) => self.retire(&open).await,
+            None => Ok(()),
+        }
+    }
+
     /// Looks for `append` in the sealed extents that overlap `range`, and returns its offset in
     /// the partial file.
     pub(super) async fn find_append(

@@ -151,10 +151,7 @@ impl Store {
             }
             Err(error) => return Err(error),
         };
-        // Only sealed extents are searched.
-        if let Some(open) = self.partial(tail).await?.open {
-            self.retire(&open).await?;
-        }
+        self.make_searchable(tail).await?;
         match self
             .find_append(tail, at..at.saturating_add(1), request)
             .await

@@ -241,3 +241,33 @@ async fn space_and_entries_are_refused_past_their_quotas_until_they_are_freed() 
     .await;
     cluster.sh("undelete /others");
 }
+
+#[tokio::test]
+async fn the_retry_of_an_append_that_used_the_quota_up_gets_its_answer() {
+    let cluster = Cluster::start(1, &["writer.tail_idle=1h"]);
+    cluster.sh("admin account quota --space 1000");
+    let client = cluster.client().await;
+    let mut api = api(&cluster, 1).await;
+    put(&client, "/f", "").await;
+    let open = v1::OpenAppendRequest {
+        request_id: id(),
+        path: "/f".into(),
+        create: false,
+    };
+    let request = v1::AppendRequest {
+        request_id: id(),
+        path: "/f".into(),
+        data: vec![7; 600].into(),
+        offset: None,
+        cursor: api.open_append(open).await.unwrap().into_inner().cursor,
+    };
+    for _ in 0..2 {
+        let answer = api.append(request.clone()).await.unwrap().into_inner();
+        assert_eq!(answer.offset, 0);
+    }
+    assert_eq!(
+        kind(client.append("/f", vec![7; 600]).await),
+        ErrorKind::QuotaExceeded
+    );
+    assert_eq!(client.stat("/f").await.unwrap().length, 600);
+}
