@@ -154,7 +154,7 @@ impl Live {
             }
             replica.append(&blocks, time).map_err(|error| FailedWrite {
                 error,
-                spoiled: replica.roll_back().is_err(),
+                spoiled: replica.roll_back(0).is_err(),
             })
         };
         tokio::task::spawn_blocking(write)

@@ -206,13 +206,13 @@ impl Datanode {
         let node = self.clone();
         let release = async move {
             let extent = node.rings.fate(name).await?.extent;
-            let written = node
-                .on_disk(move |store| store.identify(name.id))
-                .await
-                .map(|(_, written)| written);
             let is_wanted = match extent {
                 Some(extent) => extent.replica_on(node.peers.me()).is_some(),
-                None => written.is_ok_and(|written| node.may_be_open_in_backup(written)),
+                None => match node.on_disk(move |store| store.identify(name.id)).await {
+                    Ok((_, written)) => node.may_be_open_in_backup(written),
+                    Err(error) if error.kind() == ErrorKind::DataLoss => false,
+                    Err(error) => return Err(error),
+                },
             };
             if is_wanted {
                 Ok(())

@@ -8,7 +8,7 @@ use rustix::process::Signal;
 use serde_json::json;
 use tarn_client::ErrorKind;
 
-use crate::cluster::replicas::{cut_to, flip};
+use crate::cluster::replicas::{HEADER_BYTES, cut_to, flip};
 use crate::cluster::{
     Cluster, NO_LOG, create_or_append, eventually, extents, files_below, kind, noise, number, put,
     until_healthy,
@@ -219,4 +219,30 @@ async fn what_is_lost_everywhere_is_an_error_that_fsck_names_and_rm_clears() {
         client.delete(path).await.unwrap();
     }
     cluster.run(&["fsck"]);
+}
+
+#[tokio::test]
+async fn a_repair_that_fails_keeps_the_good_blocks_after_a_bad_one() {
+    let cluster = Cluster::start(2, &[NO_LOG]);
+    let client = cluster.client().await;
+    put(&client, "/f", noise(1, 5 << 20)).await;
+    let extent = extents(&client, "/f").await.remove(0);
+    eventually("the seal", async || cluster.replica(1, &extent).is_sealed).await;
+    let file = cluster.replica_file(1, &extent);
+    let good = fs::read(&file).unwrap();
+
+    let hold = cluster.arm(1, "fail-data-sync", "");
+    flip(&file, HEADER_BYTES as u64 + 2);
+    let damaged = fs::read(&file).unwrap();
+    client.check("/f", true).await.unwrap();
+    eventually("a repair to be undone", async || {
+        let now = fs::read(&file).unwrap();
+        assert!(now.ends_with(&good[good.len() - (1 << 20)..]));
+        now[HEADER_BYTES..] != good[HEADER_BYTES..] && now != damaged
+    })
+    .await;
+
+    drop(hold);
+    until_healthy(&client).await;
+    assert!(fs::read(&file).unwrap() == good);
 }

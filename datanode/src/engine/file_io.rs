@@ -55,6 +55,11 @@ pub fn sync(file: &File) -> io::Result<()> {
 /// Gives a file its name, durably.
 pub fn publish(draft: &Path, name: &Path) -> io::Result<()> {
     std::fs::rename(draft, name)?;
+    sync_name(name)
+}
+
+/// Makes it durable that a file has this name.
+pub fn sync_name(name: &Path) -> io::Result<()> {
     File::open(name.parent().unwrap_or(name))?.sync_all()
 }
 

@@ -16,7 +16,7 @@ use tarn_proto::block::Block;
 use tarn_proto::ids::ExtentId;
 use tarn_proto::{ErrorKind, Result};
 
-pub use self::file_io::{read, sync};
+pub use self::file_io::{read, sync, sync_name};
 pub use self::files::{Draft, Files};
 pub use self::log::{Log, Logged, LoggedReplica, logged_replicas};
 use crate::replica::ReplicaHeader;

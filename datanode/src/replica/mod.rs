@@ -259,14 +259,18 @@ impl Replica {
         Ok(engine::sync(file)?)
     }
 
-    /// Removes all traces of a failed append. A second fsync could report success for pages that the
-    /// first one lost, so they are cut off rather than tried again.
-    pub fn roll_back(&self) -> io::Result<()> {
+    /// Undoes a failed append to a file that had `size` bytes, or 0 if it ended with its blocks. A second fsync could report success
+    /// for pages that the first one lost, so they are never left to pass for blocks.
+    pub fn roll_back(&self, size: u64) -> io::Result<()> {
         let Some(file) = self.medium.file() else {
             return Ok(());
         };
         let index = self.index.read();
-        file.set_len(index.file_length())?;
+        let end = index.file_length();
+        file.set_len(size.max(end))?;
+        // The block there was bad before. Those after it stay, as they may be good nowhere else.
+        let spoiled = size.saturating_sub(end).min(Label::BYTES as u64);
+        file.write_all_at(&vec![0; spoiled as usize], end)?;
         file.write_all_at(&index.header.encode(), 0)?;
         file.sync_data()
     }
@@ -282,10 +286,12 @@ impl Replica {
         let position = self.size_at(length)?;
         let mut index = self.index.write();
         if file.size()? > position {
-            let mut copy = File::create(quarantine(position))?;
+            let path = quarantine(position);
+            let mut copy = File::create(&path)?;
             file.seek(SeekFrom::Start(position))?;
             io::copy(&mut file, &mut copy)?;
             copy.sync_data()?;
+            engine::sync_name(&path)?;
             file.set_len(position)?;
             file.sync_data()?;
         }

@@ -162,6 +162,8 @@ impl Store {
             match place.open()?.header() {
                 Ok(found) if found.name.id != name.id => {
                     let place = self.evict(place, &lock)?;
+                    // Its time in quarantine counts from when it was last written.
+                    fs::File::open(place.path())?.set_modified(SystemTime::now())?;
                     fs::rename(place.path(), place.disk.quarantine_path(name.id, 0))?
                 }
                 Err(error) if error.kind() == ErrorKind::DataLoss => {
@@ -197,10 +199,11 @@ impl Store {
             blocks.iter().try_for_each(|block| {
                 replica.require_generation(block.label().append().is_none())
             })?;
+            let size = replica.medium().size()?;
             // Whatever is there is overwritten and not cut, since good blocks may follow a bad one.
             let outcome = replica.append(blocks, 0);
             if outcome.is_err() {
-                replica.roll_back().ok();
+                replica.roll_back(size).ok();
             }
             if outcome.is_err() || replica.has_remainder()? {
                 self.cache.remove(&extent);

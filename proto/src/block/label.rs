@@ -60,7 +60,8 @@ pub(super) fn forged() -> Error {
 }
 
 impl Label {
-    pub(super) const BYTES: usize = PLACE + TAG_BYTES;
+    /// Its length, at the start of a block.
+    pub const BYTES: usize = PLACE + TAG_BYTES;
 
     /// For a block of `data` that has no place yet, with the cipher for its frames.
     pub(super) fn new(
