@@ -101,7 +101,13 @@ impl Datanode {
         }
         let mut outcome = Ok(());
         for (ring, extents) in by_ring {
-            let fates = self.rings.fates(ring, &extents).await?;
+            let fates = match self.rings.fates(ring, &extents).await {
+                Ok(fates) => fates,
+                Err(error) => {
+                    outcome = Err(error);
+                    continue;
+                }
+            };
             for (name, fate) in extents.into_iter().zip(fates) {
                 outcome = self
                     .settle(name, fate, unsealed)

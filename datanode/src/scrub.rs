@@ -1,5 +1,6 @@
 //! Looking for trouble before a reader does: failed disks, and bytes that have rotted.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,6 +12,9 @@ use tarn_proto::{Error, Result};
 use crate::Datanode;
 use crate::engine::SHARDS;
 use crate::store::Store;
+
+/// Any more wait for the next pass.
+const MOST_POSTPONED: usize = 100_000;
 
 /// Writes to each disk, which takes one that has failed out of use.
 pub struct DiskProber(pub Arc<Datanode>);
@@ -38,6 +42,8 @@ impl Job for DiskProber {
 pub struct Scrubber {
     node: Arc<Datanode>,
     shard: u8,
+    /// Those that could not be judged, and are tried again in the next round.
+    postponed: BTreeSet<ExtentId>,
 }
 
 impl Scrubber {
@@ -48,6 +54,7 @@ impl Scrubber {
         Self {
             node,
             shard: shard as u8,
+            postponed: BTreeSet::new(),
         }
     }
 
@@ -100,18 +107,29 @@ impl Job for Scrubber {
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let shard = self.shard;
         self.shard = shard.wrapping_add(1);
+        let mut extents = std::mem::take(&mut self.postponed);
+        let mut outcome = Ok(());
         for disk in self.node.store.working_disks() {
             let disk = disk.clone();
-            let extents = self
+            match self
                 .node
                 .on_disk(move |_| Ok(disk.list(Some(shard))?))
-                .await?;
-            progress.set_remaining(extents.len());
-            for extent in extents {
-                self.scrub(extent).await?;
-                progress.advance(1);
+                .await
+            {
+                Ok(listed) => extents.extend(listed),
+                Err(error) => outcome = Err(error),
             }
         }
-        Ok(())
+        progress.set_remaining(extents.len());
+        for extent in extents {
+            if let Err(error) = self.scrub(extent).await {
+                outcome = Err(error);
+                if self.postponed.len() < MOST_POSTPONED {
+                    self.postponed.insert(extent);
+                }
+            }
+            progress.advance(1);
+        }
+        outcome
     }
 }

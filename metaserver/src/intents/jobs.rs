@@ -89,7 +89,7 @@ impl Job for Courier {
 pub struct Sweeper {
     ring: Arc<Ring>,
     rings: Arc<Rings>,
-    /// The page that the last round saw. What is still there gets a closer look.
+    /// Those that the last round saw. What is still there gets a closer look.
     seen: Vec<IntentId>,
 }
 
@@ -101,6 +101,23 @@ impl Sweeper {
             ring,
             rings,
             seen: Vec::new(),
+        }
+    }
+
+    /// All of them, in order, so that those which cannot be ended hide no others.
+    async fn prepared(&self) -> Result<Vec<IntentId>> {
+        let mut all = Vec::new();
+        loop {
+            let after = all.last().copied().unwrap_or_default();
+            let page = self
+                .rings
+                .call(self.ring.id(), &ListPrepared { after })
+                .await?
+                .intents;
+            all.extend(&page);
+            if page.len() < limits::PAGE {
+                return Ok(all);
+            }
         }
     }
 }
@@ -130,8 +147,8 @@ impl Job for Sweeper {
         {
             rings.call(here, &Tidy::default()).await?;
         }
-        let page = rings.call(here, &ListPrepared::default()).await?.intents;
-        let mut lingering = std::mem::replace(&mut self.seen, page);
+        let prepared = self.prepared().await?;
+        let mut lingering = std::mem::replace(&mut self.seen, prepared);
         lingering.retain(|intent| self.seen.binary_search(intent).is_ok());
         progress.set_remaining(lingering.len());
         let outcomes = stream::iter(lingering)
