@@ -11,13 +11,13 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::StreamExt;
+use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 use tokio_stream::wrappers::ReceiverStream;
-use tonic::Streaming;
 use tonic::transport::Endpoint;
+use tonic::{Status, Streaming};
 
 use super::server::{CLUSTER_HEADER, FORMAT_HEADER, NODE_HEADER};
 use crate::ids::NodeId;
@@ -108,17 +108,19 @@ impl Target {
             headers.insert(FORMAT_HEADER, Version::own().format.into());
             Ok((calls, client.calls(request).await?.into_inner()))
         });
-        connect.await.map_err(|error| self.failure(&error))
+        connect
+            .await
+            .map_err(|error| failure(&self.address, &error))
     }
+}
 
-    fn failure(&self, error: &Error) -> Error {
-        Error::unavailable(format!("{}: {error}", self.address))
-    }
+fn failure(address: &str, error: &Error) -> Error {
+    Error::unavailable(format!("{address}: {error}"))
 }
 
 async fn run(target: Target, mut calls: mpsc::Receiver<Queued>, down: Arc<AtomicBool>) {
     let mut failure = match target.connect().await {
-        Ok(connection) => carry(&target, connection, &mut calls).await,
+        Ok(connection) => carry(&target.address, connection, &mut calls, IDLE).await,
         Err(error) => Some(error),
     };
     while let Some(error) = failure {
@@ -127,7 +129,7 @@ async fn run(target: Target, mut calls: mpsc::Receiver<Queued>, down: Arc<Atomic
             return;
         };
         down.store(false, Ordering::Relaxed);
-        failure = carry(&target, connection, &mut calls).await;
+        failure = carry(&target.address, connection, &mut calls, IDLE).await;
     }
 }
 
@@ -156,29 +158,39 @@ async fn reconnect(
     }
 }
 
-/// Carries calls until the connection fails, which it returns, or the link is no longer wanted.
+/// Carries calls until the connection fails, which it returns, or the link is no longer wanted: it was
+/// dropped, or no call has come for `idle` and none is waiting.
 async fn carry(
-    target: &Target,
-    (outgoing, mut answers): Connection,
+    address: &str,
+    (outgoing, mut answers): (
+        mpsc::Sender<Call>,
+        impl Stream<Item = Result<Answer, Status>> + Unpin,
+    ),
     calls: &mut mpsc::Receiver<Queued>,
+    idle: Duration,
 ) -> Option<Error> {
     let waiting = Mutex::new(HashMap::<u64, Reply>::new());
     let send = async {
         let mut swept = Instant::now();
         for serial in 0.. {
+            let next = tokio::time::timeout(idle, calls.recv()).await;
+            if next.is_err() || swept.elapsed() > idle {
+                waiting.lock().retain(|_, reply| !reply.is_closed());
+                swept = Instant::now();
+            }
             let Queued {
                 operation,
                 body,
                 trace,
                 reply,
-            } = tokio::time::timeout(IDLE, calls.recv()).await.ok()??;
+            } = match next {
+                Ok(call) => call?,
+                Err(_) if waiting.lock().is_empty() => return None,
+                Err(_) => continue,
+            };
             // A caller that has given up may have gone on to do something that this must not follow.
             if reply.is_closed() {
                 continue;
-            }
-            if swept.elapsed() > IDLE {
-                waiting.lock().retain(|_, reply| !reply.is_closed());
-                swept = Instant::now();
             }
             waiting.lock().insert(serial, reply);
             let call = Call {
@@ -212,11 +224,43 @@ async fn carry(
         Error::unavailable("the node hung up")
     };
     let error = tokio::select! {
-        error = send => target.failure(&error?),
-        error = receive => target.failure(&error),
+        error = send => failure(address, &error?),
+        error = receive => failure(address, &error),
     };
     for (_, reply) in waiting.into_inner() {
         reply.send(Err(error.clone())).ok();
     }
     Some(error)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn an_idle_link_closes_only_once_its_calls_are_answered() {
+        const IDLE: Duration = Duration::from_millis(2);
+        let (queue, mut calls) = mpsc::channel(1);
+        let (reply, answer) = oneshot::channel();
+        let call = Queued {
+            operation: 1,
+            body: "echo".into(),
+            trace: None,
+            reply,
+        };
+        assert!(queue.try_send(call).is_ok());
+
+        let (outgoing, arrivals) = mpsc::channel(1);
+        let slow_node = ReceiverStream::new(arrivals).then(async |call: Call| {
+            tokio::time::sleep(10 * IDLE).await;
+            Ok(Answer {
+                serial: call.serial,
+                body: call.body,
+                fault: None,
+            })
+        });
+        let failure = carry("node", (outgoing, Box::pin(slow_node)), &mut calls, IDLE).await;
+        assert_eq!(failure, None);
+        assert_eq!(answer.await.unwrap().unwrap(), "echo");
+    }
 }
