@@ -158,7 +158,7 @@ impl Ring {
                         request,
                         single,
                         caller,
-                        time: tarn_proto::now(),
+                        ..Command::default()
                     })
                     .await
             }

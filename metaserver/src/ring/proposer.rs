@@ -24,7 +24,7 @@ const OVERLAP_AFTER: Duration = Duration::from_millis(5);
 type Caller = oneshot::Sender<Result<RingAnswer>>;
 
 pub struct Proposer {
-    queue: mpsc::Sender<(Proposal, Caller)>,
+    queue: mpsc::Sender<(Command, Caller)>,
     /// Each command shares it until it has its answer.
     under_way: RwLock<()>,
 }
@@ -44,23 +44,27 @@ impl Proposer {
         drop(self.under_way.write().await);
     }
 
-    /// Returns once the command is committed and applied.
+    /// Gives the command its time, and returns once it is committed and applied.
     pub async fn propose(&self, command: Command) -> Result<RingAnswer> {
         let (caller, answer) = oneshot::channel();
         let _under_way = self.under_way.read().await;
         self.queue
-            .send((Proposal(command), caller))
+            .send((command, caller))
             .await
             .map_err(|_| stopped())?;
         answer.await.map_err(|_| stopped())?
     }
 }
 
-async fn run(raft: Raft, state: Arc<State>, mut arrivals: mpsc::Receiver<(Proposal, Caller)>) {
+async fn run(raft: Raft, state: Arc<State>, mut arrivals: mpsc::Receiver<(Command, Caller)>) {
     let mut waiting = Vec::new();
     while arrivals.recv_many(&mut waiting, BATCH).await > 0 {
         let wanted = waiting.drain(..).filter(|(_, caller)| !caller.is_closed());
-        let (proposals, callers): (Vec<_>, Vec<_>) = wanted.unzip();
+        // Stamped here, in the log's order: times that went back and forth would make the steady clock run fast.
+        let time = tarn_proto::now();
+        let (proposals, callers): (Vec<_>, Vec<_>) = wanted
+            .map(|(command, caller)| (Proposal(Command { time, ..command }), caller))
+            .unzip();
         if proposals.is_empty() {
             continue;
         }

@@ -1,6 +1,6 @@
 //! How long callers wait for an answer, and between their attempts.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use tokio::time::Instant;
 
@@ -17,12 +17,16 @@ pub struct Backoff {
     deadline: Instant,
     /// How far being throttled can put the deadline off.
     latest: Instant,
+    /// By the wall clock, which goes on while the process or the machine is suspended.
+    stale: SystemTime,
     pause: Duration,
 }
 
 impl Backoff {
     const FIRST_PAUSE: Duration = Duration::from_millis(2);
     const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+    /// How late a pause may end.
+    const OVERSLEEP: Duration = Duration::from_secs(60);
 
     /// Allows retries for `patience` from now. Time spent throttled is extra, unless there is no patience.
     pub fn new(patience: Duration) -> Self {
@@ -35,6 +39,7 @@ impl Backoff {
         Self {
             deadline: now + patience,
             latest: now + if_throttled,
+            stale: SystemTime::now() + if_throttled + Self::OVERSLEEP,
             pause: Self::FIRST_PAUSE,
         }
     }
@@ -51,10 +56,14 @@ impl Backoff {
             }
             self.deadline = self.latest.min(self.deadline + delay);
             tokio::time::sleep(delay).await;
-            return Ok(());
+        } else {
+            tokio::time::sleep(self.pause.mul_f64(rand::random_range(0.5..1.0))).await;
+            self.pause = (self.pause * 2).min(Self::LONGEST_PAUSE);
         }
-        tokio::time::sleep(self.pause.mul_f64(rand::random_range(0.5..1.0))).await;
-        self.pause = (self.pause * 2).min(Self::LONGEST_PAUSE);
+        // So late, a retry might not be recognized as one, and take effect again.
+        if SystemTime::now() > self.stale {
+            return Err(error);
+        }
         Ok(())
     }
 }
@@ -70,5 +79,19 @@ where
             Ok(value) => return Ok(value),
             Err(error) => backoff.after(error).await?,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn there_is_no_retry_after_a_long_suspension() {
+        let lost = Error::unavailable("the answer was lost");
+        let mut backoff = Backoff::new(limits::RETRY_WINDOW / 2);
+        assert_eq!(backoff.after(lost.clone()).await, Ok(()));
+        backoff.stale -= limits::RETRY_WINDOW;
+        assert_eq!(backoff.after(lost.clone()).await, Err(lost));
     }
 }
