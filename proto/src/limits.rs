@@ -46,6 +46,8 @@ pub const SMALL_READ_BYTES: usize = 256 << 10;
 pub const PAGE: usize = 1000;
 /// Parts of a multipart upload.
 pub const UPLOAD_PARTS: usize = 10_000;
+/// The life of a delegation token that can be cancelled alone, as in HDFS.
+pub const DELEGATION_LIFE: Duration = Duration::from_secs(7 * 86_400);
 /// How long a retry is recognized as one.
 pub const RETRY_WINDOW: Duration = Duration::from_secs(600);
 

@@ -15,6 +15,8 @@ const MAP_BYTES: usize = limits::MESSAGE_BYTES / 2;
 const SIGNING_KEYS: usize = 64;
 /// The longest that a provider's token is taken to last.
 const PROVIDER_TOKEN_MS: u64 = 30 * 86_400_000;
+/// The longest that a cancelled delegation token has left, with a day for clocks that differ.
+const CANCELLED_MS: u64 = limits::DELEGATION_LIFE.as_millis() as u64 + 86_400_000;
 
 pub fn change(tx: &mut Transaction, request: ChangeAccount) -> Result<Count> {
     let now = tx.now();
@@ -140,7 +142,10 @@ pub fn add_signing_key(
         if retire_old {
             map.signing_keys.clear();
             for account in &mut map.accounts {
-                account.revoked_tokens.clear();
+                // The delegation tokens of a provider's users depend on no signing key.
+                account
+                    .revoked_tokens
+                    .retain(|_, expires| (now..now + CANCELLED_MS).contains(expires));
                 account.revoked_users.retain(|_, revocation| {
                     now.saturating_sub(revocation.time) < PROVIDER_TOKEN_MS
                 });

@@ -4,7 +4,7 @@ use tarn_proto::ids::NodeId;
 use tarn_proto::v1::change_request::Change;
 use tarn_proto::v1::{ChangeRequest, RingMember};
 use tarn_proto::wire::*;
-use tarn_proto::{ErrorKind, Result};
+use tarn_proto::{ErrorKind, Result, limits};
 
 use crate::ring::testing::TestRing;
 
@@ -115,4 +115,37 @@ fn a_node_whose_vote_a_ring_still_needs_cannot_be_removed() {
     // The ring wants d in the place of c, but has not given it a vote yet.
     ring.call(MarkNodeDown { node: NodeId(2) }).unwrap();
     assert!(change(&ring, Change::Remove("b".into())).is_err());
+}
+
+#[test]
+fn retiring_signing_keys_keeps_the_cancellations_of_delegation_tokens() {
+    let ring = cluster(&["a"]);
+    let change_account = |change| {
+        let request = ChangeAccount {
+            account: "acme".into(),
+            change: Some(change),
+            ..ChangeAccount::default()
+        };
+        ring.call(request).unwrap();
+    };
+    change_account(change_account::Change::Reserve(Default::default()));
+    let week = limits::DELEGATION_LIFE.as_millis() as u64;
+    for (id, expires) in [
+        (1, ring.now - 1),
+        (2, ring.now + week),
+        (3, ring.now + 2 * week),
+    ] {
+        change_account(change_account::Change::RevokeToken(RevokedToken {
+            id,
+            expires,
+        }));
+    }
+    ring.call(AddSigningKey {
+        key: Default::default(),
+        retire_old: true,
+    })
+    .unwrap();
+    let map = ring.call(GetMap {}).unwrap();
+    let revoked = &map.accounts.last().unwrap().revoked_tokens;
+    assert_eq!(Vec::from_iter(revoked.keys()), [&2]);
 }

@@ -152,17 +152,20 @@ fn scan(view: &View, ScanSecrets { after }: ScanSecrets) -> Result<ListSecretsRe
     let caller = caller(view)?;
     let mut page = ListSecretsResponse::default();
     let prefix = format!("{}\0", caller.account);
-    for (row, count) in view
-        .scan(SECRETS, (Excluded(key(&caller, &after)), Unbounded))
-        .zip(1..=limits::PAGE)
-    {
+    for row in view.scan(SECRETS, (Excluded(key(&caller, &after)), Unbounded)) {
         let (key, StoredSecret { secret, .. }) = row?;
         if !key.starts_with(&prefix) {
             break;
         }
-        page.next = secret.name.clone().filter(|_| count == limits::PAGE);
-        if caller.is_superuser() || may_read(&caller, &secret) {
-            page.secrets.push(secret);
+        if !caller.is_superuser() && !may_read(&caller, &secret) {
+            continue;
+        }
+        let name = secret.name.clone();
+        page.secrets.push(secret);
+        // A page ends at a secret that the caller sees, or `next` would give another's name away.
+        if page.secrets.len() == limits::PAGE {
+            page.next = name;
+            break;
         }
     }
     Ok(page)

@@ -4,11 +4,13 @@ use std::fs;
 use std::path::Path;
 
 use base64::prelude::*;
+use futures::future::try_join_all;
 use serde_json::json;
 use tarn_client::{Client, ErrorKind};
 use tarn_proto::keys::Key;
 use tarn_proto::v1;
 use tarn_proto::v1::accounts_client::AccountsClient;
+use tarn_proto::v1::secrets_client::SecretsClient;
 
 use super::try_put;
 use crate::api::{Headers, channel, id};
@@ -335,4 +337,30 @@ async fn a_secret_is_for_its_maker_and_its_readers_whatever_anyones_role() {
         kind(ann.secret("db", "password").await),
         ErrorKind::NotFound
     );
+}
+
+#[tokio::test]
+async fn a_page_of_secrets_names_none_that_the_caller_may_not_see() {
+    let cluster = Cluster::start(1, &[]);
+    let admin = cluster.client().await;
+    let names = Vec::from_iter((0..1001).map(|number| format!("{number:04}")));
+    for names in names.chunks(100) {
+        let puts = names
+            .iter()
+            .map(|name| admin.put_secret("db", name, "x", &[]));
+        try_join_all(puts).await.unwrap();
+    }
+    assert_eq!(cluster.sh("secret ls").lines().count(), 1001);
+
+    let token = cluster.token_for("ann", "");
+    let ann = cluster.client_with(&token).await;
+    ann.put_secret("own", "key", "x", &[]).await.unwrap();
+    let mut api =
+        SecretsClient::with_interceptor(channel(&cluster, 1).await, Headers::bearer(&token));
+    let page = api
+        .list_secrets(v1::ListSecretsRequest::default())
+        .await
+        .unwrap()
+        .into_inner();
+    assert_eq!((page.secrets.len(), page.next), (1, None));
 }
