@@ -10,6 +10,9 @@ pub async fn each(outcomes: impl Stream<Item = Result<()>>) -> Result<()> {
     let mut failed = false;
     while let Some(outcome) = outcomes.next().await {
         let Err(error) = outcome else { continue };
+        if failed && crate::is_closed_pipe(&error) {
+            break;
+        }
         if crate::is_closed_pipe(&error) || error.downcast_ref().is_some_and(Error::is_transient) {
             return Err(error);
         }

@@ -58,9 +58,10 @@ pub async fn run(
         .damaged_files
         .iter()
         .map(|path| format!("{:17} {}", "damaged file", Escaped(path)));
-    out.item(value, || {
+    // The verdict stands whether or not anyone reads this.
+    let printed = out.item(value, || {
         counts_text.chain(files).collect::<Vec<_>>().join("\n")
-    })?;
+    });
     ensure!(
         health.missing == 0,
         "{path}: {} extents have no intact replica on a node that is up",
@@ -71,5 +72,5 @@ pub async fn run(
         "{path}: {} files or folders refer to what their rings do not have",
         health.dangling
     );
-    Ok(())
+    Ok(printed?)
 }

@@ -203,5 +203,8 @@ async fn use_cluster(
         } => Ok(client.set_attribute(&path, &name, value).await?),
         Xattr { path, name, .. } => inspect::attributes(client, out, &path, name).await,
     };
-    result.and(Ok(output.flush()?))
+    // A closed pipe must not hide the command's own failure.
+    let flushed = output.flush();
+    result?;
+    Ok(flushed?)
 }
