@@ -136,6 +136,13 @@ impl v1::Entry {
         self.path.rsplit('/').next().unwrap_or_default()
     }
 
+    /// Whether this is the file that `earlier` was, with no byte taken away since.
+    pub fn continues(&self, earlier: &Self) -> bool {
+        // A version is the file's id, the count of its truncations and its length.
+        let without_length = |entry: &Self| Some(entry.version.rsplit_once('-')?.0.to_owned());
+        without_length(self) == without_length(earlier) && self.length >= earlier.length
+    }
+
     /// "file" or "folder".
     pub fn kind(&self) -> &'static str {
         if self.is_folder() { "folder" } else { "file" }

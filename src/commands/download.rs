@@ -51,6 +51,8 @@ pub async fn get(
             copy.recursive || !entry.is_folder(),
             needs_recursive(&source)
         );
+        // Whatever a gateway says, nothing is written outside the destination.
+        ensure!(entry.name() != "..", "{}: is no entry's path", entry.path);
         let local = if into {
             destination.join(entry.name())
         } else {
@@ -80,7 +82,7 @@ fn with_contents(client: &Client, top: Entry, local: PathBuf) -> BoxStream<'stat
     let prefix = globs::child(&top.path, "");
     let folder = local.clone();
     let contents = contents.and_then(move |entry| {
-        // Whatever a gateway says, nothing is written outside the destination.
+        // As for the top, no name may lead outside.
         let below = entry.path.strip_prefix(&prefix).filter(|below| {
             below
                 .split('/')

@@ -56,7 +56,7 @@ pub async fn tail(client: &Client, out: &mut Output, options: Tail) -> Result<()
         let printed = reader.entry().clone();
         reader = next_version(client, &path, &printed.version).await?;
         start = printed.length;
-        if reader.entry().id != printed.id || reader.entry().length <= start {
+        if !reader.entry().continues(&printed) {
             crate::tell(&format!(
                 "{path}: was replaced or truncated; following it from its start"
             ));

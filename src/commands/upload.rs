@@ -1,7 +1,8 @@
 //! The commands that send local bytes to the cluster.
 
-use std::io::SeekFrom;
+use std::io::{Seek, SeekFrom};
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, iter};
 
@@ -11,7 +12,7 @@ use futures::{TryStreamExt, stream};
 use indicatif::ProgressBar;
 use tarn_client::{BLOCK_BYTES, Client, CreateOptions, Error, ErrorKind, StagedFile};
 use tokio::fs::File;
-use tokio::io::{AsyncReadExt, AsyncSeekExt};
+use tokio::io::{AsyncReadExt, Take};
 use tokio::sync::Semaphore;
 
 use super::failures::{add_force, each, needs_recursive};
@@ -140,18 +141,19 @@ impl Upload<'_> {
         if metadata.as_ref().is_some_and(fs::Metadata::is_dir) {
             return Ok(self.client.make_folders(&path).await?);
         }
-        let length = metadata
-            .filter(fs::Metadata::is_file)
-            .map(|metadata| metadata.len());
-        self.bar.inc_length(length.unwrap_or(0));
-        if length.is_none_or(|length| length > BLOCK_BYTES as u64) {
+        let file = metadata.filter(fs::Metadata::is_file);
+        self.bar
+            .inc_length(file.as_ref().map_or(0, fs::Metadata::len));
+        let is_long = |file: &fs::Metadata| file.len() > BLOCK_BYTES as u64;
+        if file.as_ref().is_none_or(is_long) {
             self.refuse_early(&path).await?;
         }
-        let stored = match length.filter(|length| *length > BLOCK_BYTES as u64) {
-            Some(length) => {
+        let stored = match file.filter(is_long) {
+            Some(file) => {
                 let parts =
-                    try_join_all(split(length).map(|range| self.part(&local, &path, range)))
-                        .await?;
+                    open_parts(&local, &file).with_context(|| local.display().to_string())?;
+                let parts = parts.into_iter().map(|part| self.part(&local, &path, part));
+                let parts = try_join_all(parts).await?;
                 self.client
                     .publish(&path, parts, self.options.clone())
                     .await
@@ -178,13 +180,10 @@ impl Upload<'_> {
         }
     }
 
-    async fn part(&self, local: &Path, path: &str, range: Range<u64>) -> Result<StagedFile> {
+    async fn part(&self, local: &Path, path: &str, part: Take<File>) -> Result<StagedFile> {
         let _turn = self.parts.acquire().await?;
-        let mut file = File::open(local)
-            .await
-            .with_context(|| local.display().to_string())?;
-        file.seek(SeekFrom::Start(range.start)).await?;
-        let source = self.bar.wrap_async_read(file.take(range.end - range.start));
+        let length = part.limit();
+        let source = self.bar.wrap_async_read(part);
         let mut staged = self.client.stage(path).await?;
         let copied =
             staged
@@ -195,12 +194,29 @@ impl Upload<'_> {
                     Err(error) => anyhow::Error::from(error).context(local.display().to_string()),
                 })?;
         ensure!(
-            copied == range.end - range.start,
+            copied == length,
             "{}: shrank while it was being read",
             local.display()
         );
         Ok(staged)
     }
+}
+
+/// Opens all parts before any is sent, so that they are of one file even if another takes its name.
+fn open_parts(local: &Path, seen: &fs::Metadata) -> Result<Vec<Take<File>>> {
+    let mut parts = Vec::new();
+
+    for range in split(seen.len()) {
+        let mut file = fs::File::open(local)?;
+        let opened = file.metadata()?;
+        ensure!(
+            (opened.dev(), opened.ino()) == (seen.dev(), seen.ino()),
+            "was replaced while it was being opened"
+        );
+        file.seek(SeekFrom::Start(range.start))?;
+        parts.push(File::from_std(file).take(range.end - range.start));
+    }
+    Ok(parts)
 }
 
 /// The parts in which a file goes up.
@@ -240,5 +256,28 @@ pub async fn append(
         }
         offset = offset.map(|offset| offset + length as u64);
         bar.inc(length as u64);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn the_parts_are_of_one_file_even_if_it_is_replaced() {
+        let dir = tempfile::tempdir().unwrap();
+        let local = dir.path().join("file");
+        let mut old = fs::File::create(&local).unwrap();
+        old.seek(SeekFrom::Start(SMALLEST_PART)).unwrap();
+        std::io::Write::write_all(&mut old, b"old").unwrap();
+        let seen = old.metadata().unwrap();
+        let mut parts = open_parts(&local, &seen).unwrap();
+
+        fs::write(dir.path().join("new"), "new").unwrap();
+        fs::rename(dir.path().join("new"), &local).unwrap();
+        let mut end = String::new();
+        parts[1].read_to_string(&mut end).await.unwrap();
+        assert_eq!(end, "old");
+        assert!(open_parts(&local, &seen).is_err());
     }
 }

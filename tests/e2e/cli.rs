@@ -311,6 +311,16 @@ fn tail_prints_the_last_lines_and_follows() {
     assert_eq!(lines.next().unwrap(), "30000");
     cluster.feed(&["append", "/log"], "later\n");
     assert_eq!(lines.next().unwrap(), "later");
+
+    // Between two looks, it is emptied and grows past its old length.
+    tail.signal(Signal::STOP);
+    cluster.sh("truncate /log 0");
+    cluster.feed(
+        &["append", "/log"],
+        "anew\n".to_owned() + &"more\n".repeat(50_000),
+    );
+    tail.signal(Signal::CONT);
+    assert_eq!(lines.next().unwrap(), "anew");
 }
 
 #[test]
@@ -389,4 +399,25 @@ fn bench_runs_each_workload_and_leaves_nothing() {
             .contains("at most")
     );
     assert_eq!(cluster.sh("ls /"), "");
+}
+
+#[test]
+fn a_closed_pipe_hides_no_failure() {
+    let cluster = Cluster::start(1, &[]);
+    cluster.feed(&["put", "-", "/f"], noise(1, 2 << 20));
+    let code = |arguments: &[&str]| {
+        let (_, unread) = std::io::pipe().unwrap();
+        cluster
+            .command(arguments)
+            .stdout(unread)
+            .output()
+            .unwrap()
+            .status
+            .code()
+    };
+    assert_eq!(code(&["ls", "/missing", "/f"]), Some(1));
+    assert_eq!(code(&["cat", "/missing", "/f"]), Some(1));
+    assert_eq!(code(&["fsck"]), Some(0));
+    cut_to(&cluster.replica_files(1)[0], 1 << 20);
+    assert_eq!(code(&["fsck"]), Some(1));
 }
