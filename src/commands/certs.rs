@@ -93,6 +93,11 @@ fn authority(dir: &Path) -> Result<(String, KeyPair)> {
     let certificate = dir.join("ca.pem");
     let key = dir.join("ca.key");
     if !certificate.exists() {
+        ensure!(
+            !key.exists(),
+            "{}: is missing beside its key; put a node's copy back, or delete ca.key to start a new authority",
+            certificate.display()
+        );
         let pair = KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256)?;
         let name = format!("Tarn authority {:016x}", random_id());
         let mut parameters = parameters(&name, Vec::new(), LONGEST_LIFE)?;

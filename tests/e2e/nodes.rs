@@ -240,3 +240,13 @@ fn configuration_saved_with_a_byte_order_mark_and_crlf_reads_the_same() {
         65_536
     );
 }
+
+#[test]
+fn up_leaves_a_client_file_that_it_cannot_read() {
+    let mut cluster = Cluster::start(1, &[]);
+    cluster.stop();
+    let file = cluster.dir.path().join("client.toml");
+    fs::write(&file, "retry_for = 1m").unwrap();
+    assert!(up(cluster.dir.path(), cluster.ports.first, &[]).contains("client.toml: line 1"));
+    assert_eq!(fs::read_to_string(file).unwrap(), "retry_for = 1m");
+}

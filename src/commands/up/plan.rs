@@ -154,9 +154,14 @@ impl Plan {
         &self,
         settings: impl IntoIterator<Item = (String, toml::Value)>,
     ) -> Result<()> {
-        let mut client = settings::read(&self.client_file()).unwrap_or_default();
+        let file = self.client_file();
+        let mut client = if file.exists() {
+            settings::read(&file)?
+        } else {
+            toml::Table::new()
+        };
         client.extend(settings);
-        local::write_settings(&self.client_file(), &client)
+        local::write_settings(&file, &client)
     }
 }
 

@@ -192,3 +192,15 @@ fn a_client_keeps_its_token_on_loopback_unless_it_has_tls() {
         .unwrap();
     assert!(failure(output).contains("beyond loopback"));
 }
+
+#[test]
+fn an_authoritys_key_is_never_replaced() {
+    let dir = tempfile::tempdir().unwrap();
+    certs(dir.path(), "one");
+    let key = || fs::read(dir.path().join("ca.key")).unwrap();
+    let before = key();
+    fs::remove_file(dir.path().join("ca.pem")).unwrap();
+    let again = tarn().arg("certs").arg(dir.path()).arg("two").output();
+    assert!(failure(again.unwrap()).contains("ca.pem: is missing"));
+    assert_eq!(key(), before);
+}
