@@ -27,6 +27,8 @@ pub struct DiskOptions {
     pub tier: Tier,
     /// The free bytes below which it takes no more data.
     pub reserve: u64,
+    /// Whether it is known to have failed. It is then reported, and never touched.
+    pub has_failed: bool,
 }
 
 pub struct Disk {
@@ -54,9 +56,13 @@ impl Disk {
             File::open(root)?.sync_all()?;
             Log::open(&root.join("log"), segment_bytes)
         };
-        let log = prepare()
-            .inspect_err(|error| report_failure(root, error))
-            .ok();
+        let log = if options.has_failed {
+            None
+        } else {
+            prepare()
+                .inspect_err(|error| report_failure(root, error))
+                .ok()
+        };
         Self {
             failed: AtomicBool::new(log.is_none()),
             roomy: Mutex::default(),

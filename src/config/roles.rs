@@ -137,6 +137,7 @@ impl Config {
                 folder: self.node.dir.join(folder),
                 tier: Tier::of_disk(tier)?,
                 reserve: self.storage.reserve.0,
+                has_failed: false,
             })
         };
         self.storage

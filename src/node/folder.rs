@@ -42,6 +42,11 @@ pub struct Identity {
     pub has_rings: bool,
 }
 
+/// A folder that is sound, but not for this release.
+#[derive(Debug, thiserror::Error)]
+#[error(transparent)]
+struct OtherFormat(tarn_proto::Error);
+
 impl Identity {
     pub fn node(&self) -> NodeId {
         NodeId(self.node_id)
@@ -57,13 +62,19 @@ impl Identity {
         }
         let table = settings::read(&file)?;
         if let Some(format) = table.get("format").and_then(toml::Value::as_integer) {
-            version::require_format(&format!("{}: the folder", folder.display()), format)?;
+            version::require_format(&format!("{}: the folder", folder.display()), format)
+                .map_err(OtherFormat)?;
         }
         let identity = table
             .try_into()
             .ok()
             .with_context(|| format!("{}: is damaged", file.display()))?;
         Ok(Some(identity))
+    }
+
+    /// Whether the node founded its cluster, and stopped before anyone could hear of that.
+    pub fn was_founding(&self) -> bool {
+        !self.has_joined && !self.founders.is_empty()
     }
 
     /// Refuses a `disk` whose `owner` is someone else. A node that has lost its own folder takes its disks
@@ -88,6 +99,14 @@ impl Identity {
     }
 }
 
+/// Makes a disk's folder if need be, and fails if that or its identity cannot be read.
+fn check_disk(disk: &Path) -> Result<()> {
+    create_durably(disk)
+        .and_then(|()| fs::read_dir(disk))
+        .with_context(|| disk.display().to_string())?;
+    Identity::read(disk).map(drop)
+}
+
 pub fn random_id() -> u64 {
     rand::random_range(1..=i64::MAX as u64)
 }
@@ -96,6 +115,8 @@ pub fn random_id() -> u64 {
 pub struct Folders {
     root: PathBuf,
     disks: Vec<PathBuf>,
+    /// Those that cannot tell whose they are, and that the node goes on without.
+    pub failed_disks: Vec<PathBuf>,
     pub identity: Identity,
     _locks: Vec<File>,
 }
@@ -129,14 +150,19 @@ impl Folders {
         );
 
         let mut disks = Vec::new();
+        let mut failed_disks = Vec::new();
         for disk in config.disks()?.into_iter().map(|disk| disk.folder) {
-            // The datanode reports a disk that has failed, and goes on without it.
-            if known.is_some()
-                && create_durably(&disk)
-                    .and_then(|()| fs::read_dir(&disk))
-                    .is_err()
-            {
-                continue;
+            match check_disk(&disk) {
+                Err(error) if known.is_some() && !error.is::<OtherFormat>() => {
+                    tracing::error!(
+                        ?disk,
+                        error = format!("{error:#}"),
+                        "the disk has failed and is out of use"
+                    );
+                    failed_disks.push(disk);
+                    continue;
+                }
+                outcome => outcome?,
             }
             locks.push(lock(&disk)?);
             if let Some(owner) = Identity::read(&disk)? {
@@ -147,6 +173,7 @@ impl Folders {
         let mut folders = Self {
             root,
             disks,
+            failed_disks,
             identity,
             _locks: locks,
         };
@@ -217,14 +244,19 @@ impl Folders {
         replace(&self.root.join(MAP), &bytes)
     }
 
-    pub fn write_pid(&self) -> Result<()> {
-        replace(
-            &self.root.join(PID),
-            format!("{}\n", std::process::id()).as_bytes(),
-        )
+    pub fn write_pid(&self) -> Result<PidFile> {
+        let file = self.root.join(PID);
+        replace(&file, format!("{}\n", std::process::id()).as_bytes())?;
+        Ok(PidFile(file))
     }
+}
 
-    pub fn remove_pid(&self) {
-        fs::remove_file(self.root.join(PID)).ok();
+/// Names this process until it is dropped.
+#[must_use]
+pub struct PidFile(PathBuf);
+
+impl Drop for PidFile {
+    fn drop(&mut self) {
+        fs::remove_file(&self.0).ok();
     }
 }

@@ -63,17 +63,17 @@ pub async fn join(config: &Config, guard: &Guard, folders: &mut Folders) -> Resu
                 is_vouched_for |= greeting.cluster_id.is_some();
             }
         }
-        let identity = &mut folders.identity;
+        let node = folders.identity.node();
         let is_first_of_all = answers.len() == seeds.len()
-            && answers
-                .first()
-                .is_some_and(|(_, first)| first.node == identity.node());
+            && answers.first().is_some_and(|(_, first)| first.node == node);
         if !is_vouched_for && is_first_of_all {
-            found(config, identity, &answers)?;
+            found(config, &mut folders.identity, &answers)?;
+            // Before any disk is marked, so that a start which is cut off can be repeated.
+            folders.save_identity()?;
             is_vouched_for = true;
         }
-        if is_vouched_for && let Some(id) = identity.cluster_id {
-            identity.has_joined = true;
+        if is_vouched_for && let Some(id) = folders.identity.cluster_id {
+            folders.identity.has_joined = true;
             folders.save_identity()?;
             return Ok(ClusterId {
                 id,
@@ -131,7 +131,7 @@ fn learn_from(
 /// Gives `identity` a new cluster, whose rings start on all the `seeds`.
 fn found(config: &Config, identity: &mut Identity, seeds: &[(&str, Greeting)]) -> Result<()> {
     ensure!(
-        identity.cluster_id.is_none(),
+        identity.cluster_id.is_none() || identity.was_founding(),
         "{}: its data belongs to another cluster, or to one that has lost its rings; check storage.disks, or restore a backup",
         config.node.dir.display()
     );
@@ -144,6 +144,6 @@ fn found(config: &Config, identity: &mut Identity, seeds: &[(&str, Greeting)]) -
         BTreeSet::from_iter(&identity.founders).len() == seeds.len(),
         "cluster.seeds names one node twice"
     );
-    identity.cluster_id = Some(random_id());
+    identity.cluster_id.get_or_insert_with(random_id);
     Ok(())
 }

@@ -68,7 +68,7 @@ pub async fn run(
     };
     let peer_listener = listen(&config.node.listen).await?;
     let mut servers = Servers::start(&config).await?;
-    folders.write_pid()?;
+    let pid_file = folders.write_pid()?;
     let identity = &folders.identity;
     let service = PeerService::new(Greeting {
         node: identity.node(),
@@ -123,7 +123,7 @@ pub async fn run(
         metaserver.stop().await?;
     }
     drop(servers);
-    node.folders.remove_pid();
+    drop(pid_file);
     outcome
 }
 
@@ -150,7 +150,11 @@ impl Node {
         }
         let mut datanode = None;
         if config.has(Role::Storage) {
-            let opened = Datanode::open(config.datanode_options()?, peers.clone(), rings.clone());
+            let mut options = config.datanode_options()?;
+            for disk in &mut options.disks {
+                disk.has_failed = folders.failed_disks.contains(&disk.folder);
+            }
+            let opened = Datanode::open(options, peers.clone(), rings.clone());
             datanode.insert(opened).add_routes(&mut routes);
         }
         let mut gateway = None;

@@ -250,3 +250,23 @@ fn up_leaves_a_client_file_that_it_cannot_read() {
     assert!(up(cluster.dir.path(), cluster.ports.first, &[]).contains("client.toml: line 1"));
     assert_eq!(fs::read_to_string(file).unwrap(), "retry_for = 1m");
 }
+
+#[test]
+fn a_first_start_that_failed_half_way_can_be_repeated() {
+    let dir = tempfile::tempdir().unwrap();
+    let ports = Ports::take();
+    let config = format!(
+        "node.listen = {:?}\ngateway.listen = {:?}\nstorage.disks = ['ssd:one', 'ssd:two']\nnode.dir = '.'",
+        ports.address(1),
+        ports.address(0)
+    );
+    // The first disk can be marked, and the second cannot.
+    let obstacle = dir.path().join("node/two/identity.toml.new");
+    fs::create_dir_all(&obstacle).unwrap();
+    let output = serve(dir.path(), "node", &config).output().unwrap();
+    assert!(failure(output).contains("two/identity.toml"));
+    assert!(!dir.path().join("node/pid").exists());
+
+    fs::remove_dir(obstacle).unwrap();
+    Process::spawn(&mut serve(dir.path(), "node", &config)).ready();
+}
