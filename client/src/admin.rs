@@ -67,7 +67,8 @@ impl Admin<'_> {
         self.change(Change::Undrain(node.into())).await
     }
 
-    /// Forgets a node that is drained, or down and never to return with its data.
+    /// Forgets a node that is drained, or down and never to return with its data. If an answer is lost on
+    /// the way, this can end in `NotFound` although it has worked.
     pub async fn remove(&self, node: &str) -> Result<()> {
         self.change(Change::Remove(node.into())).await
     }
@@ -187,7 +188,8 @@ impl Admin<'_> {
         Ok((header, rows.boxed()))
     }
 
-    /// Lets the cluster free the data that only this backup needs.
+    /// Lets the cluster free the data that only this backup needs. If an answer is lost on the way, this can
+    /// end in `NotFound` although it has worked.
     pub async fn release_backup(&self, id: u64) -> Result<()> {
         self.change(Change::ReleaseBackup(id)).await
     }

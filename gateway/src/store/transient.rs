@@ -272,6 +272,7 @@ impl Store {
         };
         self.charge(Direction::Write, data.len());
         let compression = self.options.compression;
+        let is_long = data.len() > FRAME_BYTES;
         let encode = move || {
             let block = (!data.is_empty()).then(|| {
                 Block::encode(
@@ -291,7 +292,7 @@ impl Store {
                 name: secrets.name,
             })
         };
-        let is_long = length.is_none_or(|length| length > FRAME_BYTES as u64);
+
         self.peers
             .call(node, &compute(is_long, encode).await?)
             .await
