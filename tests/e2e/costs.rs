@@ -52,7 +52,9 @@ async fn commits(client: &Client) -> u64 {
 
 #[tokio::test]
 async fn each_operation_makes_only_the_calls_that_it_needs() {
-    let cluster = Cluster::start(3, &[]);
+    // The tail keeper would look at the log while calls are counted.
+    let cluster = Cluster::start(3, &["writer.lease_timeout=1h", "writer.tail_idle=1h"]);
+    let _patient = cluster.wait_for_slow_replicas();
     let client = &cluster.client_of(1).await;
     let new = CreateOptions::new;
     // The first of each kind takes ids and keys.

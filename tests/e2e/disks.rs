@@ -5,10 +5,10 @@ use std::fs;
 use tarn_client::{CreateOptions, ErrorKind};
 
 use crate::cluster::{
-    Cluster, NO_LOG, create_or_append, eventually, extents, files_below, kind, noise, put,
-    until_healthy,
+    Cluster, NO_LOG, create_or_append, eventually, extents, files_below, has_root, kind, noise,
+    put, until_healthy,
 };
-use crate::faults::image::{self, Image};
+use crate::faults::image::Image;
 
 #[tokio::test]
 async fn a_failed_disk_takes_only_itself_out() {
@@ -40,7 +40,7 @@ async fn a_failed_disk_takes_only_itself_out() {
 
 #[tokio::test]
 async fn a_full_disk_serves_reads_and_deletes_refuses_writes_and_recovers() {
-    if !image::available("a_full_disk_serves_reads_and_deletes_refuses_writes_and_recovers") {
+    if !has_root("a_full_disk_serves_reads_and_deletes_refuses_writes_and_recovers") {
         return;
     }
     // First a disk that is filled to its last block, then one whose reserve the rings live on.
@@ -119,4 +119,23 @@ async fn a_block_whose_fsync_failed_is_cut_off_and_never_counted() {
     .await;
     drop(failing);
     until_healthy(&client).await;
+}
+
+#[tokio::test]
+async fn a_disk_whose_identity_is_damaged_is_left_alone_until_that_is_deleted() {
+    let mut cluster = Cluster::start(1, &["storage.disks=ssd:data,ssd:other"]);
+    let identity = cluster.node_dir(1).join("other/identity.toml");
+    let failed = async |cluster: &Cluster| {
+        let status = cluster.client().await.status().await.unwrap();
+        Vec::from_iter(status.nodes[0].disks.iter().map(|disk| disk.failed))
+    };
+    cluster.stop();
+    fs::write(&identity, [0xff; 100]).unwrap();
+    cluster.up(&[]);
+    assert_eq!(failed(&cluster).await, [false, true]);
+
+    cluster.stop();
+    fs::remove_file(identity).unwrap();
+    cluster.up(&[]);
+    assert_eq!(failed(&cluster).await, [false, false]);
 }

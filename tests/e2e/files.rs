@@ -209,6 +209,7 @@ async fn a_value_past_a_limit_is_refused_and_one_at_it_is_not() {
 #[tokio::test]
 async fn the_word_count_example_counts_lines_that_straddle_extents_and_reads_locally() {
     let cluster = Cluster::start(4, &["extent.max_size=64KiB", "extent.replicas=2"]);
+    let _patient = cluster.wait_for_slow_replicas();
     let client = cluster.client().await;
     let mut rng = StdRng::seed_from_u64(6);
     let mut expected = HashMap::<String, u64>::new();

@@ -73,10 +73,12 @@ async fn a_healthy_cluster_is_ready_counts_its_work_and_logs_no_warning() {
         1.0
     );
     assert_eq!(value("tarn_request_seconds_count{operation=\"Put\"}"), 1.0);
-    assert_eq!(
-        (value("tarn_ring_leading{"), value("tarn_ready")),
-        (5.0, 3.0)
-    );
+    assert_eq!(value("tarn_ready"), 3.0);
+    // The nodes are asked one by one, and leaders hand over meanwhile.
+    eventually("a leader for each ring", async || {
+        value("tarn_ring_leading{") == 5.0
+    })
+    .await;
     assert!(value("tarn_throttled_total{cause=\"account\"}") > 0.0);
     assert!(value("tarn_remote_bytes_total{direction=\"written\"") > 300_000.0);
     assert_eq!(value("tarn_extents_"), 0.0);

@@ -11,6 +11,7 @@ use crate::cluster::{Cluster, extents, kind, noise, put};
 #[tokio::test]
 async fn a_pipelined_file_reads_back_by_seeks_ranges_and_vectors() {
     let cluster = Cluster::start(3, &["extent.max_size=9MiB"]);
+    let _patient = cluster.wait_for_slow_replicas();
     let client = cluster.client().await;
     let data = noise(1, (21 << 20) + 17);
     let length = data.len() as u64;

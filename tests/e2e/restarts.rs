@@ -14,6 +14,8 @@ use crate::cluster::{
 #[tokio::test]
 async fn bytes_are_equal_after_everything_stops_or_crashes() {
     let mut cluster = Cluster::start(3, &["extent.max_size=1MiB"]);
+    // Earlier clients still call there, and must meet no other test's cluster.
+    let mut old_ports = Vec::new();
     let mut expected = Vec::new();
     for (round, end) in [Cluster::stop, Cluster::crash].into_iter().enumerate() {
         let client = cluster.client().await;
@@ -39,7 +41,7 @@ async fn bytes_are_equal_after_everything_stops_or_crashes() {
 
         end(&mut cluster);
         // The nodes find each other at new addresses too.
-        cluster.ports = Ports::take();
+        old_ports.push(std::mem::replace(&mut cluster.ports, Ports::take()));
         cluster.up(&[]);
 
         let client = cluster.client().await;
@@ -107,6 +109,7 @@ async fn a_replica_that_missed_the_seal_is_filled_when_its_node_returns() {
         extents(&client, "/f").await[0].replicas.len() == 3
     })
     .await;
+    let _patient = cluster.wait_for_slow_replicas();
     let reader = cluster.client_of(3).await.beside(
         &extent
             .replicas
@@ -133,6 +136,8 @@ async fn a_damaged_frame_is_read_from_another_replica_or_is_an_error() {
         bytes[100_000] ^= 1;
         fs::write(file, bytes).unwrap();
     };
+    // Or repair could mend it before the other is damaged.
+    let _hold = cluster.arm(1, "fail-data-sync", "");
     damage(1);
     for replica in &extent.replicas {
         assert!(client.beside(replica).read("/f").await.unwrap() == data);

@@ -9,8 +9,10 @@ use tarn_proto::v1::{AppendRequest, OpenAppendRequest};
 
 use crate::api::{api, id};
 use crate::cluster::replicas::{HEADER_BYTES, Stored, flip};
-use crate::cluster::{Cluster, eventually, extents, files_below, kind, noise, put, until_healthy};
-use crate::faults::image::{self, Image};
+use crate::cluster::{
+    Cluster, eventually, extents, files_below, has_root, kind, noise, put, until_healthy,
+};
+use crate::faults::image::Image;
 
 async fn append_all(client: &Client, path: &str, data: &[u8], each: usize) {
     let mut file = client.appender(path).unwrap().create(true);
@@ -290,7 +292,7 @@ async fn a_gateway_that_last_saw_an_extent_open_takes_appends_after_it_is_coales
 
 #[tokio::test]
 async fn a_disk_that_small_appends_have_filled_can_still_empty_its_log() {
-    if !image::available("a_disk_that_small_appends_have_filled_can_still_empty_its_log") {
+    if !has_root("a_disk_that_small_appends_have_filled_can_still_empty_its_log") {
         return;
     }
     let mut cluster = Cluster::empty(1);

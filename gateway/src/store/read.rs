@@ -12,7 +12,7 @@ use tarn_proto::peer::Operation;
 use tarn_proto::v1::{GetResponse, ReadResponse};
 use tarn_proto::wire::change_replica::Change;
 use tarn_proto::wire::{Extent, Frames, ReadFrames};
-use tarn_proto::{Error, ErrorKind, Path, Result, block, limits};
+use tarn_proto::{Error, ErrorKind, Path, Result, block, faults, limits};
 
 use super::Store;
 use super::admission::Direction;
@@ -246,8 +246,10 @@ impl Store {
                     .pop()
                     .map(|node| async move { (node, self.peers.call(node, request).await) }),
             );
-            let Ok(next) = tokio::time::timeout(SLOW, asked.next()).await else {
-                continue;
+            let next = match tokio::time::timeout(SLOW, asked.next()).await {
+                Ok(next) => next,
+                Err(_) if faults::is_on("wait-for-slow-replicas") => asked.next().await,
+                Err(_) => continue,
             };
             let Some((node, reply)) = next else { break };
             let error = match reply.and_then(accept) {

@@ -7,6 +7,7 @@ mod process;
 pub mod replicas;
 
 use std::fs::{self, File};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -85,6 +86,7 @@ impl Cluster {
         for mut process in self.processes.drain(..) {
             if process.0.try_wait().unwrap().is_none() {
                 process.signal(Signal::TERM);
+                wait_until("a node to stop", || process.0.try_wait().unwrap().is_some());
                 assert!(process.0.wait().unwrap().success());
             }
         }
@@ -115,12 +117,12 @@ impl Cluster {
     }
 
     pub fn wait_until_gone(&self, node: usize) {
-        File::open(self.node_dir(node)).unwrap().lock().unwrap();
+        let is_unlocked = || File::open(self.node_dir(node)).unwrap().try_lock().is_ok();
         // A dying process closes its files one by one, so its ports can outlast its lock.
         let first = self.ports.first + port_offset(node);
-        while !(is_free(first) && is_free(first + 1)) {
-            std::thread::sleep(Duration::from_millis(5));
-        }
+        wait_until("a node to be gone", || {
+            is_unlocked() && is_free(first) && is_free(first + 1)
+        });
     }
 
     /// Runs `tarn serve` for a node that is dead.
@@ -141,6 +143,13 @@ impl Cluster {
         fs::write(file.with_added_extension("new"), content).unwrap();
         fs::rename(file.with_added_extension("new"), &file).unwrap();
         Armed(file)
+    }
+
+    /// Keeps gateways from asking a second replica while the first is slow, for tests that say which is read.
+    pub fn wait_for_slow_replicas(&self) -> Vec<Armed> {
+        (1..=self.nodes)
+            .map(|node| self.arm(node, "wait-for-slow-replicas", ""))
+            .collect()
     }
 
     pub fn gateway(&self, node: usize) -> String {
@@ -288,9 +297,22 @@ pub fn files_below(folder: &Path) -> Vec<PathBuf> {
 
 pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     let start = Instant::now();
-    while !holds().await {
+    loop {
+        let attempt = tokio::time::timeout(EVENTUALLY, holds()).await;
+        if attempt == Ok(true) {
+            return;
+        }
         assert!(start.elapsed() < EVENTUALLY, "gave up waiting for {what}");
         tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+}
+
+/// As [`eventually`], but blocking.
+fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < EVENTUALLY, "gave up waiting for {what}");
+        std::thread::sleep(Duration::from_millis(5));
     }
 }
 
@@ -373,4 +395,17 @@ pub fn files_with(folder: &Path, needle: &[u8]) -> Vec<PathBuf> {
         fs::read(file).is_ok_and(|bytes| bytes.windows(needle.len()).any(|window| window == needle))
     };
     files_below(folder).into_iter().filter(has).collect()
+}
+
+/// Whether `test` can run, as it needs root. If not it says so, past the test runner's capture; CI must.
+pub fn has_root(test: &str) -> bool {
+    let is_root = rustix::process::geteuid().is_root();
+    assert!(
+        is_root || std::env::var_os("CI").is_none(),
+        "{test} needs root"
+    );
+    if !is_root {
+        writeln!(std::io::stderr(), "\nSKIPPED, as it needs root: {test}").ok();
+    }
+    is_root
 }

@@ -7,8 +7,11 @@ use std::ops::Range;
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Child, Command, Output, Stdio};
+use std::sync::mpsc;
 
 use rustix::process::{Pid, Signal, kill_process, kill_process_group};
+
+use super::EVENTUALLY;
 
 /// The binary under test, which sees none of the user's own configuration.
 pub fn tarn() -> Command {
@@ -71,10 +74,17 @@ impl Process {
 
     /// Waits for the line that starts with `ready`.
     pub fn ready(mut self) -> Self {
-        let mut line = String::new();
-        BufReader::new(self.0.stdout.as_mut().unwrap())
-            .read_line(&mut line)
-            .unwrap();
+        let mut output = BufReader::new(self.0.stdout.take().unwrap());
+        let (sender, first_line) = mpsc::channel();
+        std::thread::spawn(move || {
+            let mut line = String::new();
+            output.read_line(&mut line).unwrap();
+            sender.send((line, output.into_inner())).ok();
+        });
+        let (line, output) = first_line
+            .recv_timeout(EVENTUALLY)
+            .expect("did not start in time");
+        self.0.stdout = Some(output);
         assert!(line.starts_with("ready"), "did not start: {line:?}");
         self
     }

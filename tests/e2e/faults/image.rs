@@ -1,26 +1,8 @@
 //! A file system of its own for a folder, to fill up or to cut the power to. It needs root.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-
-/// Whether `test` can mount images. If not it says so, past the test runner's capture; CI must.
-pub fn available(test: &str) -> bool {
-    let is_root = rustix::process::geteuid().is_root();
-    assert!(
-        is_root || std::env::var_os("CI").is_none(),
-        "{test} needs root"
-    );
-    if !is_root {
-        writeln!(
-            std::io::stderr(),
-            "\nSKIPPED, as loop mounts need root: {test}"
-        )
-        .ok();
-    }
-    is_root
-}
 
 fn run(command: &mut Command) {
     let output = command.output().unwrap();

@@ -26,7 +26,7 @@ use self::nemesis::{Fault, lift};
 use self::rig::Rig;
 use self::tiering::Tiering;
 use self::traffic::Traffic;
-use crate::cluster::{eventually, list, number, ring, until_healthy};
+use crate::cluster::{eventually, has_root, list, number, ring, until_healthy};
 use crate::shuffler::{self, Shuffler};
 
 /// Small and short, so that extents fill, logs are purged, and repair and collection run all the time.
@@ -196,7 +196,7 @@ fn setting(name: &str) -> Option<u64> {
 #[tokio::test(flavor = "multi_thread")]
 async fn the_promises_hold_under_every_kind_of_fault() {
     let start = Instant::now();
-    let on_images = image::available("power cuts and really full disks");
+    let on_images = has_root("power cuts and really full disks");
     let first = setting("TARN_SEED").unwrap_or(1);
     let soak = setting("TARN_SOAK_MINUTES");
     let mut faults = 0;
@@ -268,7 +268,7 @@ async fn goes_red(switch: &str, on_images: bool, fault: impl AsyncFn(&Rig) -> Ve
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_harness_goes_red_without_an_fsync() {
-    if image::available("the_harness_goes_red_without_an_fsync") {
+    if has_root("the_harness_goes_red_without_an_fsync") {
         for switch in ["skip-data-sync", "skip-log-sync"] {
             goes_red(switch, true, async |rig| vec![Fault::CutPower(rig.all())]).await;
         }

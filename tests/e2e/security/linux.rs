@@ -12,6 +12,8 @@ use tarn_proto::v1::access_change::Change;
 use tarn_proto::v1::{Access, AccessChange, Acl, AclKind, Role};
 use tarn_proto::wire::Caller;
 
+use crate::cluster::has_root;
+
 const IDS: [u32; 3] = [5001, 5002, 5003];
 
 fn caller(user: u32, groups: &[u32], role: Role) -> Caller {
@@ -138,8 +140,8 @@ fn compare(rng: &mut StdRng, path: &Path, access: &Access, history: &[Vec<String
 
 #[test]
 fn changes_inheritance_and_checks_are_as_on_linux() {
-    if !rustix::process::geteuid().is_root() {
-        return eprintln!("skipped: only root can ask as other users");
+    if !has_root("the comparison with Linux, which asks as other users") {
+        return;
     }
     let dir = tempfile::tempdir().unwrap();
     fs::set_permissions(

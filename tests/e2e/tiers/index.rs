@@ -331,6 +331,8 @@ async fn with_one_storage_account_down_the_others_get_the_index() {
     let bucket = Bucket::add(&client, "").await;
     let folder = add_folder(&cluster, "bucket");
     until_published(&client).await;
+    // That checkpoint may be from before the folder was added.
+    publish(&client).await;
     bucket.state().mood = Mood::Down;
     let before = objects(&folder, ".checkpoints");
     let impatient = cluster.impatient_client(1).await;
