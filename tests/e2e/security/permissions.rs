@@ -9,7 +9,7 @@ use tarn_proto::v1::{self, locate_request, read_request};
 
 use super::try_put;
 use crate::api::{api_with, append_request, id, refusal};
-use crate::cluster::{Cluster, failure, kind, list, put};
+use crate::cluster::{Cluster, eventually, failure, kind, list, put};
 
 async fn chmod(client: &Client, mode: &str, path: &str) {
     client
@@ -514,10 +514,8 @@ async fn a_recursive_change_goes_past_refusals_and_resumes_after_any_path() {
     assert!(total.failures[0].contains("twice"));
 }
 
-#[tokio::test]
-async fn an_interrupted_recursive_change_says_how_to_go_on() {
-    let cluster = Cluster::start(1, &[]);
-    cluster.sh("mkdir -p /t/a/b");
+/// The error of a `chmod -R 700 /t` that is stopped after its first report was sent.
+async fn interrupted_chmod(cluster: &Cluster) -> String {
     let first = cluster.arm(1, "access.advanced", "pause");
     let command = cluster
         .command(&["chmod", "-R", "700", "/t"])
@@ -536,11 +534,20 @@ async fn an_interrupted_recursive_change_says_how_to_go_on() {
         rustix::process::Signal::TERM,
     )
     .unwrap();
-    assert_eq!(
-        failure(command.wait_with_output().unwrap()),
-        "tarn: interrupted; to go on in /t, add --resume \"/t\"\n"
-    );
-    drop(second);
+    failure(command.wait_with_output().unwrap())
+}
+
+#[tokio::test]
+async fn an_interrupted_recursive_change_says_how_to_go_on() {
+    let cluster = Cluster::start(1, &[]);
+    // Nothing shows when the command has heard that report.
+    eventually("a place to go on from", async || {
+        cluster.sh("mkdir -p /t/a/b");
+        cluster.sh("chmod -R 755 /t");
+        interrupted_chmod(&cluster).await
+            == "tarn: interrupted; to go on in /t, add --resume \"/t\"\n"
+    })
+    .await;
     cluster.sh("chmod -R 700 /t --resume /t");
     assert_eq!(cluster.json(&["stat", "/t/a/b"])["mode"], "700");
 }
