@@ -2,6 +2,8 @@
 
 import { h } from "./dom.js";
 
+const PATIENCE = 60_000;
+
 /** @typedef {Record<string, string | number | boolean>} Query */
 
 export class Refusal extends Error {
@@ -32,7 +34,7 @@ const unreachable = () => new Error("The gateway does not answer.");
 
 /** @param {string} method @param {string} name @param {Query} query */
 export async function call(method, name, query = {}) {
-  const options = { method, headers: { authorization: `Bearer ${token.get()}` }, signal: AbortSignal.timeout(60_000) };
+  const options = { method, headers: { authorization: `Bearer ${token.get()}` }, signal: AbortSignal.timeout(PATIENCE) };
   const response = await fetch(withQuery(`api/${name}`, query), options).catch(() => Promise.reject(unreachable()));
   if (!response.ok) throw new Refusal(response.status, await response.text());
   return response;

@@ -15,7 +15,8 @@ let last;
 function quantile(share, counts, bounds) {
   let rank = share * sum(counts);
   for (const [index, inBucket] of counts.entries()) {
-    const [from, to] = [bounds[index - 1] ?? 0, bounds[Math.min(index, bounds.length - 1)]];
+    const from = bounds[index - 1] ?? 0;
+    const to = bounds[Math.min(index, bounds.length - 1)];
     if (inBucket > 0 && rank <= inBucket) return from + ((to - from) * rank) / inBucket;
     rank -= inBucket;
   }
@@ -24,7 +25,8 @@ function quantile(share, counts, bounds) {
 
 /** @param {Status} status */
 export function record({ activity, bounds }) {
-  const [time, before] = [performance.now(), last];
+  const time = performance.now();
+  const before = last;
   last = { time, activity };
   if (!before) return;
   // A node that has restarted counts from 0 again, and sits this round out.

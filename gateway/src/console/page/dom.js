@@ -35,6 +35,9 @@ export function complain(error) {
 /** @param {unknown} error */
 export const explain = (error) => (error instanceof Error ? error.message : String(error ?? ""));
 
+/** Stands in for a part of a page that could not be had. @param {unknown} error */
+export const excuse = (error) => [h("p", { class: "banner warning" }, explain(error))];
+
 /** @param {string} label @param {() => unknown} action @param {string} kind */
 export function button(label, action, kind = "") {
   const element = h("button", { type: "button", class: kind }, label);

@@ -1,7 +1,7 @@
 // One file: what it is, where its extents are, and how it starts.
 
 import { call, download, get, withQuery } from "./api.js";
-import { button, card, coloured, explain, h, key, name, note, pager, stack } from "./dom.js";
+import { button, card, coloured, excuse, h, key, name, note, pager, stack } from "./dom.js";
 import { bytes, count, time } from "./format.js";
 
 const TIERS = ["ssd", "hdd", "remote"];
@@ -28,7 +28,8 @@ async function picture({ path, length }, offset) {
   /** @type {Extent[]} */
   const extents = await get("extents", { path, offset });
   if (!extents.length) return [h("p", {}, "It has no extents.")];
-  const [start, end] = [extents[0].offset, Math.max(...extents.map((extent) => extent.offset + extent.length))];
+  const start = extents[0].offset;
+  const end = Math.max(...extents.map((extent) => extent.offset + extent.length));
   const copies = extents.flatMap((extent) => extent.replicas.map(({ node, tier }) => ({ extent, tier, place: tier === "remote" ? "" : node })));
   const block = (/** @type {typeof copies[0]} */ { extent, tier }) => {
     const title = `Extent ${extent.id}: ${bytes(extent.length)} from byte ${count(extent.offset)}, ${tier}${extent.sealed ? "" : ", open"}`;
@@ -52,8 +53,9 @@ async function picture({ path, length }, offset) {
 function dump(data) {
   const line = (/** @type {number} */ offset) => {
     const row = [...data.subarray(offset, offset + 16)];
-    const [digits, letters] = [row.map((byte) => byte.toString(16).padStart(2, "0")), row.map((byte) => (byte >= 32 && byte < 127 ? byte : 46))];
-    return `${offset.toString(16).padStart(4, "0")}  ${digits.join(" ").padEnd(47)}  ${String.fromCharCode(...letters)}`;
+    const digits = row.map((byte) => byte.toString(16).padStart(2, "0"));
+    const letters = String.fromCharCode(...row).replace(/[^ -~]/g, ".");
+    return `${offset.toString(16).padStart(4, "0")}  ${digits.join(" ").padEnd(47)}  ${letters}`;
   };
   return Array.from({ length: Math.ceil(data.length / 16) }, (_, index) => line(16 * index)).join("\n");
 }
@@ -86,9 +88,8 @@ async function preview({ path, length }) {
 
 /** @param {Visit} visit @param {Entry} entry @param {(download: Node) => Node} heading */
 export async function file(visit, entry, heading) {
-  const refusal = (/** @type {unknown} */ error) => [h("p", { class: "banner warning" }, explain(error))];
   const parts = [picture(entry, Number(visit.query.get("offset"))), preview(entry)];
-  const [extents, start] = await Promise.all(parts.map((part) => part.catch(refusal)));
+  const [extents, start] = await Promise.all(parts.map((part) => part.catch(excuse)));
   const save = button("Download", () => download(entry.path), "primary");
   return stack(heading(save), card(null, facts(entry)), card("Extents", ...extents), card("Preview", ...start));
 }

@@ -1,7 +1,7 @@
 // The file browser: a folder, a page at a time.
 
 import { Refusal, call, get, upload, withQuery } from "./api.js";
-import { attempt, button, card, explain, h, meter, name, note, pager, stack, table } from "./dom.js";
+import { attempt, button, card, excuse, h, meter, name, note, pager, stack, table } from "./dom.js";
 import { file } from "./file.js";
 import { bytes, time } from "./format.js";
 
@@ -65,7 +65,8 @@ export async function files(visit) {
   const removal = mayChange && entry.path !== "/" && button("Delete", () => remove(entry));
   if (entry.type === "file") return file(visit, entry, (download) => heading(entry.path, removal, download));
 
-  const [picker, progress] = [h("input", { type: "file", multiple: "", hidden: "" }), h("div")];
+  const picker = h("input", { type: "file", multiple: "", hidden: "" });
+  const progress = h("div");
   picker.onchange = () => attempt(() => uploadAll(entry.path, [...(picker.files ?? [])], progress).finally(visit.reload));
   const makeFolder = async () => {
     const child = prompt("The new folder's name");
@@ -73,6 +74,6 @@ export async function files(visit) {
   };
   const actions = mayChange ? [removal, button("New folder", makeFolder), button("Upload", () => picker.click(), "primary"), picker] : [];
   // One may be allowed to add to a folder, or to pass through it, and not to list it.
-  const content = await listing(visit, entry).catch((error) => [h("p", { class: "banner warning" }, explain(error))]);
+  const content = await listing(visit, entry).catch(excuse);
   return stack(heading(entry.path, ...actions), card(null, progress, ...content));
 }

@@ -7,8 +7,11 @@ import { count, sum } from "./format.js";
 const starts = new Map();
 
 /** @param {Job} job */
+const idOf = (job) => `${job.node} ${job.job}`;
+
+/** @param {Job} job */
 function progress(job) {
-  const id = `${job.node} ${job.job}`;
+  const id = idOf(job);
   if (!starts.has(id)) starts.set(id, job.done);
   const done = job.done - (starts.get(id) ?? 0);
   if (job.error) return [badge("failing", "critical"), h("span", { class: "quiet" }, job.error)];
@@ -37,7 +40,7 @@ function atWork({ jobs }) {
 /** @param {Status} status */
 function idle({ jobs }) {
   const rest = jobs.filter((job) => !isAtWork(job));
-  for (const job of rest) starts.delete(`${job.node} ${job.job}`);
+  for (const job of rest) starts.delete(idOf(job));
   const kinds = [...Map.groupBy(rest, (job) => job.job)].sort(([a], [b]) => a.localeCompare(b));
   return card(
     "Idle",

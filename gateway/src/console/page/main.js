@@ -34,7 +34,9 @@ let current = { watchers: [], chores: [] };
 /** @param {string} reason */
 function signOut(reason = "") {
   token.set("");
-  [session, status, current] = [undefined, undefined, { watchers: [], chores: [] }];
+  session = undefined;
+  status = undefined;
+  current = { watchers: [], chores: [] };
   nav.replaceChildren();
   who.replaceChildren();
   complain(reason);
@@ -59,7 +61,7 @@ function visit(session) {
   nav.replaceChildren(...pages.map(link));
   who.replaceChildren(name(`${session.user} in ${session.account}`), button("Sign out", signOut));
   document.title = `${page.title} · ${session.cluster} · Tarn`;
-  // It is fetched only for the pages that show it.
+  // The status is fetched only for the pages that show it.
   if (performance.now() - statusTime > 2 * PAUSE) status = undefined;
   const asked = current;
   return page.draw({
@@ -101,13 +103,15 @@ async function show() {
 async function refreshStatus() {
   if (session?.role !== "admin" || !current.watchers.length) return;
   const latest = /** @type {Status} */ (await get("status"));
-  [status, statusTime] = [latest, performance.now()];
+  status = latest;
+  statusTime = performance.now();
   record(latest);
   for (const draw of current.watchers) draw(latest);
 }
 
 async function keepUp() {
-  for (let hasFailed = false; ; ) {
+  let hasFailed = false;
+  for (;;) {
     await new Promise((resolve) => setTimeout(resolve, PAUSE));
     if (document.hidden) continue;
     try {

@@ -21,7 +21,8 @@ const tile = (title, figure, ...details) => card(null, note(title), h("p", { cla
 
 /** @param {Status} status */
 function figures({ nodes, rings, disks, extents }) {
-  const [used, capacity] = [sum(disks.map((disk) => disk.used)), sum(disks.map((disk) => disk.capacity))];
+  const used = sum(disks.map((disk) => disk.used));
+  const capacity = sum(disks.map((disk) => disk.capacity));
   const entries = sum(rings.filter((ring) => ring.service === "naming").map((ring) => ring.size));
   return h(
     "div",
