@@ -4,6 +4,7 @@
 mod console;
 mod doors;
 mod grpc;
+mod messages;
 mod s3;
 mod site;
 mod store;

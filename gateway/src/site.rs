@@ -20,7 +20,8 @@ use tokio::sync::{SetOnce, watch};
 use tonic::Status;
 use tonic::body::Body;
 
-use crate::doors::{Doors, Response, is_grpc, with_status, with_type};
+use crate::doors::{Doors, is_grpc};
+use crate::messages::{Response, with_status, with_type};
 use crate::s3;
 use crate::store::Gateway;
 
@@ -28,6 +29,8 @@ use crate::store::Gateway;
 const START: Duration = Duration::from_secs(10);
 /// For the last answers to leave, on connections that their clients are slow to close.
 const FLUSH: Duration = Duration::from_secs(1);
+/// How often a closing gateway is asked whether it is idle.
+const IDLE_CHECK: Duration = Duration::from_millis(20);
 
 /// What listens on a node's HTTP addresses.
 #[derive(Default)]
@@ -64,7 +67,7 @@ impl Site {
         let idle = async {
             let mut since = Instant::now();
             while since.elapsed() < FLUSH {
-                tokio::time::sleep(Duration::from_millis(20)).await;
+                tokio::time::sleep(IDLE_CHECK).await;
                 if !gateway.is_idle() {
                     since = Instant::now();
                 }
@@ -112,11 +115,11 @@ impl Site {
     }
 
     async fn answer(&self, request: Request<Body>, has_doors: bool) -> Response {
-        let path = request.uri().path();
-        match path {
-            "/healthz" | "/readyz" | "/metrics" if !s3::is_signed(&request) => {
-                Box::pin(self.tell_health(path)).await
-            }
+        match request.uri().path() {
+            // With a signature, these are names of buckets.
+            "/healthz" if !s3::is_signed(&request) => text(StatusCode::OK, "alive"),
+            "/readyz" if !s3::is_signed(&request) => Box::pin(self.readiness()).await,
+            "/metrics" if !s3::is_signed(&request) => Box::pin(self.metrics()).await,
             _ if has_doors => self.let_in(request).await,
             _ => text(
                 StatusCode::NOT_FOUND,
@@ -145,7 +148,7 @@ impl Site {
         if let Ok(value) = HeaderValue::from_str(id.as_str()) {
             response.headers_mut().insert(trace::HEADER, value);
         }
-        response.map(|body| Body::new(Traced(id, body)))
+        response.map(|body| Body::new(Traced { id, body }))
     }
 
     async fn report(&self) -> Result<NodeReport> {
@@ -153,22 +156,22 @@ impl Site {
         peers.call(peers.me(), &Probe {}).await
     }
 
-    async fn tell_health(&self, path: &str) -> Response {
-        if path == "/healthz" {
-            return text(StatusCode::OK, "alive");
+    async fn readiness(&self) -> Response {
+        let unready = match self.report().await {
+            Ok(report) => report.unready,
+            Err(error) => Some(error.to_string()),
+        };
+        match unready {
+            None => text(StatusCode::OK, "ready"),
+            Some(cause) => text(
+                StatusCode::SERVICE_UNAVAILABLE,
+                format!("not ready: {cause}"),
+            ),
         }
+    }
+
+    async fn metrics(&self) -> Response {
         let report = self.report().await;
-        if path == "/readyz" {
-            return match report
-                .map_or_else(|error| Some(error.to_string()), |report| report.unready)
-            {
-                None => text(StatusCode::OK, "ready"),
-                Some(cause) => text(
-                    StatusCode::SERVICE_UNAVAILABLE,
-                    format!("not ready: {cause}"),
-                ),
-            };
-        }
         let map = self.peers.get().map(|peers| peers.map());
         match metrics::text(map.as_deref().zip(report.as_ref().ok())) {
             Ok(all) => with_type("text/plain; version=0.0.4", Body::new(all)),
@@ -188,8 +191,11 @@ fn text(status: StatusCode, line: impl std::fmt::Display) -> Response {
     )
 }
 
-/// An answer's body. Most of a read happens while that is polled.
-struct Traced(TraceId, Body);
+/// An answer's body that is polled under its request's trace id, since most of a read happens then.
+struct Traced {
+    id: TraceId,
+    body: Body,
+}
 
 impl http_body::Body for Traced {
     type Data = Bytes;
@@ -199,14 +205,16 @@ impl http_body::Body for Traced {
         mut self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        trace::within(Some(self.0), || Pin::new(&mut self.1).poll_frame(context))
+        trace::within(Some(self.id), || {
+            Pin::new(&mut self.body).poll_frame(context)
+        })
     }
 
     fn is_end_stream(&self) -> bool {
-        self.1.is_end_stream()
+        self.body.is_end_stream()
     }
 
     fn size_hint(&self) -> SizeHint {
-        self.1.size_hint()
+        self.body.size_hint()
     }
 }

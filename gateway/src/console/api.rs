@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
-use http::header::{CONTENT_DISPOSITION, CONTENT_LENGTH};
+use http::header::CONTENT_DISPOSITION;
 use http::{HeaderValue, Request, StatusCode};
 use http_body_util::{BodyExt, Limited};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
@@ -15,26 +15,40 @@ use tarn_proto::v1::CreateOptions;
 use tarn_proto::{Error, ErrorKind, Path, Result, json, limits, metrics, names, transport};
 use tonic::body::Body;
 
-use crate::doors::{
-    Response, bearer, header, incoming, json_reply, outgoing, with_status, with_type,
+use crate::messages::{
+    Response, STALL, bearer, file_reply, header, incoming, json_reply, with_status,
 };
 use crate::store::{Credential, Gateway, Knock, Need, Source, Store, patiently};
 
-const IDLE: Duration = Duration::from_secs(60);
-const ENTRIES: u32 = 100;
-const EXTENTS: u32 = 200;
-const ACCOUNTS: usize = 25;
+/// How long a download's form may take to arrive.
+const FORM_PATIENCE: Duration = Duration::from_secs(5);
+const ENTRIES_IN_PAGE: u32 = 100;
+const EXTENTS_IN_PAGE: u32 = 200;
+const ACCOUNTS_IN_PAGE: usize = 25;
 
-type Handler = for<'a> fn(&'a Call, Body) -> BoxFuture<'a, Result<Response>>;
+/// A call that the page can make.
+struct Route {
+    method: &'static str,
+    name: &'static str,
+    /// What the audit log calls it.
+    operation: &'static str,
+    need: Need,
+    handler: for<'a> fn(&'a Call, Body) -> BoxFuture<'a, Result<Response>>,
+}
 
-macro_rules! calls {
+macro_rules! routes {
     ($($method:ident $name:literal $operation:ident $need:ident $handler:ident;)*) => {
-        &[$((stringify!($method), $name, stringify!($operation), Need::$need, |call, body| call.$handler(body).boxed()),)*]
+        &[$(Route {
+            method: stringify!($method),
+            name: $name,
+            operation: stringify!($operation),
+            need: Need::$need,
+            handler: |call, body| call.$handler(body).boxed(),
+        },)*]
     };
 }
 
-/// Each one's method and name, what the audit log calls it, and what it takes.
-const CALLS: &[(&str, &str, &str, Need, Handler)] = calls! {
+const ROUTES: &[Route] = routes! {
     GET "session" SignIn Look session;
     GET "status" Status Administer status;
     GET "regions" Custody Administer regions;
@@ -68,17 +82,18 @@ async fn admit_and_run(
     request: Request<Body>,
 ) -> Result<Response> {
     let (head, mut body) = request.into_parts();
-    let known = CALLS
+    let route = ROUTES
         .iter()
-        .find(|call| (call.0, call.1) == (head.method.as_str(), name));
-    let &(method, _, operation, need, handler) = known.ok_or_else(super::no_such_page)?;
+        .find(|route| route.method == head.method.as_str() && route.name == name)
+        .ok_or_else(super::no_such_page)?;
     // A browser saves a download as it comes only if that is for a link or a form, which have no headers.
     let token = match bearer(&head.headers) {
         Some(Credential::Bearer(token)) => Some(token.to_owned()),
-        _ if method == "POST" => token_in_form(std::mem::take(&mut body)).await?,
+        _ if route.method == "POST" => token_in_form(std::mem::take(&mut body)).await?,
         _ => None,
     };
     let credential = token.as_deref().map(|token| {
+        // A JWT has dots, and a delegation token has none.
         if token.contains('.') {
             Credential::Bearer(token)
         } else {
@@ -90,8 +105,8 @@ async fn admit_and_run(
         .admit_patiently(Knock {
             credential,
             account,
-            operation,
-            need,
+            operation: route.operation,
+            need: route.need,
             is_for_job: false,
         })
         .await?;
@@ -100,7 +115,7 @@ async fn admit_and_run(
         store,
         query: query.into_owned().collect(),
     };
-    let outcome = handler(&call, body).await;
+    let outcome = (route.handler)(&call, body).await;
     call.store.end(outcome.as_ref().err().map(Error::kind));
     outcome
 }
@@ -109,9 +124,7 @@ async fn token_in_form(body: Body) -> Result<Option<String>> {
     let form = Limited::new(body, 2 * limits::TOKEN_BYTES).collect();
     let form = form
         .map(|form| form.map_err(|_| Error::invalid("the form is too long, or has broken off")));
-    let form = transport::within(5 * transport::SILENCE, form)
-        .await?
-        .to_bytes();
+    let form = transport::within(FORM_PATIENCE, form).await?.to_bytes();
     Ok(form_urlencoded::parse(&form)
         .find(|(name, _)| name == "token")
         .map(|(_, token)| token.into()))
@@ -183,10 +196,10 @@ impl Call {
     async fn accounts(&self, _: Body) -> Result<Response> {
         let page = self
             .store
-            .describe_accounts(self.text("after"), ACCOUNTS)
+            .describe_accounts(self.text("after"), ACCOUNTS_IN_PAGE)
             .await?;
         let accounts = Value::from_iter(page.iter().map(json::account_status));
-        let next = &accounts[ACCOUNTS - 1]["name"];
+        let next = &accounts[ACCOUNTS_IN_PAGE - 1]["name"];
         Ok(json_reply(
             json!({"next": next.as_str().unwrap_or_default(), "accounts": accounts}),
         ))
@@ -206,7 +219,7 @@ impl Call {
     async fn list(&self, _: Body) -> Result<Response> {
         let page = self
             .store
-            .list(&self.path()?, self.text("after").into(), ENTRIES)
+            .list(&self.path()?, self.text("after").into(), ENTRIES_IN_PAGE)
             .await?;
         let entries = Value::from_iter(page.entries.iter().map(json::entry));
         Ok(json_reply(json!({"entries": entries, "next": page.next})))
@@ -215,7 +228,7 @@ impl Call {
     async fn locate(&self, _: Body) -> Result<Response> {
         let file = &Source::Path(self.path()?);
         let offset = self.number("offset")?.unwrap_or(0);
-        let located = patiently(|| self.store.locate(file, offset, EXTENTS)).await?;
+        let located = patiently(|| self.store.locate(file, offset, EXTENTS_IN_PAGE)).await?;
         Ok(json_reply(
             located.extents.iter().map(json::extent).collect(),
         ))
@@ -245,7 +258,7 @@ impl Call {
             ..CreateOptions::default()
         };
         self.store
-            .put_stream(&self.path()?, options, incoming(body, IDLE))
+            .put_stream(&self.path()?, options, incoming(body, STALL))
             .await?;
         Ok(json_reply(Value::Null))
     }
@@ -256,13 +269,12 @@ impl Call {
         let (file, handle) = self.store.open_stream(&path).await?;
         let length = file.length.min(self.number("length")?.unwrap_or(u64::MAX));
         let bytes = self.store.read_stream(handle, 0..length).await?;
-        let mut response = with_type("application/octet-stream", outgoing(bytes));
+        let mut response = file_reply(bytes, length);
         let name = utf8_percent_encode(path.name(), NON_ALPHANUMERIC);
         let disposition = HeaderValue::try_from(format!("attachment; filename*=UTF-8''{name}"));
         response
             .headers_mut()
             .insert(CONTENT_DISPOSITION, disposition.map_err(Error::internal)?);
-        response.headers_mut().insert(CONTENT_LENGTH, length.into());
         Ok(response)
     }
 }

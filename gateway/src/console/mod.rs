@@ -1,18 +1,18 @@
 //! The web console: a page that is part of the binary, and the calls that it makes.
 //!
-//! The page is the same for everyone. Each call carries a token in a header, never in a cookie, so no other site
-//! can make one in the user's name.
+//! The page is the same for everyone. Each call carries a token in a header or a form, never in a cookie, so no other
+//! site can make one in the user's name.
 
 mod api;
 
 use std::sync::Arc;
 
-use http::header::{CACHE_CONTROL, CONTENT_SECURITY_POLICY, LOCATION, REFERRER_POLICY};
+use http::header::{ACCEPT, CACHE_CONTROL, CONTENT_SECURITY_POLICY, REFERRER_POLICY};
 use http::{HeaderValue, Method, Request, StatusCode};
 use tarn_proto::{Error, ErrorKind};
 use tonic::body::Body;
 
-use crate::doors::{Response, is_below, with_status, with_type};
+use crate::messages::{Response, header, is_below, redirection, with_type};
 use crate::store::Gateway;
 
 const PREFIX: &str = "/console";
@@ -42,8 +42,7 @@ pub fn is_for(request: &Request<Body>) -> bool {
 }
 
 fn wants_page(request: &Request<Body>) -> bool {
-    crate::doors::header(request.headers(), http::header::ACCEPT)
-        .is_some_and(|kinds| kinds.contains("text/html"))
+    header(request.headers(), ACCEPT).is_some_and(|kinds| kinds.contains("text/html"))
 }
 
 pub async fn answer(gateway: &Arc<Gateway>, request: Request<Body>) -> Response {
@@ -53,13 +52,7 @@ pub async fn answer(gateway: &Arc<Gateway>, request: Request<Body>) -> Response 
         .strip_prefix("/console/")
         .map(str::to_owned);
     let mut response = match path.as_deref() {
-        None => {
-            let mut response = with_status(StatusCode::FOUND, Response::default());
-            response
-                .headers_mut()
-                .insert(LOCATION, HeaderValue::from_static("/console/"));
-            response
-        }
+        None => redirection(StatusCode::FOUND, HeaderValue::from_static("/console/")),
         Some("") => file("index.html"),
         Some(path) => match path.strip_prefix("api/") {
             Some(call) => api::answer(gateway, call, request).await,

@@ -37,12 +37,8 @@ impl Accounts for FrontDoor {
 
     async fn set_quota(&self, request: Request<SetQuotaRequest>) -> Reply<SetQuotaResponse> {
         let (store, r) = admitted(request)?;
-        store
-            .set_quota(
-                store.request_id(&r.request_id)?,
-                r.quota.unwrap_or_default(),
-            )
-            .await?;
+        let id = store.request_id(&r.request_id)?;
+        store.set_quota(id, r.quota.unwrap_or_default()).await?;
         reply(SetQuotaResponse {})
     }
 
@@ -75,9 +71,8 @@ impl Accounts for FrontDoor {
         request: Request<RevokeTokensRequest>,
     ) -> Reply<RevokeTokensResponse> {
         let (store, r) = admitted(request)?;
-        store
-            .revoke_tokens(store.request_id(&r.request_id)?, r.which)
-            .await?;
+        let id = store.request_id(&r.request_id)?;
+        store.revoke_tokens(id, r.which).await?;
         reply(RevokeTokensResponse {})
     }
 
@@ -86,9 +81,8 @@ impl Accounts for FrontDoor {
         request: Request<RotateSigningKeyRequest>,
     ) -> Reply<RotateSigningKeyResponse> {
         let (store, r) = admitted(request)?;
-        store
-            .rotate_signing_key(store.request_id(&r.request_id)?, r.retire_old)
-            .await?;
+        let id = store.request_id(&r.request_id)?;
+        store.rotate_signing_key(id, r.retire_old).await?;
         reply(RotateSigningKeyResponse {})
     }
 
@@ -114,14 +108,8 @@ impl Accounts for FrontDoor {
 impl Secrets for FrontDoor {
     async fn put_secret(&self, request: Request<PutSecretRequest>) -> Reply<PutSecretResponse> {
         let (store, r) = admitted(request)?;
-        store
-            .put_secret(
-                store.request_id(&r.request_id)?,
-                r.name,
-                &r.value,
-                r.readers,
-            )
-            .await?;
+        let id = store.request_id(&r.request_id)?;
+        store.put_secret(id, r.name, &r.value, r.readers).await?;
         reply(PutSecretResponse {})
     }
 
@@ -137,9 +125,8 @@ impl Secrets for FrontDoor {
         request: Request<DeleteSecretRequest>,
     ) -> Reply<DeleteSecretResponse> {
         let (store, r) = admitted(request)?;
-        store
-            .delete_secret(store.request_id(&r.request_id)?, r.name)
-            .await?;
+        let id = store.request_id(&r.request_id)?;
+        store.delete_secret(id, r.name).await?;
         reply(DeleteSecretResponse {})
     }
 

@@ -10,14 +10,19 @@ use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use http::{HeaderMap, Request, Response};
-use http_body::{Body as _, Frame};
+use http_body::Frame;
+use http_body_util::BodyExt;
 use tarn_proto::{Error, Result, limits, names};
 use tonic::Status;
 use tonic::body::Body;
 use tonic::server::NamedService;
 use tower::{Service, ServiceExt};
 
+use crate::messages::bearer;
 use crate::store::{Gateway, Knock, Need, Store};
+
+/// What gRPC puts before a message: a byte that says whether it is compressed, and four of its length.
+const PREFIX_BYTES: usize = 5;
 
 /// Each service's methods, by what they need. One that is missing here cannot be called.
 const METHODS: [(&str, Need, &str); 15] = [
@@ -60,6 +65,7 @@ const METHODS: [(&str, Need, &str); 15] = [
     ),
 ];
 
+/// What a call asks to be admitted with, if there is such a method.
 pub fn knock<'a>(service: &str, method: &str, headers: &'a HeaderMap) -> Option<Knock<'a>> {
     static BY_NAME: LazyLock<HashMap<&str, (&str, Need)>> = LazyLock::new(|| {
         let each = |(service, need, methods): (_, _, &'static str)| {
@@ -72,14 +78,12 @@ pub fn knock<'a>(service: &str, method: &str, headers: &'a HeaderMap) -> Option<
     let (&operation, &(_, need)) = BY_NAME
         .get_key_value(method)
         .filter(|(_, (known, _))| *known == service)?;
-    let header = |name| {
-        headers
-            .get(name)
-            .map(|value| value.to_str().unwrap_or_default())
-    };
+    let account = headers
+        .get(names::ACCOUNT_HEADER)
+        .map(|value| value.to_str().unwrap_or_default());
     Some(Knock {
-        credential: crate::doors::bearer(headers),
-        account: header(names::ACCOUNT_HEADER),
+        credential: bearer(headers),
+        account,
         operation,
         need,
         is_for_job: service == "Jobs" && operation != "StartJob",
@@ -127,14 +131,12 @@ where
                 Ok(store) => store,
                 Err(error) => return Ok(refuse(body, error).await),
             };
-            let mut request = Request::from_parts(
-                head,
-                Body::new(Budgeted {
-                    body,
-                    store: store.clone(),
-                    received: 0,
-                }),
-            );
+            let body = Budgeted {
+                body,
+                store: store.clone(),
+                received: 0,
+            };
+            let mut request = Request::from_parts(head, Body::new(body));
             request.extensions_mut().insert(store.clone());
             let response = service.oneshot(request).await?;
             let failure = Status::from_header_map(response.headers())
@@ -146,6 +148,7 @@ where
     }
 }
 
+/// If the client is going to try again, its request is first read to the end.
 async fn refuse(mut body: Body, error: Error) -> Response<Body> {
     // A connection on which many uploads are cut off is closed, with the calls that were let in.
     let mut left = if error.is_transient() {
@@ -154,8 +157,7 @@ async fn refuse(mut body: Body, error: Error) -> Response<Body> {
         0
     };
     while left > 0
-        && let Some(Ok(frame)) =
-            std::future::poll_fn(|context| Pin::new(&mut body).poll_frame(context)).await
+        && let Some(Ok(frame)) = body.frame().await
     {
         left = left.saturating_sub(frame.data_ref().map_or(0, Bytes::len));
     }
@@ -178,14 +180,13 @@ impl http_body::Body for Budgeted {
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
         let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        if let Some(data) = frame
-            .as_ref()
-            .and_then(|frame| frame.as_ref().ok()?.data_ref())
+        if let Some(Ok(frame)) = &frame
+            && let Some(data) = frame.data_ref()
         {
             // All at once if its length is known, so that no upload is shed halfway.
             let announced = match data[..] {
                 [_, a, b, c, d, ..] if self.received == 0 => {
-                    5 + u32::from_be_bytes([a, b, c, d]) as usize
+                    PREFIX_BYTES + u32::from_be_bytes([a, b, c, d]) as usize
                 }
                 _ => 0,
             };

@@ -1,4 +1,7 @@
 //! Many small calls on one stream. Each is admitted and answered as if it had come alone.
+//!
+//! Answers come in any order, with their calls' serials. When the stream ends badly, the calls under way are
+//! cancelled as lone ones would be, so their client retries them with the same request ids.
 
 use std::sync::Arc;
 
@@ -19,26 +22,44 @@ use crate::store::{Claim, Gateway, Need, Store, join};
 /// Past this many, the next call is not read until one has been answered.
 const CALLS_AT_ONCE: usize = 1024;
 
-/// One of up to this many bytes waits for its client without a claim.
+/// An answer of up to this many bytes waits for its client without a claim.
 const SMALL_ANSWER: usize = 2048;
+
+/// What all calls of a stream share.
+struct Caller {
+    gateway: Arc<Gateway>,
+    headers: HeaderMap,
+}
 
 pub fn answer(
     gateway: Arc<Gateway>,
     headers: HeaderMap,
     calls: Streaming<Call>,
 ) -> Replies<Answer> {
-    let caller = Arc::new((gateway.clone(), headers));
+    let caller = Arc::new(Caller {
+        gateway: gateway.clone(),
+        headers,
+    });
     // The calls that are left go unanswered, so their client takes them to another gateway.
     let calls = calls.take_while(move |_| std::future::ready(!gateway.is_closing()));
     let start = move |call: Call| {
         let caller = caller.clone();
-        // A task, or a client that stops reading would stall its calls along with the locks that they hold.
+        let serial = call.serial;
         let id = TraceId::from_bytes(call.trace.as_bytes()).unwrap_or_else(TraceId::random);
+        // A task, or a client that stops reading would stall its calls along with the locks that they hold.
         let (task, outcome) =
-            async move { id.scope(admit_and_run(&caller.0, &caller.1, call)).await }
-                .remote_handle();
+            async move { id.scope(admit_and_run(&caller, call)).await }.remote_handle();
         tokio::spawn(task);
-        outcome.map(|(answer, _memory)| Ok(answer))
+        outcome.map(move |outcome| {
+            Ok(match outcome {
+                Ok((answer, _memory)) => Answer { serial, ..answer },
+                Err(error) => Answer {
+                    serial,
+                    failure: Some(error.into()),
+                    ..Answer::default()
+                },
+            })
+        })
     };
     calls
         .map_ok(start)
@@ -46,36 +67,18 @@ pub fn answer(
         .boxed()
 }
 
-/// With the claim on the answer's memory, for until it is sent.
-async fn admit_and_run(
-    gateway: &Arc<Gateway>,
-    headers: &HeaderMap,
-    call: Call,
-) -> (Answer, Option<Claim>) {
-    let serial = call.serial;
-    let outcome = async {
-        let knock = knock("FileSystem", &call.method, headers).ok_or_else(no_such_method)?;
-        let store = gateway.admit(knock).await?;
-        let outcome = run(&store, call).await.and_then(|answer| {
-            // A change has happened by now, so it cannot be shed. Its answer is small.
-            let bytes = answer.encoded_len();
-            let counts = bytes > SMALL_ANSWER && matches!(knock.need, Need::Look | Need::Read);
-            Ok((answer, counts.then(|| store.claim_for(bytes)).transpose()?))
-        });
-        store.end(outcome.as_ref().err().map(Error::kind));
-        outcome
-    };
-    let failed = |error: Error| {
-        (
-            Answer {
-                failure: Some(error.into()),
-                ..Answer::default()
-            },
-            None,
-        )
-    };
-    let (answer, memory) = outcome.await.unwrap_or_else(failed);
-    (Answer { serial, ..answer }, memory)
+/// The answer, and the claim on its memory, which is to be kept until it is sent.
+async fn admit_and_run(caller: &Caller, call: Call) -> Result<(Answer, Option<Claim>)> {
+    let knock = knock("FileSystem", &call.method, &caller.headers).ok_or_else(no_such_method)?;
+    let store = caller.gateway.admit(knock).await?;
+    let outcome = run(&store, call).await.and_then(|answer| {
+        // A change has happened by now, so it cannot be shed. Its answer is small.
+        let bytes = answer.encoded_len();
+        let counts = bytes > SMALL_ANSWER && matches!(knock.need, Need::Look | Need::Read);
+        Ok((answer, counts.then(|| store.claim_for(bytes)).transpose()?))
+    });
+    store.end(outcome.as_ref().err().map(Error::kind));
+    outcome
 }
 
 fn no_such_method() -> Error {

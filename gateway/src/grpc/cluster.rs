@@ -16,7 +16,8 @@ impl Cluster for FrontDoor {
 
     async fn status(&self, request: Request<StatusRequest>) -> Reply<StatusResponse> {
         let (store, _) = admitted(request)?;
-        reply(store.status().await.0)
+        let (status, _activity) = store.status().await;
+        reply(status)
     }
 
     async fn usage(&self, request: Request<UsageRequest>) -> Reply<UsageResponse> {
@@ -26,10 +27,8 @@ impl Cluster for FrontDoor {
 
     async fn check(&self, request: Request<CheckRequest>) -> Reply<Self::CheckStream> {
         let (store, r) = admitted(request)?;
-        replies(
-            store.clone(),
-            store.clone().check(store.path(&r.path)?, r.deep).await?,
-        )
+        let path = store.path(&r.path)?;
+        replies(store.clone(), store.check(path, r.deep).await?)
     }
 
     async fn purge(&self, request: Request<PurgeRequest>) -> Reply<PurgeResponse> {

@@ -14,8 +14,22 @@ use tonic::{Request, Response, Status, Streaming};
 use super::{FrontDoor, Replies, Reply, admitted, calls, replies, reply};
 use crate::store::{Source, Store, Ticket};
 
+/// A longer hint might not fit in a client's limit on headers.
+const LONGEST_HINT: usize = 4096;
+
 fn no_file() -> Status {
     Error::invalid("the request names no file").into()
+}
+
+/// The ring at which the client wants every attempt of its change to start.
+fn first_ring<T>(request: &Request<T>) -> Result<RingId, Error> {
+    let Some(value) = request.metadata().get(RING_HEADER) else {
+        return Ok(RingId::ROOT);
+    };
+    let number = value.to_str().ok().and_then(|text| text.parse().ok());
+    number
+        .map(RingId)
+        .ok_or_else(|| Error::invalid(format!("{RING_HEADER} must be a ring's number")))
 }
 
 /// A request to change names.
@@ -25,39 +39,27 @@ struct Change {
     path: Path,
 }
 
-/// A longer hint might not fit in a client's limit on headers.
-const LONGEST_HINT: usize = 4096;
-
 impl Change {
     /// `subject` picks the request's id and its path.
     async fn start<T>(
         request: Request<T>,
         subject: fn(&T) -> (&[u8], &str),
     ) -> Result<(Self, T), Error> {
-        let ring = match request.metadata().get(RING_HEADER) {
-            Some(value) => value
-                .to_str()
-                .ok()
-                .and_then(|text| text.parse().ok())
-                .map(RingId),
-            None => Some(RingId::ROOT),
-        };
-        let ring =
-            ring.ok_or_else(|| Error::invalid(format!("{RING_HEADER} must be a ring's number")))?;
+        let ring = first_ring(&request)?;
         let (store, message) = admitted(request)?;
         let (id, path) = subject(&message);
         let id = store.request_id(id)?;
         let path = store.path(path)?;
-        Ok((
-            Self {
-                ticket: store.ticket(id, ring).await?,
-                path,
-                store,
-            },
-            message,
-        ))
+        let ticket = store.ticket(id, ring).await?;
+        let change = Self {
+            store,
+            ticket,
+            path,
+        };
+        Ok((change, message))
     }
 
+    /// Adds a hint if the next change to this path had better start at another ring.
     fn answer<T>(&self, message: T) -> Reply<T> {
         let mut response = Response::new(message);
         let hint = self
@@ -153,10 +155,8 @@ impl FileSystem for FrontDoor {
 
     async fn summarize(&self, request: Request<SummarizeRequest>) -> Reply<Self::SummarizeStream> {
         let (store, r) = admitted(request)?;
-        replies(
-            store.clone(),
-            store.clone().summarize(store.path(&r.path)?).await?,
-        )
+        let path = store.path(&r.path)?;
+        replies(store.clone(), store.summarize(path).await?)
     }
 
     async fn set_times(&self, request: Request<SetTimesRequest>) -> Reply<SetTimesResponse> {
@@ -204,11 +204,10 @@ impl FileSystem for FrontDoor {
         let last = (!r.resume_after.is_empty())
             .then(|| store.path(&r.resume_after))
             .transpose()?;
+        let change = r.change.unwrap_or_default();
         replies(
             store.clone(),
-            store
-                .set_access_below(top, r.change.unwrap_or_default(), last)
-                .await?,
+            store.set_access_below(top, change, last).await?,
         )
     }
 
@@ -225,14 +224,8 @@ impl FileSystem for FrontDoor {
 
     async fn write(&self, request: Request<WriteRequest>) -> Reply<WriteResponse> {
         let (store, r) = admitted(request)?;
-        store
-            .write(
-                store.request_id(&r.request_id)?,
-                &r.handle,
-                r.offset,
-                r.data,
-            )
-            .await?;
+        let id = store.request_id(&r.request_id)?;
+        store.write(id, &r.handle, r.offset, r.data).await?;
         reply(WriteResponse {})
     }
 
@@ -250,22 +243,19 @@ impl FileSystem for FrontDoor {
         request: Request<CloseWriterRequest>,
     ) -> Reply<CloseWriterResponse> {
         let (store, r) = admitted(request)?;
-        store
-            .close_writer(store.request_id(&r.request_id)?, &r.handle)
-            .await?;
+        let id = store.request_id(&r.request_id)?;
+        store.close_writer(id, &r.handle).await?;
         reply(CloseWriterResponse {})
     }
 
     async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
         let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
         let options = r.options.unwrap_or_default();
-        c.answer(PutResponse {
-            entry: Some(
-                c.store
-                    .put(c.ticket, &c.path, options.into(), r.data)
-                    .await?,
-            ),
-        })
+        let entry = c
+            .store
+            .put(c.ticket, &c.path, options.into(), r.data)
+            .await?;
+        c.answer(PutResponse { entry: Some(entry) })
     }
 
     async fn stage(&self, request: Request<StageRequest>) -> Reply<Writer> {
@@ -279,13 +269,11 @@ impl FileSystem for FrontDoor {
     async fn publish(&self, request: Request<PublishRequest>) -> Reply<PublishResponse> {
         let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
         let options = r.options.unwrap_or_default();
-        c.answer(PublishResponse {
-            entry: Some(
-                c.store
-                    .publish(c.ticket, &c.path, options.into(), &r.parts)
-                    .await?,
-            ),
-        })
+        let entry = c
+            .store
+            .publish(c.ticket, &c.path, options.into(), &r.parts)
+            .await?;
+        c.answer(PublishResponse { entry: Some(entry) })
     }
 
     async fn open_append(&self, request: Request<OpenAppendRequest>) -> Reply<OpenAppendResponse> {
@@ -357,11 +345,8 @@ impl FileSystem for FrontDoor {
         request: Request<LocateFolderRequest>,
     ) -> Reply<LocateFolderResponse> {
         let (store, r) = admitted(request)?;
-        reply(
-            store
-                .locate_folder(&store.path(&r.path)?, r.after, r.limit)
-                .await?,
-        )
+        let path = store.path(&r.path)?;
+        reply(store.locate_folder(&path, r.after, r.limit).await?)
     }
 
     async fn set_tier(&self, request: Request<SetTierRequest>) -> Reply<SetTierResponse> {
@@ -380,10 +365,8 @@ impl FileSystem for FrontDoor {
         request: Request<SummarizeTiersRequest>,
     ) -> Reply<Self::SummarizeTiersStream> {
         let (store, r) = admitted(request)?;
-        replies(
-            store.clone(),
-            store.clone().summarize_tiers(store.path(&r.path)?).await?,
-        )
+        let path = store.path(&r.path)?;
+        replies(store.clone(), store.summarize_tiers(path).await?)
     }
 
     async fn apply_tiers(
@@ -391,17 +374,13 @@ impl FileSystem for FrontDoor {
         request: Request<ApplyTiersRequest>,
     ) -> Reply<Self::ApplyTiersStream> {
         let (store, r) = admitted(request)?;
-        replies(
-            store.clone(),
-            store.clone().apply_tiers(store.path(&r.path)?).await?,
-        )
+        let path = store.path(&r.path)?;
+        replies(store.clone(), store.apply_tiers(path).await?)
     }
 
     async fn prefetch(&self, request: Request<PrefetchRequest>) -> Reply<Self::PrefetchStream> {
         let (store, r) = admitted(request)?;
-        replies(
-            store.clone(),
-            store.clone().prefetch(store.path(&r.path)?).await?,
-        )
+        let path = store.path(&r.path)?;
+        replies(store.clone(), store.prefetch(path).await?)
     }
 }

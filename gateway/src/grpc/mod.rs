@@ -11,8 +11,6 @@ use std::sync::Arc;
 
 use futures::stream::BoxStream;
 use futures::{Stream, StreamExt, TryStreamExt};
-use tower::ServiceExt;
-
 use tarn_proto::v1::accounts_server::AccountsServer;
 use tarn_proto::v1::cluster_server::ClusterServer;
 use tarn_proto::v1::file_system_server::FileSystemServer;
@@ -21,6 +19,7 @@ use tarn_proto::v1::secrets_server::SecretsServer;
 use tarn_proto::{Error, Result, limits, v1};
 use tonic::service::Routes;
 use tonic::{Request, Response, Status};
+use tower::ServiceExt;
 
 use self::admission::Admitting;
 use crate::store::{Gateway, Store};
@@ -33,18 +32,17 @@ type Replies<T> = BoxStream<'static, Result<T, Status>>;
 /// A request's message, and the store that it was admitted to.
 fn admitted<T>(request: Request<T>) -> Result<(Arc<Store>, T)> {
     let (_, mut extensions, message) = request.into_parts();
-    Ok((
-        extensions
-            .remove()
-            .ok_or_else(|| Error::internal("the request was not admitted"))?,
-        message,
-    ))
+    let store = extensions
+        .remove()
+        .ok_or_else(|| Error::internal("the request was not admitted"))?;
+    Ok((store, message))
 }
 
 fn reply<T>(message: T) -> Reply<T> {
     Ok(Response::new(message))
 }
 
+/// A stream of answers, whose failure goes to the audit log.
 fn replies<T>(
     store: Arc<Store>,
     messages: impl Stream<Item = Result<T>> + Send + 'static,

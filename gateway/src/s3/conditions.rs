@@ -6,7 +6,7 @@ use s3s::{S3Error, S3ErrorCode};
 use super::errors::{Answer, refuse};
 use super::objects::etag_of;
 use super::{Call, timestamp};
-use crate::doors::header;
+use crate::messages::header;
 use crate::store::{Condition, Observed, Store};
 
 /// What a read or a copy requires of its object.
@@ -17,33 +17,48 @@ pub struct Preconditions {
     pub unmodified_since: Option<Timestamp>,
 }
 
+/// What the input of either kind of copy requires of its source.
+macro_rules! copy_preconditions {
+    ($input:ident) => {
+        Preconditions {
+            matches: $input.copy_source_if_match,
+            differs: $input.copy_source_if_none_match,
+            modified_since: $input.copy_source_if_modified_since,
+            unmodified_since: $input.copy_source_if_unmodified_since,
+        }
+    };
+}
+pub(super) use copy_preconditions;
+
 impl Preconditions {
     /// An object that the client has already is refused with `unchanged`.
     pub fn check(&self, store: &Store, file: &Observed, unchanged: S3ErrorCode) -> Answer<()> {
         let etag = etag_of(store, file);
+        // HTTP's dates have whole seconds.
         let modified = timestamp(file.modified - file.modified % 1000);
         let is = |condition: &ETagCondition| {
             condition
                 .as_etag()
                 .is_none_or(|other| other.value() == etag.value())
         };
-        if !self.matches.as_ref().map_or(
-            self.unmodified_since
-                .as_ref()
-                .is_none_or(|since| modified <= *since),
-            is,
-        ) {
+        // A condition on the ETag overrides the one on the time.
+        let is_wanted = match (&self.matches, &self.unmodified_since) {
+            (Some(condition), _) => is(condition),
+            (None, Some(since)) => modified <= *since,
+            (None, None) => true,
+        };
+        let is_unchanged = match (&self.differs, &self.modified_since) {
+            (Some(condition), _) => is(condition),
+            (None, Some(since)) => modified <= *since,
+            (None, None) => false,
+        };
+        if !is_wanted {
             return refuse(
                 S3ErrorCode::PreconditionFailed,
                 "the object is not the one that was asked for",
             );
         }
-        if self.differs.as_ref().map_or(
-            self.modified_since
-                .as_ref()
-                .is_some_and(|since| modified <= *since),
-            is,
-        ) {
+        if is_unchanged {
             let mut refusal = S3Error::with_message(unchanged, "the object has not changed");
             refusal.set_headers(
                 etag.to_http_header()

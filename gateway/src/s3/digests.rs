@@ -12,10 +12,11 @@ use tarn_proto::wire::{Digest, UploadedPart};
 
 use super::Call;
 use super::errors::{Answer, refuse};
-use crate::doors::header;
+use crate::messages::header;
 use crate::store::{Body, Received};
 
 const HEADER: &str = "x-amz-checksum-";
+const MD5_BYTES: usize = 16;
 
 /// By algorithm, in Base64.
 pub type Checksums = BTreeMap<String, String>;
@@ -24,13 +25,11 @@ pub type Checksums = BTreeMap<String, String>;
 macro_rules! with_checksums {
     ($output:expr, $checksums:expr) => {{
         let mut output = $output;
-        let of = |name| $checksums.get(name).cloned();
-        (
-            output.checksum_crc32,
-            output.checksum_crc32c,
-            output.checksum_crc64nvme,
-        ) = (of("crc32"), of("crc32c"), of("crc64nvme"));
-        (output.checksum_sha1, output.checksum_sha256) = (of("sha1"), of("sha256"));
+        output.checksum_crc32 = $checksums.get("crc32").cloned();
+        output.checksum_crc32c = $checksums.get("crc32c").cloned();
+        output.checksum_crc64nvme = $checksums.get("crc64nvme").cloned();
+        output.checksum_sha1 = $checksums.get("sha1").cloned();
+        output.checksum_sha256 = $checksums.get("sha256").cloned();
         output
     }};
 }
@@ -69,17 +68,40 @@ fn hasher(algorithm: &str) -> Answer<Box<dyn Hasher>> {
 
 /// The checksums among some headers.
 pub fn given(headers: &http::HeaderMap) -> Checksums {
-    let named = headers
-        .iter()
-        .filter_map(|(name, value)| Some((name.as_str().strip_prefix(HEADER)?, value)));
-    let sums = named.filter(|(name, _)| !["algorithm", "type", "mode"].contains(name));
-    sums.map(|(name, value)| {
-        (
-            name.into(),
-            String::from_utf8_lossy(value.as_bytes()).into(),
-        )
-    })
-    .collect()
+    let mut checksums = Checksums::new();
+    for (name, value) in headers {
+        if let Some(algorithm) = name.as_str().strip_prefix(HEADER)
+            && !["algorithm", "type", "mode"].contains(&algorithm)
+        {
+            let value = String::from_utf8_lossy(value.as_bytes());
+            checksums.insert(algorithm.into(), value.into());
+        }
+    }
+    checksums
+}
+
+/// The algorithms whose checksums are to come after the body.
+fn promised(headers: &http::HeaderMap) -> Vec<String> {
+    let names = header(headers, "x-amz-trailer").unwrap_or_default();
+    names
+        .to_ascii_lowercase()
+        .split(',')
+        .filter_map(|name| name.trim().strip_prefix(HEADER))
+        .map(Into::into)
+        .collect()
+}
+
+fn claimed_md5(headers: &http::HeaderMap) -> Answer<Option<Vec<u8>>> {
+    let Some(text) = headers.get("content-md5") else {
+        return Ok(None);
+    };
+    match BASE64_STANDARD.decode(text) {
+        Ok(md5) if md5.len() == MD5_BYTES => Ok(Some(md5)),
+        _ => refuse(
+            S3ErrorCode::InvalidDigest,
+            "Content-MD5 is 16 bytes in Base64",
+        ),
+    }
 }
 
 impl Call {
@@ -90,37 +112,14 @@ impl Call {
         body: Body<'_>,
         staged: bool,
     ) -> Answer<(Received, Digest, Checksums)> {
-        let promised = Vec::from_iter(
-            header(&self.headers, "x-amz-trailer")
-                .into_iter()
-                .flat_map(|names| names.split(','))
-                .map(|name| name.trim().to_ascii_lowercase()),
-        );
         let mut expected = given(&self.headers);
+        let promised = promised(&self.headers);
         let wish = header(&self.headers, "x-amz-checksum-algorithm").map(str::to_ascii_lowercase);
-        let promised = Vec::from_iter(promised.iter().filter_map(|name| name.strip_prefix(HEADER)));
-        let algorithms = expected
-            .keys()
-            .map(String::as_str)
-            .chain(promised.iter().copied())
-            .chain(wish.as_deref());
-        let mut hashers = algorithms
-            .map(|name| Ok((name.to_owned(), hasher(name)?)))
-            .collect::<Answer<BTreeMap<_, _>>>()?;
-        let claimed_md5 = match self
-            .headers
-            .get("content-md5")
-            .map(|md5| BASE64_STANDARD.decode(md5))
-        {
-            Some(Ok(md5)) if md5.len() == 16 => Some(md5),
-            Some(_) => {
-                return refuse(
-                    S3ErrorCode::InvalidDigest,
-                    "Content-MD5 is 16 bytes in Base64",
-                );
-            }
-            None => None,
-        };
+        let mut hashers = BTreeMap::new();
+        for algorithm in expected.keys().chain(&promised).chain(&wish) {
+            hashers.insert(algorithm.clone(), hasher(algorithm)?);
+        }
+        let claimed_md5 = claimed_md5(&self.headers)?;
 
         let mut md5 = Md5::new();
         let mut length = 0;
@@ -146,7 +145,7 @@ impl Call {
                 .filter_map(|trailers| trailers.read(given))
                 .flatten(),
         );
-        if !promised.iter().all(|name| expected.contains_key(*name)) {
+        if !promised.iter().all(|name| expected.contains_key(name)) {
             return refuse(
                 S3ErrorCode::IncompleteBody,
                 "the body lacks the trailer that was declared",
@@ -184,6 +183,25 @@ pub fn joined(parts: &[&UploadedPart]) -> Digest {
     )
 }
 
+/// The checksum of the bytes of `parts`, from their own `sums`. Only a CRC can be had that way.
+fn combined_crc(algorithm: &str, parts: &[&UploadedPart], sums: &[Vec<u8>]) -> Option<String> {
+    let (crc, width) = match algorithm {
+        "crc32" => (CrcAlgorithm::Crc32IsoHdlc, size_of::<u32>()),
+        "crc32c" => (CrcAlgorithm::Crc32Iscsi, size_of::<u32>()),
+        "crc64nvme" => (CrcAlgorithm::Crc64Nvme, size_of::<u64>()),
+        _ => return None,
+    };
+    let mut total = 0;
+    for (part, sum) in parts.iter().zip(sums) {
+        let sum = sum
+            .iter()
+            .fold(0, |number, byte| number << 8 | u64::from(*byte));
+        total = crc_fast::checksum_combine(crc, total, sum, part.digest.length);
+    }
+    let bytes = total.to_be_bytes();
+    Some(BASE64_STANDARD.encode(&bytes[bytes.len() - width..]))
+}
+
 /// Requires that `value` is the checksum of an object of `parts`: that of its bytes, or that of the parts' checksums.
 pub fn check_joined(parts: &[&UploadedPart], algorithm: &str, value: &str) -> Answer<()> {
     let sums: Option<Vec<_>> = parts
@@ -199,32 +217,9 @@ pub fn check_joined(parts: &[&UploadedPart], algorithm: &str, value: &str) -> An
     let mut composite = hasher(algorithm)?;
     composite.add(&sums.concat());
     let composite = composite.finish();
-    let crc = [
-        ("crc32", CrcAlgorithm::Crc32IsoHdlc),
-        ("crc32c", CrcAlgorithm::Crc32Iscsi),
-        ("crc64nvme", CrcAlgorithm::Crc64Nvme),
-    ];
-    let whole = crc
-        .into_iter()
-        .find(|(name, _)| *name == algorithm)
-        .map(|(_, crc)| {
-            let number = |sum: &[u8]| {
-                sum.iter()
-                    .fold(0, |number, byte| number << 8 | u64::from(*byte))
-            };
-            let total = sums.iter().zip(parts).fold(0, |total, (sum, part)| {
-                crc_fast::checksum_combine(crc, total, number(sum), part.digest.length)
-            });
-            BASE64_STANDARD.encode(&total.to_be_bytes()[8 - sums.first().map_or(8, Vec::len)..])
-        });
-    if [
-        whole,
-        Some(format!("{composite}-{}", parts.len())),
-        Some(composite),
-    ]
-    .iter()
-    .flatten()
-    .any(|known| known == value)
+    if value == composite
+        || value == format!("{composite}-{}", parts.len())
+        || combined_crc(algorithm, parts, &sums).is_some_and(|whole| value == whole)
     {
         Ok(())
     } else {

@@ -41,7 +41,9 @@ impl From<Error> for Refusal {
             _ => (S3ErrorCode::InternalError, None),
         };
         let mut refusal = S3Error::with_message(code, error.to_string());
-        status.inspect(|status| refusal.set_status_code(*status));
+        if let Some(status) = status {
+            refusal.set_status_code(status);
+        }
         Self(refusal)
     }
 }
@@ -60,12 +62,10 @@ impl From<Refusal> for S3Error {
 
 /// Why a request's body has ended badly. One of Tarn's own errors keeps its kind on its way through `s3s`.
 pub fn of_body(error: StdError) -> Error {
-    let causes = std::iter::successors(Some(&*error as &dyn std::error::Error), |error| {
+    let mut causes = std::iter::successors(Some(&*error as &dyn std::error::Error), |error| {
         error.source()
     });
-    let own = causes
-        .filter_map(|cause| cause.downcast_ref::<Error>().cloned())
-        .next();
+    let own = causes.find_map(|cause| cause.downcast_ref::<Error>().cloned());
     own.unwrap_or_else(|| {
         Error::invalid("the body has broken off, or does not match its signature")
     })

@@ -4,8 +4,9 @@ use http::header::{AUTHORIZATION, CONTENT_TYPE};
 use http::{Method, Request};
 use s3s::{S3Result, s3_error};
 
-use crate::doors::header;
+use crate::messages::header;
 
+/// How the headers start that ask for what Tarn lacks.
 const LACKING_HEADERS: [&str; 7] = [
     "x-amz-server-side-encryption-customer-",
     "x-amz-server-side-encryption-aws-kms-",
@@ -31,9 +32,26 @@ pub fn is_signed<B>(request: &Request<B>) -> bool {
             .any(|name| parameter(request, name).is_some())
 }
 
+/// The names of the headers that a signature of version 4 covers, with semicolons between them.
+fn signed_headers<B>(request: &Request<B>, authorization: &str) -> Option<String> {
+    if parameter(request, "X-Amz-Signature").is_some() {
+        return parameter(request, "X-Amz-SignedHeaders");
+    }
+    // `s3s` skips much of the header, so a second list could be the one that it checks.
+    if !authorization.starts_with("AWS4-HMAC-SHA256 ")
+        || authorization.matches("SignedHeaders=").count() != 1
+    {
+        return None;
+    }
+    authorization
+        .split([',', ' '])
+        .find_map(|part| part.strip_prefix("SignedHeaders="))
+        .map(Into::into)
+}
+
 pub fn check<B>(request: &Request<B>) -> S3Result<()> {
     let headers = request.headers();
-    let authorization = header(request.headers(), AUTHORIZATION).unwrap_or_default();
+    let authorization = header(headers, AUTHORIZATION).unwrap_or_default();
     if request.method() == Method::POST
         && header(headers, CONTENT_TYPE)
             .is_some_and(|kind| kind.to_ascii_lowercase().contains("multipart/form-data"))
@@ -49,20 +67,7 @@ pub fn check<B>(request: &Request<B>) -> S3Result<()> {
             "The authorization mechanism you have provided is not supported. Please use AWS4-HMAC-SHA256."
         ));
     }
-    let signed = match parameter(request, "X-Amz-Signature") {
-        Some(_) => parameter(request, "X-Amz-SignedHeaders"),
-        // `s3s` skips much of the header, so a second list could be the one that it checks.
-        None if !authorization.starts_with("AWS4-HMAC-SHA256 ")
-            || authorization.matches("SignedHeaders=").count() != 1 =>
-        {
-            None
-        }
-        None => authorization
-            .split([',', ' '])
-            .find_map(|part| part.strip_prefix("SignedHeaders="))
-            .map(Into::into),
-    };
-    let signed = signed.ok_or_else(|| {
+    let signed = signed_headers(request, authorization).ok_or_else(|| {
         s3_error!(
             AccessDenied,
             "the request is not signed; `tarn env` prints an access key"

@@ -16,7 +16,7 @@ use s3s::{S3Error, S3ErrorCode};
 use tarn_proto::wire::ObjectLabel;
 use tarn_proto::{ErrorKind, limits};
 
-use super::conditions::Preconditions;
+use super::conditions::{Preconditions, copy_preconditions};
 use super::digests::{Checksums, with_checksums};
 use super::errors::{Answer, Refusal, refuse};
 use super::{Call, timestamp};
@@ -30,8 +30,11 @@ const KEPT_HEADERS: [&str; 6] = [
     "cache-control",
     "expires",
 ];
+/// How the names of the attributes start.
 const METADATA: &str = "user.";
+const HEADER: &str = "s3.";
 const CHECKSUM: &str = "s3.checksum-";
+
 const METADATA_BYTES: usize = 8 << 10;
 const EMPTY_MD5: &str = "d41d8cd98f00b204e9800998ecf8427e";
 const DELETES_AT_ONCE: usize = 32;
@@ -48,19 +51,17 @@ pub fn etag_of(store: &Store, file: &Observed) -> ETag {
 
 /// Those of `attributes` that start with `prefix` and that a header can hold.
 fn named(attributes: &Attributes, prefix: &str) -> BTreeMap<String, String> {
-    let fits = |(name, value): (&String, &Bytes)| {
-        let name = name
-            .strip_prefix(prefix)
-            .filter(|name| http::HeaderName::from_lowercase(name.as_bytes()).is_ok())?;
-        Some((
-            name.into(),
-            str::from_utf8(value)
-                .ok()
-                .filter(|value| !value.contains(|c: char| c.is_control() && c != '\t'))?
-                .into(),
-        ))
-    };
-    attributes.iter().filter_map(fits).collect()
+    let mut found = BTreeMap::new();
+    for (name, value) in attributes {
+        if let Some(name) = name.strip_prefix(prefix)
+            && http::HeaderName::from_lowercase(name.as_bytes()).is_ok()
+            && let Ok(value) = str::from_utf8(value)
+            && !value.contains(|c: char| c.is_control() && c != '\t')
+        {
+            found.insert(name.into(), value.into());
+        }
+    }
+    found
 }
 
 /// `s3s` wants a body that threads can share.
@@ -86,7 +87,7 @@ macro_rules! describe {
         let object = $call.find(&$input.bucket, &$input.key).await?;
         preconditions.check(&$call.store, &object.file, S3ErrorCode::NotModified)?;
         let file = &object.file;
-        let mut headers = named(&object.attributes, "s3.");
+        let mut headers = named(&object.attributes, HEADER);
         let range = $input
             .range
             .map_or(Ok(0..file.length), |range| range.check(file.length))
@@ -140,17 +141,12 @@ macro_rules! describe {
 
 impl Call {
     async fn find(&self, bucket: &str, key: &str) -> Answer<store::Object> {
-        match self
-            .store
-            .object(&self.store.object_key(bucket, key)?)
-            .await?
-        {
-            Some(object) => Ok(object),
-            None => self
-                .bucket(bucket)
-                .await
-                .and(refuse(S3ErrorCode::NoSuchKey, "there is no such key")),
+        let key = self.store.object_key(bucket, key)?;
+        if let Some(object) = self.store.object(&key).await? {
+            return Ok(object);
         }
+        self.bucket(bucket).await?;
+        refuse(S3ErrorCode::NoSuchKey, "there is no such key")
     }
 
     pub(super) async fn bytes_of(
@@ -164,6 +160,7 @@ impl Call {
         }
     }
 
+    /// The object that a copy is of.
     pub(super) async fn source(
         &self,
         source: &CopySource,
@@ -187,21 +184,20 @@ impl Call {
             );
         }
         let object = self.find(bucket, key).await?;
-        preconditions
-            .check(&self.store, &object.file, S3ErrorCode::PreconditionFailed)
-            .map(|()| object)
+        preconditions.check(&self.store, &object.file, S3ErrorCode::PreconditionFailed)?;
+        Ok(object)
     }
 
     /// What the request gives its object.
     pub(super) fn attributes(&self, metadata: Option<Metadata>) -> Answer<Attributes> {
         let kept = |name: &str| {
-            // That one is about the request alone.
             let value = String::from_utf8_lossy(self.headers.get(name)?.as_bytes());
+            // This encoding is the request's, and not the object's.
             let value = value
                 .trim_start_matches("aws-chunked")
                 .trim_end_matches("aws-chunked")
                 .trim_matches([',', ' ']);
-            (!value.is_empty()).then(|| (format!("s3.{name}"), value.to_owned()))
+            (!value.is_empty()).then(|| (format!("{HEADER}{name}"), value.to_owned()))
         };
         let all = metadata
             .into_iter()
@@ -209,13 +205,11 @@ impl Call {
             .map(|(name, value)| (format!("{METADATA}{name}"), value))
             .chain(KEPT_HEADERS.into_iter().filter_map(kept));
         let all = Attributes::from_iter(all.map(|(name, value)| (name, value.into())));
-        if all
+        let bytes: usize = all
             .iter()
             .map(|(name, value)| name.len() + value.len())
-            .sum::<usize>()
-            <= METADATA_BYTES
-            && all.keys().all(|name| name.len() <= limits::NAME_BYTES)
-        {
+            .sum();
+        if bytes <= METADATA_BYTES && all.keys().all(|name| name.len() <= limits::NAME_BYTES) {
             Ok(all)
         } else {
             refuse(
@@ -254,43 +248,36 @@ impl Call {
                 .iter()
                 .map(|(name, value)| (format!("{CHECKSUM}{name}"), value.clone().into())),
         );
-        self.in_bucket(
-            bucket,
-            self.store
-                .put_object(
-                    key,
-                    received,
-                    ObjectLabel { digest, attributes },
-                    &condition,
-                )
-                .await,
-        )
-        .await?;
+        let label = ObjectLabel { digest, attributes };
+        let outcome = self
+            .store
+            .put_object(key, received, label, &condition)
+            .await;
+        self.in_bucket(bucket, outcome).await?;
         Ok((ETag::Strong(digest.etag()), checksums))
     }
 
     pub(super) async fn head_object(&self, input: HeadObjectInput) -> Answer<HeadObjectOutput> {
-        Ok(describe!(self, input, HeadObjectOutput).0)
+        let (output, ..) = describe!(self, input, HeadObjectOutput);
+        Ok(output)
     }
 
     pub(super) async fn get_object(&self, input: GetObjectInput) -> Answer<GetObjectOutput> {
         let (output, object, range) = describe!(self, input, GetObjectOutput);
+        let bytes = self.bytes_of(&object, range).await?;
         Ok(GetObjectOutput {
-            body: Some(StreamingBlob::wrap(Shared(Mutex::new(
-                self.bytes_of(&object, range).await?,
-            )))),
+            body: Some(StreamingBlob::wrap(Shared(Mutex::new(bytes)))),
             ..output
         })
     }
 
-    /// No object has any, but some clients ask before they copy.
+    /// No object has tags, but some clients ask before they copy.
     pub(super) async fn get_object_tagging(
         &self,
         input: GetObjectTaggingInput,
     ) -> Answer<GetObjectTaggingOutput> {
-        self.find(&input.bucket, &input.key)
-            .await
-            .map(|_| Default::default())
+        self.find(&input.bucket, &input.key).await?;
+        Ok(Default::default())
     }
 
     pub(super) async fn put_object(&self, input: PutObjectInput) -> Answer<PutObjectOutput> {
@@ -299,23 +286,16 @@ impl Call {
         let (etag, checksums) = self
             .write(&input.bucket, &key, self.body(input.body), attributes)
             .await?;
-        Ok(with_checksums!(
-            PutObjectOutput {
-                e_tag: Some(etag),
-                ..Default::default()
-            },
-            checksums
-        ))
+        let output = PutObjectOutput {
+            e_tag: Some(etag),
+            ..Default::default()
+        };
+        Ok(with_checksums!(output, checksums))
     }
 
     pub(super) async fn copy_object(&self, input: CopyObjectInput) -> Answer<CopyObjectOutput> {
         let key = self.store.object_key(&input.bucket, &input.key)?;
-        let preconditions = Preconditions {
-            matches: input.copy_source_if_match,
-            differs: input.copy_source_if_none_match,
-            modified_since: input.copy_source_if_modified_since,
-            unmodified_since: input.copy_source_if_unmodified_since,
-        };
+        let preconditions = copy_preconditions!(input);
         let source = self.source(&input.copy_source, preconditions).await?;
         let mut attributes = if input
             .metadata_directive
@@ -326,14 +306,8 @@ impl Call {
             source.attributes.clone()
         };
         attributes.retain(|name, _| !name.starts_with(CHECKSUM));
-        let (etag, checksums) = self
-            .write(
-                &input.bucket,
-                &key,
-                self.bytes_of(&source, 0..source.file.length).await?,
-                attributes,
-            )
-            .await?;
+        let bytes = self.bytes_of(&source, 0..source.file.length).await?;
+        let (etag, checksums) = self.write(&input.bucket, &key, bytes, attributes).await?;
         let result = CopyObjectResult {
             e_tag: Some(etag),
             last_modified: Some(timestamp(tarn_proto::now())),
@@ -356,11 +330,8 @@ impl Call {
             .and_then(ETagCondition::as_etag)
             .map(|etag| etag.value().into());
         self.bucket(&input.bucket).await?;
-        Ok(self
-            .store
-            .delete_object(key, etag)
-            .await
-            .map(|()| Default::default())?)
+        self.store.delete_object(key, etag).await?;
+        Ok(Default::default())
     }
 
     async fn delete_one(&self, bucket: &str, object: &ObjectIdentifier) -> Answer<()> {
@@ -375,10 +346,8 @@ impl Call {
         }
         let key = self.store.object_key(bucket, &object.key)?;
         self.store.count_change().await?;
-        Ok(self
-            .store
-            .delete_object(key, object.e_tag.as_ref().map(|etag| etag.value().into()))
-            .await?)
+        let etag = object.e_tag.as_ref().map(|etag| etag.value().into());
+        Ok(self.store.delete_object(key, etag).await?)
     }
 
     pub(super) async fn delete_objects(

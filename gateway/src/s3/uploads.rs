@@ -1,19 +1,26 @@
 //! Multipart uploads.
+//!
+//! A part that is sent again replaces itself. A completion that is sent again finds its upload gone, and succeeds if
+//! the object has the ETag that it would have given it. An upload that nobody ends expires with its parts.
 
 use std::collections::HashMap;
 
 use s3s::S3ErrorCode;
 use s3s::crypto::{Checksum, Md5};
 use s3s::dto::*;
-use tarn_proto::wire::{Digest, UploadedPart};
+use tarn_proto::wire::{Digest, Upload, UploadedPart};
 use tarn_proto::{ErrorKind, Path, limits};
 
-use super::buckets::{encoded, most, owner};
-use super::conditions::Preconditions;
+use super::conditions::{Preconditions, copy_preconditions};
 use super::digests::{self, Checksums, with_checksums};
 use super::errors::{Answer, refuse};
-use super::{Call, timestamp};
+use super::listing::{encoded, page_size};
+use super::{Call, owner, timestamp};
 use crate::store::{Body, ObjectKey};
+
+fn show_id(id: u64) -> String {
+    format!("{id:016x}")
+}
 
 fn parse_id(text: &str) -> Answer<u64> {
     u64::from_str_radix(text, 16)
@@ -70,18 +77,17 @@ fn select<'a>(
             .all(|(name, sum)| sum.is_none() || sum.as_ref() == part.checksums.get(*name));
         (agrees && named.e_tag.as_ref()?.value() == part.digest.etag()).then_some(part)
     };
-    named.iter().map(find).collect::<Option<_>>().map_or_else(
-        || {
-            refuse(
-                S3ErrorCode::InvalidPart,
-                "a part is missing, or has another ETag or checksum",
-            )
-        },
-        Ok,
-    )
+    match named.iter().map(find).collect() {
+        Some(parts) => Ok(parts),
+        None => refuse(
+            S3ErrorCode::InvalidPart,
+            "a part is missing, or has another ETag or checksum",
+        ),
+    }
 }
 
 impl Call {
+    /// An upload's path and id.
     fn target(&self, bucket: &str, key: &str, id: &str) -> Answer<(Path, u64)> {
         Ok((self.store.object_key(bucket, key)?.path, parse_id(id)?))
     }
@@ -93,12 +99,9 @@ impl Call {
         let key = self.store.object_key(&input.bucket, &input.key)?;
         let attributes = self.attributes(input.metadata)?;
         self.bucket(&input.bucket).await?;
-        let upload_id = Some(format!(
-            "{:016x}",
-            self.store.start_upload(&key, attributes).await?
-        ));
+        let id = self.store.start_upload(&key, attributes).await?;
         Ok(CreateMultipartUploadOutput {
-            upload_id,
+            upload_id: Some(show_id(id)),
             bucket: Some(input.bucket),
             key: Some(input.key),
             checksum_algorithm: input.checksum_algorithm,
@@ -129,28 +132,19 @@ impl Call {
             time: tarn_proto::now(),
             ..Default::default()
         };
-        Ok(self
-            .store
-            .add_part(upload.name, part, received)
-            .await
-            .map(|()| (digest, checksums))?)
+        self.store.add_part(upload.name, part, received).await?;
+        Ok((digest, checksums))
     }
 
     pub(super) async fn upload_part(&self, input: UploadPartInput) -> Answer<UploadPartOutput> {
-        let (digest, checksums) = self
-            .add_part(
-                self.target(&input.bucket, &input.key, &input.upload_id)?,
-                input.part_number,
-                self.body(input.body),
-            )
-            .await?;
-        Ok(with_checksums!(
-            UploadPartOutput {
-                e_tag: etag(digest),
-                ..Default::default()
-            },
-            checksums
-        ))
+        let target = self.target(&input.bucket, &input.key, &input.upload_id)?;
+        let body = self.body(input.body);
+        let (digest, checksums) = self.add_part(target, input.part_number, body).await?;
+        let output = UploadPartOutput {
+            e_tag: etag(digest),
+            ..Default::default()
+        };
+        Ok(with_checksums!(output, checksums))
     }
 
     pub(super) async fn upload_part_copy(
@@ -158,12 +152,7 @@ impl Call {
         input: UploadPartCopyInput,
     ) -> Answer<UploadPartCopyOutput> {
         let target = self.target(&input.bucket, &input.key, &input.upload_id)?;
-        let preconditions = Preconditions {
-            matches: input.copy_source_if_match,
-            differs: input.copy_source_if_none_match,
-            modified_since: input.copy_source_if_modified_since,
-            unmodified_since: input.copy_source_if_unmodified_since,
-        };
+        let preconditions = copy_preconditions!(input);
         let source = self.source(&input.copy_source, preconditions).await?;
         let range = match input.copy_source_range.as_deref().map(Range::parse) {
             None => 0..source.file.length,
@@ -178,13 +167,8 @@ impl Call {
                 );
             }
         };
-        let (digest, _) = self
-            .add_part(
-                target,
-                input.part_number,
-                self.bytes_of(&source, range).await?,
-            )
-            .await?;
+        let bytes = self.bytes_of(&source, range).await?;
+        let (digest, _) = self.add_part(target, input.part_number, bytes).await?;
         let result = CopyPartResult {
             e_tag: etag(digest),
             last_modified: Some(timestamp(tarn_proto::now())),
@@ -207,18 +191,12 @@ impl Call {
             .and_then(|upload| upload.parts)
             .unwrap_or_default();
         let checksums = digests::given(&self.headers);
-        let output = CompleteMultipartUploadOutput {
-            e_tag: etag_of_whole(&named).map(ETag::Strong),
-            bucket: Some(input.bucket.clone()),
-            key: Some(input.key),
-            ..Default::default()
-        };
         let outcome = match self.store.whole_upload(&path, id).await {
             Ok(upload) => {
                 let parts = select(&upload.parts, &named)?;
-                checksums.iter().try_for_each(|(algorithm, value)| {
-                    digests::check_joined(&parts, algorithm, value)
-                })?;
+                for (algorithm, value) in &checksums {
+                    digests::check_joined(&parts, algorithm, value)?;
+                }
                 let digest = digests::joined(&parts);
                 let numbers = parts.iter().map(|part| part.number).collect();
                 if input
@@ -236,22 +214,32 @@ impl Call {
             }
             Err(error) => Err(error),
         };
+        let etag = etag_of_whole(&named);
         // An attempt whose answer was lost has made the object.
         let is_repeat = outcome
             .as_ref()
             .is_err_and(|error| error.kind() == ErrorKind::LeaseLost)
-            && self
-                .store
-                .object(&ObjectKey {
-                    path,
-                    is_folder: false,
-                })
-                .await?
-                .is_some_and(|object| Some(self.store.etag(&object.file)) == etag_of_whole(&named));
+            && self.has_etag(path, etag.as_deref()).await?;
         if !is_repeat {
             self.in_bucket(&input.bucket, outcome).await?;
         }
+        let output = CompleteMultipartUploadOutput {
+            e_tag: etag.map(ETag::Strong),
+            bucket: Some(input.bucket),
+            key: Some(input.key),
+            ..Default::default()
+        };
         Ok(with_checksums!(output, checksums))
+    }
+
+    /// Whether there is an object at `path` with this ETag.
+    async fn has_etag(&self, path: Path, etag: Option<&str>) -> Answer<bool> {
+        let key = ObjectKey {
+            path,
+            is_folder: false,
+        };
+        let object = self.store.object(&key).await?;
+        Ok(object.is_some_and(|object| etag == Some(&self.store.etag(&object.file))))
     }
 
     pub(super) async fn abort_multipart_upload(
@@ -260,33 +248,25 @@ impl Call {
     ) -> Answer<AbortMultipartUploadOutput> {
         let (path, id) = self.target(&input.bucket, &input.key, &input.upload_id)?;
         let found = self.store.whole_upload(&path, id).await?;
-        Ok(self
-            .store
+        self.store
             .end_upload(found.upload.name, found.parts)
-            .await
-            .map(|()| Default::default())?)
+            .await?;
+        Ok(Default::default())
     }
 
     pub(super) async fn list_parts(&self, input: ListPartsInput) -> Answer<ListPartsOutput> {
         let (path, id) = self.target(&input.bucket, &input.key, &input.upload_id)?;
-        let limit = most(input.max_parts)? as u32;
-        let found = self
-            .store
-            .upload_parts(
-                &path,
-                id,
-                input.part_number_marker.unwrap_or(0).max(0) as u32,
-                limit,
-            )
-            .await?;
+        let limit = page_size(input.max_parts)? as u32;
+        let after = input.part_number_marker.unwrap_or(0).max(0) as u32;
+        let found = self.store.upload_parts(&path, id, after, limit).await?;
         let last = found.parts.last().map(|last| last.number);
-        let has_more = last.is_some()
-            && !self
-                .store
-                .upload_parts(&path, id, last.unwrap_or(0), 1)
-                .await?
-                .parts
-                .is_empty();
+        let has_more = match last {
+            Some(last) => {
+                let next = self.store.upload_parts(&path, id, last, 1).await?;
+                !next.parts.is_empty()
+            }
+            None => false,
+        };
         let part = |part: &UploadedPart| {
             let described = Part {
                 part_number: Some(part.number as i32),
@@ -325,7 +305,7 @@ impl Call {
             );
         }
         let bucket = self.bucket(&input.bucket).await?;
-        let limit = most(input.max_uploads)?;
+        let limit = page_size(input.max_uploads)?;
         let id = input
             .upload_id_marker
             .as_deref()
@@ -337,12 +317,12 @@ impl Call {
             .store
             .list_uploads(&bucket, prefix, (after, id), limit + 1)
             .await?;
-        let describe = |upload: &tarn_proto::wire::Upload| MultipartUpload {
+        let describe = |upload: &Upload| MultipartUpload {
             key: Some(encoded(
                 &upload.name.path[bucket.qualified().len() + 1..],
                 &input.encoding_type,
             )),
-            upload_id: Some(format!("{:016x}", upload.name.id)),
+            upload_id: Some(show_id(upload.name.id)),
             initiated: Some(timestamp(upload.started)),
             owner: Some(owner(&upload.user)),
             ..Default::default()

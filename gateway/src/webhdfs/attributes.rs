@@ -9,8 +9,7 @@ use tarn_proto::ErrorKind;
 use tarn_proto::access::WRITE;
 
 use super::exception::{Exception, HADOOP_ILLEGAL, IO, NO_ATTRIBUTE, Recast, Thrown};
-use super::{Call, query};
-use crate::doors::hex;
+use super::{Call, hex, query};
 use crate::store::patiently;
 
 const NAMESPACE: &str = "user.";
@@ -28,11 +27,8 @@ fn checked(name: &str) -> Thrown<&str> {
 /// A value is in hexadecimal after `0x`, in Base64 after `0s`, or else text, perhaps in quotes.
 fn decode(text: &str) -> Option<Vec<u8>> {
     let byte = |pair: &[u8]| {
-        u8::from_str_radix(
-            str::from_utf8(pair).ok().filter(|pair| pair.len() == 2)?,
-            16,
-        )
-        .ok()
+        let pair = str::from_utf8(pair).ok().filter(|pair| pair.len() == 2)?;
+        u8::from_str_radix(pair, 16).ok()
     };
     match text.split_at_checked(2) {
         Some(("0x" | "0X", digits)) => digits.as_bytes().chunks(2).map(byte).collect(),
@@ -63,27 +59,23 @@ impl Call {
             ));
         }
         all.retain(|name, _| wanted.is_empty() || wanted.contains(&name.as_str()));
-        let encode: fn(&[u8]) -> String = match self
-            .query
-            .text("encoding")
-            .unwrap_or("text")
-            .to_ascii_lowercase()
-            .as_str()
-        {
+        let encoding = self.query.text("encoding").unwrap_or("text");
+        let encode: fn(&[u8]) -> String = match encoding.to_ascii_lowercase().as_str() {
             "text" => |value| format!("\"{}\"", String::from_utf8_lossy(value)),
             "hex" => |value| format!("0x{}", hex(value)),
             "base64" => |value| format!("0s{}", BASE64_STANDARD.encode(value)),
             other => return Err(query::bad("encoding", other)),
         };
-        Ok(
-            json!({"XAttrs": Vec::from_iter(all.iter().map(|(name, value)| json!({"name": name, "value": encode(value)})))}),
-        )
+        let described = all
+            .iter()
+            .map(|(name, value)| json!({"name": name, "value": encode(value)}));
+        Ok(json!({"XAttrs": Value::from_iter(described)}))
     }
 
     pub(super) async fn attribute_names(&self) -> Thrown<Value> {
-        Ok(
-            json!({"XAttrNames": Value::from_iter(self.visible_attributes().await?.into_keys()).to_string()}),
-        )
+        let names = Value::from_iter(self.visible_attributes().await?.into_keys());
+        // HDFS gives the array's JSON as a string.
+        Ok(json!({"XAttrNames": names.to_string()}))
     }
 
     pub(super) async fn set_attribute(&self) -> Thrown<()> {
@@ -103,9 +95,7 @@ impl Call {
                 },
             ));
         }
-        self.change_attribute(name, Some(value.into()))
-            .await
-            .map_err(Into::into)
+        Ok(self.change_attribute(name, Some(value.into())).await?)
     }
 
     pub(super) async fn remove_attribute(&self) -> Thrown<()> {
@@ -117,11 +107,10 @@ impl Call {
     }
 
     async fn change_attribute(&self, name: &str, value: Option<Bytes>) -> tarn_proto::Result<()> {
-        self.store
-            .once_for_all(&self.path, |ticket| {
-                self.store
-                    .set_attribute(ticket, &self.path, name.into(), value.clone())
-            })
-            .await
+        self.change(|ticket| {
+            self.store
+                .set_attribute(ticket, &self.path, name.into(), value.clone())
+        })
+        .await
     }
 }

@@ -14,21 +14,19 @@ use ErrorKind::{
     AlreadyExists, InvalidArgument, LimitExceeded, NotAFile, NotAFolder, NotEmpty, NotFound,
 };
 
+/// What HDFS gives an entry when `SETPERMISSION` names no mode.
+const DEFAULT_MODE: u32 = 0o755;
+
 impl Call {
-    /// For a new entry. A default ACL takes the place of the client's umask.
+    /// The mode of a new entry. A default ACL takes the place of the client's umask.
     pub(super) async fn mode(&self) -> Thrown<Option<u32>> {
         let masked = self.query.mode("permission")?;
         let unmasked = self.query.mode("unmaskedpermission")?;
-        let inherits = unmasked.is_some()
-            && unmasked != masked
-            && self
-                .store
-                .nearest_above(&self.path)
-                .await?
-                .access
-                .acl
-                .iter()
-                .any(|entry| entry.is_default);
+        if unmasked.is_none() || unmasked == masked {
+            return Ok(masked);
+        }
+        let above = self.store.nearest_above(&self.path).await?;
+        let inherits = above.access.acl.iter().any(|entry| entry.is_default);
         Ok(if inherits { unmasked } else { masked })
     }
 
@@ -36,8 +34,8 @@ impl Call {
         let store = &self.store;
         let path = &self.path;
         let mode = self.mode().await?;
-        Ok(store
-            .once_for_all(path, |ticket| store.make_folder(ticket, path, true, mode))
+        Ok(self
+            .change(|ticket| store.make_folder(ticket, path, true, mode))
             .await?)
     }
 
@@ -49,24 +47,26 @@ impl Call {
         wanted: u32,
     ) -> tarn_proto::Result<Option<Observed>> {
         match patiently(|| self.store.inspect(path)).await {
-            Ok(found) => self
-                .store
-                .caller()
-                .require(path, &found.access, wanted)
-                .map(|()| Some(found)),
+            Ok(found) => {
+                self.store.caller().require(path, &found.access, wanted)?;
+                Ok(Some(found))
+            }
             Err(error) if error.kind() == NotFound => Ok(None),
             Err(error) => Err(error),
         }
     }
 
     async fn require_writable_parent(&self, path: &Path) -> tarn_proto::Result<()> {
-        self.require(&path.prefix(path.names().count().saturating_sub(1)), WRITE)
-            .await
-            .map(drop)
+        let parent = path.prefix(path.names().count().saturating_sub(1));
+        self.require(&parent, WRITE).await?;
+        Ok(())
     }
 
+    /// HDFS has two renames. The strict one, with `renameoptions`, throws where the other says `false` or moves the
+    /// source into a folder that is at the destination.
     pub(super) async fn rename(&self) -> Thrown<bool> {
-        let (store, source) = (&self.store, &self.path);
+        let store = &self.store;
+        let source = &self.path;
         let mut target = store.path(self.query.required("destination")?)?;
         let is_strict = self.query.text("renameoptions").is_some();
         let overwrite = self.query.lists("renameoptions", "overwrite");
@@ -90,16 +90,14 @@ impl Call {
             }
             _ if source.is_root() => Err(Error::invalid("/: the root folder cannot be moved")),
             _ => {
-                store
-                    .once_for_all(source, |ticket| {
-                        store.rename(ticket, source, &target, overwrite)
-                    })
+                self.change(|ticket| store.rename(ticket, source, &target, overwrite))
                     .await
             }
         };
         let error = match outcome {
-            Err(error) if !error.is_transient() => error,
-            outcome => return Ok(outcome.map(|()| true)?),
+            Ok(()) => return Ok(true),
+            Err(error) if error.is_transient() => return Err(error.into()),
+            Err(error) => error,
         };
         self.require_writable_parent(source).await?;
         store.require_writable_above(&target).await?;
@@ -114,6 +112,7 @@ impl Call {
         let path = &self.path;
         let recursive = self.query.flag("recursive")?;
         if path.is_root() {
+            // HDFS never deletes the root, but first refuses it as it would any folder that is not empty.
             let stays = recursive
                 || patiently(|| store.list(path, String::new(), 1))
                     .await?
@@ -125,14 +124,16 @@ impl Call {
                 Err(Error::at(path, NotEmpty).into())
             };
         }
-        match store
-            .once_for_all(path, |ticket| store.delete(ticket, path, recursive))
+        match self
+            .change(|ticket| store.delete(ticket, path, recursive))
             .await
         {
+            Ok(()) => Ok(true),
             Err(error) if error.kind() == NotFound => {
-                Ok(self.require_writable_parent(path).await.map(|()| false)?)
+                self.require_writable_parent(path).await?;
+                Ok(false)
             }
-            outcome => Ok(outcome.map(|()| true)?),
+            Err(error) => Err(error.into()),
         }
     }
 
@@ -144,10 +145,7 @@ impl Call {
         let length = u64::try_from(length)
             .map_err(|_| Exception::new(HADOOP_ILLEGAL, "a file's length cannot be negative"))?;
         let outcome = self
-            .store
-            .once_for_all(&self.path, |ticket| {
-                self.store.truncate(ticket, &self.path, length)
-            })
+            .change(|ticket| self.store.truncate(ticket, &self.path, length))
             .await;
         if outcome
             .as_ref()
@@ -167,15 +165,13 @@ impl Call {
             .collect::<Result<_, _>>()?;
         let require_file = |path: &Path, found: Option<Observed>| match found {
             Some(file) if !file.entry.folder => Ok(()),
-            _ => Err(Error::at(path, found.map_or(NotFound, |_| NotAFile))),
+            Some(_) => Err(Error::at(path, NotAFile)),
+            None => Err(Error::at(path, NotFound)),
         };
-        // Tarn would make it.
+        // Tarn would make a missing target, and HDFS does not.
         require_file(&self.path, self.require(&self.path, WRITE).await?)?;
         let outcome = self
-            .store
-            .once_for_all(&self.path, |ticket| {
-                self.store.concat(ticket, &self.path, &sources)
-            })
+            .change(|ticket| self.store.concat(ticket, &self.path, &sources))
             .await;
         if outcome.as_ref().is_err_and(|error| !error.is_transient()) {
             for source in &sources {
@@ -189,21 +185,15 @@ impl Call {
 
     pub(super) async fn set_times(&self) -> Thrown<()> {
         // -1 leaves a time as it is.
-        let time = |name| {
-            Ok::<_, Exception>(
-                self.query
-                    .parsed::<i64>(name)?
-                    .and_then(|time| u64::try_from(time).ok()),
-            )
+        let time = |name| -> Thrown<Option<u64>> {
+            let time: Option<i64> = self.query.parsed(name)?;
+            Ok(time.and_then(|time| u64::try_from(time).ok()))
         };
         let modified = time("modificationtime")?;
         let accessed = time("accesstime")?;
-        self.store
-            .once_for_all(&self.path, |ticket| {
-                self.store.set_times(ticket, &self.path, modified, accessed)
-            })
-            .await
-            .map_err(Into::into)
+        self.change(|ticket| self.store.set_times(ticket, &self.path, modified, accessed))
+            .await?;
+        Ok(())
     }
 
     pub(super) async fn set_replication(&self) -> Thrown<bool> {
@@ -223,31 +213,30 @@ impl Call {
             }
             file => file?,
         };
+        if file.entry.folder {
+            return Ok(false);
+        }
         let usual = TierPolicy {
             tier: self.store.options().tier.into(),
             ..TierPolicy::default()
         };
-        if file.entry.folder {
-            Ok(false)
-        } else {
-            self.set_tier(Some(TierPolicy {
-                replicas,
-                ..file.policy.unwrap_or(usual)
-            }))
-            .await
-            .map(|()| true)
-        }
+        let policy = TierPolicy {
+            replicas,
+            ..file.policy.unwrap_or(usual)
+        };
+        self.set_tier(Some(policy)).await?;
+        Ok(true)
     }
 
     pub(super) async fn set_policy(&self) -> Thrown<()> {
         let name = self.query.required("storagepolicy")?;
-        let (.., tier) = POLICIES
+        let wanted = POLICIES
             .iter()
-            .find(|(_, known, ..)| known.eq_ignore_ascii_case(name))
+            .find(|policy| policy.name.eq_ignore_ascii_case(name))
             .ok_or_else(|| Exception::new(HADOOP_ILLEGAL, "Tarn has no such storage policy"))?;
         let before = self.entry().await?.policy.unwrap_or_default();
         self.set_tier(Some(TierPolicy {
-            tier: (*tier).into(),
+            tier: wanted.tier.into(),
             hdd_after_ms: None,
             remote_after_ms: None,
             ..before
@@ -256,12 +245,9 @@ impl Call {
     }
 
     pub(super) async fn set_tier(&self, policy: Option<TierPolicy>) -> Thrown<()> {
-        self.store
-            .once_for_all(&self.path, |ticket| {
-                self.store.set_tier(ticket, &self.path, policy)
-            })
-            .await
-            .map_err(Into::into)
+        self.change(|ticket| self.store.set_tier(ticket, &self.path, policy))
+            .await?;
+        Ok(())
     }
 
     pub(super) async fn change_access(&self, operation: &str) -> Thrown<()> {
@@ -270,7 +256,7 @@ impl Call {
         let change = match operation {
             "SETPERMISSION" => Change::Mode(format!(
                 "{:04o}",
-                query.mode("permission")?.unwrap_or(0o755)
+                query.mode("permission")?.unwrap_or(DEFAULT_MODE)
             )),
             "SETOWNER" if query.text("owner").or(query.text("group")).is_none() => {
                 return Err(Exception::new(
@@ -300,10 +286,7 @@ impl Call {
             ILLEGAL
         };
         let outcome = self
-            .store
-            .once_for_all(&self.path, |ticket| {
-                self.store.set_access(ticket, &self.path, change)
-            })
+            .change(|ticket| self.store.set_access(ticket, &self.path, change))
             .await;
         outcome.recast(&[InvalidArgument, LimitExceeded], refusal)
     }

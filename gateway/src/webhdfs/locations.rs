@@ -27,7 +27,10 @@ fn rack(replica: &v1::Replica) -> String {
 fn block_location(extent: &v1::Extent) -> Value {
     let each =
         |value: &dyn Fn(&v1::Replica) -> String| Vec::from_iter(extent.replicas.iter().map(value));
-    let name = |replica: &v1::Replica| format!("{}:{}", address(replica).0, address(replica).1);
+    let name = |replica: &v1::Replica| {
+        let (host, port) = address(replica);
+        format!("{host}:{port}")
+    };
     json!({
         "offset": extent.offset, "length": extent.length, "corrupt": false, "cachedHosts": [],
         "hosts": each(&|replica| replica.host.clone()), "names": each(&name),
@@ -77,9 +80,8 @@ impl Call {
         let source = &Source::Path(self.path.clone());
         let located = patiently(|| self.store.locate(source, offset, 0)).await?;
         let entry = located.entry.unwrap_or_default();
-        let end = entry
-            .length
-            .min(offset.saturating_add(self.query.parsed("length")?.unwrap_or(u64::MAX).max(1)));
+        let length = self.query.parsed("length")?.unwrap_or(u64::MAX);
+        let end = entry.length.min(offset.saturating_add(length.max(1)));
         let after = move |page: &[v1::Extent]| {
             page.last()
                 .map(|last| last.offset + last.length)
@@ -95,23 +97,13 @@ impl Call {
             let offset = after(&page);
             Ok(Some((page, (store, source, offset))))
         };
-        let rest = stream::try_unfold(
-            (
-                self.store.clone(),
-                Source::Handle(located.handle),
-                after(&located.extents),
-            ),
-            next,
-        );
+        let source = Source::Handle(located.handle);
+        let rest = stream::try_unfold((self.store.clone(), source, after(&located.extents)), next);
         let pages = stream::iter([Ok(located.extents)]).chain(rest);
-        Ok((
-            entry,
-            pages.map_ok(move |page| {
-                page.iter()
-                    .filter(|extent| extent.offset < end)
-                    .map(describe)
-                    .collect()
-            }),
-        ))
+        let described = pages.map_ok(move |page| {
+            let wanted = page.iter().filter(|extent| extent.offset < end);
+            wanted.map(describe).collect()
+        });
+        Ok((entry, described))
     }
 }

@@ -1,7 +1,10 @@
 //! The WebHDFS front door. docs/webhdfs.md lists its operations, and where it differs from HDFS.
+//!
+//! Its clients do not retry, so the gateway does, under one request id. A request that is sent twice takes effect twice.
 
 mod attributes;
 mod changes;
+mod checksum;
 mod data;
 mod exception;
 mod locations;
@@ -17,17 +20,17 @@ use http::request::Parts;
 use http::{Method, Request};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
-use tarn_proto::{Error, ErrorKind, Path, names};
+use tarn_proto::{Error, ErrorKind, Path, Result, names};
 use tonic::body::Body;
 
 use self::exception::{
     BAD_PARENT, Exception, ILLEGAL, NOT_FOUND, Recast, SECURITY, Thrown, UNSUPPORTED,
 };
 use self::query::Query;
-use crate::doors::{
+use crate::messages::{
     Response, bearer, header, json_reply as reply, outgoing, with_status, with_type,
 };
-use crate::store::{Credential, Gateway, Knock, Need, Store};
+use crate::store::{Credential, Gateway, Knock, Need, Observed, Store, Ticket, patiently};
 
 pub const PREFIX: &str = "/webhdfs/v1";
 
@@ -79,19 +82,7 @@ struct Call {
 pub async fn answer(gateway: &Arc<Gateway>, request: Request<Body>) -> Response {
     let (head, body) = request.into_parts();
     let is_java = header(&head.headers, USER_AGENT).is_some_and(|agent| agent.starts_with("Java/"));
-    let outcome = async {
-        let query = Query::parse(head.uri.query().unwrap_or_default())?;
-        let (operation, store) = admit(gateway, &head, &query).await?;
-        let run = async {
-            Call::new(store.clone(), head, query)?
-                .run(operation, body)
-                .await
-        };
-        let outcome = run.await;
-        store.end(outcome.as_ref().err().map(|thrown| thrown.cause.kind()));
-        outcome
-    };
-    let mut response = outcome
+    let mut response = admit_and_run(gateway, head, body)
         .await
         .unwrap_or_else(|thrown| with_status(thrown.status(), reply(thrown.json())));
     // Hadoop 3.5's shaded client, which is Spark's, lacks the class that it parses a type with.
@@ -99,6 +90,17 @@ pub async fn answer(gateway: &Arc<Gateway>, request: Request<Body>) -> Response 
         response.headers_mut().remove(CONTENT_TYPE);
     }
     response
+}
+
+async fn admit_and_run(gateway: &Arc<Gateway>, head: Parts, body: Body) -> Thrown<Response> {
+    let query = Query::parse(head.uri.query().unwrap_or_default())?;
+    let (operation, store) = admit(gateway, &head, &query).await?;
+    let outcome = match Call::new(store.clone(), head, query) {
+        Ok(call) => call.run(operation, body).await,
+        Err(thrown) => Err(thrown),
+    };
+    store.end(outcome.as_ref().err().map(|thrown| thrown.cause.kind()));
+    outcome
 }
 
 async fn admit(
@@ -197,7 +199,7 @@ impl Call {
             "SETSTORAGEPOLICY" => self.set_policy().map_ok(done).boxed(),
             "UNSETSTORAGEPOLICY" => self.set_tier(None).map_ok(done).boxed(),
             // Data follows its policy without being asked.
-            "SATISFYSTORAGEPOLICY" => self.entry().map_ok(drop).map_ok(done).boxed(),
+            "SATISFYSTORAGEPOLICY" => self.entry().map_ok(|_| Response::default()).boxed(),
             "CHECKACCESS" => self.check_access().map_ok(done).boxed(),
             "GETXATTRS" => self.attributes().map_ok(reply).boxed(),
             "LISTXATTRS" => self.attribute_names().map_ok(reply).boxed(),
@@ -217,11 +219,24 @@ impl Call {
         }
     }
 
+    /// The entry at the request's path.
+    async fn entry(&self) -> Thrown<Observed> {
+        Ok(patiently(|| self.store.inspect(&self.path)).await?)
+    }
+
+    /// Makes one change to the request's path, however often it has to be tried.
+    async fn change<T, F: Future<Output = Result<T>>>(
+        &self,
+        attempt: impl Fn(Ticket) -> F,
+    ) -> Result<T> {
+        self.store.once_for_all(&self.path, attempt).await
+    }
+
     /// JSON with an array of any length, which `start` opens and `end` closes.
     fn streamed(
         &self,
         start: String,
-        pages: impl Stream<Item = tarn_proto::Result<Vec<Value>>> + Send + 'static,
+        pages: impl Stream<Item = Result<Vec<Value>>> + Send + 'static,
         end: &'static str,
     ) -> Response {
         let store = self.store.clone();
@@ -241,4 +256,8 @@ impl Call {
             outgoing(text.map_ok(Into::into).boxed()),
         )
     }
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
 }

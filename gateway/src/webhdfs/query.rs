@@ -2,11 +2,12 @@
 
 use std::str::FromStr;
 
+use tarn_proto::access::STICKY;
 use tarn_proto::text::Escaped;
 
 use super::exception::{Exception, ILLEGAL, Thrown};
 
-pub struct Query(pub Vec<(String, String)>);
+pub struct Query(Vec<(String, String)>);
 
 pub fn bad(name: &str, value: &str) -> Exception {
     // Hadoop's client goes by these words to try an older operation.
@@ -34,6 +35,14 @@ impl Query {
         ))
     }
 
+    /// The names and values, but for those with one of these `names`.
+    pub fn without(&self, names: &[&str]) -> impl Iterator<Item = &(String, String)> {
+        self.0
+            .iter()
+            .filter(|(name, _)| !names.contains(&name.as_str()))
+    }
+
+    /// Each value of `name` that is not empty.
     pub fn all(&self, name: &str) -> impl Iterator<Item = &str> {
         self.0
             .iter()
@@ -41,12 +50,9 @@ impl Query {
             .map(|(_, value)| value.as_str())
     }
 
-    /// The last that has a value.
+    /// The last of those.
     pub fn text(&self, name: &str) -> Option<&str> {
-        self.0
-            .iter()
-            .rfind(|(other, value)| other == name && !value.is_empty())
-            .map(|(_, value)| value.as_str())
+        self.all(name).last()
     }
 
     pub fn required(&self, name: &str) -> Thrown<&str> {
@@ -83,7 +89,7 @@ impl Query {
         let parse = |text| {
             u32::from_str_radix(text, 8)
                 .ok()
-                .filter(|mode| *mode <= 0o1777)
+                .filter(|mode| *mode <= STICKY | 0o777)
                 .ok_or_else(|| bad(name, text))
         };
         self.text(name).map(parse).transpose()

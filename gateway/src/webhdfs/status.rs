@@ -4,22 +4,50 @@ use std::sync::Arc;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
-use tarn_proto::access::STICKY;
+use tarn_proto::access::{ALL, STICKY, letters};
 use tarn_proto::v1::{self, AclKind, Tier};
 use tarn_proto::{Path, Result};
 
+use super::checksum::CRC_BYTES;
 use super::exception::Thrown;
 use super::{Call, Response, query};
 use crate::store::{Observed, Store, patiently};
 
-/// HDFS's storage policies: the id, the name, and the tier that stands for it. The first for a tier is its own.
-pub const POLICIES: [(u8, &str, Tier); 5] = [
-    (12, "ALL_SSD", Tier::Ssd),
-    (7, "HOT", Tier::Hdd),
-    (2, "COLD", Tier::Remote),
-    (10, "ONE_SSD", Tier::Ssd),
-    (5, "WARM", Tier::Hdd),
+/// One of HDFS's storage policies, and the tier that stands for it.
+#[derive(Clone, Copy)]
+pub struct StoragePolicy {
+    id: u8,
+    pub name: &'static str,
+    pub tier: Tier,
+}
+
+/// The first for a tier is that tier's own.
+pub const POLICIES: [StoragePolicy; 5] = [
+    StoragePolicy::new(12, "ALL_SSD", Tier::Ssd),
+    HOT,
+    StoragePolicy::new(2, "COLD", Tier::Remote),
+    StoragePolicy::new(10, "ONE_SSD", Tier::Ssd),
+    StoragePolicy::new(5, "WARM", Tier::Hdd),
 ];
+const HOT: StoragePolicy = StoragePolicy::new(7, "HOT", Tier::Hdd);
+
+impl StoragePolicy {
+    const fn new(id: u8, name: &'static str, tier: Tier) -> Self {
+        Self { id, name, tier }
+    }
+
+    fn of(tier: Tier) -> Self {
+        let own = POLICIES.into_iter().find(|policy| policy.tier == tier);
+        own.unwrap_or(HOT)
+    }
+
+    fn json(self) -> Value {
+        json!({
+            "id": self.id, "name": self.name, "storageTypes": [storage_type(self.tier)],
+            "creationFallbacks": [], "replicationFallbacks": [], "copyOnCreateFile": false,
+        })
+    }
+}
 
 pub fn storage_type(tier: Tier) -> &'static str {
     match tier {
@@ -27,17 +55,6 @@ pub fn storage_type(tier: Tier) -> &'static str {
         Tier::Remote => "ARCHIVE",
         _ => "DISK",
     }
-}
-
-fn policy_of(tier: Tier) -> (u8, &'static str, Tier) {
-    POLICIES
-        .into_iter()
-        .find(|(.., other)| *other == tier)
-        .unwrap_or(POLICIES[1])
-}
-
-fn policy_json((id, name, tier): (u8, &str, Tier)) -> Value {
-    json!({"id": id, "name": name, "storageTypes": [storage_type(tier)], "creationFallbacks": [], "replicationFallbacks": [], "copyOnCreateFile": false})
 }
 
 fn replicas(store: &Store, file: &Observed) -> u64 {
@@ -59,7 +76,7 @@ fn file_status(store: &Store, file: &Observed, suffix: &str) -> Value {
         "owner": access.owner, "group": access.group, "permission": format!("{:o}", access.mode),
         "accessTime": entry.accessed, "modificationTime": file.modified, "fileId": entry.id.0,
         "blockSize": of_file(store.options().extent_bytes), "replication": of_file(replicas(store, file)),
-        "storagePolicy": file.policy.map_or(0, |policy| policy_of(policy.tier()).0),
+        "storagePolicy": file.policy.map_or(0, |policy| StoragePolicy::of(policy.tier()).id),
     });
     if !access.acl.is_empty() {
         status["aclBit"] = true.into();
@@ -70,23 +87,11 @@ fn file_status(store: &Store, file: &Observed, suffix: &str) -> Value {
 /// The statuses of a page, and the name after which the next starts.
 async fn page(store: &Store, path: &Path, after: &str) -> Result<(Vec<Value>, String)> {
     let (files, next) = patiently(|| store.observe_page(path, after.into(), 0)).await?;
-    Ok((
-        files
-            .iter()
-            .map(|file| {
-                file_status(
-                    store,
-                    file,
-                    if file.path == *path {
-                        ""
-                    } else {
-                        file.path.name()
-                    },
-                )
-            })
-            .collect(),
-        next,
-    ))
+    let status = |file: &Observed| {
+        let is_itself = file.path == *path;
+        file_status(store, file, if is_itself { "" } else { file.path.name() })
+    };
+    Ok((files.iter().map(status).collect(), next))
 }
 
 fn acl_status(file: &Observed) -> Value {
@@ -102,63 +107,42 @@ fn acl_status(file: &Observed) -> Value {
 }
 
 impl Call {
-    pub(super) async fn entry(&self) -> Thrown<Observed> {
-        patiently(|| self.store.inspect(&self.path))
-            .await
-            .map_err(Into::into)
-    }
-
     pub(super) async fn status(&self) -> Thrown<Value> {
         Ok(json!({"FileStatus": file_status(&self.store, &self.entry().await?, "")}))
     }
 
     /// A whole folder, streamed.
     pub(super) async fn list(&self) -> Thrown<Response> {
-        let first = page(&self.store, &self.path, "").await?;
+        let (first, after) = page(&self.store, &self.path, "").await?;
         let next = |(store, path, after): (Arc<Store>, Path, String)| async move {
             if after.is_empty() {
-                Ok(None)
-            } else {
-                page(&store, &path, &after)
-                    .await
-                    .map(|(statuses, next)| Some((statuses, (store, path, next))))
+                return Ok(None);
             }
+            let (statuses, after) = page(&store, &path, &after).await?;
+            Ok(Some((statuses, (store, path, after))))
         };
-        let rest = stream::try_unfold((self.store.clone(), self.path.clone(), first.1), next);
+        let rest = stream::try_unfold((self.store.clone(), self.path.clone(), after), next);
         Ok(self.streamed(
             r#"{"FileStatuses":{"FileStatus":["#.into(),
-            stream::iter([Ok(first.0)]).chain(rest),
+            stream::iter([Ok(first)]).chain(rest),
             "]}}",
         ))
     }
 
     pub(super) async fn check_access(&self) -> Thrown<()> {
         let action = self.query.required("fsaction")?;
-        let bit = |((given, letter), bit)| {
-            [(letter, bit), ('-', 0)]
-                .into_iter()
-                .find(|(known, _)| *known == given)
-                .map(|(_, bit)| bit)
-        };
-        let wanted: Option<u32> = action
-            .chars()
-            .zip("rwx".chars())
-            .zip([4, 2, 1])
-            .map(bit)
-            .sum();
-        let wanted = wanted
-            .filter(|_| action.len() == 3)
+        let wanted = (0..=ALL)
+            .find(|permissions| letters(*permissions) == action)
             .ok_or_else(|| query::bad("fsaction", action))?;
-        Ok(self
-            .store
-            .caller()
-            .require(&self.path, &self.entry().await?.access, wanted)?)
+        let access = self.entry().await?.access;
+        Ok(self.store.caller().require(&self.path, &access, wanted)?)
     }
 
     async fn summary(&self) -> Thrown<Value> {
         let top = self.entry().await?;
         let total = patiently(|| async {
             let totals = self.store.clone().summarize(self.path.clone()).await?;
+            // Each is the sum so far.
             totals
                 .try_fold(v1::ContentSummary::default(), |_, total| {
                     std::future::ready(Ok(total))
@@ -172,29 +156,28 @@ impl Call {
         }))
     }
 
+    /// Answers the remaining operations of `GET`.
     pub(super) async fn describe(&self, operation: &str) -> Thrown<Value> {
         let store = &*self.store;
         let options = self.store.options();
         let home = format!("/user/{}", store.caller().user);
         Ok(match operation {
             "LISTSTATUS_BATCH" => {
-                let (statuses, next) = page(
-                    store,
-                    &self.path,
-                    self.query.text("startafter").unwrap_or_default(),
-                )
-                .await?;
-                // It says only whether there are more.
+                let after = self.query.text("startafter").unwrap_or_default();
+                let (statuses, next) = page(store, &self.path, after).await?;
+                // Tarn says only whether there are more, not how many.
                 json!({"DirectoryListing": {"partialListing": {"FileStatuses": {"FileStatus": statuses}}, "remainingEntries": u8::from(!next.is_empty())}})
             }
             "GETCONTENTSUMMARY" => json!({"ContentSummary": self.summary().await?}),
             "GETQUOTAUSAGE" => json!({"QuotaUsage": self.summary().await?}),
             "GETACLSTATUS" => json!({"AclStatus": acl_status(&self.entry().await?)}),
             "GETSTORAGEPOLICY" => {
-                json!({"BlockStoragePolicy": policy_json(policy_of(self.entry().await?.policy.map_or(options.tier, |policy| policy.tier())))})
+                let policy = self.entry().await?.policy;
+                let tier = policy.map_or(options.tier, |policy| policy.tier());
+                json!({"BlockStoragePolicy": StoragePolicy::of(tier).json()})
             }
             "GETALLSTORAGEPOLICY" => {
-                json!({"BlockStoragePolicies": {"BlockStoragePolicy": POLICIES.map(policy_json)}})
+                json!({"BlockStoragePolicies": {"BlockStoragePolicy": POLICIES.map(StoragePolicy::json)}})
             }
             "GETDELEGATIONTOKEN" => {
                 let token =
@@ -213,8 +196,8 @@ impl Call {
                 json!({"FsStatus": {"capacity": capacity, "used": used, "remaining": capacity.saturating_sub(used)}})
             }
             "GETSERVERDEFAULTS" => json!({"FsServerDefaults": {
-                "blockSize": options.extent_bytes, "bytesPerChecksum": 512, "writePacketSize": 65_536, "replication": options.replicas,
-                "fileBufferSize": 4096, "encryptDataTransfer": false, "trashInterval": 0, "checksumType": 2, "defaultStoragePolicyId": policy_of(options.tier).0,
+                "blockSize": options.extent_bytes, "bytesPerChecksum": CRC_BYTES, "writePacketSize": 65_536, "replication": options.replicas,
+                "fileBufferSize": 4096, "encryptDataTransfer": false, "trashInterval": 0, "checksumType": 2, "defaultStoragePolicyId": StoragePolicy::of(options.tier).id,
             }}),
             other => return Err(query::bad("op", other)),
         })
