@@ -39,13 +39,12 @@ fn run_pytest(command: &mut Command, folder: &str, scratch: &Path) {
     assert!(command.status().unwrap().success());
 }
 
-/// `kind` tells the tests what they run against.
-fn pytest(cluster: &Cluster, kind: &str, arguments: &[&str]) {
+/// Runs tests of `python/` against `cluster`.
+fn pytest(cluster: &Cluster, arguments: &[&str]) {
     let mut command = Command::new("pytest");
     command
         .args(arguments)
-        .env("TARN_CONFIG", cluster.dir.path().join("client.toml"))
-        .env("TARN_KIND", kind);
+        .env("TARN_CONFIG", cluster.dir.path().join("client.toml"));
     run_pytest(&mut command, "python", cluster.dir.path());
 }
 
@@ -84,29 +83,28 @@ fn the_packages_and_the_rules_pass_their_tools() {
 fn the_console_works_in_a_browser() {
     pytest(
         &Cluster::start(3, &["extent.max_size=1MiB", "extent.replicas=2"]),
-        "plain",
         &["test_console.py"],
     );
 }
 
 #[test]
 fn hadoop_finds_webhdfs_as_it_finds_hdfs() {
-    pytest(&Cluster::start(1, &[]), "plain", &["test_hadoop.py"]);
+    pytest(&Cluster::start(1, &[]), &["test_hadoop.py"]);
 }
 
 #[test]
 fn tools_work_through_webhdfs() {
-    pytest(&Cluster::start(3, &SETTINGS), "plain", &["test_webhdfs.py"]);
+    pytest(&Cluster::start(3, &SETTINGS), &["test_webhdfs.py"]);
 }
 
 #[test]
 fn tools_work_through_s3() {
-    pytest(&Cluster::start(3, &SETTINGS), "plain", &["test_s3.py"]);
+    pytest(&Cluster::start(3, &SETTINGS), &["test_s3.py"]);
 }
 
 #[test]
 fn the_recipes_work_as_they_are_written() {
-    pytest(&Cluster::start(1, &[]), "plain", &["test_recipes.py"]);
+    pytest(&Cluster::start(1, &[]), &["test_recipes.py"]);
 }
 
 #[test]
@@ -118,11 +116,7 @@ fn the_doors_follow_the_settings() {
         "writer.lease_timeout=10s",
         "webhdfs.trust_user_name=true",
     ];
-    pytest(
-        &Cluster::start(3, &settings),
-        "plain",
-        &["test_settings.py"],
-    );
+    pytest(&Cluster::start(3, &settings), &["test_settings.py"]);
 }
 
 #[test]
@@ -131,7 +125,6 @@ fn both_doors_work_over_tls() {
     cluster.up_with(&["--tls"], &SETTINGS);
     pytest(
         &cluster,
-        "tls",
         &[
             "-k",
             "not console and (shell or only_a_token or every_door or transfer_manager)",

@@ -18,7 +18,8 @@ def instruction(name):
 
 class Container:
     def __init__(self, host):
-        self.host, self.user = host, instruction("USER").split(":")
+        self.host = host
+        self.user = instruction("USER").split(":")
         for kind, argument in IMAGE:
             if kind == "RUN" and "apt-get" not in argument:
                 host.sh(argument)

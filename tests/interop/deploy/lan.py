@@ -27,7 +27,9 @@ while :; do sleep 1000 & wait; done
 
 class Host:
     def __init__(self, folder, number, name):
-        self.address, self.cable, self.root = f"10.0.0.{number}", f"cable-{number}", folder / f"host-{number}"
+        self.address = f"10.0.0.{number}"
+        self.cable = f"cable-{number}"
+        self.root = folder / f"host-{number}"
         self.root.mkdir()
         namespaces = ["unshare", "--net", "--mount", "--uts", "--pid", "--fork", "--kill-child", "--mount-proc"]
         boot = ["bash", "-ec", BOOT, "boot", self.root, STAND_INS, name]
@@ -54,7 +56,9 @@ class Lan:
         links = [link["ifname"] for link in json.loads(sh("ip -json link show up")) if link]
         assert links in ([], ["lo"]), "these tests need a network namespace of their own"
         sh("ip link set dev lo up; ip link add name lan up type bridge; ip address add 10.0.0.100/24 dev lan")
-        self.folder, self.hosts, self.names = folder, [], folder / "names"
+        self.folder = folder
+        self.hosts = []
+        self.names = folder / "names"
         self.names.write_text("127.0.0.1 localhost\n")
         run("mount", "--bind", self.names, "/etc/hosts")
         self.environment = {"HOSTS": str(folder), "PATH": f"{STAND_INS}:{os.environ['PATH']}"}

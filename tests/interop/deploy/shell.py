@@ -1,3 +1,5 @@
+"""Running commands, and those of the manual as they are written."""
+
 import re
 import subprocess
 import time

@@ -85,7 +85,8 @@ def test_the_guide_gives_a_cluster_that_outlives_a_host(lan, deployed, query):
     assert json.loads(sh("tarn fsck --deep --json"))["under_replicated"] == 0
     until(lambda: problems() == set())
 
-    pids, is_over = [host.sh("cat /run/tarn.pid") for host in deployed], threading.Event()
+    pids = [host.sh("cat /run/tarn.pid") for host in deployed]
+    is_over = threading.Event()
     with ThreadPoolExecutor() as threads:
         load = threads.submit(lambda: [round_trip("meanwhile") for _ in iter(is_over.is_set, True)])
         try:
@@ -159,13 +160,15 @@ def test_the_compose_file_starts_a_cluster(lan, tmp_path):
 def test_the_manifests_start_a_cluster(lan, tmp_path, monkeypatch):
     objects = list(yaml.safe_load_all((ROOT / "deploy/kubernetes/tarn.yaml").read_text()))
     settings, group = (next(each for each in objects if each["kind"] == kind) for kind in ("ConfigMap", "StatefulSet"))
-    pod, guide = group["spec"]["template"]["spec"], steps("containers.md", "Kubernetes")[0]
+    pod = group["spec"]["template"]["spec"]
+    guide = steps("containers.md", "Kubernetes")[0]
     (spec,) = pod["containers"]
     sh(guide.split("kubectl")[0])
     Path("settings").mkdir()
     Path("settings/node.toml").write_text(settings["data"]["node.toml"])
     secret = re.search(r"secret generic tarn --from-file=(\S+)", guide)[1]
-    owner, mode = pod["securityContext"]["fsGroup"], pod["volumes"][1]["secret"]["defaultMode"]
+    owner = pod["securityContext"]["fsGroup"]
+    mode = pod["volumes"][1]["secret"]["defaultMode"]
     sh(f"cp -r {secret} secret; chgrp {owner} secret/*; chmod {mode:o} secret/*; chmod 755 secret settings")
 
     names = [f"{group['metadata']['name']}-{number}" for number in range(group["spec"]["replicas"])]

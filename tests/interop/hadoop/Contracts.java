@@ -51,11 +51,13 @@ final class Contracts {
         System.out.printf("%s%n  HDFS: %.300s%n", name, real.get(name));
         System.out.printf("  Tarn: %.300s%n", tarn.get(name));
       }
-      worse += passed(real.get(name)) && !passed(tarn.get(name)) && !name.matches(RACES) ? 1 : 0;
+      if (passed(real.get(name)) && !passed(tarn.get(name)) && !name.matches(RACES)) {
+        worse++;
+      }
     }
-    long[] counts = {count(real), count(tarn)};
-    System.out.printf("of %d, HDFS passes %d and Tarn %d%n", real.size(), counts[0], counts[1]);
-    System.exit(worse == 0 && counts[0] > real.size() * 3 / 4 ? 0 : 1);
+    System.out.printf("of %d, HDFS passes %d and Tarn %d%n", real.size(), count(real), count(tarn));
+    // A suite that is broken would fail on both.
+    System.exit(worse == 0 && count(real) > real.size() * 3 / 4 ? 0 : 1);
   }
 
   private static boolean passed(TestExecutionResult result) {

@@ -46,15 +46,19 @@ final class Differential {
 
   private record Step(String name, String detail, Action action) {}
 
+  /** One user's clients. */
+  private record Clients(WebHdfsFileSystem hdfs, WebHdfsFileSystem tarn) {}
+
   private final Random random;
   private final Path root;
-  /** By user, then HDFS and Tarn. */
-  private final WebHdfsFileSystem[][] systems;
+  private final Clients admin;
+  private final Clients ann;
 
-  private Differential(long seed, WebHdfsFileSystem[][] systems) {
+  private Differential(long seed, Clients admin, Clients ann) {
     this.random = new Random(seed);
     this.root = new Path("/seed-" + seed);
-    this.systems = systems;
+    this.admin = admin;
+    this.ann = ann;
   }
 
   public static void main(String[] arguments) throws Exception {
@@ -68,16 +72,16 @@ final class Differential {
     Map<String, Integer> outcomes = new TreeMap<>();
     int failures = 0;
     try (Hdfs hdfs = new Hdfs()) {
-      PrivilegedExceptionAction<WebHdfsFileSystem[]> connect =
+      PrivilegedExceptionAction<Clients> connect =
           () ->
-              new WebHdfsFileSystem[] {
-                (WebHdfsFileSystem) FileSystem.get(hdfs.uri(), conf),
-                (WebHdfsFileSystem) FileSystem.get(tarn, conf)
-              };
-      WebHdfsFileSystem[][] systems = {connect.run(), ann.doAs(connect)};
+              new Clients(
+                  (WebHdfsFileSystem) FileSystem.get(hdfs.uri(), conf),
+                  (WebHdfsFileSystem) FileSystem.get(tarn, conf));
+      Clients asAdmin = connect.run();
+      Clients asAnn = ann.doAs(connect);
       long first = Long.parseLong(arguments[1]);
       for (long seed = first; seed < first + Long.parseLong(arguments[2]); seed++) {
-        failures += new Differential(seed, systems).run(outcomes);
+        failures += new Differential(seed, asAdmin, asAnn).run(outcomes);
       }
     }
     System.out.println(outcomes + "; differences: " + failures);
@@ -86,7 +90,7 @@ final class Differential {
 
   /** Returns how many differences it has found. It stops once the trees have parted. */
   private int run(Map<String, Integer> outcomes) throws Exception {
-    for (FileSystem fs : systems[0]) {
+    for (FileSystem fs : List.of(admin.hdfs, admin.tarn)) {
       fs.mkdirs(root);
       fs.setPermission(root, new FsPermission((short) 0777));
       fs.setOwner(root, "admin", "staff");
@@ -94,21 +98,22 @@ final class Differential {
     int differences = 0;
     for (int count = 0; count < STEPS; count++) {
       int user = random.nextInt(2);
+      Clients clients = user == 0 ? admin : ann;
       Step step = step();
-      String real = outcome(step, systems[user][0]);
-      String tarn = outcome(step, systems[user][1]);
+      String real = outcome(step, clients.hdfs);
+      String tarn = outcome(step, clients.tarn);
       outcomes.merge(real.endsWith("Exception") ? real : "done", 1, Integer::sum);
       if (!real.equals(tarn) && !isDeliberate(step, real, tarn)) {
         System.out.printf("%s, user %d, %s: HDFS %s, Tarn %s%n", step.name, user, step.detail,
             real, tarn);
         differences++;
-        if (!tree(systems[0][0], root).equals(tree(systems[0][1], root))) {
+        if (!tree(admin.hdfs, root).equals(tree(admin.tarn, root))) {
           return differences;
         }
       }
     }
-    List<String> real = tree(systems[0][0], root);
-    List<String> tarn = tree(systems[0][1], root);
+    List<String> real = tree(admin.hdfs, root);
+    List<String> tarn = tree(admin.tarn, root);
     if (!real.equals(tarn)) {
       System.out.printf("tree: HDFS %s%n      Tarn %s%n", real, tarn);
       differences++;
@@ -116,7 +121,7 @@ final class Differential {
     return differences;
   }
 
-  /** The one in docs/webhdfs.md that the steps do not avoid. */
+  /** The one difference in docs/webhdfs.md that the steps do not avoid. */
   private static boolean isDeliberate(Step step, String real, String tarn) {
     return step.name.equals("delete")
         && real.equals("AccessControlException")

@@ -55,7 +55,8 @@ def files(tmp_path_factory):
 @pytest.fixture
 def page(browser):
     """Fails its test for any dialog that it did not expect, any error, and any request to another address."""
-    context, surprises = browser.new_context(viewport={"width": 1200, "height": 800}), []
+    surprises = []
+    context = browser.new_context(viewport={"width": 1200, "height": 800})
     page = context.new_page()
     page.set_default_timeout(60_000)
     page.answers = []
@@ -108,7 +109,7 @@ def test_names_and_contents_stay_text(page):
 
 
 @pytest.mark.parametrize("command", [["ls", "/data"], ["cat", f"/data/{EVIL}"], ["tail", f"/data/{EVIL}"]])
-def test_they_stay_text_in_a_terminal(command):
+def test_names_and_contents_stay_text_in_a_terminal(command):
     screen, terminal = pty.openpty()
     run("sh", "-c", f'exec tarn "$@" > {os.ttyname(terminal)}', "sh", *command)
     shown = os.read(screen, 65536).decode()
@@ -134,7 +135,8 @@ def test_a_file_goes_up_comes_down_and_is_replaced_only_when_asked(page):
     page.get_by_role("link", name="uploads/").click()
     expect(page.get_by_text("This folder is empty.")).to_be_visible()
     for size, shown, answers in [(10, "10 B", []), (6 << 20, "6 MiB", [""])]:
-        data, page.answers = os.urandom(size), answers
+        data = os.urandom(size)
+        page.answers = answers
         page.locator("input[type=file]").set_input_files({"name": EVIL, "mimeType": "text/html", "buffer": data})
         expect(page.locator("tbody")).to_contain_text(shown)
         assert page.answers == []

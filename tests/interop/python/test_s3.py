@@ -47,7 +47,8 @@ def crc32(data):
 
 @pytest.mark.parametrize("length", [0, 1, 4 << 20, (9 << 20) + 1])
 def test_an_object_keeps_its_bytes_and_metadata_through_every_door(s3, bucket, length):
-    data, key = random.Random(length).randbytes(length), "a b/c+d%é&<"
+    data = random.Random(length).randbytes(length)
+    key = "a b/c+d%é&<"
     headers = {"ContentType": "application/grpc", "ContentEncoding": "br", "Metadata": {"colour": "blue"}}
     etag = s3.put_object(Bucket=bucket, Key=key, Body=data, **headers)["ETag"]
     assert etag == f'"{hashlib.md5(data).hexdigest()}"'
@@ -124,7 +125,9 @@ def test_a_bucket_without_keys_can_be_deleted_whoever_has_emptied_it(s3, bucket)
 
 
 def test_listings_agree_with_a_sorted_list_of_keys(s3, bucket):
-    rng, keys, names = random.Random(3), set(), ["a", "a-", "a-b", "a.b", "a0", "ab", "a b+", "é"]
+    rng = random.Random(3)
+    keys = set()
+    names = ["a", "a-", "a-b", "a.b", "a0", "ab", "a b+", "é"]
     for _ in range(150):
         key = "/".join(rng.choices(names, k=rng.randint(1, 3))) + rng.choice(["", "", "", "/"])
         if not any(key.startswith(other + "/") or other.startswith(key + "/") for other in keys):
@@ -147,7 +150,8 @@ def test_listings_agree_with_a_sorted_list_of_keys(s3, bucket):
         expected = sorted(item for item in {rolled_up(key) for key in keys if key.startswith(prefix)} if item > after)
         operation, start = rng.choice([("list_objects", "Marker"), ("list_objects_v2", "StartAfter")])
         arguments = {"Bucket": bucket, "Prefix": prefix, "Delimiter": delimiter, start: after}
-        size, listed = rng.choice([1, 3, 7, 1000]), []
+        size = rng.choice([1, 3, 7, 1000])
+        listed = []
         for page in s3.get_paginator(operation).paginate(**arguments, PaginationConfig={"PageSize": size}):
             objects = [item["Key"] for item in page.get("Contents", [])]
             prefixes = [item["Prefix"] for item in page.get("CommonPrefixes", [])]
@@ -181,7 +185,8 @@ def test_conditional_writes_are_atomic_across_gateways(bucket):
 
 
 def test_a_multipart_upload_is_joined_without_a_copy(s3, bucket):
-    parts, other = [random.Random(seed).randbytes(5 << 20) for seed in range(2)], s3_client(endpoint=endpoints()[-1])
+    parts = [random.Random(seed).randbytes(5 << 20) for seed in range(2)]
+    other = s3_client(endpoint=endpoints()[-1])
     s3.put_object(Bucket=bucket, Key="source", Body=b"0123456789")
     upload = {"Bucket": bucket, "Key": "d/whole"}
     upload["UploadId"] = s3.create_multipart_upload(**upload, ContentType="text/csv")["UploadId"]
@@ -209,7 +214,8 @@ def test_a_multipart_upload_is_joined_without_a_copy(s3, bucket):
 
 
 def test_the_transfer_manager_and_checksums_of_whole_objects_work(s3, bucket):
-    data, back = random.Random(4).randbytes(20 << 20), io.BytesIO()
+    data = random.Random(4).randbytes(20 << 20)
+    back = io.BytesIO()
     s3.upload_fileobj(io.BytesIO(data), bucket, "large", ExtraArgs={"ChecksumCRC32": crc32(data)})
     s3.copy({"Bucket": bucket, "Key": "large"}, bucket, "copy")
     s3.download_fileobj(bucket, "copy", back)
@@ -222,7 +228,8 @@ def test_the_transfer_manager_and_checksums_of_whole_objects_work(s3, bucket):
 
 def test_a_wrong_digest_leaves_the_old_object(s3, bucket):
     s3.put_object(Bucket=bucket, Key="k", Body=b"old", ChecksumAlgorithm="SHA256")
-    hasty, md5 = s3_client(config=Config(retries={"total_max_attempts": 1})), base64.b64encode(bytes(16)).decode()
+    hasty = s3_client(config=Config(retries={"total_max_attempts": 1}))
+    md5 = base64.b64encode(bytes(16)).decode()
     for length in [3, 9 << 20]:
         for wrong in [{"ContentMD5": md5}, {"ChecksumCRC32": crc32(b"other")}, {"ChecksumSHA1": md5}]:
             assert code(hasty.put_object, Bucket=bucket, Key="k", Body=bytes(length), **wrong) == "BadDigest"
@@ -251,7 +258,6 @@ def test_a_streamed_body_is_held_to_its_length_and_trailer(s3, bucket):
     assert (read(s3, bucket, "k"), s3.head_object(Bucket=bucket, Key="k").get("ContentEncoding")) == (b"old", None)
 
 
-@pytest.mark.skipif("tls" in os.environ.get("TARN_KIND", ""), reason="it writes to a bare socket")
 def test_an_upload_that_breaks_off_leaves_the_old_object(s3, bucket):
     s3.put_object(Bucket=bucket, Key="k", Body=b"old")
     url = urlsplit(s3.generate_presigned_url("put_object", {"Bucket": bucket, "Key": "k"}))

@@ -10,7 +10,6 @@ from urllib.parse import urlsplit
 
 import fsspec
 import pyarrow.parquet
-import pytest
 import requests
 from conftest import environment_of, run, shared_folder, until
 
@@ -41,9 +40,11 @@ def test_spark_writes_and_queries_partitioned_parquet_and_knows_where_it_is():
 
 
 def test_hadoops_shell_works():
+    def shell(line):
+        return run("hadoop", "fs", *line.split())
+
     data = random.Random(1).randbytes(9 << 20)
     Path("local").write_bytes(data)
-    shell = lambda line: run("hadoop", "fs", *line.split())  # noqa: E731
     shell("-mkdir -p /shell/in")
     shell("-put local /shell/in/file")
     shell("-appendToFile local /shell/in/file")
@@ -60,7 +61,8 @@ def test_hadoops_shell_works():
 
 def test_large_files_and_folders_are_streamed():
     address = urlsplit(os.environ["TARN_WEBHDFS_URL"])
-    secure, token = address.scheme == "https", os.environ["TARN_WEBHDFS_DELEGATION"]
+    secure = address.scheme == "https"
+    token = os.environ["TARN_WEBHDFS_DELEGATION"]
     fs = fsspec.filesystem("webhdfs", host=address.hostname, port=address.port, token=token, use_https=secure)
     table = pyarrow.table({"n": [1, 2, 3]})
     pyarrow.parquet.write_table(table, "/arrow/n.parquet", filesystem=fs)
@@ -79,7 +81,6 @@ def test_large_files_and_folders_are_streamed():
     assert sizes == [(1000, 1), (101, 0)]
 
 
-@pytest.mark.skipif("tls" in os.environ.get("TARN_KIND", ""), reason="it writes to a bare socket")
 def test_an_upload_that_breaks_off_leaves_the_old_file_or_none():
     assert call("PUT", "/broken/old", "CREATE", data=b"old").status_code == 201
     for name in ["old", "new"]:
