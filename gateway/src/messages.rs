@@ -8,7 +8,7 @@ use http::{HeaderMap, HeaderValue, Request, StatusCode};
 use http_body::Frame;
 use http_body_util::{BodyExt, StreamBody};
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
-use tarn_proto::Error;
+use tarn_proto::{Error, names};
 
 use crate::store::{Body, Credential};
 
@@ -25,6 +25,12 @@ pub fn is_below<B>(prefix: &str, request: &Request<B>) -> bool {
 
 pub fn header(headers: &HeaderMap, name: impl http::header::AsHeaderName) -> Option<&str> {
     headers.get(name)?.to_str().ok()
+}
+
+/// The account that a request names. A value that is not ASCII names one that cannot exist.
+pub fn account(headers: &HeaderMap) -> Option<&str> {
+    let value = headers.get(names::ACCOUNT_HEADER)?;
+    Some(value.to_str().unwrap_or_default())
 }
 
 pub fn bearer(headers: &HeaderMap) -> Option<Credential<'_>> {

@@ -12,11 +12,11 @@ use http_body_util::{BodyExt, Limited};
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use serde_json::{Value, json};
 use tarn_proto::v1::CreateOptions;
-use tarn_proto::{Error, ErrorKind, Path, Result, json, limits, metrics, names, transport};
+use tarn_proto::{Error, ErrorKind, Path, Result, json, limits, metrics, transport};
 use tonic::body::Body;
 
 use crate::messages::{
-    Response, STALL, bearer, file_reply, header, incoming, json_reply, with_status,
+    Response, STALL, account, bearer, file_reply, incoming, json_reply, with_status,
 };
 use crate::store::{Credential, Gateway, Knock, Need, Source, Store, patiently};
 
@@ -100,11 +100,11 @@ async fn admit_and_run(
             Credential::Delegation(token)
         }
     });
-    let account = header(&head.headers, names::ACCOUNT_HEADER);
+
     let store = gateway
         .admit_patiently(Knock {
             credential,
-            account,
+            account: account(&head.headers),
             operation: route.operation,
             need: route.need,
             is_for_job: false,

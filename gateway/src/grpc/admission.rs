@@ -12,13 +12,13 @@ use futures::future::BoxFuture;
 use http::{HeaderMap, Request, Response};
 use http_body::Frame;
 use http_body_util::BodyExt;
-use tarn_proto::{Error, Result, limits, names};
+use tarn_proto::{Error, Result, limits};
 use tonic::Status;
 use tonic::body::Body;
 use tonic::server::NamedService;
 use tower::{Service, ServiceExt};
 
-use crate::messages::bearer;
+use crate::messages::{account, bearer};
 use crate::store::{Gateway, Knock, Need, Store};
 
 /// What gRPC puts before a message: a byte that says whether it is compressed, and four of its length.
@@ -78,12 +78,10 @@ pub fn knock<'a>(service: &str, method: &str, headers: &'a HeaderMap) -> Option<
     let (&operation, &(_, need)) = BY_NAME
         .get_key_value(method)
         .filter(|(_, (known, _))| *known == service)?;
-    let account = headers
-        .get(names::ACCOUNT_HEADER)
-        .map(|value| value.to_str().unwrap_or_default());
+
     Some(Knock {
         credential: bearer(headers),
-        account,
+        account: account(headers),
         operation,
         need,
         is_for_job: service == "Jobs" && operation != "StartJob",

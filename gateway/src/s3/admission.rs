@@ -10,7 +10,7 @@ use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::validation::NameValidation;
 use s3s::{S3Result, s3_error};
-use tarn_proto::{Result, limits};
+use tarn_proto::{ErrorKind, Result, limits};
 use tonic::body::Body;
 
 use super::errors::{Refusal, kind_of};
@@ -43,6 +43,7 @@ pub struct Visit {
     /// Whether it has asked to be admitted, and so is in the audit log.
     has_knocked: AtomicBool,
     store: OnceLock<Arc<Store>>,
+    refusal: OnceLock<ErrorKind>,
     /// The bytes of its body that `s3s` has taken and not passed on.
     held: AtomicUsize,
 }
@@ -82,10 +83,17 @@ impl Visit {
         self.held.store(0, Ordering::Relaxed);
     }
 
+    /// Notes why the operation was refused.
+    pub fn note(&self, refusal: &Refusal) {
+        if let Some(kind) = refusal.kind {
+            self.refusal.set(kind).ok();
+        }
+    }
+
     /// Tells the audit log that the request was answered with `status`.
     pub async fn end(&self, gateway: &Arc<Gateway>, status: StatusCode) {
         if let Some(store) = self.store.get() {
-            store.end(kind_of(status));
+            store.end(self.refusal.get().copied().or(kind_of(status)));
         } else if status == StatusCode::FORBIDDEN && !self.has_knocked.load(Ordering::Relaxed) {
             // Its signature was refused, which the log hears of as a knock without a credential.
             let knock = Knock {

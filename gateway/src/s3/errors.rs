@@ -5,12 +5,16 @@ use s3s::{S3Error, S3ErrorCode, StdError};
 use tarn_proto::{Error, ErrorKind};
 
 /// Either kind of error, so that `?` takes both.
-pub struct Refusal(pub S3Error);
+pub struct Refusal {
+    pub error: S3Error,
+    /// That of one of Tarn's own, which says more than a status can.
+    pub kind: Option<ErrorKind>,
+}
 
 pub type Answer<T> = Result<T, Refusal>;
 
 pub fn refuse<T>(code: S3ErrorCode, message: &'static str) -> Answer<T> {
-    Err(Refusal(S3Error::with_message(code, message)))
+    Err(S3Error::with_message(code, message).into())
 }
 
 impl From<Error> for Refusal {
@@ -44,19 +48,22 @@ impl From<Error> for Refusal {
         if let Some(status) = status {
             refusal.set_status_code(status);
         }
-        Self(refusal)
+        Self {
+            error: refusal,
+            kind: Some(error.kind()),
+        }
     }
 }
 
 impl From<S3Error> for Refusal {
     fn from(error: S3Error) -> Self {
-        Self(error)
+        Self { error, kind: None }
     }
 }
 
 impl From<Refusal> for S3Error {
     fn from(refusal: Refusal) -> Self {
-        refusal.0
+        refusal.error
     }
 }
 
@@ -71,14 +78,14 @@ pub fn of_body(error: StdError) -> Error {
     })
 }
 
-/// For the audit log.
+/// For the audit log, if a refusal has no kind of its own.
 pub fn kind_of(status: StatusCode) -> Option<ErrorKind> {
     Some(match status.as_u16() {
         ..400 => return None,
         403 => ErrorKind::PermissionDenied,
         404 => ErrorKind::NotFound,
         412 => ErrorKind::ConditionFailed,
-        400..500 => ErrorKind::InvalidArgument,
+        400..=499 | 501 => ErrorKind::InvalidArgument,
         503 => ErrorKind::Unavailable,
         507 => ErrorKind::NoSpace,
         _ => ErrorKind::Internal,

@@ -121,7 +121,8 @@ macro_rules! operations {
         impl S3 for Operations {$(
             async fn $name(&self, request: S3Request<$input>) -> S3Result<S3Response<$output>> {
                 let (call, input) = Call::of(request)?;
-                Ok(S3Response::new(call.$name(input).await?))
+                let output = call.$name(input).await;
+                Ok(S3Response::new(output.inspect_err(|refusal| call.visit.note(refusal))?))
             }
         )*}
     };

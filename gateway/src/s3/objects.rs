@@ -372,7 +372,7 @@ impl Call {
                     key,
                     ..Default::default()
                 }),
-                Err(Refusal(error)) => errors.push(dto::Error {
+                Err(Refusal { error, .. }) => errors.push(dto::Error {
                     key,
                     code: Some(error.code().as_str().into()),
                     message: error.message().map(Into::into),

@@ -20,7 +20,7 @@ use http::request::Parts;
 use http::{Method, Request};
 use percent_encoding::percent_decode_str;
 use serde_json::{Value, json};
-use tarn_proto::{Error, ErrorKind, Path, Result, names};
+use tarn_proto::{Error, ErrorKind, Path, Result};
 use tonic::body::Body;
 
 use self::exception::{
@@ -28,7 +28,7 @@ use self::exception::{
 };
 use self::query::Query;
 use crate::messages::{
-    Response, bearer, header, json_reply as reply, outgoing, with_status, with_type,
+    Response, account, bearer, header, json_reply as reply, outgoing, with_status, with_type,
 };
 use crate::store::{Credential, Gateway, Knock, Need, Observed, Store, Ticket, patiently};
 
@@ -132,7 +132,7 @@ async fn admit(
         .or(query.text("user.name").map(Credential::User));
     let knock = Knock {
         credential,
-        account: header(&head.headers, names::ACCOUNT_HEADER),
+        account: account(&head.headers),
         operation,
         need,
         is_for_job: false,

@@ -342,3 +342,16 @@ def test_two_delta_writers_lose_no_commit(bucket):
         list(pool.map(write, range(2)))
     assert DeltaTable(table).version() == 20
     assert sorted(DeltaTable(table).to_pyarrow_dataset().to_table()["n"].to_pylist()) == list(range(-1, 20))
+
+
+def test_the_metrics_have_a_refusals_own_kind_and_no_clients_mistake_as_a_failure(s3, bucket):
+    def count(operation, outcome):
+        series = f'tarn_requests_total{{operation="{operation}",outcome="{outcome}"}} '
+        lines = (line for endpoint in endpoints() for line in requests.get(f"{endpoint}/metrics").text.splitlines())
+        return sum(int(line.removeprefix(series)) for line in lines if line.startswith(series))
+
+    s3.put_object(Bucket=bucket, Key="k", Body=b"")
+    before = count("PutObject", "internal"), count("DeleteBucket", "not_empty")
+    assert code(s3.put_object, Bucket=bucket, Key="k", Body=b"", IfNoneMatch='"etag"') == "NotImplemented"
+    assert code(s3.delete_bucket, Bucket=bucket) == "BucketNotEmpty"
+    assert (count("PutObject", "internal"), count("DeleteBucket", "not_empty")) == (before[0], before[1] + 1)

@@ -161,3 +161,10 @@ def test_every_refusal_is_a_remote_exception():
         (call("GET", "/missing", "OPEN"), (404, "FileNotFoundException")),
     ]
     assert [exception(response) for response, _ in refusals] == [expected for _, expected in refusals]
+
+
+def test_an_account_that_cannot_exist_is_not_taken_for_the_callers_own():
+    url = f"{os.environ['TARN_WEBHDFS_URL']}/webhdfs/v1/?op=GETFILESTATUS"
+    bearer = {"Authorization": "Bearer " + run("tarn", "admin", "token", "create", "eve").strip()}
+    assert requests.get(url, headers=bearer).ok
+    assert not requests.get(url, headers=bearer | {"tarn-account": "caf\xe9"}).ok
