@@ -3,7 +3,7 @@
 use crate::ids::{NodeId, RingId};
 use crate::wire::{
     Account, ClusterMap, Digest, Entry, Extent, ExtentName, FolderKind, Found, Meant, Node,
-    OpenFile, PartialRange, Reference, RemoteSpec, RingSpec, ServiceKind, Standing, Tail,
+    OpenFile, PartialRange, Reference, RemoteSpec, RingSpec, ServiceKind, Standing, Tail, meant,
 };
 use crate::{Error, ErrorKind, Path, Result};
 
@@ -144,6 +144,19 @@ impl Entry {
         Meant {
             id: self.id,
             kind: self.kind,
+            content: None,
+        }
+    }
+
+    /// As [`Self::meant`], but only while the file has the `length` bytes that it has now.
+    pub fn meant_at(&self, length: u64) -> Meant {
+        let content = meant::Content {
+            cuts: self.cuts(),
+            length,
+        };
+        Meant {
+            content: Some(content),
+            ..self.meant()
         }
     }
 
@@ -155,7 +168,11 @@ impl Entry {
 
     /// Requires that this entry, which is at `path`, is the `only` one that was meant.
     pub fn require_meant(&self, only: Option<Meant>, path: &Path) -> Result<()> {
-        if only.is_some_and(|only| only != self.meant()) {
+        let is_meant = |only: Meant| match only.content {
+            Some(_) => self.tail.is_none() && only == self.meant_at(self.length()),
+            None => only == self.meant(),
+        };
+        if !only.is_none_or(is_meant) {
             Err(Error::at(path, ErrorKind::ConditionFailed))
         } else {
             Ok(())

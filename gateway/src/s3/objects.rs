@@ -20,7 +20,7 @@ use super::conditions::{Preconditions, copy_preconditions};
 use super::digests::{Checksums, with_checksums};
 use super::errors::{Answer, Refusal, refuse};
 use super::{Call, timestamp};
-use crate::store::{self, Body, ObjectKey, Observed, Store};
+use crate::store::{self, Body, Condition, ObjectKey, Observed, Store};
 
 const KEPT_HEADERS: [&str; 6] = [
     "content-type",
@@ -324,13 +324,11 @@ impl Call {
         input: DeleteObjectInput,
     ) -> Answer<DeleteObjectOutput> {
         let key = self.store.object_key(&input.bucket, &input.key)?;
-        let etag = input
-            .if_match
-            .as_ref()
-            .and_then(ETagCondition::as_etag)
-            .map(|etag| etag.value().into());
+        let condition = input.if_match.map_or(Condition::None, |wanted| {
+            Condition::Present(wanted.as_etag().map(|etag| etag.value().into()))
+        });
         self.bucket(&input.bucket).await?;
-        self.store.delete_object(key, etag).await?;
+        self.store.delete_object(key, condition).await?;
         Ok(Default::default())
     }
 
@@ -346,8 +344,10 @@ impl Call {
         }
         let key = self.store.object_key(bucket, &object.key)?;
         self.store.count_change().await?;
-        let etag = object.e_tag.as_ref().map(|etag| etag.value().into());
-        Ok(self.store.delete_object(key, etag).await?)
+        let condition = object.e_tag.as_ref().map_or(Condition::None, |etag| {
+            Condition::Present(Some(etag.value().into()))
+        });
+        Ok(self.store.delete_object(key, condition).await?)
     }
 
     pub(super) async fn delete_objects(

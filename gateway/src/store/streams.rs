@@ -105,7 +105,7 @@ impl Drop for Held {
                 let ticket = store.new_ticket(path);
                 let only = Some(Meant {
                     id: *id,
-                    kind: None,
+                    ..Meant::default()
                 });
                 store.delete_only(ticket, path, false, only).await.ok();
             }

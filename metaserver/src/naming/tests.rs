@@ -351,3 +351,28 @@ fn a_root_folder_is_as_the_latest_attempt_to_make_its_account_wants_it() {
     }
     assert_eq!(ring.rows(super::ACCESS), 1);
 }
+
+#[test]
+fn a_delete_of_certain_bytes_is_refused_once_the_file_has_others() {
+    let ring = ring();
+    let delete = |cuts, length| {
+        let content = Some(meant::Content { cuts, length });
+        let only = Some(Meant {
+            id: EntryId(1),
+            kind: None,
+            content,
+        });
+        let outcome = ring.call(Delete {
+            path: "/a/b/x".into(),
+            only,
+            ..Default::default()
+        });
+        outcome.map_err(|error| error.kind())
+    };
+    assert_eq!(
+        [delete(0, 9), delete(1, 10)],
+        [Err(ErrorKind::ConditionFailed); 2]
+    );
+    assert_eq!(delete(0, 10), Ok(()));
+    assert_eq!(names(&ring), ["y"]);
+}

@@ -203,8 +203,12 @@ pub fn delete(tx: &mut Transaction, request: Delete) -> Result<()> {
     if walk.path.is_root() {
         return Err(root_stays());
     }
-    walk.last.entry.require_meant(request.only, &walk.path)?;
     walk.require_removable(tx)?;
+    if request.only.is_some_and(|only| only.content.is_some()) {
+        // As for a conditional put: the length is known only once the tail is closed.
+        tails::require_idle(tx, &walk)?;
+    }
+    walk.last.entry.require_meant(request.only, &walk.path)?;
     if !request.recursive {
         require_empty(tx, &walk)?;
     } else if access::checked(tx).is_some() && require_empty(tx, &walk).is_err() {

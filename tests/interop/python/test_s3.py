@@ -355,3 +355,13 @@ def test_the_metrics_have_a_refusals_own_kind_and_no_clients_mistake_as_a_failur
     assert code(s3.put_object, Bucket=bucket, Key="k", Body=b"", IfNoneMatch='"etag"') == "NotImplemented"
     assert code(s3.delete_bucket, Bucket=bucket) == "BucketNotEmpty"
     assert (count("PutObject", "internal"), count("DeleteBucket", "not_empty")) == (before[0], before[1] + 1)
+
+
+def test_a_conditional_delete_needs_the_object_as_it_was_seen(s3, bucket):
+    key = {"Bucket": bucket, "Key": "k"}
+    assert code(s3.delete_object, **key, IfMatch="*") == "NoSuchKey"
+    old = s3.put_object(**key, Body=b"old")["ETag"]
+    run("tarn", "append", f"/{bucket}/k", input="more")
+    assert code(s3.delete_object, **key, IfMatch=old) == "PreconditionFailed"
+    s3.delete_object(**key, IfMatch=s3.head_object(**key)["ETag"])
+    assert code(s3.get_object, **key) == "NoSuchKey"

@@ -90,6 +90,8 @@ def test_an_upload_that_breaks_off_leaves_the_old_file_or_none():
             head = f"PUT {target.path}?{target.query} HTTP/1.1\r\nHost: x\r\nContent-Length: {99 << 20}\r\n\r\n"
             stream.sendall(head.encode() + bytes(20 << 20))
             until(lambda name=name: call("GET", f"/broken/{name}", "GETFILESTATUS").ok)
+            stream.shutdown(socket.SHUT_WR)
+            assert b" 201 " not in stream.recv(100)
     until(lambda: call("GET", "/broken/new", "GETFILESTATUS").status_code == 404)
     assert run("tarn", "cat", "/broken/old") == "old"
 

@@ -268,16 +268,16 @@ impl Store {
         })
     }
 
-    /// Deletes an object, which with an `etag` must be there and have that.
+    /// Deletes an object. One that is missing is no error, unless `condition` requires it to be there.
     pub async fn delete_object(
         self: &Arc<Self>,
         key: ObjectKey,
-        etag: Option<String>,
+        condition: Condition,
     ) -> Result<()> {
         let store = self.clone();
         // To its end even if the client goes away.
         let work = async move {
-            store.remove_key(&key, etag).await?;
+            store.remove_key(&key, condition).await?;
             for depth in (2..=key.path.names().count() - usize::from(!key.is_folder)).rev() {
                 if !store.prune(&key.path.prefix(depth)).await {
                     break;
@@ -291,22 +291,27 @@ impl Store {
     async fn remove_key(
         &self,
         ObjectKey { path, is_folder }: &ObjectKey,
-        etag: Option<String>,
+        condition: Condition,
     ) -> Result<()> {
         let found = unless_absent(patiently(|| self.lookup(path)).await)?
             .filter(|found| found.entry.folder == *is_folder);
         let Some(found) = found else {
-            return etag.map_or(Ok(()), |_| Err(Error::at(path, ErrorKind::NotFound)));
+            return match condition {
+                Condition::Present(_) => Err(Error::at(path, ErrorKind::NotFound)),
+                _ => Ok(()),
+            };
         };
         if *is_folder && found.entry.kind() == FolderKind::Plain && self.has_entries(&found).await?
         {
             return Ok(());
         }
-        let only = Some(found.entry.meant());
-        if let Some(etag) = &etag
-            && self.etag(&self.observe(path.clone(), found).await?) != *etag
-        {
-            return Err(Error::at(path, ErrorKind::ConditionFailed));
+        let mut only = Some(found.entry.meant());
+        if let Condition::Present(Some(etag)) = &condition {
+            let file = self.observe(path.clone(), found).await?;
+            if self.etag(&file) != *etag {
+                return Err(Error::at(path, ErrorKind::ConditionFailed));
+            }
+            only = Some(file.entry.meant_at(file.length));
         }
         let unmark = &UnmarkFolder { path: path.into() };
         let outcome = match is_folder {
@@ -322,7 +327,7 @@ impl Store {
         match outcome {
             // It was replaced or deleted meanwhile, which counts as just after this.
             Err(error)
-                if etag.is_none()
+                if !matches!(condition, Condition::Present(Some(_)))
                     && (is_absence(&error) || error.kind() == ErrorKind::ConditionFailed) =>
             {
                 Ok(())
