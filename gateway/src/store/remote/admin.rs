@@ -1,20 +1,15 @@
-//! Adding storage accounts, and counting what they cost.
-
-use std::collections::HashMap;
-use std::sync::Arc;
-use std::time::Duration;
+//! Adding storage accounts, and the system account's keyring that guards their credentials.
 
 use prost::Message;
 use tarn_proto::ids::{RequestId, RingId};
-use tarn_proto::jobs::{Job, Progress};
-use tarn_proto::v1::{AddRemoteRequest, Prices, Remote, RemoteStatus, RemoteUse};
-use tarn_proto::wire::*;
+use tarn_proto::v1::{AddRemoteRequest, Prices, Remote};
+use tarn_proto::wire::{CreateKeyring, Credentials, PutRemote, RemoteSpec};
 use tarn_proto::{Error, Result, limits, names};
 
 use super::bucket::Bucket;
 use super::connect::folder_of;
 use super::{pack, secret_name};
-use crate::store::{Gateway, Store};
+use crate::store::Store;
 
 /// Those of S3's standard class, in US dollars.
 const USUAL_PRICES: Prices = Prices {
@@ -23,8 +18,36 @@ const USUAL_PRICES: Prices = Prices {
     gib_month: 0.023,
 };
 
+fn check_settings(remote: &Remote) -> Result<()> {
+    limits::check(
+        remote.encoded_len(),
+        2 * limits::NAME_BYTES,
+        "bytes in a storage account's settings",
+    )?;
+    if [&remote.url, &remote.endpoint, &remote.region]
+        .iter()
+        .any(|text| text.contains(char::is_control))
+    {
+        return Err(Error::invalid(
+            "a storage account's settings are plain text",
+        ));
+    }
+    let Prices {
+        thousand_writes,
+        thousand_reads,
+        gib_month,
+    } = remote.prices.unwrap_or(USUAL_PRICES);
+    if ![thousand_writes, thousand_reads, gib_month]
+        .iter()
+        .all(|price| (0.0..1e12).contains(price))
+    {
+        return Err(Error::invalid("a price is a number from 0"));
+    }
+    Ok(())
+}
+
 impl Store {
-    /// Returns its id, once an object could be written, read and deleted there.
+    /// Adds a storage account and returns its id, once an object could be written, read and deleted there.
     pub async fn add_remote(
         &self,
         AddRemoteRequest {
@@ -36,30 +59,8 @@ impl Store {
             id: 0,
             ..remote.unwrap_or_default()
         };
-        limits::check(
-            remote.encoded_len(),
-            2 * limits::NAME_BYTES,
-            "bytes in a storage account's settings",
-        )?;
-        if [&remote.url, &remote.endpoint, &remote.region]
-            .iter()
-            .any(|text| text.contains(char::is_control))
-        {
-            return Err(Error::invalid(
-                "a storage account's settings are plain text",
-            ));
-        }
-        let Prices {
-            thousand_writes,
-            thousand_reads,
-            gib_month,
-        } = *remote.prices.get_or_insert(USUAL_PRICES);
-        if ![thousand_writes, thousand_reads, gib_month]
-            .iter()
-            .all(|price| (0.0..1e12).contains(price))
-        {
-            return Err(Error::invalid("a price is a number from 0"));
-        }
+        check_settings(&remote)?;
+        remote.prices.get_or_insert(USUAL_PRICES);
         if let Some(folder) = folder_of(&remote) {
             tokio::fs::create_dir_all(&folder)
                 .await
@@ -122,7 +123,7 @@ impl Store {
         Ok(id as u32)
     }
 
-    /// It encrypts credentials and the index, and is made when the first of them needs it.
+    /// The keyring encrypts credentials and the index, and is made when the first of them needs it.
     pub(super) async fn make_system_keyring(&self) -> Result<()> {
         self.ask_secret_service(&CreateKeyring {
             account: names::SYSTEM_ACCOUNT.into(),
@@ -145,7 +146,7 @@ impl Store {
         if read? == "rob" {
             Ok(())
         } else {
-            Err(bucket.trip("it returns other bytes than it was given"))
+            Err(bucket.trip_for_wrong_bytes())
         }
     }
 
@@ -172,112 +173,6 @@ impl Store {
                     .map_err(|error| error.about("remote.urls"))?;
             }
         }
-        Ok(())
-    }
-
-    /// All storage accounts, with what they hold and have cost.
-    pub async fn list_remotes(&self) -> Result<Vec<RemoteStatus>> {
-        self.add_configured_remotes().await?;
-        let uses = self
-            .rings
-            .call(RingId::CLUSTER, &GetRemoteUses {})
-            .await?
-            .by_id;
-        let mut held = HashMap::<u32, (u64, u64)>::new();
-        let mut after = 0;
-        while let packs = self.packs_after(after).await?
-            && let Some(last) = packs.last()
-        {
-            after = last.name.id;
-            for (id, pack) in packs
-                .iter()
-                .flat_map(|pack| pack.remotes.iter().map(move |id| (id, pack)))
-            {
-                let (count, bytes) = held.entry(*id).or_default();
-                (*count, *bytes) = (*count + 1, *bytes + pack.bytes);
-            }
-        }
-        let describe = |RemoteSpec { remote, .. }| {
-            let Remote { id, prices, .. } = remote;
-            let prices = prices.unwrap_or_default();
-            let used = uses.get(&id).copied().unwrap_or_default();
-            let (packs, bytes) = held.get(&id).copied().unwrap_or_default();
-            RemoteStatus {
-                remote: Some(remote),
-                packs,
-                bytes,
-                used: Some(used),
-                request_cost: ((used.writes + used.lists) as f64 * prices.thousand_writes
-                    + used.reads as f64 * prices.thousand_reads)
-                    / 1000.0,
-                monthly_cost: bytes as f64 / f64::from(1 << 30) * prices.gib_month,
-                tripped: self
-                    .remotes
-                    .buckets
-                    .lock()
-                    .get(&id)
-                    .is_some_and(|bucket| bucket.is_tripped()),
-            }
-        };
-        Ok(self
-            .rings
-            .call(RingId::CLUSTER, &GetMap {})
-            .await?
-            .remotes
-            .into_iter()
-            .map(describe)
-            .collect())
-    }
-}
-
-/// Adds this gateway's requests to the storage accounts' totals.
-pub struct UseReporter {
-    gateway: Arc<Gateway>,
-    /// A command whose answer has not come.
-    pending: Option<(RequestId, AddRemoteUse)>,
-}
-
-impl UseReporter {
-    pub fn new(gateway: Arc<Gateway>) -> Self {
-        Self {
-            gateway,
-            pending: None,
-        }
-    }
-}
-
-impl Job for UseReporter {
-    const NAME: &'static str = "count remote requests";
-
-    fn pause(&self) -> Duration {
-        Duration::from_secs(1)
-    }
-
-    async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (id, command) = self.pending.get_or_insert_with(|| {
-            let buckets = self.gateway.remotes.buckets.lock();
-            let uses = buckets
-                .iter()
-                .map(|(id, bucket)| (*id, std::mem::take(&mut *bucket.unreported.lock())));
-            (
-                RequestId::random(),
-                AddRemoteUse {
-                    uses: RemoteUses {
-                        by_id: uses
-                            .filter(|(_, used)| *used != RemoteUse::default())
-                            .collect(),
-                    },
-                },
-            )
-        });
-        if !command.uses.by_id.is_empty() {
-            self.gateway
-                .rings
-                .once(RingId::CLUSTER, *id, command)
-                .await?;
-            progress.advance(1);
-        }
-        self.pending = None;
         Ok(())
     }
 }

@@ -29,7 +29,10 @@ const FAILURE: RemoteUse = RemoteUse {
     written_bytes: 0,
     read_bytes: 0,
 };
+/// The most bytes in an object that is read into memory.
 const LONGEST_WHOLE: usize = 256 << 20;
+/// As many objects as the clouds list in one request.
+const LIST_PAGE: usize = 1000;
 
 pub struct Bucket {
     /// As it was when the client was made.
@@ -120,10 +123,14 @@ impl Bucket {
     }
 
     /// For a failure that the storage account has not reported itself.
-    pub fn trip(&self, cause: &str) -> Error {
+    fn trip(&self, cause: &str) -> Error {
         self.breaker.lock().trip(Instant::now());
         self.count(FAILURE);
         Error::unavailable(format!("{}: {cause}", self.name()))
+    }
+
+    pub fn trip_for_wrong_bytes(&self) -> Error {
+        self.trip("it returns other bytes than it was given")
     }
 
     fn write(bytes: usize) -> RemoteUse {
@@ -277,7 +284,7 @@ impl Bucket {
         Ok((crc.finalize(), seen))
     }
 
-    /// Succeeds if there is none.
+    /// Succeeds if there is no such object.
     pub async fn delete(&self, name: &ObjectPath) -> Result<()> {
         let deleted = self
             .request(
@@ -288,13 +295,10 @@ impl Bucket {
                 self.store.delete(name),
             )
             .await;
-        deleted.or_else(|error| {
-            if error.is_transient() {
-                Err(error)
-            } else {
-                Ok(())
-            }
-        })
+        match deleted {
+            Err(error) if error.is_transient() => Err(error),
+            _ => Ok(()),
+        }
     }
 
     /// The names and lengths of all objects below `prefix`, a page at a time.
@@ -308,7 +312,7 @@ impl Bucket {
             let Some(mut objects) = objects else {
                 return Ok(None);
             };
-            let page = objects.by_ref().take(1000).try_collect::<Vec<_>>();
+            let page = objects.by_ref().take(LIST_PAGE).try_collect::<Vec<_>>();
             let page = self
                 .request(
                     RemoteUse {
@@ -318,7 +322,7 @@ impl Bucket {
                     page,
                 )
                 .await?;
-            let rest = (page.len() == 1000).then_some(objects);
+            let rest = (page.len() == LIST_PAGE).then_some(objects);
             Ok(Some((page, rest)))
         });
         pages.boxed()

@@ -14,8 +14,10 @@ use tarn_proto::wire::frames::Slice;
 use tarn_proto::{Error, Result, block};
 
 const EXTENSION: &str = "chunk";
-/// What the smallest is counted as, which bounds their number.
+/// What the smallest chunk is counted as, which bounds their number.
 const LEAST_BYTES: u64 = 32 << 10;
+/// The cache is sized for chunks this large, or its shards would each be too small for one.
+const LARGE_BYTES: u64 = 4 << 20;
 
 /// One chunk, which can be read for as long as it is held.
 pub enum Cached {
@@ -81,10 +83,8 @@ fn slices(
             range,
         )?;
         slices.extend(slice);
-        (offset, position) = (
-            offset + header.label.length() as u64,
-            position + header.stored_length() as u64,
-        );
+        offset += header.label.length() as u64;
+        position += header.stored_length() as u64;
     }
     Ok(slices)
 }
@@ -93,13 +93,16 @@ fn slices(
 pub type ChunkKey = (ExtentId, u64);
 
 #[derive(Clone)]
-struct DiskBytes(u64);
+struct DiskBytes {
+    capacity: u64,
+}
 
 impl Weighter<ChunkKey, Arc<Cached>> for DiskBytes {
     fn weight(&self, _: &ChunkKey, cached: &Arc<Cached>) -> u64 {
         match **cached {
             Cached::OnDisk { length, .. } => length.max(LEAST_BYTES),
-            Cached::InMemory(_) => self.0 + 1,
+            // Too heavy to be kept.
+            Cached::InMemory(_) => self.capacity + 1,
         }
     }
 }
@@ -111,23 +114,18 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(folder: PathBuf, bytes: u64) -> Self {
-        let old = fs::read_dir(&folder)
-            .into_iter()
-            .flatten()
-            .flatten()
-            .map(|file| file.path());
-        old.filter(|file| {
-            file.extension()
-                .is_some_and(|extension| extension == EXTENSION)
-        })
-        .for_each(|file| drop(fs::remove_file(file)));
-        // Sized for large chunks, or its shards would each be too small for one.
+        for old in fs::read_dir(&folder).into_iter().flatten().flatten() {
+            let file = old.path();
+            if file.extension() == Some(EXTENSION.as_ref()) {
+                fs::remove_file(file).ok();
+            }
+        }
         Self {
             folder,
             chunks: quick_cache::sync::Cache::with_weighter(
-                (bytes >> 22).max(1) as usize,
+                (bytes / LARGE_BYTES).max(1) as usize,
                 bytes,
-                DiskBytes(bytes),
+                DiskBytes { capacity: bytes },
             ),
         }
     }

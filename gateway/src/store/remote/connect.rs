@@ -80,13 +80,15 @@ fn check_credentials(
     );
     let is_complete =
         choices.contains(&given.join(" ").as_str()) && given.len() == credentials.len();
-    match is_complete || remote.instance_identity && credentials.is_empty() {
-        true => Ok(()),
-        false if scheme == "file" => Err(Error::invalid("a folder takes no credentials")),
-        false => Err(Error::invalid(format!(
+    if is_complete || remote.instance_identity && credentials.is_empty() {
+        Ok(())
+    } else if scheme == "file" {
+        Err(Error::invalid("a folder takes no credentials"))
+    } else {
+        Err(Error::invalid(format!(
             "it needs the credentials {}, or else to be told to use the instance's identity",
             choices[0].replace(' ', " and ")
-        ))),
+        )))
     }
 }
 
@@ -106,7 +108,7 @@ pub fn connect(
         .with_allow_http(is_http)
         .with_timeout_disabled()
         .with_read_timeout(timeout);
-    // Its own go on for minutes, where another storage account could have the pack by then.
+    // The client's default retries go on for minutes, and another storage account could have the pack by then.
     let backoff = BackoffConfig {
         max_backoff: Duration::from_secs(2),
         ..BackoffConfig::default()
@@ -131,22 +133,22 @@ pub fn connect(
             let mut builder = AmazonS3Builder::new()
                 .with_client_options(options)
                 .with_retry(retry)
-                .with_disable_bulk_delete(true);
-            builder = endpoint.into_iter().fold(
-                builder.with_bucket_name(host).with_region(region),
-                AmazonS3Builder::with_endpoint,
-            );
-            builder = credential("access_key_id")
-                .into_iter()
-                .fold(builder, AmazonS3Builder::with_access_key_id);
-            builder = credential("secret_access_key")
-                .into_iter()
-                .fold(builder, AmazonS3Builder::with_secret_access_key);
-            credential("session_token")
-                .into_iter()
-                .fold(builder, AmazonS3Builder::with_token)
-                .build()
-                .map(|store| Box::new(store) as _)
+                .with_disable_bulk_delete(true)
+                .with_bucket_name(host)
+                .with_region(region);
+            if let Some(endpoint) = endpoint {
+                builder = builder.with_endpoint(endpoint);
+            }
+            if let Some(id) = credential("access_key_id") {
+                builder = builder.with_access_key_id(id);
+            }
+            if let Some(key) = credential("secret_access_key") {
+                builder = builder.with_secret_access_key(key);
+            }
+            if let Some(token) = credential("session_token") {
+                builder = builder.with_token(token);
+            }
+            builder.build().map(|store| Box::new(store) as _)
         }
         "az" => {
             let container = prefix
@@ -159,34 +161,31 @@ pub fn connect(
             let mut builder = MicrosoftAzureBuilder::new()
                 .with_client_options(options)
                 .with_retry(retry)
-                .with_account(host);
-            builder = endpoint.cloned().into_iter().fold(
-                builder.with_container_name(container),
-                MicrosoftAzureBuilder::with_endpoint,
-            );
-            builder = credential("account_key")
-                .into_iter()
-                .fold(builder, MicrosoftAzureBuilder::with_access_key);
-            builder = credential("sas_token")
-                .into_iter()
-                .fold(builder, |builder, token| {
-                    builder.with_config(AzureConfigKey::SasKey, token)
-                });
+                .with_account(host)
+                .with_container_name(container);
+            if let Some(endpoint) = endpoint {
+                builder = builder.with_endpoint(endpoint.clone());
+            }
+            if let Some(key) = credential("account_key") {
+                builder = builder.with_access_key(key);
+            }
+            if let Some(token) = credential("sas_token") {
+                builder = builder.with_config(AzureConfigKey::SasKey, token);
+            }
             builder.build().map(|store| Box::new(store) as _)
         }
         _ if endpoint.is_some() => {
             return Err(Error::invalid("only S3 and Azure take an endpoint"));
         }
         "gs" => {
-            let builder = GoogleCloudStorageBuilder::new()
+            let mut builder = GoogleCloudStorageBuilder::new()
                 .with_client_options(options)
                 .with_retry(retry)
                 .with_bucket_name(host);
-            credential("service_account_key")
-                .into_iter()
-                .fold(builder, GoogleCloudStorageBuilder::with_service_account_key)
-                .build()
-                .map(|store| Box::new(store) as _)
+            if let Some(key) = credential("service_account_key") {
+                builder = builder.with_service_account_key(key);
+            }
+            builder.build().map(|store| Box::new(store) as _)
         }
         _ => {
             let folder = folder_of(remote)
@@ -196,7 +195,7 @@ pub fn connect(
             return Ok(Box::new(store.with_fsync(true)));
         }
     };
-    // Its message may quote the credentials.
+    // The builder's message may quote the credentials.
     let store = store.map_err(|_| Error::invalid("its URL or its credentials are malformed"))?;
     Ok(Box::new(PrefixStore::new(store, prefix)))
 }

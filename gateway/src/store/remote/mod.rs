@@ -19,6 +19,7 @@ mod read;
 mod sweep;
 mod tidy;
 mod upload;
+mod usage;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
@@ -32,7 +33,6 @@ use tarn_proto::v1::{RemoteState, SecretName};
 use tarn_proto::wire::{Credentials, RemoteSpec};
 use tarn_proto::{Error, Result, names};
 
-pub use self::admin::UseReporter;
 use self::bucket::Bucket;
 pub use self::index::{
     IndexRefresher, Loss, Mirror, MirrorOptions, Publisher, Recovery, read_only,
@@ -40,7 +40,12 @@ pub use self::index::{
 pub use self::packer::{Grouping, Packer};
 pub use self::read::or_remote;
 pub use self::tidy::PackKeeper;
+use self::upload::Failure;
+pub use self::usage::UseReporter;
 use super::Store;
+
+/// How many looks at packs are remembered.
+const SEEN_PACKS: usize = 4096;
 
 /// How a gateway uses the remote tier.
 #[derive(Clone, Debug)]
@@ -49,9 +54,9 @@ pub struct RemoteOptions {
     pub urls: Vec<String>,
     /// Where the gateway is.
     pub region: String,
-    /// For one request.
+    /// How long one request to a storage account may take.
     pub timeout: Duration,
-    /// For chunks that were read.
+    /// Where chunks that were read are kept.
     pub cache_folder: PathBuf,
     /// How many bytes of them.
     pub cache_bytes: u64,
@@ -73,7 +78,7 @@ pub struct RemoteOptions {
 pub(super) struct Remotes {
     buckets: Mutex<HashMap<u32, Arc<Bucket>>>,
     cache: cache::Cache,
-    /// Of the packs that are being written, in MiB.
+    /// A permit for each MiB that the packs being written may hold.
     memory: tokio::sync::Semaphore,
     /// When a storage account was last seen to have a pack whole.
     seen: quick_cache::sync::Cache<(u32, u64), Instant>,
@@ -87,7 +92,7 @@ impl Remotes {
             buckets: Mutex::default(),
             cache: cache::Cache::new(options.cache_folder.clone(), options.cache_bytes),
             memory: tokio::sync::Semaphore::new(packer::MEMORY_MIB),
-            seen: quick_cache::sync::Cache::new(4096),
+            seen: quick_cache::sync::Cache::new(SEEN_PACKS),
             publishing: Default::default(),
         }
     }
@@ -125,6 +130,7 @@ fn elect(mut candidates: Vec<Arc<Bucket>>, wanted: usize, region: &str) -> Vec<A
 }
 
 impl Store {
+    /// The client for a storage account. It is made again when its settings change.
     async fn bucket(&self, id: u32) -> Result<Arc<Bucket>> {
         if let Some(own) = self.mirror.as_ref().and_then(|mirror| mirror.bucket_if(id)) {
             return Ok(own);
@@ -154,19 +160,7 @@ impl Store {
         {
             return Ok(bucket.clone());
         }
-        let credentials = match spec.secret.as_str() {
-            "" => Credentials::default(),
-            name => {
-                let secret = self
-                    .gateway
-                    .acting_in(names::SYSTEM_ACCOUNT)
-                    .secret(secret_name(name))
-                    .await;
-                Credentials::decode(secret.map_err(|error| {
-                    Error::unavailable(format!("storage account {id}: {error}"))
-                })?)?
-            }
-        };
+        let credentials = self.credentials_of(&spec).await?;
         let bucket = Arc::new(Bucket::new(
             spec,
             &credentials.values,
@@ -178,23 +172,35 @@ impl Store {
         Ok(buckets.entry(id).or_insert(bucket).clone())
     }
 
+    async fn credentials_of(&self, spec: &RemoteSpec) -> Result<Credentials> {
+        if spec.secret.is_empty() {
+            return Ok(Credentials::default());
+        }
+        let id = spec.remote.id;
+        let secret = self
+            .gateway
+            .acting_in(names::SYSTEM_ACCOUNT)
+            .secret(secret_name(&spec.secret))
+            .await
+            .map_err(|error| Error::unavailable(format!("storage account {id}: {error}")))?;
+        Ok(Credentials::decode(secret)?)
+    }
+
     /// Those of `ids` that have a client, and why any has not.
     async fn buckets(&self, ids: Vec<u32>) -> (Vec<Arc<Bucket>>, Option<Error>) {
         let mut buckets = Vec::new();
         let mut failure = None;
         for id in ids {
-            buckets.extend(
-                self.bucket(id)
-                    .await
-                    .map_err(|error| failure = Some(error))
-                    .ok(),
-            );
+            match self.bucket(id).await {
+                Ok(bucket) => buckets.push(bucket),
+                Err(error) => failure = Some(error),
+            }
         }
         (buckets, failure)
     }
 
     /// Where a new pack goes, leaving out the storage accounts that have `failed` it.
-    async fn place_pack(&self, copies: usize, failed: &[(u32, Error)]) -> Result<Vec<Arc<Bucket>>> {
+    async fn place_pack(&self, copies: usize, failed: &[Failure]) -> Result<Vec<Arc<Bucket>>> {
         self.add_configured_remotes().await?;
         let map = self.peers.map();
         let open = map
@@ -204,12 +210,14 @@ impl Store {
             .filter(|remote| remote.state() == RemoteState::Open);
         let untried = open
             .map(|remote| remote.id)
-            .filter(|id| failed.iter().all(|(other, _)| other != id))
+            .filter(|id| failed.iter().all(|failure| failure.remote != Some(*id)))
             .collect();
         let (candidates, failure) = self.buckets(untried).await;
         let chosen = elect(candidates, copies, &self.options.remote.region);
-        match failed.last().map(|(_, error)| error).or(failure.as_ref()) {
-            _ if chosen.len() == copies => Ok(chosen),
+        if chosen.len() == copies {
+            return Ok(chosen);
+        }
+        match failed.last().map(|last| &last.error).or(failure.as_ref()) {
             Some(cause) => Err(Error::unavailable(cause.to_string())),
             None => Err(Error::invalid(format!(
                 "a pack needs {copies} storage accounts and {} are open; see `tarn admin remote add`",

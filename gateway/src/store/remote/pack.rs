@@ -6,7 +6,8 @@ use bytes::{BufMut, Bytes};
 use object_store::path::Path as ObjectPath;
 use prost::Message;
 use tarn_proto::ids::NodeId;
-use tarn_proto::wire::{Chunk, Extent, PackIndex, PackName};
+use tarn_proto::wire::pack_index::Item;
+use tarn_proto::wire::{Chunk, Extent, Pack, PackIndex, PackName, RemoteCopy};
 use tarn_proto::{Error, Result, names};
 
 pub const VERSION: u32 = 1;
@@ -22,7 +23,7 @@ pub fn object(cluster: u64, account: &str, name: PackName) -> ObjectPath {
     named(cluster, account, "packs", name)
 }
 
-/// It is there from a pack's mark until its deletion.
+/// The object that is beside a pack from its deletion mark until its deletion.
 pub fn marker(cluster: u64, account: &str, name: PackName) -> ObjectPath {
     named(cluster, account, "markers", name)
 }
@@ -80,6 +81,16 @@ pub fn decode_index(bytes: &[u8]) -> Result<PackIndex> {
     index.ok_or_else(|| Error::data_loss("a pack's index is damaged, or from a newer Tarn"))
 }
 
+/// What an extent's row says of its `item` in `pack`.
+pub fn copy_at(pack: &Pack, item: &Item) -> RemoteCopy {
+    RemoteCopy {
+        pack: pack.name,
+        remotes: pack.remotes.clone(),
+        position: item.position,
+        chunks: item.chunks.clone(),
+    }
+}
+
 /// Where one chunk is.
 #[derive(Clone)]
 pub struct ChunkAt {
@@ -87,29 +98,29 @@ pub struct ChunkAt {
     pub in_pack: Range<u64>,
 }
 
-/// Those of the extent's remote copy, in order.
+/// The chunks of the extent's remote copy, in order.
 pub fn chunks(extent: &Extent) -> Vec<ChunkAt> {
     let Some((copy, seal)) = extent.remote.as_ref().zip(extent.seal) else {
         return Vec::new();
     };
-    let ends = copy
-        .chunks
-        .iter()
-        .scan((0, 0), |end, Chunk { length, stored }| {
-            *end = (end.0 + u64::from(*length), end.1 + u64::from(*stored));
-            Some(*end)
-        });
-    let bounds = Vec::from_iter(
-        [(0, 0)]
-            .into_iter()
-            .chain(ends)
-            .chain([(seal.length, seal.stored)]),
-    );
-    let chunk = |pair: &[(u64, u64)]| ChunkAt {
-        in_extent: pair[0].0..pair[1].0,
-        in_pack: copy.position + pair[0].1..copy.position + pair[1].1,
-    };
-    bounds.windows(2).map(chunk).collect()
+    let mut chunks = Vec::new();
+    let mut offset = 0;
+    let mut position = copy.position;
+    for Chunk { length, stored } in &copy.chunks {
+        let chunk = ChunkAt {
+            in_extent: offset..offset + u64::from(*length),
+            in_pack: position..position + u64::from(*stored),
+        };
+        offset = chunk.in_extent.end;
+        position = chunk.in_pack.end;
+        chunks.push(chunk);
+    }
+    // The last is not listed, since the seal says where it ends.
+    chunks.push(ChunkAt {
+        in_extent: offset..seal.length,
+        in_pack: position..copy.position + seal.stored,
+    });
+    chunks
 }
 
 #[cfg(test)]

@@ -13,7 +13,6 @@
 use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
-
 use tarn_proto::block::Block;
 use tarn_proto::ids::RingId;
 use tarn_proto::v1::TierProgress;
@@ -30,6 +29,7 @@ use crate::store::{FAN_OUT, Store};
 
 /// For all packs that a gateway is writing.
 pub const MEMORY_MIB: usize = 160;
+/// In one pack.
 const MOST_EXTENTS: usize = 200_000;
 const PACKS_AT_ONCE: usize = 32;
 /// Extents whose first blocks are fetched together.
@@ -129,37 +129,29 @@ impl Store {
                 return Ok(());
             };
             faults::point("pack.stored").await?;
-            let attaching = Some(self.peers.cluster().epoch);
-            self.rings
-                .call(
-                    RingId::PACKS,
-                    &PutPack {
-                        pack: Pack {
-                            attaching,
-                            ..pack.clone()
-                        },
-                    },
-                )
-                .await?;
+            self.put_pack(Pack {
+                attaching: Some(self.peers.cluster().epoch),
+                ..pack.clone()
+            })
+            .await?;
             faults::point("pack.registered").await?;
-            let copy = |Item {
-                            position, chunks, ..
-                        }| RemoteCopy {
-                pack: pack.name,
-                remotes: pack.remotes.clone(),
-                position,
-                chunks,
-            };
-            let copies = Vec::from_iter(extents.iter().zip(items.into_iter().map(copy)));
+            let copies = items.iter().map(|item| pack::copy_at(&pack, item));
+            let copies = Vec::from_iter(extents.iter().zip(copies));
             for page in copies.chunks(limits::PAGE) {
                 progress += self.attach_copies(page, vacates, newest_ring).await?;
             }
-            self.rings.call(RingId::PACKS, &PutPack { pack }).await
+            self.put_pack(pack).await
         };
         if let Err(error) = outcome.await {
-            (progress.failed, progress.failure) = (count - progress.extents, error.to_string());
+            progress.failed = count - progress.extents;
+            progress.failure = error.to_string();
         }
         progress
+    }
+
+    /// Enters `pack` in the table of packs, or adds to its row.
+    pub(super) async fn put_pack(&self, pack: Pack) -> Result<()> {
+        self.rings.call(RingId::PACKS, &PutPack { pack }).await
     }
 
     pub(in crate::store) fn newest_extent_ring(&self) -> RingId {
@@ -198,30 +190,22 @@ impl Store {
         let mut releases = Vec::new();
         for ((before, copy), after) in copies.iter().zip(after) {
             // Someone else may have moved it or deleted it meanwhile, which is as good.
-            let is_refused = after.as_ref().is_some_and(|after| {
-                after.pack() == before.pack() && after.pack() != Some(copy.pack.id)
-            });
-            progress += TierProgress::of(
-                before,
-                if is_refused {
-                    Err(Error::unavailable("its pack was given up meanwhile"))
-                } else {
-                    Ok(())
-                },
-            );
-            let unlisted = before.replicas.iter().filter(|replica| {
-                after
-                    .as_ref()
-                    .is_some_and(|after| after.replica_on(replica.node).is_none())
-            });
-            releases.extend(unlisted.map(|replica| {
-                (
-                    replica.node,
-                    ReleaseReplica {
-                        extent: before.name(),
-                    },
-                )
-            }));
+            let Some(after) = after else {
+                progress += TierProgress::of(before, Ok(()));
+                continue;
+            };
+            let outcome = if after.pack() == before.pack() && after.pack() != Some(copy.pack.id) {
+                Err(Error::unavailable("its pack was given up meanwhile"))
+            } else {
+                Ok(())
+            };
+            progress += TierProgress::of(before, outcome);
+            for replica in &before.replicas {
+                if after.replica_on(replica.node).is_none() {
+                    let extent = before.name();
+                    releases.push((replica.node, ReleaseReplica { extent }));
+                }
+            }
         }
         let release = async |(node, request)| drop(self.peers.call(node, &request).await);
         stream::iter(Vec::from_iter(releases.into_iter().map(release)))
@@ -340,7 +324,8 @@ impl Store {
         window: &Window,
     ) -> Attempt<Result<Item>> {
         let seal = extent.seal.unwrap_or_default();
-        let (position, mut offset) = (upload.length, 0);
+        let position = upload.length;
+        let mut offset = 0;
         let mut chunks = vec![Chunk::default()];
         let mismatch = || {
             Error::data_loss(format!(
@@ -366,10 +351,8 @@ impl Store {
                     .filter(|last| last.length.max(last.stored) < CHUNK_BYTES)
                 {
                     Some(last) => {
-                        *last = Chunk {
-                            length: last.length + length,
-                            stored: last.stored + stored,
-                        }
+                        last.length += length;
+                        last.stored += stored;
                     }
                     None => chunks.push(Chunk { length, stored }),
                 }
@@ -380,17 +363,18 @@ impl Store {
                 Ok(Vec::new())
             };
         }
+        if offset != seal.length || upload.length != position + seal.stored {
+            return Ok(Err(mismatch()));
+        }
+        // The seal says where the last one ends.
         chunks.pop();
-        let is_whole = (offset, upload.length) == (seal.length, position + seal.stored);
-        Ok(is_whole
-            .then_some(Item {
-                extent: extent.name(),
-                seal,
-                key: extent.key,
-                position,
-                chunks,
-            })
-            .ok_or_else(mismatch))
+        Ok(Ok(Item {
+            extent: extent.name(),
+            seal,
+            key: extent.key,
+            position,
+            chunks,
+        }))
     }
 
     /// One or more authentic blocks from the one at `start`: from a replica, or else from the present pack.
@@ -406,9 +390,10 @@ impl Store {
                 Ok(block)
             };
             let blocks: Vec<_> = blocks.into_iter().map(check).collect::<Result<_>>()?;
-            Some(blocks)
-                .filter(|blocks| !blocks.is_empty())
-                .ok_or_else(|| Error::data_loss("the replica is incomplete"))
+            if blocks.is_empty() {
+                return Err(Error::data_loss("the replica is incomplete"));
+            }
+            Ok(blocks)
         };
         let request = FetchBlocks {
             extent: extent.id,

@@ -23,9 +23,16 @@ const WINDOW_BYTES: u64 = 8 << 20;
 /// For how long one look at a pack stands for all its extents.
 const SEEN_FOR: Duration = Duration::from_secs(1);
 
-/// The part of a pack that was last fetched: its id, where that starts, and its bytes.
+/// The part of a pack that was last fetched.
 #[derive(Default)]
-pub struct Window(tokio::sync::Mutex<(u64, u64, Bytes)>);
+pub struct Window(tokio::sync::Mutex<Fetched>);
+
+#[derive(Default)]
+struct Fetched {
+    pack: u64,
+    start: u64,
+    bytes: Bytes,
+}
 
 /// The answer from an extent's replicas, or else that from its remote copy. It is not lost while either may return.
 pub async fn or_remote<T, F: Future<Output = Result<T>>>(
@@ -49,16 +56,21 @@ fn copy_of(extent: &Extent) -> Result<&RemoteCopy> {
         .ok_or_else(|| Error::data_loss(format!("extent {} has no remote copy", extent.id)))
 }
 
+fn not_in_copy(extent: &Extent) -> Error {
+    Error::data_loss(format!(
+        "extent {} has no remote copy of those bytes",
+        extent.id
+    ))
+}
+
 /// Requires `stored` to be the blocks that were written as `chunk`.
 fn authentic(stored: Bytes, chunk: &ChunkAt, key: ExtentKey) -> Result<Vec<Block>> {
     let blocks = block::split(stored)?;
-    let end = blocks
-        .iter()
-        .try_fold(chunk.in_extent.start, |offset, block| {
-            block
-                .authenticate(key, offset)
-                .map(|()| offset + block.label().length() as u64)
-        })?;
+    let mut end = chunk.in_extent.start;
+    for block in &blocks {
+        block.authenticate(key, end)?;
+        end += block.label().length() as u64;
+    }
     if end == chunk.in_extent.end {
         Ok(blocks)
     } else {
@@ -68,16 +80,9 @@ fn authentic(stored: Bytes, chunk: &ChunkAt, key: ExtentKey) -> Result<Vec<Block
 
 impl Store {
     async fn get_from(&self, bucket: &Bucket, extent: &Extent, range: Range<u64>) -> Result<Bytes> {
-        bucket
-            .get(
-                &pack::object(
-                    self.peers.cluster().id,
-                    &extent.account,
-                    copy_of(extent)?.pack,
-                ),
-                range,
-            )
-            .await
+        let name = copy_of(extent)?.pack;
+        let object = pack::object(self.peers.cluster().id, &extent.account, name);
+        bucket.get(&object, range).await
     }
 
     /// Has the pack written again, from whatever is left of it.
@@ -95,12 +100,11 @@ impl Store {
         let (buckets, mut failure) = self.buckets(copy.remotes.clone()).await;
         for bucket in elect(buckets, usize::MAX, &self.options.remote.region) {
             let fetched = self.get_from(&bucket, extent, chunk.in_pack.clone()).await;
-            match fetched.and_then(|stored| {
-                Ok((
-                    stored.clone(),
-                    authentic(stored, chunk, keys.for_extent(extent)?)?,
-                ))
-            }) {
+            let verified = fetched.and_then(|stored| {
+                let blocks = authentic(stored.clone(), chunk, keys.for_extent(extent)?)?;
+                Ok((stored, blocks))
+            });
+            match verified {
                 Ok(chunk) => return Ok(chunk),
                 Err(error) if error.is_transient() => failure = Some(error),
                 Err(error) => {
@@ -155,20 +159,15 @@ impl Store {
                     self.remotes
                         .cache
                         .forget(&(extent.id, chunk.in_extent.start));
-                    unpack(Arc::new(Cached::InMemory(
-                        self.fetch_chunk(extent, &chunk).await?.0,
-                    )))
-                    .await?
+                    let (stored, _) = self.fetch_chunk(extent, &chunk).await?;
+                    unpack(Arc::new(Cached::InMemory(stored))).await?
                 }
             });
         }
         if data.len() as u64 == range.end - range.start {
             Ok((data, was_cached))
         } else {
-            Err(Error::data_loss(format!(
-                "extent {} has no remote copy of those bytes",
-                extent.id
-            )))
+            Err(not_in_copy(extent))
         }
     }
 
@@ -183,12 +182,7 @@ impl Store {
         let chunk = pack::chunks(extent)
             .into_iter()
             .find(|chunk| chunk.in_extent.contains(&start));
-        let chunk = chunk.ok_or_else(|| {
-            Error::data_loss(format!(
-                "extent {} has no remote copy of those bytes",
-                extent.id
-            ))
-        })?;
+        let chunk = chunk.ok_or_else(|| not_in_copy(extent))?;
         let blocks = match window {
             Some(window) if let Ok(blocks) = self.through_window(extent, &chunk, window).await => {
                 blocks
@@ -213,27 +207,23 @@ impl Store {
         let keys = self.keys_with(&extent.account, extent.key).await?;
         let Range { start, end } = chunk.in_pack.clone();
         let mut window = window.0.lock().await;
-        if window.0 != copy.pack.id || start < window.1 || end > window.1 + window.2.len() as u64 {
-            let nearest = elect(
-                self.buckets(copy.remotes.clone()).await.0,
-                1,
-                &self.options.remote.region,
-            )
-            .pop();
-            let bucket =
-                nearest.ok_or_else(|| Error::unavailable("no storage account is in reach"))?;
+        let fetched_end = window.start + window.bytes.len() as u64;
+        if window.pack != copy.pack.id || start < window.start || end > fetched_end {
+            let (buckets, _) = self.buckets(copy.remotes.clone()).await;
+            let nearest = elect(buckets, 1, &self.options.remote.region)
+                .pop()
+                .ok_or_else(|| Error::unavailable("no storage account is in reach"))?;
             let range = start..(start + WINDOW_BYTES).min(copy.pack.index_offset).max(end);
-            *window = (
-                copy.pack.id,
+            *window = Fetched {
+                pack: copy.pack.id,
                 start,
-                self.get_from(&bucket, extent, range).await?,
-            );
+                bytes: self.get_from(&nearest, extent, range).await?,
+            };
         }
+        let stored = &window.bytes[(start - window.start) as usize..(end - window.start) as usize];
         // A copy, or each small extent could keep a whole window in memory.
         authentic(
-            Bytes::copy_from_slice(
-                &window.2[(start - window.1) as usize..(end - window.1) as usize],
-            ),
+            Bytes::copy_from_slice(stored),
             chunk,
             keys.for_extent(extent)?,
         )
@@ -263,9 +253,10 @@ impl Store {
         extent: &Extent,
         deep: bool,
     ) -> Vec<Condition> {
-        let (Some(copy), mut conditions) = (&extent.remote, Vec::new()) else {
+        let Some(copy) = &extent.remote else {
             return Vec::new();
         };
+        let mut conditions = Vec::new();
         for bucket in self.buckets(copy.remotes.clone()).await.0 {
             match self.check_copy(&bucket, extent, copy, deep).await {
                 Ok(()) => conditions.push(Condition::Intact),
@@ -293,21 +284,16 @@ impl Store {
             .get(&key)
             .is_none_or(|when| when.elapsed() > SEEN_FOR)
         {
-            if bucket
-                .length(&pack::object(
-                    self.peers.cluster().id,
-                    &extent.account,
-                    copy.pack,
-                ))
-                .await?
-                <= copy.pack.index_offset
-            {
+            let object = pack::object(self.peers.cluster().id, &extent.account, copy.pack);
+            if bucket.length(&object).await? <= copy.pack.index_offset {
                 return Err(Error::data_loss("the pack is cut short"));
             }
             self.remotes.seen.insert(key, Instant::now());
         }
-        for chunk in pack::chunks(extent).into_iter().filter(|_| deep) {
-            block::split(self.get_from(bucket, extent, chunk.in_pack).await?)?;
+        if deep {
+            for chunk in pack::chunks(extent) {
+                block::split(self.get_from(bucket, extent, chunk.in_pack).await?)?;
+            }
         }
         Ok(())
     }

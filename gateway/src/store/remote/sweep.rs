@@ -11,18 +11,18 @@ use tarn_proto::ids::RingId;
 use tarn_proto::v1::SweepRemotesResponse;
 use tarn_proto::wire::pack_index::Item;
 use tarn_proto::wire::*;
-use tarn_proto::{Error, ErrorKind, Result, limits};
+use tarn_proto::{Error, Result, limits};
 
 use super::bucket::Bucket;
 use super::pack;
 use crate::store::Store;
 
-/// A younger one may still be with its packer.
+/// A younger pack may still be with its packer.
 const LEFT_ALONE_MS: u64 = 3_600_000;
 const LONGEST_INDEX: u64 = 128 << 20;
 
 impl Store {
-    /// With `all`, the youngest too.
+    /// Adopts the unknown packs in every storage account: with `all`, the youngest too.
     pub async fn sweep_remotes(&self, all: bool) -> Result<SweepRemotesResponse> {
         let mut total = SweepRemotesResponse::default();
         let mut outcome = Ok(());
@@ -44,6 +44,12 @@ impl Store {
                 .is_some_and(|epoch| epoch != self.peers.cluster().epoch)
     }
 
+    /// The rows that the table has of those packs.
+    async fn known_packs(&self, ids: Vec<u64>) -> Result<Vec<Pack>> {
+        let known = self.rings.call(RingId::PACKS, &GetPacks { ids }).await?;
+        Ok(known.packs)
+    }
+
     async fn sweep_bucket(
         &self,
         bucket: &Bucket,
@@ -62,45 +68,36 @@ impl Store {
         let mut pages = bucket.list(&pack::prefix(cluster.id));
         while let Some(page) = pages.try_next().await? {
             outcome = outcome.and(self.sweep_markers(bucket, &page).await);
-            let found = page.iter().filter_map(|(path, bytes)| {
-                Some((pack::parse(cluster.id, path, pack::object)?, *bytes))
+            let mut found = Vec::new();
+            for (path, bytes) in &page {
+                if let Some((account, name)) = pack::parse(cluster.id, path, pack::object)
+                    && name.time < before
+                {
+                    found.push(Pack {
+                        name,
+                        account,
+                        remotes: vec![bucket.id()],
+                        bytes: *bytes,
+                        ..Pack::default()
+                    });
+                }
+            }
+            let ids = found.iter().map(|pack| pack.name.id).collect();
+            let mut known = self.known_packs(ids).await?;
+            known.retain(|pack| {
+                pack.remotes.contains(&bucket.id()) && !self.was_cut_off_by_restore(pack)
             });
-            let found = Vec::from_iter(found.filter(|((_, name), _)| name.time < before));
-            let known = self
-                .rings
-                .call(
-                    RingId::PACKS,
-                    &GetPacks {
-                        ids: found.iter().map(|((_, name), _)| name.id).collect(),
-                    },
-                )
-                .await?
-                .packs;
-            let known = HashSet::<u64>::from_iter(
-                known
-                    .iter()
-                    .filter(|pack| {
-                        pack.remotes.contains(&bucket.id()) && !self.was_cut_off_by_restore(pack)
-                    })
-                    .map(|pack| pack.name.id),
-            );
-            for ((account, name), bytes) in found
-                .into_iter()
-                .filter(|((_, name), _)| !known.contains(&name.id))
-            {
-                let pack = Pack {
-                    name,
-                    account,
-                    remotes: vec![bucket.id()],
-                    bytes,
-                    registered: tarn_proto::now(),
-                    ..Pack::default()
-                };
+            let known = HashSet::<u64>::from_iter(known.iter().map(|pack| pack.name.id));
+            found.retain(|pack| !known.contains(&pack.name.id));
+            for mut pack in found {
+                let id = pack.name.id;
+                pack.registered = tarn_proto::now();
                 match self.adopt(bucket, pack).await {
                     Ok(extents) => {
-                        (total.packs, total.extents) = (total.packs + 1, total.extents + extents)
+                        total.packs += 1;
+                        total.extents += extents;
                     }
-                    Err(error) => outcome = Err(error.about(format_args!("pack {:016x}", name.id))),
+                    Err(error) => outcome = Err(error.about(format_args!("pack {id:016x}"))),
                 }
             }
         }
@@ -109,25 +106,13 @@ impl Store {
 
     /// Deletes the markers that the table does not bear out. After a restore, their packs may be alive again.
     async fn sweep_markers(&self, bucket: &Bucket, page: &[(ObjectPath, u64)]) -> Result<()> {
-        let id = |path| {
-            Some((
-                pack::parse(self.peers.cluster().id, path, pack::marker)?
-                    .1
-                    .id,
-                path,
-            ))
-        };
-        let mut markers = HashMap::<_, _>::from_iter(page.iter().filter_map(|(path, _)| id(path)));
-        let packs = self
-            .rings
-            .call(
-                RingId::PACKS,
-                &GetPacks {
-                    ids: markers.keys().copied().collect(),
-                },
-            )
-            .await?
-            .packs;
+        let mut markers = HashMap::new();
+        for (path, _) in page {
+            if let Some((_, name)) = pack::parse(self.peers.cluster().id, path, pack::marker) {
+                markers.insert(name.id, path);
+            }
+        }
+        let packs = self.known_packs(markers.keys().copied().collect()).await?;
         for pack in packs.iter().filter(|pack| pack.mark.is_some()) {
             markers.remove(&pack.name.id);
         }
@@ -143,10 +128,7 @@ impl Store {
         let object = pack::object(self.peers.cluster().id, &pack.account, pack.name);
         let body = pack.name.index_offset;
         if !(1..=LONGEST_INDEX).contains(&pack.bytes.saturating_sub(body)) {
-            return Err(Error::new(
-                ErrorKind::DataLoss,
-                "its index is not where its name says",
-            ));
+            return Err(Error::data_loss("its index is not where its name says"));
         }
         let index = pack::decode_index(&bucket.get(&object, body..pack.bytes).await?)?;
         let mut adopted = 0;
@@ -154,34 +136,25 @@ impl Store {
             let mut copies = Vec::new();
             let mut extents = self.extents_named(items).await?;
             for (item, extent) in &mut extents {
-                let mut copy = RemoteCopy {
-                    pack: pack.name,
-                    remotes: pack.remotes.clone(),
-                    position: item.position,
-                    chunks: item.chunks.clone(),
-                };
+                if extent.account != pack.account
+                    || extent.seal.map(|seal| seal.length) != Some(item.seal.length)
+                {
+                    continue;
+                }
+                let mut copy = pack::copy_at(&pack, item);
                 match &extent.remote {
-                    _ if extent.account != pack.account
-                        || extent.seal.map(|seal| seal.length) != Some(item.seal.length) =>
-                    {
-                        continue;
-                    }
                     None => {}
-                    Some(known) if known.pack == pack.name => copy
-                        .remotes
-                        .extend(known.remotes.iter().filter(|id| **id != bucket.id())),
+                    Some(known) if known.pack == pack.name => {
+                        let others = known.remotes.iter().filter(|id| **id != bucket.id());
+                        copy.remotes.extend(others);
+                    }
                     // After the restore of a backup that was no longer kept, its pack may be gone.
-                    Some(_)
-                        if self.check_remote(extent, false).await
-                            == vec![
-                                Condition::Damaged;
-                                extent
-                                    .remote
-                                    .iter()
-                                    .flat_map(|known| &known.remotes)
-                                    .count()
-                            ] => {}
-                    Some(_) => continue,
+                    Some(known) => {
+                        let all_damaged = vec![Condition::Damaged; known.remotes.len()];
+                        if self.check_remote(extent, false).await != all_damaged {
+                            continue;
+                        }
+                    }
                 }
                 // It may have been coalesced since the backup.
                 extent.seal = Some(item.seal);
@@ -192,22 +165,18 @@ impl Store {
                 .await?
                 .extents;
         }
-        self.rings
-            .call(RingId::PACKS, &PutPack { pack })
-            .await
-            .map(|()| adopted)
+        self.put_pack(pack).await?;
+        Ok(adopted)
     }
 
-    /// Those that still exist.
+    /// The extents of `items` that still exist.
     async fn extents_named<'a>(&self, items: &'a [Item]) -> Result<Vec<(&'a Item, Extent)>> {
         let mut by_ring = BTreeMap::<RingId, Vec<&Item>>::new();
         let mut extents = Vec::new();
-        items.iter().for_each(|item| {
-            by_ring
-                .entry(item.extent.partial.ring())
-                .or_default()
-                .push(item)
-        });
+        for item in items {
+            let ring = item.extent.partial.ring();
+            by_ring.entry(ring).or_default().push(item);
+        }
         self.catch_up().await?;
         // A ring that was added after the backup is gone, or its id is another's.
         by_ring.retain(|ring, _| {

@@ -24,6 +24,10 @@ use crate::store::Store;
 const NEW_FOR: Duration = Duration::from_secs(600);
 const SWEEP_EVERY: Duration = Duration::from_secs(6 * 3600);
 
+fn has_passed(delay: Duration, since: u64, now: u64) -> bool {
+    delay.is_zero() || now.abs_diff(since) >= delay.as_millis() as u64
+}
+
 impl Store {
     pub(super) async fn packs_after(&self, after: u64) -> Result<Vec<Pack>> {
         Ok(self
@@ -70,70 +74,35 @@ impl Store {
         let mut after = 0;
         let mut due = Vec::new();
         let mut outcome = Ok(());
-        let is_past = |time: u64, age: Duration| {
-            age.is_zero() || now.abs_diff(time) >= age.as_millis() as u64
-        };
         while let mut packs = self.packs_after(after).await?
             && let Some(last) = packs.last()
         {
             after = last.name.id;
             packs.retain(|pack| {
-                is_past(pack.registered, delay.min(NEW_FOR)) && !self.was_cut_off_by_restore(pack)
+                has_passed(delay.min(NEW_FOR), pack.registered, now)
+                    && !self.was_cut_off_by_restore(pack)
             });
             let ids = Vec::from_iter(packs.iter().map(|pack| pack.name.id));
             let weights = self.weigh(&WeighPacks { ids: ids.clone() }).await?;
-            let map = self.peers.map();
-            let is_retired = |id: &u32| {
-                map.remote(*id)
-                    .is_some_and(|spec| spec.remote.state() == RemoteState::Retired)
-            };
-            let is_poor = |(pack, alive): &(&Pack, u64)| {
-                *alive > 0
-                    && (2 * alive < pack.name.index_offset
-                        || pack.suspect()
-                        || pack.remotes.iter().any(is_retired))
-            };
-            let repacked = self
-                .repack(
-                    packs
-                        .iter()
-                        .zip(weights)
-                        .filter(is_poor)
-                        .map(|(pack, _)| pack)
-                        .collect(),
-                )
-                .await?;
+            let mut poor = Vec::new();
+            for (pack, alive) in packs.iter().zip(weights) {
+                if self.needs_repacking(pack, alive) {
+                    poor.push(pack);
+                }
+            }
+            let repacked = self.repack(poor).await?;
             progress.advance(repacked.extents as usize);
             outcome = outcome.and(repacked.outcome());
 
             let weights = self.weigh(&WeighPacks { ids }).await?;
-            for (pack, _) in Vec::from_iter(
-                packs
-                    .into_iter()
-                    .zip(weights)
-                    .filter(|(_, alive)| *alive == 0),
-            ) {
-                let mark = match pack.mark {
-                    Some(mark) => mark,
-                    None => match self.mark(&pack).await {
-                        Ok(Some(mark)) => mark,
-                        unmarked => {
-                            outcome = outcome.and(unmarked.map(drop));
-                            continue;
-                        }
-                    },
-                };
-                // Time that is behind the mark is from a wrong clock, and ends no delay.
-                let is_due = (delay.is_zero() || mark.time <= now) && is_past(mark.time, delay);
-                if is_due
-                    && self
-                        .peers
-                        .map()
-                        .backups
-                        .iter()
-                        .all(|backup| backup.id > mark.era)
-                {
-                    due.push(pack);
+            for (pack, alive) in packs.into_iter().zip(weights) {
+                if alive > 0 {
+                    continue;
+                }
+                match self.mark(&pack).await {
+                    Ok(Some(mark)) if self.is_deletable(mark, delay, now) => due.push(pack),
+                    Ok(_) => {}
+                    Err(error) => outcome = outcome.and(Err(error)),
                 }
             }
         }
@@ -143,16 +112,39 @@ impl Store {
         outcome
     }
 
-    async fn is_dead(&self, pack: &Pack) -> Result<bool> {
-        Ok(self
-            .weigh(&ClosePacks {
-                ids: vec![pack.name.id],
-            })
-            .await?
-            == [0])
+    /// Whether a pack in which so many bytes are `alive` is to be written again.
+    fn needs_repacking(&self, pack: &Pack, alive: u64) -> bool {
+        let map = self.peers.map();
+        let is_retired = |id: &u32| {
+            map.remote(*id)
+                .is_some_and(|spec| spec.remote.state() == RemoteState::Retired)
+        };
+        alive > 0
+            && (2 * alive < pack.name.index_offset
+                || pack.suspect()
+                || pack.remotes.iter().any(is_retired))
     }
 
+    /// Whether neither a reader nor a backup can still need the pack that has `mark`.
+    fn is_deletable(&self, mark: DeletionMark, delay: Duration, now: u64) -> bool {
+        let map = self.peers.map();
+        // Time that is behind the mark is from a wrong clock, and ends no delay.
+        (delay.is_zero() || mark.time <= now)
+            && has_passed(delay, mark.time, now)
+            && map.backups.iter().all(|backup| backup.id > mark.era)
+    }
+
+    /// Closes `pack` in every ring, and tells whether none has an extent in it.
+    async fn is_dead(&self, pack: &Pack) -> Result<bool> {
+        let ids = vec![pack.name.id];
+        Ok(self.weigh(&ClosePacks { ids }).await? == [0])
+    }
+
+    /// The pack's deletion mark. If it has none, it gets one provided that it is dead.
     async fn mark(&self, pack: &Pack) -> Result<Option<DeletionMark>> {
+        if pack.mark.is_some() {
+            return Ok(pack.mark);
+        }
         if !self.is_dead(pack).await? {
             return Ok(None);
         }
@@ -169,18 +161,12 @@ impl Store {
                 .put(&marker, mark.encode_to_vec().into())
                 .await?;
         }
-        self.rings
-            .call(
-                RingId::PACKS,
-                &PutPack {
-                    pack: Pack {
-                        mark: Some(mark),
-                        ..pack.clone()
-                    },
-                },
-            )
-            .await
-            .map(|()| Some(mark))
+        self.put_pack(Pack {
+            mark: Some(mark),
+            ..pack.clone()
+        })
+        .await?;
+        Ok(Some(mark))
     }
 
     async fn delete_pack(&self, pack: &Pack) -> Result<()> {
@@ -205,20 +191,17 @@ impl Store {
     async fn repack(&self, packs: Vec<&Pack>) -> Result<TierProgress> {
         let mut groups = BTreeMap::<_, Vec<_>>::new();
         let mut total = TierProgress::default();
-        packs.into_iter().for_each(|pack| {
-            groups
-                .entry((&pack.account, pack.remotes.len()))
-                .or_default()
-                .push(pack.name.id)
-        });
+        for pack in packs {
+            let group = (&pack.account, pack.remotes.len());
+            groups.entry(group).or_default().push(pack.name.id);
+        }
         for ((account, copies), ids) in groups {
             let store = self.gateway.acting_in(account);
             let mut packer = Packer::new(copies, false);
             for id in ids {
-                self.extents_in(id)
-                    .await?
-                    .into_iter()
-                    .for_each(|extent| packer.add(extent));
+                for extent in self.extents_in(id).await? {
+                    packer.add(extent);
+                }
                 total += packer.flush(&store, false).await;
             }
             total += packer.flush(&store, true).await;
@@ -226,7 +209,7 @@ impl Store {
         Ok(total)
     }
 
-    /// In the order in which they lie there.
+    /// The extents of a pack, in the order in which they lie there.
     async fn extents_in(&self, id: u64) -> Result<Vec<Extent>> {
         let mut extents = Vec::new();
         for ring in self.rings_of(ServiceKind::Extents) {
@@ -300,16 +283,13 @@ impl Job for PackKeeper {
                 None | Some(SWEEP_EVERY) => store.options.tier_every,
                 Some(pause) => (2 * pause).min(SWEEP_EVERY / 2),
             };
-            (self.swept, outcome) = (Some((Instant::now(), pause)), outcome.and(swept));
+            self.swept = Some((Instant::now(), pause));
+            outcome = outcome.and(swept);
         }
         if map.collector_paused {
-            outcome
-        } else {
-            outcome.and(
-                store
-                    .tidy_packs(store.options.remote.delete_after, progress)
-                    .await,
-            )
+            return outcome;
         }
+        let delay = store.options.remote.delete_after;
+        outcome.and(store.tidy_packs(delay, progress).await)
     }
 }

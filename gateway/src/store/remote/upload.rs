@@ -12,10 +12,36 @@ use super::bucket::Bucket;
 /// Each part is a request that is paid for, and is held in memory.
 pub const PART_BYTES: usize = 64 << 20;
 
-/// A storage account, and the upload there if it has more than one part.
-type Target = (Arc<Bucket>, Option<Box<dyn MultipartUpload>>);
+struct Target {
+    bucket: Arc<Bucket>,
+    /// Present once the object has more than one part.
+    upload: Option<Box<dyn MultipartUpload>>,
+}
 
-/// One object on its way to several storage accounts. An error comes with the id of the one at fault.
+impl Target {
+    async fn send(&mut self, name: &ObjectPath, part: PutPayload, is_last: bool) -> Result<()> {
+        let bucket = &self.bucket;
+        let upload = match &mut self.upload {
+            None if is_last => return bucket.put(name, part).await,
+            None => self.upload.insert(bucket.start_upload(name).await?),
+            Some(upload) => upload,
+        };
+        bucket.put_part(upload, part).await?;
+        if is_last {
+            bucket.complete(upload).await?;
+        }
+        Ok(())
+    }
+
+    fn blame(&self, error: Error) -> Failure {
+        Failure {
+            remote: Some(self.bucket.id()),
+            error,
+        }
+    }
+}
+
+/// One object on its way to several storage accounts.
 pub struct Upload {
     name: ObjectPath,
     targets: Vec<Target>,
@@ -24,11 +50,33 @@ pub struct Upload {
     crc: crc32fast::Hasher,
 }
 
-pub type Attempt<T> = Result<T, (u32, Error)>;
+/// Why an upload has ended early.
+pub struct Failure {
+    /// The storage account at fault, if one is.
+    pub remote: Option<u32>,
+    pub error: Error,
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self {
+            remote: None,
+            error,
+        }
+    }
+}
+
+pub type Attempt<T> = Result<T, Failure>;
 
 impl Upload {
     pub fn new(name: ObjectPath, buckets: Vec<Arc<Bucket>>) -> Self {
-        let targets = buckets.into_iter().map(|bucket| (bucket, None)).collect();
+        let targets = buckets
+            .into_iter()
+            .map(|bucket| Target {
+                bucket,
+                upload: None,
+            })
+            .collect();
         Self {
             name,
             targets,
@@ -55,31 +103,16 @@ impl Upload {
     }
 
     async fn send(&mut self, is_last: bool) -> Attempt<()> {
-        let name = &self.name;
-        let part = &PutPayload::from(std::mem::replace(&mut self.part, Self::new_part()));
-        let send = async |bucket: &Bucket, upload: &mut Option<_>| {
-            let upload = match upload {
-                None if is_last => return bucket.put(name, part.clone()).await,
-                None => upload.insert(bucket.start_upload(name).await?),
-                Some(upload) => upload,
-            };
-            bucket.put_part(upload, part.clone()).await?;
-            if is_last {
-                bucket.complete(upload).await
-            } else {
-                Ok(())
-            }
-        };
-        let sends = Vec::from_iter(
-            self.targets
-                .iter_mut()
-                .map(|(bucket, upload)| send(bucket, upload)),
-        );
+        let part = PutPayload::from(std::mem::replace(&mut self.part, Self::new_part()));
+        let sends = self
+            .targets
+            .iter_mut()
+            .map(|target| target.send(&self.name, part.clone(), is_last));
         let outcomes = join_all(sends).await;
-        self.targets
-            .iter()
-            .zip(outcomes)
-            .try_for_each(|((bucket, _), outcome)| outcome.map_err(|error| (bucket.id(), error)))
+        for (target, outcome) in self.targets.iter().zip(outcomes) {
+            outcome.map_err(|error| target.blame(error))?;
+        }
+        Ok(())
     }
 
     fn new_part() -> PutPayloadMut {
@@ -89,16 +122,12 @@ impl Upload {
     /// Sends the rest, and reads all of it back.
     pub async fn finish(&mut self) -> Attempt<()> {
         self.send(true).await?;
-        for (bucket, _) in &mut self.targets {
-            let read_back = bucket
-                .checksum(&self.name, self.length)
-                .await
-                .map_err(|error| (bucket.id(), error))?;
-            if read_back != (self.crc.clone().finalize(), self.length) {
-                return Err((
-                    bucket.id(),
-                    bucket.trip("it returns other bytes than it was given"),
-                ));
+        for target in &mut self.targets {
+            let read_back = target.bucket.checksum(&self.name, self.length).await;
+            if read_back.map_err(|error| target.blame(error))?
+                != (self.crc.clone().finalize(), self.length)
+            {
+                return Err(target.blame(target.bucket.trip_for_wrong_bytes()));
             }
         }
         Ok(())
@@ -106,7 +135,7 @@ impl Upload {
 
     /// An object that was completed stays, since a sweep may have found it already.
     pub async fn abandon(self) {
-        for mut upload in self.targets.into_iter().filter_map(|(_, upload)| upload) {
+        for mut upload in self.targets.into_iter().filter_map(|target| target.upload) {
             tokio::time::timeout(5 * transport::SILENCE, upload.abort())
                 .await
                 .ok();

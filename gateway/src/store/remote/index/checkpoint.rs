@@ -25,6 +25,7 @@ use crate::store::remote::upload::{Attempt, Upload};
 
 const RUN_BYTES: usize = 128 << 10;
 const CACHE_BYTES: u64 = 128 << 20;
+const FETCHES_AT_ONCE: usize = 16;
 
 pub fn folder(cluster: u64) -> ObjectPath {
     // No account's name has a dot.
@@ -58,15 +59,11 @@ struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    /// An error that no storage account has caused comes with the id 0.
+    /// Returns where `message` is.
     async fn add(&mut self, message: &impl Message) -> Attempt<Range<u64>> {
         let start = self.upload.length;
-        self.upload
-            .write(
-                &seal(self.key, &place(&self.object, start), message)
-                    .map_err(|error| (0, error))?,
-            )
-            .await?;
+        let sealed = seal(self.key, &place(&self.object, start), message)?;
+        self.upload.write(&sealed).await?;
         Ok(start..self.upload.length)
     }
 
@@ -98,13 +95,12 @@ impl Store {
         key: &Key,
         buckets: Vec<Arc<Bucket>>,
     ) -> Attempt<CheckpointName> {
-        let own = |error| (0, error);
         let name = CheckpointName {
-            time: self.agreed_time().await.map_err(own)?,
+            time: self.agreed_time().await?,
             id: rand::random(),
             ..Default::default()
         };
-        let sources = self.start_export(None, name.id).await.map_err(own)?;
+        let sources = self.start_export(None, name.id).await?;
         let object = object(self.peers.cluster().id, name);
         let mut writer = Writer {
             upload: Upload::new(object.clone(), buckets),
@@ -142,10 +138,11 @@ impl Store {
                 let rows = self
                     .peers
                     .call(node, &ReadExport { ring, export })
-                    .await
-                    .map_err(|error| (0, error))?
+                    .await?
                     .rows;
-                unfinished.extend(Some(index).filter(|_| !rows.is_empty()));
+                if !rows.is_empty() {
+                    unfinished.push(index);
+                }
                 writer.add_rows(rows, &mut rings[index].runs).await?;
             }
         }
@@ -209,21 +206,15 @@ impl Checkpoint {
             .map_ok(|ring| stream::iter(&ring.runs).map(Ok))
             .try_flatten();
         runs.map_ok(|run| self.fetch(run.start..run.end))
-            .try_buffered(16)
+            .try_buffered(FETCHES_AT_ONCE)
             .boxed()
     }
 
     async fn fetch<M: Message + Default>(&self, range: Range<u64>) -> Result<M> {
         let place = place(&self.object, range.start);
-        unseal(
-            &self.key,
-            &place,
-            &self
-                .bucket
-                .get(&self.object, range)
-                .await
-                .map_err(|error| error.about(&self.object))?,
-        )
+        let sealed = self.bucket.get(&self.object, range).await;
+        let sealed = sealed.map_err(|error| error.about(&self.object))?;
+        unseal(&self.key, &place, &sealed)
     }
 }
 

@@ -33,9 +33,9 @@ const WAITING: usize = 256;
 pub struct MirrorOptions {
     /// The storage account, with the cluster's id at the end of its URL.
     pub remote: Remote,
-    /// For that.
+    /// For that storage account.
     pub credentials: BTreeMap<String, String>,
-    /// For one request.
+    /// How long one request to it may take.
     pub timeout: Duration,
     /// The pause between two fetches of an index that is in use.
     pub refresh_every: Duration,
@@ -57,7 +57,7 @@ pub struct Mirror {
     waiting: tokio::sync::Semaphore,
 }
 
-#[derive(Clone)]
+/// What has become of the fetches of one account's index.
 struct Fetch {
     asked: Instant,
     used: Instant,
@@ -78,6 +78,15 @@ impl Edition {
     fn is_fresh(&self) -> bool {
         tarn_proto::now() <= self.index.usable_until
     }
+}
+
+/// Whether an account can be served.
+enum Readiness {
+    Ready(Arc<Edition>),
+    /// Its index has to be fetched first.
+    Due,
+    /// No, and it is too early to ask again.
+    Refused(Error),
 }
 
 /// The refusal of what a read-only gateway cannot do.
@@ -149,22 +158,21 @@ impl Mirror {
         (self.edition().ok()?.index.remote == id).then(|| self.bucket.clone())
     }
 
-    /// The edition to serve `account` from, or why there is none and whether it is time to ask again.
-    fn usable(&self, account: &str) -> Result<Arc<Edition>, Option<Error>> {
+    /// Also notes that the account's index is in use.
+    fn readiness(&self, account: &str) -> Readiness {
         let mut indexes = self.indexes.lock();
-        let fetch = indexes.get_mut(account).ok_or(None)?;
+        let Some(fetch) = indexes.get_mut(account) else {
+            return Readiness::Due;
+        };
         fetch.used = Instant::now();
         let stale = "the index is too old to be served; the cluster has not published one for index.max_stale";
-        match self.edition() {
-            Ok(edition) if fetch.has_succeeded && edition.is_fresh() => Ok(edition),
-            _ if fetch.asked.elapsed() >= ASK_AGAIN => Err(None),
-            _ => Err(Some(
-                fetch
-                    .outcome
-                    .clone()
-                    .err()
-                    .unwrap_or_else(|| Error::unavailable(stale)),
-            )),
+        match (self.edition(), &fetch.outcome) {
+            (Ok(edition), _) if fetch.has_succeeded && edition.is_fresh() => {
+                Readiness::Ready(edition)
+            }
+            _ if fetch.asked.elapsed() >= ASK_AGAIN => Readiness::Due,
+            (_, Err(error)) => Readiness::Refused(error.clone()),
+            (_, Ok(())) => Readiness::Refused(Error::unavailable(stale)),
         }
     }
 }
@@ -194,22 +202,25 @@ impl Gateway {
         {
             return Err(unknown());
         }
-        let mut usable = mirror.usable(account);
-        if let Err(None) = usable {
+        let mut readiness = mirror.readiness(account);
+        if let Readiness::Due = readiness {
             let _place = mirror
                 .waiting
                 .try_acquire()
                 .map_err(|_| Error::unavailable("too many requests are waiting for indexes"))?;
             let _turn = mirror.turn.lock().await;
-            if let Err(None) = mirror.usable(account) {
+            if let Readiness::Due = mirror.readiness(account) {
                 self.refresh_index(mirror, account).await.ok();
             }
-            usable = mirror.usable(account);
+            readiness = mirror.readiness(account);
         }
-        match usable {
-            Ok(edition) => Ok(Rings::frozen(self.peers.clone(), edition.rings.clone())),
-            Err(Some(error)) if error.kind() == ErrorKind::NotFound => Err(unknown()),
-            Err(error) => Err(error.unwrap_or_else(|| Error::unavailable("no index is loaded"))),
+        match readiness {
+            Readiness::Ready(edition) => {
+                Ok(Rings::frozen(self.peers.clone(), edition.rings.clone()))
+            }
+            Readiness::Refused(error) if error.kind() == ErrorKind::NotFound => Err(unknown()),
+            Readiness::Refused(error) => Err(error),
+            Readiness::Due => Err(Error::unavailable("no index is loaded")),
         }
     }
 
@@ -223,11 +234,9 @@ impl Gateway {
             outcome: Ok(()),
             has_succeeded: false,
         });
-        (fetch.asked, fetch.has_succeeded, fetch.outcome) = (
-            asked,
-            fetch.has_succeeded || outcome.is_ok(),
-            outcome.clone(),
-        );
+        fetch.asked = asked;
+        fetch.has_succeeded |= outcome.is_ok();
+        fetch.outcome = outcome.clone();
         outcome
     }
 
@@ -306,9 +315,10 @@ impl Gateway {
             .chain(self.peers.map().node(me).cloned())
             .collect();
         map.nodes.sort_by_key(|node| node.id);
-        map.rings
-            .iter_mut()
-            .for_each(|ring| (ring.members, ring.voters) = (vec![me], vec![me]));
+        for ring in &mut map.rings {
+            ring.members = vec![me];
+            ring.voters = vec![me];
+        }
         self.peers.set_map(map);
         *mirror.edition.lock() = Some(Arc::new(Edition {
             index,
@@ -340,7 +350,9 @@ impl Job for IndexRefresher {
             indexes.retain(|_, fetch| {
                 fetch.has_succeeded && fetch.used.elapsed() < mirror.options.idle_for
             });
-            mirror.edition.lock().take_if(|_| indexes.is_empty());
+            if indexes.is_empty() {
+                *mirror.edition.lock() = None;
+            }
             Vec::from_iter(indexes.keys().cloned())
         };
         for account in in_use {

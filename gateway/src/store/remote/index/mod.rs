@@ -24,10 +24,23 @@ pub use self::publisher::Publisher;
 pub use self::recovery::{Loss, Recovery};
 use super::bucket::Bucket;
 use super::pack;
+use crate::store::Gateway;
 
 const VERSION: u32 = 1;
 /// Which of the system account's data keys seals them. It has no other.
 const KEY: u32 = 1;
+
+impl Gateway {
+    /// The accounts that have an index.
+    fn indexed_accounts(&self) -> Vec<String> {
+        let map = self.peers.map();
+        map.accounts
+            .iter()
+            .filter(|account| account.ready)
+            .map(|account| account.settings.name.clone())
+            .collect()
+    }
+}
 
 fn object(cluster: u64, account: &str) -> ObjectPath {
     format!("{}/{account}/index", pack::prefix(cluster)).into()

@@ -26,7 +26,7 @@ use tarn_proto::{Error, ErrorKind, Result, faults, names};
 
 use super::{KEY, checkpoint};
 use crate::store::remote::bucket::Bucket;
-
+use crate::store::remote::upload::Failure;
 use crate::store::{FAN_OUT, Store};
 
 /// So many storage accounts get the index: the first that are not retired.
@@ -35,20 +35,25 @@ const COPIES: usize = 3;
 /// What step 1 has found in one storage account.
 struct Survey {
     bucket: Arc<Bucket>,
+    /// Of each account's index, if it has one.
     versions: Vec<(String, Option<UpdateVersion>)>,
+    /// Those that the indexes name.
     checkpoints: HashSet<ObjectPath>,
+    /// The highest of any index.
     serial: u64,
 }
 
 impl Store {
     fn index_remotes(&self) -> Vec<u32> {
+        if self.options.remote.index_every.is_zero() {
+            return Vec::new();
+        }
         let map = self.peers.map();
-        let is_on = !self.options.remote.index_every.is_zero();
         let remotes = map
             .remotes
             .iter()
             .map(|spec| &spec.remote)
-            .filter(|remote| is_on && remote.state() != RemoteState::Retired);
+            .filter(|remote| remote.state() != RemoteState::Retired);
         remotes.take(COPIES).map(|remote| remote.id).collect()
     }
 
@@ -77,7 +82,7 @@ impl Store {
         account: &str,
     ) -> Result<(Option<RemoteIndex>, Option<UpdateVersion>)> {
         let cluster = self.peers.cluster();
-        let name = super::object(self.peers.cluster().id, account);
+        let name = super::object(cluster.id, account);
         let Some((bytes, version)) = bucket.get_whole(&name).await? else {
             return Ok((None, None));
         };
@@ -97,7 +102,7 @@ impl Store {
         }
     }
 
-    /// Whether it is from since the last restore.
+    /// Whether `index` is from since the last restore.
     fn is_own(&self, index: &RemoteIndex) -> bool {
         (index.epoch, index.restored) == (self.peers.cluster().epoch, self.peers.cluster().restored)
     }
@@ -120,11 +125,7 @@ impl Store {
                 index.map(|index| (index.checkpoint, index.serial)),
             ))
         };
-        let accounts = map
-            .accounts
-            .iter()
-            .filter(|account| account.ready)
-            .map(|account| account.settings.name.clone());
+        let accounts = self.indexed_accounts().into_iter();
         let (versions, found): (_, Vec<_>) = stream::iter(Vec::from_iter(accounts.map(read)))
             .buffered(FAN_OUT)
             .try_collect()
@@ -156,7 +157,22 @@ impl Store {
             .into()
     }
 
-    /// Fails if any storage account has not taken it, though the others then have.
+    /// Step 2.
+    async fn packs_by_account(&self) -> Result<HashMap<String, Vec<Pack>>> {
+        let mut packs = HashMap::<String, Vec<Pack>>::new();
+        let mut after = 0;
+        while let page = self.packs_after(after).await?
+            && let Some(last) = page.last()
+        {
+            after = last.name.id;
+            for pack in page {
+                packs.entry(self.listed_by(&pack)).or_default().push(pack);
+            }
+        }
+        Ok(packs)
+    }
+
+    /// Publishes the index. Fails if any storage account has not taken it, though the others then have.
     pub async fn publish_index(&self) -> Result<PublishIndexResponse> {
         let _turn = self.remotes.publishing.lock().await;
         self.add_configured_remotes().await?;
@@ -185,31 +201,20 @@ impl Store {
             }
         }
 
-        let mut packs = HashMap::<String, Vec<Pack>>::new();
-        let mut after = 0;
-        while let page = self.packs_after(after).await?
-            && let Some(last) = page.last()
-        {
-            after = last.name.id;
-            page.into_iter()
-                .for_each(|pack| packs.entry(self.listed_by(&pack)).or_default().push(pack));
-        }
+        let packs = self.packs_by_account().await?;
 
         let checkpoint = loop {
             if surveys.is_empty() {
                 return outcome.map(|()| Default::default());
             }
-            match self
-                .write_checkpoint(
-                    &key,
-                    surveys.iter().map(|survey| survey.bucket.clone()).collect(),
-                )
-                .await
-            {
+            let buckets = surveys.iter().map(|survey| survey.bucket.clone()).collect();
+            match self.write_checkpoint(&key, buckets).await {
                 Ok(checkpoint) => break checkpoint,
-                Err((0, error)) => return Err(error),
-                Err((id, error)) => {
-                    surveys.retain(|survey| survey.bucket.id() != id);
+                Err(Failure { remote, error }) => {
+                    let Some(at_fault) = remote else {
+                        return Err(error);
+                    };
+                    surveys.retain(|survey| survey.bucket.id() != at_fault);
                     outcome = Err(error);
                 }
             }
@@ -237,48 +242,18 @@ impl Store {
             .iter()
             .map(|survey| survey.serial + 1)
             .fold(checkpoint.time, u64::max);
-        for Survey {
-            bucket,
-            versions,
-            mut checkpoints,
-            ..
-        } in surveys
-        {
-            let replace = async |(account, version): (String, _)| {
-                let name = super::object(cluster.id, &account);
-                let packs = packs.get(&account).cloned().unwrap_or_default();
-                let index = RemoteIndex {
-                    epoch: cluster.epoch,
-                    restored: cluster.restored,
-                    checkpoint,
-                    usable_until,
-                    remote: bucket.id(),
-                    packs,
-                    serial,
-                };
-                bucket
-                    .replace(
-                        &name,
-                        super::encode(&key, keyring.clone(), &name, &index)?,
-                        version,
-                    )
-                    .await
-            };
-            // A folder's lock is for one at a time.
-            let at_once = if bucket.is_folder() { 1 } else { FAN_OUT };
-            let replaced: Vec<_> = stream::iter(Vec::from_iter(versions.into_iter().map(replace)))
-                .buffer_unordered(at_once)
-                .collect()
-                .await;
-            checkpoints.insert(checkpoint::object(cluster.id, checkpoint));
-            outcome = outcome.and(match replaced.into_iter().collect() {
-                Ok(()) => {
-                    self.delete_checkpoints(&bucket, &checkpoints, checkpoint.time)
-                        .await
-                }
-                failure => failure,
-            });
-            urls.push(super::url(&bucket, cluster.id));
+        let common = RemoteIndex {
+            epoch: cluster.epoch,
+            restored: cluster.restored,
+            checkpoint,
+            usable_until,
+            serial,
+            ..RemoteIndex::default()
+        };
+        for survey in surveys {
+            urls.push(super::url(&survey.bucket, cluster.id));
+            let replaced = self.replace_indexes(survey, &common, &packs, &key, &keyring);
+            outcome = outcome.and(replaced.await);
         }
         outcome?;
         self.findings.lock().index_time = Some(checkpoint.time);
@@ -287,6 +262,42 @@ impl Store {
             bytes: checkpoint.end,
             usable_until,
         })
+    }
+
+    /// Step 4, in one storage account. `common` is what all indexes say alike.
+    async fn replace_indexes(
+        &self,
+        survey: Survey,
+        common: &RemoteIndex,
+        packs: &HashMap<String, Vec<Pack>>,
+        key: &Key,
+        keyring: &Keyring,
+    ) -> Result<()> {
+        let cluster = self.peers.cluster().id;
+        let bucket = &survey.bucket;
+        let replace = async |(account, version): (String, _)| {
+            let name = super::object(cluster, &account);
+            let index = RemoteIndex {
+                remote: bucket.id(),
+                packs: packs.get(&account).cloned().unwrap_or_default(),
+                ..common.clone()
+            };
+            let stored = super::encode(key, keyring.clone(), &name, &index)?;
+            bucket.replace(&name, stored, version).await
+        };
+        // A folder's lock is for one at a time.
+        let at_once = if bucket.is_folder() { 1 } else { FAN_OUT };
+        let replacements = Vec::from_iter(survey.versions.into_iter().map(replace));
+        let outcomes: Vec<_> = stream::iter(replacements)
+            .buffer_unordered(at_once)
+            .collect()
+            .await;
+        outcomes.into_iter().collect::<Result<()>>()?;
+
+        let mut named = survey.checkpoints;
+        named.insert(checkpoint::object(cluster, common.checkpoint));
+        self.delete_checkpoints(bucket, &named, common.checkpoint.time)
+            .await
     }
 
     /// Starts to publish, as the latest checkpoint needs a master key that is being destroyed.
@@ -301,7 +312,7 @@ impl Store {
         });
     }
 
-    /// Deletes those that no index had `named`, once nobody can be reading or publishing them.
+    /// Deletes the checkpoints that no index had `named`, once nobody can be reading or publishing them.
     async fn delete_checkpoints(
         &self,
         bucket: &Bucket,
@@ -324,17 +335,17 @@ impl Store {
         Ok(())
     }
 
-    /// Those of some marked `packs` that the latest checkpoint does not need. With `now`, that is taken now.
+    /// Those of some marked `packs` that the latest checkpoint does not need. With `publishes`, one is taken first.
     pub(in crate::store::remote) async fn released_by_index(
         &self,
         packs: Vec<Pack>,
-        now: bool,
+        publishes: bool,
     ) -> Result<Vec<Pack>> {
         if packs.is_empty() || self.index_remotes().is_empty() {
             return Ok(packs);
         }
         let attempt = || async {
-            let published = if now {
+            let published = if publishes {
                 self.publish_index().await.map(drop)
             } else {
                 Ok(())
@@ -348,15 +359,15 @@ impl Store {
     }
 
     async fn marked_in_index(&self, packs: &[Pack]) -> Result<Vec<Pack>> {
-        let key = self.index_key().await?.0;
+        let (key, _) = self.index_key().await?;
         let mut by_account = BTreeMap::<_, Vec<_>>::new();
         let mut released = Vec::new();
-        packs.iter().for_each(|pack| {
+        for pack in packs {
             by_account
                 .entry(self.listed_by(pack))
                 .or_default()
-                .push(pack)
-        });
+                .push(pack);
+        }
         let (buckets, _) = self.buckets(self.index_remotes()).await;
         for (account, packs) in by_account {
             let mut marked = HashSet::new();
@@ -390,6 +401,7 @@ impl Store {
     }
 }
 
+/// Publishes the index at intervals, on the gateway that is on duty.
 pub struct Publisher {
     store: Arc<Store>,
     due: Instant,
@@ -414,7 +426,8 @@ impl Job for Publisher {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let (store, every) = (&self.store, self.store.options.remote.index_every);
+        let store = &self.store;
+        let every = store.options.remote.index_every;
         if !store.is_on_duty() || store.index_remotes().is_empty() {
             store.findings.lock().index_time = None;
             return Ok(());

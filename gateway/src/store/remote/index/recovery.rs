@@ -17,7 +17,7 @@ use crate::store::{FAN_OUT, Gateway, Store};
 pub struct Recovery {
     gateway: Arc<Gateway>,
     edition: Arc<Edition>,
-    /// By account, with the packs that the index does not have as empty.
+    /// For each account, the packs that its index lists without a deletion mark.
     packs: Vec<(String, Result<Vec<Pack>>)>,
 }
 
@@ -40,18 +40,13 @@ impl Gateway {
         self.load_index(&mirror, account).await?;
         // A publisher may have died between two indexes.
         let mut packs = Vec::new();
-        for account in self.accounts() {
+        for account in self.indexed_accounts() {
             let index = self.load_index(&mirror, &account).await;
-            packs.push((
-                account,
-                index.map(|index| {
-                    index
-                        .packs
-                        .into_iter()
-                        .filter(|pack| pack.mark.is_none())
-                        .collect()
-                }),
-            ));
+            let unmarked = index.map(|mut index| {
+                index.packs.retain(|pack| pack.mark.is_none());
+                index.packs
+            });
+            packs.push((account, unmarked));
         }
         // And this storage account may have been down or retired while the others went on.
         let edition = mirror.edition()?;
@@ -81,15 +76,6 @@ impl Gateway {
             edition,
             packs,
         })
-    }
-
-    fn accounts(&self) -> Vec<String> {
-        let map = self.peers.map();
-        map.accounts
-            .iter()
-            .filter(|account| account.ready)
-            .map(|account| account.settings.name.clone())
-            .collect()
     }
 }
 
@@ -124,25 +110,18 @@ impl Recovery {
                     .buffered(FAN_OUT)
                     .try_collect()
                     .await?;
-                local
-                    .into_iter()
-                    .flatten()
-                    .try_for_each(|path| report(account, Loss::File(path)))?;
+                for path in local.into_iter().flatten() {
+                    report(account, Loss::File(path))?;
+                }
             }
-            let mut others = Vec::from_iter(
-                [
-                    store.keys(account).await.err(),
-                    packs.as_ref().err().cloned(),
-                ]
-                .into_iter()
-                .flatten(),
-            );
+            let mut others = Vec::from_iter(store.keys(account).await.err());
+            others.extend(packs.as_ref().err().cloned());
             for pack in packs.iter().flatten() {
                 others.extend(store.find_pack(pack).await.err());
             }
-            others
-                .into_iter()
-                .try_for_each(|error| report(account, Loss::Other(error)))?;
+            for error in others {
+                report(account, Loss::Other(error))?;
+            }
         }
         Ok(())
     }
