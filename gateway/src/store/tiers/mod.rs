@@ -14,7 +14,7 @@ use tarn_proto::wire::{CacheExtent, Extent, FindPolicy, PolicyChange, PreparePol
 use tarn_proto::{Error, Path, Result};
 
 pub use self::mover::Mover;
-use self::mover::Providers;
+use self::provider::Providers;
 use self::tour::{Purpose, Tour};
 use super::admission::Direction;
 use super::summary::{Work, report};
@@ -93,7 +93,8 @@ impl Store {
         path: Path,
     ) -> Result<impl Stream<Item = Result<TierSummary>> + use<>> {
         let tour = Tour::new(self.walk(path).await?, Purpose::Count);
-        Ok(report(self, (tour, TierSummary::default())))
+        let total = TierSummary::default();
+        Ok(report(self, Summary { tour, total }))
     }
 
     /// Moves what is below `path` now, and reports how far that is.
@@ -120,7 +121,8 @@ impl Store {
         path: Path,
     ) -> Result<impl Stream<Item = Result<TierProgress>> + use<>> {
         let tour = Tour::new(self.walk(path).await?, Purpose::Fetch);
-        Ok(report(self, (tour, TierProgress::default())))
+        let total = TierProgress::default();
+        Ok(report(self, Prefetch { tour, total }))
     }
 
     async fn cache(&self, extent: Extent) -> TierProgress {
@@ -139,16 +141,23 @@ impl Store {
     }
 }
 
-impl Work for (Tour, TierSummary) {
+struct Summary {
+    tour: Tour,
+    total: TierSummary,
+}
+
+impl Work for Summary {
     type Total = TierSummary;
 
     async fn advance(&mut self, store: &Store) -> Result<bool> {
-        let (Some(spans), total, now) = (self.0.next(store).await?, &mut self.1, tarn_proto::now())
-        else {
+        let Some(spans) = self.tour.next(store).await? else {
             return Ok(false);
         };
+        let total = &mut self.total;
+        let now = tarn_proto::now();
         for (span, policy) in spans {
-            let (extent, length) = (&span.extent, span.in_file.end - span.in_file.start);
+            let extent = &span.extent;
+            let length = span.in_file.end - span.in_file.start;
             let is_on = |tier| {
                 extent
                     .replicas
@@ -166,25 +175,30 @@ impl Work for (Tour, TierSummary) {
                 (&mut total.remote, extent.remote.is_some()),
                 (&mut total.pending, is_pending),
             ];
-            counts
-                .into_iter()
-                .filter(|(_, holds)| *holds)
-                .for_each(|(count, _)| *count += length);
+            for (count, holds) in counts {
+                if holds {
+                    *count += length;
+                }
+            }
         }
         Ok(true)
     }
 
     fn total(&self) -> TierSummary {
-        self.1
+        self.total
     }
 }
 
-/// A prefetch.
-impl Work for (Tour, TierProgress) {
+struct Prefetch {
+    tour: Tour,
+    total: TierProgress,
+}
+
+impl Work for Prefetch {
     type Total = TierProgress;
 
     async fn advance(&mut self, store: &Store) -> Result<bool> {
-        let Some(spans) = self.0.next(store).await? else {
+        let Some(spans) = self.tour.next(store).await? else {
             return Ok(false);
         };
         let remote = Vec::from_iter(
@@ -197,13 +211,13 @@ impl Work for (Tour, TierProgress) {
             .map(|extent| store.cache(extent))
             .buffer_unordered(FETCHES_AT_ONCE);
         while let Some(progress) = fetches.next().await {
-            self.1 += progress;
+            self.total += progress;
         }
         Ok(true)
     }
 
     fn total(&self) -> TierProgress {
-        self.1.clone()
+        self.total.clone()
     }
 }
 

@@ -1,75 +1,23 @@
 //! Moves extents to where their policies want them. It keeps no state but how long it has been waiting
 //! for packs to fill: each round looks at all that has a policy, so any can be cut off or run twice.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use tarn_proto::ids::EntryId;
 use tarn_proto::jobs::{Job, Progress};
-use tarn_proto::v1::{Tier, TierPolicy, TierProgress};
+use tarn_proto::v1::TierProgress;
 use tarn_proto::wire::{Extent, Found, ListPolicies, ServiceKind};
 use tarn_proto::{Path, Result};
 
-use super::provider::{Batch, Disks, Packs, Provider};
+use super::provider::Providers;
 use super::tour::{Purpose, Tour};
 use crate::store::Store;
-use crate::store::layout::Span;
 use crate::store::summary::Walk;
 
-/// All tiers, for the extents of one account.
-#[derive(Default)]
-pub struct Providers {
-    pub packs: Packs,
-}
-
-impl Providers {
-    /// The tier that `extent` has yet to go to.
-    pub fn goal(
-        &self,
-        store: &Store,
-        extent: &Extent,
-        policy: &TierPolicy,
-        now: u64,
-    ) -> Option<Tier> {
-        let tier = policy.tier_at(
-            extent
-                .seal
-                .map_or(0, |seal| now.saturating_sub(seal.modified)),
-        );
-        let is_there = if tier == Tier::Remote {
-            self.packs.has(store, extent, policy)
-        } else {
-            Disks(tier).has(store, extent, policy)
-        };
-        (!is_there).then_some(tier)
-    }
-
-    pub async fn receive(
-        &mut self,
-        store: &Store,
-        spans: Vec<(Span, Option<TierPolicy>)>,
-        now: u64,
-    ) -> TierProgress {
-        let mut batches = BTreeMap::<Tier, Batch>::new();
-        let mut total = TierProgress::default();
-        for (Span { extent, .. }, policy) in spans {
-            if let Some(policy) = policy.filter(|_| extent.seal.is_some())
-                && let Some(tier) = self.goal(store, &extent, &policy, now)
-            {
-                batches.entry(tier).or_default().push((extent, policy));
-            }
-        }
-        for (tier, batch) in batches {
-            total += if tier == Tier::Remote {
-                self.packs.receive(store, batch).await
-            } else {
-                Disks(tier).receive(store, batch).await
-            };
-        }
-        total
-    }
-}
+/// After so many times `coalesce_after`, an extent of small blocks moves as it is.
+const COALESCER_GRACE: u64 = 3;
 
 /// Each account's extents are moved by one gateway.
 pub struct Mover {
@@ -124,8 +72,9 @@ impl Mover {
         let since = self.waiting.remove(account).unwrap_or_else(Instant::now);
         if since.elapsed() >= store.options.remote.pack_wait {
             let rest = providers.packs.flush(&store, true).await;
-            self.waiting
-                .extend((rest.failed > 0).then(|| (account.into(), since)));
+            if rest.failed > 0 {
+                self.waiting.insert(account.into(), since);
+            }
             total += rest;
         } else if !providers.packs.is_empty() {
             self.waiting.insert(account.into(), since);
@@ -149,7 +98,7 @@ impl Mover {
             // In a pack, small blocks would stay small, so the coalescer has a while to go first.
             let is_late = |extent: &Extent| {
                 now.abs_diff(extent.open.unwrap_or_default().until)
-                    > 3 * store.options.coalesce_after.as_millis() as u64
+                    > COALESCER_GRACE * store.options.coalesce_after.as_millis() as u64
             };
             spans.retain(|(span, _)| !span.extent.is_fragmented() || is_late(&span.extent));
             self.looked_for += start.elapsed();

@@ -1,4 +1,7 @@
 //! What every tier does to take an extent over: copy, verify, commit, and only then delete.
+//!
+//! Each commit is one change of the extent's row, and none leaves it without a copy. A move that is cut off
+//! leaves an extent that is not yet as its policy wants, so the next tour takes it up again.
 
 use std::collections::BTreeMap;
 
@@ -6,19 +9,20 @@ use futures::future::join_all;
 use futures::{StreamExt, stream};
 use tarn_proto::v1::{Tier, TierPolicy, TierProgress};
 use tarn_proto::wire::tier_change::{Change, Wish};
-use tarn_proto::wire::{Condition, Extent, MigrateReplica, TierChange};
+use tarn_proto::wire::{Condition, Extent, ExtentName, MigrateReplica, TierChange};
 use tarn_proto::{Error, Result, faults, limits};
 
+use crate::store::layout::Span;
 use crate::store::remote::Packer;
 use crate::store::{Store, placement};
 
 const MOVES_AT_ONCE: usize = 8;
 
 /// Sealed extents, each with its policy.
-pub type Batch = Vec<(Extent, TierPolicy)>;
+type Batch = Vec<(Extent, TierPolicy)>;
 
 /// A tier. An extent keeps its id and its stored blocks in each.
-pub trait Provider {
+trait Provider {
     /// Whether `extent` is here as its policy wants and nowhere else, or as nearly as a backup lets it be.
     fn has(&self, store: &Store, extent: &Extent, policy: &TierPolicy) -> bool;
 
@@ -27,8 +31,62 @@ pub trait Provider {
     -> impl Future<Output = TierProgress> + Send;
 }
 
+/// All tiers, for the extents of one account.
+#[derive(Default)]
+pub struct Providers {
+    pub packs: Packs,
+}
+
+impl Providers {
+    /// The tier that `extent` has yet to go to.
+    pub fn goal(
+        &self,
+        store: &Store,
+        extent: &Extent,
+        policy: &TierPolicy,
+        now: u64,
+    ) -> Option<Tier> {
+        let tier = policy.tier_at(
+            extent
+                .seal
+                .map_or(0, |seal| now.saturating_sub(seal.modified)),
+        );
+        let is_there = if tier == Tier::Remote {
+            self.packs.has(store, extent, policy)
+        } else {
+            Disks(tier).has(store, extent, policy)
+        };
+        (!is_there).then_some(tier)
+    }
+
+    pub async fn receive(
+        &mut self,
+        store: &Store,
+        spans: Vec<(Span, Option<TierPolicy>)>,
+        now: u64,
+    ) -> TierProgress {
+        let mut batches = BTreeMap::<Tier, Batch>::new();
+        let mut total = TierProgress::default();
+        for (Span { extent, .. }, policy) in spans {
+            if let Some(policy) = policy.filter(|_| extent.seal.is_some())
+                && let Some(tier) = self.goal(store, &extent, &policy, now)
+            {
+                batches.entry(tier).or_default().push((extent, policy));
+            }
+        }
+        for (tier, batch) in batches {
+            total += if tier == Tier::Remote {
+                self.packs.receive(store, batch).await
+            } else {
+                Disks(tier).receive(store, batch).await
+            };
+        }
+        total
+    }
+}
+
 /// The nodes' disks of one kind.
-pub struct Disks(pub Tier);
+struct Disks(Tier);
 
 impl Provider for Disks {
     /// Replicas that are merely missing are repair's business.
@@ -44,9 +102,14 @@ impl Provider for Disks {
             return true;
         }
 
-        let exact = extent.exact().then_some(extent.wanted);
+        // A policy without a number of replicas leaves that to the cluster.
+        let is_count_right = if extent.exact() {
+            policy.replicas > 0 && extent.wanted == policy.replicas
+        } else {
+            policy.replicas == 0
+        };
         extent.remote.is_none()
-            && exact == Some(policy.replicas).filter(|replicas| *replicas > 0)
+            && is_count_right
             && extent
                 .replicas
                 .iter()
@@ -79,26 +142,12 @@ impl Disks {
         } else {
             store.options.replicas as u32
         };
-        let change = async |change| {
-            Ok::<_, Error>(
-                store
-                    .rings
-                    .change_tiers(&[TierChange {
-                        extent: name,
-                        change: Some(change),
-                    }])
-                    .await?
-                    .pop()
-                    .flatten(),
-            )
-        };
-        let Some(extent) = change(Change::Wish(Wish {
+        let wish = Wish {
             tier: tier.into(),
             replicas,
             exact: policy.replicas > 0,
-        }))
-        .await?
-        else {
+        };
+        let Some(extent) = change_tier(store, name, Change::Wish(wish)).await? else {
             return Ok(());
         };
         faults::point("tier.wished").await?;
@@ -158,38 +207,45 @@ impl Disks {
             )));
         }
 
-        let Some(extent) = store
-            .rings
-            .fate(name)
-            .await?
-            .extent
-            .filter(|extent| extent.remote.is_some())
-        else {
-            return Ok(());
-        };
-        // After a restore, the list may name replicas that are long gone.
-        let conditions = join_all(
-            extent
-                .holders()
-                .map(|node| store.check_replica(&extent, node, length, true)),
-        )
-        .await;
-        faults::point("tier.recalled").await?;
-        let are_intact = conditions
-            .iter()
-            .all(|condition| *condition == Some(Condition::Intact));
-        if are_intact
-            && change(Change::Detach(true))
-                .await?
-                .is_none_or(|after| after.remote.is_none())
-        {
-            Ok(())
-        } else {
-            Err(Error::unavailable(format!(
-                "extent {}: its replicas are not all whole yet",
-                name.id
-            )))
+        match store.rings.fate(name).await?.extent {
+            Some(extent) if extent.remote.is_some() => detach(store, &extent).await,
+            _ => Ok(()),
         }
+    }
+}
+
+/// Returns the extent as it is afterwards, unless it is gone.
+async fn change_tier(store: &Store, extent: ExtentName, change: Change) -> Result<Option<Extent>> {
+    let change = TierChange {
+        extent,
+        change: Some(change),
+    };
+    Ok(store.rings.change_tiers(&[change]).await?.pop().flatten())
+}
+
+/// Gives up an extent's remote copy, once all its replicas have been read in full.
+async fn detach(store: &Store, extent: &Extent) -> Result<()> {
+    let length = extent.seal.unwrap_or_default().length;
+    // After a restore, the list may name replicas that are long gone.
+    let checks = extent
+        .holders()
+        .map(|node| store.check_replica(extent, node, length, true));
+    let conditions = join_all(checks).await;
+    faults::point("tier.recalled").await?;
+    let are_intact = conditions
+        .iter()
+        .all(|condition| *condition == Some(Condition::Intact));
+    if are_intact
+        && change_tier(store, extent.name(), Change::Detach(true))
+            .await?
+            .is_none_or(|after| after.remote.is_none())
+    {
+        Ok(())
+    } else {
+        Err(Error::unavailable(format!(
+            "extent {}: its replicas are not all whole yet",
+            extent.id
+        )))
     }
 }
 

@@ -10,7 +10,7 @@ use crate::store::layout::Span;
 use crate::store::summary::Walk;
 use crate::store::{FAN_OUT, Store};
 
-/// Of each file in a page. Those of a longer one come later, a page at a time.
+/// How many spans of each file come with its page. The rest come later, a page at a time.
 const FIRST_SPANS: u32 = 8;
 
 /// What a tour does besides looking.
@@ -73,12 +73,11 @@ impl Tour {
         };
         let mut all = Vec::new();
         for (file, spans) in parts {
-            self.unfinished.extend(
-                spans
-                    .last()
-                    .map(|last| (file, last.in_file.end))
-                    .filter(|(_, end)| *end < file.handle.length),
-            );
+            if let Some(last) = spans.last()
+                && last.in_file.end < file.handle.length
+            {
+                self.unfinished.push((file, last.in_file.end));
+            }
             all.extend(spans.into_iter().map(|span| (span, file.policy)));
         }
         Ok(Some(all))
@@ -94,10 +93,9 @@ async fn start(
     if purpose == Purpose::Fetch {
         store.caller.require(&path, &found.access, READ)?;
     }
-    if let Some(tail) = found
-        .entry
-        .tail
-        .filter(|_| purpose == Purpose::MoveNow && found.policy.is_some())
+    if purpose == Purpose::MoveNow
+        && found.policy.is_some()
+        && let Some(tail) = found.entry.tail
         && let Some(open) = store.partial(tail.partial).await?.open
     {
         store.retire(&open).await?;

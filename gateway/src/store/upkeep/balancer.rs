@@ -17,47 +17,55 @@ use tarn_proto::{Path, Result};
 use crate::store::Store;
 use crate::store::handover::Handover;
 
+/// For how many rounds in a row a gap has to last.
 const ROUNDS: usize = 3;
 
-/// The rings with the most and the least of a measure, and half their gap, if that is too wide.
-fn widest(
-    rings: &[(RingId, Use)],
-    measure: fn(&Use) -> u64,
-    tolerated: u64,
-) -> Option<(&(RingId, Use), RingId, u64)> {
-    let most = rings.iter().max_by_key(|(_, used)| measure(used))?;
-    let least = rings.iter().min_by_key(|(_, used)| measure(used))?;
-    let gap = measure(&most.1) - measure(&least.1);
-    (gap > tolerated && 2 * gap > measure(&least.1)).then_some((most, least.0, gap / 2))
+/// Between the ring with the most of a measure and the one with the least.
+struct Gap<'a> {
+    source: RingId,
+    /// Of the source.
+    used: &'a Use,
+    target: RingId,
+    half: u64,
+}
+
+/// The widest gap in a measure, if that is too wide.
+fn widest(rings: &[(RingId, Use)], measure: fn(&Use) -> u64, tolerated: u64) -> Option<Gap<'_>> {
+    let (source, most) = rings.iter().max_by_key(|(_, used)| measure(used))?;
+    let (target, least) = rings.iter().min_by_key(|(_, used)| measure(used))?;
+    let gap = measure(most) - measure(least);
+    (gap > tolerated && 2 * gap > measure(least)).then_some(Gap {
+        source: *source,
+        used: most,
+        target: *target,
+        half: gap / 2,
+    })
 }
 
 fn plan(rings: &[(RingId, Use)], size_gap: u64, load_gap: u64) -> Option<PlannedMove> {
     let for_load = || {
-        let ((source, used), target, calls) = widest(rings, |used| used.load, load_gap)?;
-        let paths: Vec<_> = used
+        let gap = widest(rings, |used| used.load, load_gap)?;
+        let paths: Vec<_> = gap
+            .used
             .paths
             .iter()
             .filter_map(|path| Path::parse_qualified(path).ok())
             .collect();
-        let regions = cut_accounts(
-            &paths,
-            paths.len() * calls as usize / used.load as usize,
-            *source,
-        );
+        let wanted = paths.len() * gap.half as usize / gap.used.load as usize;
         Some(PlannedMove {
-            regions,
-            source: source.0,
-            target: target.0,
+            regions: cut_accounts(&paths, wanted, gap.source),
+            source: gap.source.0,
+            target: gap.target.0,
             entries: None,
         })
     };
     let for_size = || {
-        let ((source, used), target, entries) = widest(rings, |used| used.size, size_gap)?;
+        let gap = widest(rings, |used| used.size, size_gap)?;
         Some(PlannedMove {
-            regions: used.regions.clone(),
-            source: source.0,
-            target: target.0,
-            entries: Some(entries),
+            regions: gap.used.regions.clone(),
+            source: gap.source.0,
+            target: gap.target.0,
+            entries: Some(gap.half),
         })
     };
     for_load()
@@ -68,18 +76,22 @@ fn plan(rings: &[(RingId, Use)], size_gap: u64, load_gap: u64) -> Option<Planned
 /// Regions that together have about the `wanted` number of `paths`, from the busiest accounts.
 fn cut_accounts(paths: &[Path], mut wanted: usize, ring: RingId) -> Vec<Region> {
     let mut by_account = BTreeMap::<&str, Vec<&Path>>::new();
-    paths
-        .iter()
-        .for_each(|path| by_account.entry(path.account()).or_default().push(path));
+    for path in paths {
+        by_account.entry(path.account()).or_default().push(path);
+    }
     let mut accounts = Vec::from_iter(by_account);
     accounts.sort_by_key(|(_, paths)| std::cmp::Reverse(paths.len()));
-    let take = |(account, paths): (&str, Vec<&Path>)| {
-        let share = Some(wanted.min(paths.len())).filter(|share| *share > 0)?;
-        let region = cut(Path::root().in_account(account), paths, share, ring)?;
-        wanted -= share;
-        Some(region)
-    };
-    accounts.into_iter().filter_map(take).collect()
+    let mut regions = Vec::new();
+    for (account, paths) in accounts {
+        let share = wanted.min(paths.len());
+        if share > 0
+            && let Some(region) = cut(Path::root().in_account(account), paths, share, ring)
+        {
+            wanted -= share;
+            regions.push(region);
+        }
+    }
+    regions
 }
 
 /// A region that has between half and one and a half times the `wanted` number of `paths`, all of which
@@ -96,15 +108,18 @@ fn cut(mut folder: Path, mut paths: Vec<&Path>, wanted: usize, ring: RingId) -> 
             .iter()
             .map(|(name, paths)| (*name, paths.len()))
             .collect();
+        // An interval that ends at the empty name has no end.
         counts.push(("", 0));
-        let runs = (0..counts.len()).flat_map(|first| {
-            let ends = counts[first..].iter().scan(0, |sum, (name, count)| {
-                Some((std::mem::replace(sum, *sum + count), *name))
-            });
-            let from = counts[first].0;
-            ends.skip(1).map(move |(sum, to)| (sum, from, to))
-        });
-        let (sum, from, to) = runs.min_by_key(|(sum, ..)| sum.abs_diff(wanted))?;
+        let mut runs = Vec::new();
+        for (first, &(from, mut sum)) in counts.iter().enumerate() {
+            for &(to, count) in &counts[first + 1..] {
+                runs.push((sum, from, to));
+                sum += count;
+            }
+        }
+        let (sum, from, to) = runs
+            .into_iter()
+            .min_by_key(|(sum, ..)| sum.abs_diff(wanted))?;
 
         // The ring may hold nothing of a folder that all the load only passes through.
         let passes_through = by_name.len() == 1
@@ -122,7 +137,8 @@ fn cut(mut folder: Path, mut paths: Vec<&Path>, wanted: usize, ring: RingId) -> 
             );
         }
         let (name, below) = by_name.into_iter().max_by_key(|(_, paths)| paths.len())?;
-        (folder, paths) = (folder.child(name), below);
+        folder = folder.child(name);
+        paths = below;
     }
     None
 }

@@ -14,39 +14,11 @@ use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::v1::ChangeRequest;
 use tarn_proto::v1::change_request::Change;
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Result, faults, limits};
+use tarn_proto::{Result, faults, limits};
 
 use crate::store::{FAN_OUT, Store};
 
 impl Store {
-    /// A time that the clocks of a majority of the cluster ring have reached, so that one clock that
-    /// is wrong ends nothing's retention.
-    pub(in crate::store) async fn agreed_time(&self) -> Result<u64> {
-        let voters = self
-            .peers
-            .map()
-            .ring(RingId::CLUSTER)
-            .map(|ring| ring.voters.clone())
-            .unwrap_or_default();
-        let clocks = join_all(
-            voters
-                .iter()
-                .map(|node| self.peers.call(*node, &ReadClock {})),
-        )
-        .await;
-        let mut times: Vec<_> = clocks
-            .into_iter()
-            .flatten()
-            .map(|clock| clock.value)
-            .collect();
-        times.sort();
-        times
-            .into_iter()
-            .rev()
-            .nth(voters.len() / 2)
-            .ok_or_else(|| Error::unavailable("too few nodes have told the time"))
-    }
-
     /// Takes apart what is past undeleting in one ring, and tells whether there was any. An entry that
     /// has to wait, as for a tail that cannot be closed, holds up no other.
     async fn reap(&self, ring: RingId, cutoffs: Cutoffs, progress: &Progress) -> Result<bool> {
@@ -63,13 +35,14 @@ impl Store {
             }
             self.drop_files(&reaped.files).await?;
             progress.advance(reaped.files.len());
-            (dropped, had_work) = (reaped.files, true);
+            dropped = reaped.files;
+            had_work = true;
             for folder in reaped.folders {
-                outcomes.push(
-                    self.doom_shares(&folder)
-                        .await
-                        .map(|()| dropped.push(folder.entry.id)),
-                );
+                let doomed = self.doom_shares(&folder).await;
+                if doomed.is_ok() {
+                    dropped.push(folder.entry.id);
+                }
+                outcomes.push(doomed);
             }
             if !reaped.advanced && outcomes.iter().all(Result::is_err) {
                 return outcomes.into_iter().collect::<Result<()>>().map(|()| false);
@@ -103,16 +76,17 @@ impl Store {
     ) -> Result<()> {
         let mut outcome = Ok(());
         // One ring's work can make work for another.
-        for pass in 0.. {
+        for _ in 0..=limits::PATH_DEPTH {
             let rings = self.rings_of(ServiceKind::Naming);
             let mut had_work = false;
             for ring in &rings {
                 let reaped = self
                     .if_available(*ring, self.reap(*ring, cutoffs, progress))
                     .await;
-                outcome = outcome.and(reaped.map(|reaped| had_work |= reaped));
+                had_work |= matches!(reaped, Ok(true));
+                outcome = outcome.and(reaped.map(drop));
             }
-            if !had_work || rings.len() == 1 || pass == limits::PATH_DEPTH {
+            if !had_work || rings.len() == 1 {
                 break;
             }
         }
@@ -198,45 +172,41 @@ impl Store {
 
     async fn drop_files(&self, files: &[EntryId]) -> Result<()> {
         let mut by_ring = BTreeMap::<RingId, DropFiles>::new();
-        files
-            .iter()
-            .for_each(|file| by_ring.entry(file.ring()).or_default().files.push(*file));
+        for file in files {
+            by_ring.entry(file.ring()).or_default().files.push(*file);
+        }
         for (ring, request) in by_ring {
             while !self.rings.call(ring, &request).await?.value {}
         }
         Ok(())
     }
 
+    async fn delete_replicas(&self, extents: &[Extent]) {
+        let mut by_node = BTreeMap::<NodeId, DeleteReplicas>::new();
+        for extent in extents {
+            for replica in &extent.replicas {
+                let request = by_node.entry(replica.node).or_default();
+                request.extents.push(extent.id);
+            }
+        }
+        let deletions = by_node
+            .iter()
+            .map(|(node, request)| self.peers.call(*node, request));
+        join_all(deletions).await;
+    }
+
     async fn remove_extents(&self, items: &[Dropped]) -> Result<()> {
         let mut by_ring = BTreeMap::<RingId, CollectExtents>::new();
-        items.iter().for_each(|item| {
-            by_ring
-                .entry(item.partial.ring())
-                .or_default()
-                .dropped
-                .push(*item)
-        });
+        for item in items {
+            let ring = item.partial.ring();
+            by_ring.entry(ring).or_default().dropped.push(*item);
+        }
         for (ring, request) in by_ring {
             while let Extents { extents, moved, .. } = self.rings.call(ring, &request).await?
                 && !(extents.is_empty() && moved.is_empty())
             {
                 faults::point("collect.removed").await?;
-                let mut by_node = BTreeMap::<NodeId, DeleteReplicas>::new();
-                for extent in extents {
-                    extent.replicas.iter().for_each(|replica| {
-                        by_node
-                            .entry(replica.node)
-                            .or_default()
-                            .extents
-                            .push(extent.id)
-                    });
-                }
-                join_all(
-                    by_node
-                        .iter()
-                        .map(|(node, request)| self.peers.call(*node, request)),
-                )
-                .await;
+                self.delete_replicas(&extents).await;
                 for moved in moved {
                     self.move_range(moved.range, ring).await?;
                 }
@@ -259,7 +229,7 @@ impl Job for Collector {
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let store = &self.0;
-        let map = self.0.peers.map();
+        let map = store.peers.map();
         if !store.is_on_duty() || map.collector_paused {
             return Ok(());
         }

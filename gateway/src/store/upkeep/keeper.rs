@@ -58,7 +58,9 @@ impl TailKeeper {
 
     /// Closes `open` if it is due, and otherwise returns what to remember of it.
     async fn look_at(&self, open: OpenFile) -> Result<Option<Sighting>> {
-        let (store, options, partial) = (&self.store, &self.store.options, open.tail.partial);
+        let store = &self.store;
+        let options = &store.options;
+        let partial = open.tail.partial;
         let mut seen = self.seen.get(&partial).copied().unwrap_or_default();
         if open.tail.is_leased()
             && Stillness::note(
@@ -101,8 +103,11 @@ impl Job for TailKeeper {
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
-        let mut rings = self.store.available_rings(ServiceKind::Naming);
-        rings.retain(|_| self.store.is_on_duty());
+        if !self.store.is_on_duty() {
+            self.seen.clear();
+            return Ok(());
+        }
+        let rings = self.store.available_rings(ServiceKind::Naming);
         let mut seen = HashMap::new();
         let mut pages = OpenFilePages::new(rings);
         let mut outcome = Ok(());
@@ -116,12 +121,17 @@ impl Job for TailKeeper {
             let looks = stream::iter(page)
                 .map(|open| async move { (open.tail.partial, keeper.look_at(open).await) });
             for (partial, look) in looks.buffer_unordered(FAN_OUT).collect::<Vec<_>>().await {
-                match look.map_err(|error| outcome = Err(error)) {
+                match look {
                     Ok(None) => progress.advance(1),
-                    look => seen.extend(
-                        look.unwrap_or(self.seen.get(&partial).copied())
-                            .map(|sighting| (partial, sighting)),
-                    ),
+                    Ok(Some(sighting)) => {
+                        seen.insert(partial, sighting);
+                    }
+                    Err(error) => {
+                        outcome = Err(error);
+                        if let Some(before) = self.seen.get(&partial) {
+                            seen.insert(partial, *before);
+                        }
+                    }
                 }
             }
         }

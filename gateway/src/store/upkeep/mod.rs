@@ -9,20 +9,25 @@ mod keeper;
 mod plan;
 mod rebalance;
 mod repair;
+mod scan;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tarn_proto::ids::{EntryId, RingId};
+use futures::future::join_all;
+use tarn_proto::ids::RingId;
 use tarn_proto::jobs::Jobs;
-use tarn_proto::wire::{
-    Extent, ExtentName, ExtentSet, ListOpenFiles, OpenFile, ScanExtents, ServiceKind,
-};
-use tarn_proto::{Result, limits};
+use tarn_proto::wire::{ReadClock, ServiceKind};
+use tarn_proto::{Error, Result};
 
+pub use self::scan::{OpenFilePages, Scan};
 use super::{Gateway, Store};
 
+/// What each ring that a job polls adds to its pause.
+const PAUSE_PER_RING: Duration = Duration::from_millis(100);
+
 impl Gateway {
+    /// Whether this is the first gateway that the map has as up.
     pub(super) fn is_on_duty(&self) -> bool {
         let map = self.peers.map();
         map.present()
@@ -42,13 +47,41 @@ impl Store {
         jobs.start(balancer::Balancer::new(self.clone()));
     }
 
+    /// A time that the clocks of a majority of the cluster ring have reached, so that one clock that
+    /// is wrong ends nothing's retention.
+    pub(super) async fn agreed_time(&self) -> Result<u64> {
+        let voters = self
+            .peers
+            .map()
+            .ring(RingId::CLUSTER)
+            .map(|ring| ring.voters.clone())
+            .unwrap_or_default();
+        let clocks = join_all(
+            voters
+                .iter()
+                .map(|node| self.peers.call(*node, &ReadClock {})),
+        )
+        .await;
+        let mut times: Vec<_> = clocks
+            .into_iter()
+            .flatten()
+            .map(|clock| clock.value)
+            .collect();
+        times.sort();
+        times
+            .into_iter()
+            .rev()
+            .nth(voters.len() / 2)
+            .ok_or_else(|| Error::unavailable("too few nodes have told the time"))
+    }
+
     /// The pause of a job that asks every ring of `services` in each round, so that idle rings cost little.
     fn polling_pause(&self, least: Duration, services: &[ServiceKind]) -> Duration {
         let rings: usize = services
             .iter()
             .map(|service| self.rings_of(*service).len())
             .sum();
-        least.max(Duration::from_millis(100) * rings as u32)
+        least.max(PAUSE_PER_RING * rings as u32)
     }
 
     /// The rings of `service` but for those that are known to be away, which must hold up no other.
@@ -56,90 +89,5 @@ impl Store {
         let mut rings = self.rings_of(service);
         rings.retain(|ring| self.rings.is_available(*ring));
         rings
-    }
-}
-
-/// Goes through the extents of every ring in reach, a page at a time.
-pub struct Scan {
-    rings: Vec<RingId>,
-    request: ScanExtents,
-    /// Whether it has yet to start, and includes every extent of every ring.
-    is_fresh: bool,
-    arrivals_before: Option<Vec<u64>>,
-}
-
-impl Scan {
-    pub fn new(store: &Store, set: ExtentSet) -> Self {
-        let rings = store.available_rings(ServiceKind::Extents);
-        Self {
-            is_fresh: set == ExtentSet::All && rings == store.rings_of(ServiceKind::Extents),
-            rings,
-            request: ScanExtents {
-                after: ExtentName::default(),
-                set: set.into(),
-            },
-            arrivals_before: None,
-        }
-    }
-
-    pub async fn next(&mut self, store: &Store) -> Result<Option<Vec<Extent>>> {
-        if std::mem::take(&mut self.is_fresh) {
-            let moves = store.arrivals(ServiceKind::Extents).await?;
-            self.arrivals_before = Some(moves).filter(|moves| moves.len() == self.rings.len());
-        }
-        let Some(ring) = self.rings.last() else {
-            return Ok(None);
-        };
-        let page = store.rings.call(*ring, &self.request).await?.extents;
-        self.request.after = match page.last().filter(|_| page.len() == limits::PAGE) {
-            Some(last) => last.name(),
-            None => self
-                .rings
-                .pop()
-                .map(|_| ExtentName::default())
-                .unwrap_or_default(),
-        };
-        Ok(Some(page))
-    }
-
-    /// After the last page: whether no extent was missed, in a ring that is away or by changing rings.
-    pub async fn was_complete(&self, store: &Store) -> bool {
-        self.arrivals_before.is_some()
-            && store.arrivals(ServiceKind::Extents).await.ok() == self.arrivals_before
-    }
-}
-
-/// Goes through the files that have a live tail, a page at a time.
-pub struct OpenFilePages {
-    rings: Vec<RingId>,
-    after: EntryId,
-}
-
-impl OpenFilePages {
-    pub fn new(rings: Vec<RingId>) -> Self {
-        Self {
-            rings,
-            after: EntryId::default(),
-        }
-    }
-
-    pub async fn next(&mut self, store: &Store) -> Result<Option<Vec<OpenFile>>> {
-        let Some(ring) = self.rings.last() else {
-            return Ok(None);
-        };
-        let page = store
-            .rings
-            .call(*ring, &ListOpenFiles { after: self.after })
-            .await?
-            .files;
-        self.after = match page.last().filter(|_| page.len() == limits::PAGE) {
-            Some(last) => last.file,
-            None => self
-                .rings
-                .pop()
-                .map(|_| EntryId::default())
-                .unwrap_or_default(),
-        };
-        Ok(Some(page))
     }
 }

@@ -75,9 +75,8 @@ impl Nodes<'_> {
             && self.candidates(extent).next().is_some()
             && (extent.remote.is_some() || replicas().any(|replica| self.is_up(replica)));
         if extent.seal.is_none() {
-            return Vec::from_iter(
-                (can_copy || sound().count() < extent.replicas.len()).then_some(Step::Seal),
-            );
+            let needs_repair = can_copy || sound().count() < extent.replicas.len();
+            return Vec::from_iter(needs_repair.then_some(Step::Seal));
         }
         let mut steps = Vec::new();
         if sound().count() < target {
@@ -89,10 +88,9 @@ impl Nodes<'_> {
             });
             steps.extend(mendable.map(|replica| Step::Restore(replica.node)));
             // Without one good replica, copies would only spread what cannot be finished.
-            steps.extend(
-                (can_copy && (self.readable(extent) > 0 || extent.replicas.len() < 2 * target))
-                    .then_some(Step::Copy),
-            );
+            if can_copy && (self.readable(extent) > 0 || extent.replicas.len() < 2 * target) {
+                steps.push(Step::Copy);
+            }
         }
         let kept = sound().filter(|replica| self.is_up(replica)).count();
         let crowding = |replica: &&Replica| {
@@ -186,10 +184,8 @@ mod tests {
             };
             let had_one = nodes.readable(&extent) > 0;
             for taken in 0.. {
-                let (Some(step), before) = (
-                    nodes.steps(&extent, 3).first().copied(),
-                    nodes.readable(&extent),
-                ) else {
+                let before = nodes.readable(&extent);
+                let Some(step) = nodes.steps(&extent, 3).first().copied() else {
                     break;
                 };
                 match step {

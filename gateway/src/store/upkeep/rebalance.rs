@@ -52,7 +52,10 @@ impl<'a> Balance<'a> {
             .holders()
             .map(|node| self.excess.get(&node).copied())
             .collect::<Option<_>>()?;
-        let (from, over) = holders.iter().copied().max_by(|a, b| a.1.total_cmp(&b.1))?;
+        let (from, over) = holders
+            .iter()
+            .copied()
+            .max_by(|(_, a), (_, b)| a.total_cmp(b))?;
         let crowding = |node: &Node| {
             let others = || {
                 holders
@@ -78,7 +81,7 @@ impl<'a> Balance<'a> {
             .values()
             .copied()
             .filter(|(node, _)| fits(node))
-            .min_by(|a, b| a.1.total_cmp(&b.1))?;
+            .min_by(|(_, a), (_, b)| a.total_cmp(b))?;
         if over - under <= size + self.tolerance {
             return None;
         }
@@ -141,9 +144,9 @@ impl Job for Rebalancer {
             && let Some(page) = scan.next(store).await?
         {
             for extent in page {
-                extent.holders().for_each(|node| {
-                    *loads.entry(node).or_default() += extent.seal.unwrap_or_default().stored
-                });
+                for node in extent.holders() {
+                    *loads.entry(node).or_default() += extent.seal.unwrap_or_default().stored;
+                }
             }
         }
         let nodes = map
@@ -155,15 +158,11 @@ impl Job for Rebalancer {
         let mut moved = false;
         while is_wanted() {
             let Some(page) = scan.next(store).await? else {
-                return if moved {
-                    Ok(())
-                } else {
-                    store
-                        .change(ChangeRequest {
-                            change: Some(Change::Rebalance(false)),
-                        })
-                        .await
-                };
+                if !moved {
+                    let change = Some(Change::Rebalance(false));
+                    store.change(ChangeRequest { change }).await?;
+                }
+                return Ok(());
             };
             let planned = page.into_iter().filter_map(|extent| {
                 balance

@@ -32,6 +32,8 @@ const STEPS_PER_EXTENT: usize = 16;
 const REST: Duration = Duration::from_secs(5);
 /// The least time between two full scans that only count.
 const RECOUNT: Duration = Duration::from_secs(10);
+/// Nor do they take more than one part in so many of the time.
+const RECOUNT_SHARE: u32 = 20;
 /// How long a gateway may go on placing replicas by an old map.
 const STALE_MAP: Duration = Duration::from_secs(2);
 
@@ -71,18 +73,16 @@ impl Store {
             })
             .await?;
         faults::point("repair.listed").await?;
-        self.peers
-            .call(
-                node.id,
-                &RestoreReplica {
-                    extent: extent.name(),
-                },
-            )
-            .await
+        self.restore_replica(extent, node.id).await
+    }
+
+    async fn restore_replica(&self, extent: &Extent, node: NodeId) -> Result<()> {
+        let extent = extent.name();
+        self.peers.call(node, &RestoreReplica { extent }).await
     }
 
     /// Removes the replica on `node`, if all of `kept` are really there and the last of them reads well,
-    /// or with none of them a remote copy.
+    /// or, if none is kept, a remote copy does.
     pub(super) async fn remove_replica(
         &self,
         extent: &Extent,
@@ -93,16 +93,16 @@ impl Store {
         let checks = kept
             .iter()
             .map(|other| self.check_replica(extent, *other, length, Some(other) == kept.last()));
-        if join_all(checks)
-            .await
-            .iter()
-            .any(|condition| *condition != Some(Condition::Intact))
-            || kept.is_empty()
-                && !self
-                    .check_remote(extent, true)
-                    .await
-                    .contains(&Condition::Intact)
-        {
+        let is_safe = if kept.is_empty() {
+            let conditions = self.check_remote(extent, true).await;
+            conditions.contains(&Condition::Intact)
+        } else {
+            let conditions = join_all(checks).await;
+            conditions
+                .iter()
+                .all(|condition| *condition == Some(Condition::Intact))
+        };
+        if !is_safe {
             return Err(Error::unavailable(
                 "a copy that would be kept is not intact",
             ));
@@ -137,16 +137,7 @@ impl Store {
             .collect();
         match step {
             Step::Seal => self.retire(extent).await,
-            Step::Restore(node) => {
-                self.peers
-                    .call(
-                        node,
-                        &RestoreReplica {
-                            extent: extent.name(),
-                        },
-                    )
-                    .await
-            }
+            Step::Restore(node) => self.restore_replica(extent, node).await,
             Step::Copy => {
                 let count = sound.len();
                 let candidates = nodes.candidates(extent).collect();
@@ -212,11 +203,15 @@ pub struct Repairer {
     /// The version of the map and the dead nodes that every extent was last found to agree with.
     /// While they stand, only the extents that are known to be flawed need a look.
     settled: Option<(u64, HashSet<NodeId>)>,
-    /// The version of the map, and when this gateway first saw it.
-    seen: (u64, Instant),
+    /// The version of the map that this gateway last saw.
+    map_version: u64,
+    /// When it first saw that.
+    map_seen: Instant,
     resting: HashMap<ExtentId, Instant>,
-    /// As the last full scan has found it, and until when that is believed unless it is nothing.
-    away: (ExtentTally, Instant),
+    /// [`Survey::away`] of the last full scan.
+    away: ExtentTally,
+    /// Until when that is believed, unless it is nothing.
+    recount_at: Instant,
 }
 
 impl Repairer {
@@ -225,25 +220,21 @@ impl Repairer {
             store,
             down_since: HashMap::new(),
             settled: None,
-            seen: (0, Instant::now()),
+            map_version: 0,
+            map_seen: Instant::now(),
             resting: HashMap::new(),
-            away: (ExtentTally::default(), Instant::now()),
+            away: ExtentTally::default(),
+            recount_at: Instant::now(),
         }
     }
 
     fn dead_nodes(&mut self, map: &wire::ClusterMap) -> HashSet<NodeId> {
-        let down = map.nodes.iter().filter(|node| !node.up);
-        self.down_since = down
-            .map(|node| {
-                (
-                    node.id,
-                    self.down_since
-                        .get(&node.id)
-                        .copied()
-                        .unwrap_or_else(Instant::now),
-                )
-            })
-            .collect();
+        let mut down_since = HashMap::new();
+        for node in map.nodes.iter().filter(|node| !node.up) {
+            let since = self.down_since.get(&node.id).copied();
+            down_since.insert(node.id, since.unwrap_or_else(Instant::now));
+        }
+        self.down_since = down_since;
         self.down_since
             .iter()
             .filter(|(_, since)| since.elapsed() >= self.store.options.dead_after)
@@ -322,8 +313,9 @@ impl Job for Repairer {
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let map = self.store.peers.map();
         let dead = self.dead_nodes(&map);
-        if self.seen.0 != map.version {
-            self.seen = (map.version, Instant::now());
+        if self.map_version != map.version {
+            self.map_version = map.version;
+            self.map_seen = Instant::now();
             // What could not be repaired before may be possible now.
             self.resting.clear();
         }
@@ -342,9 +334,9 @@ impl Job for Repairer {
         let start = Instant::now();
         let census = self.store.findings.lock().census;
         // Some of those extents may have been freed since.
-        let is_counted = self.away.0 == ExtentTally::default() || start < self.away.1;
+        let is_counted = self.away == ExtentTally::default() || start < self.recount_at;
         let is_settled = self.settled == state && is_counted;
-        let map_is_known = self.seen.1.elapsed() >= STALE_MAP;
+        let map_is_known = self.map_seen.elapsed() >= STALE_MAP;
         let Survey {
             urgent,
             count,
@@ -355,17 +347,18 @@ impl Job for Repairer {
             is_complete,
         } = self.survey(nodes, is_settled).await?;
         if is_complete {
-            self.away = (away, start + RECOUNT.max(20 * start.elapsed()));
+            self.away = away;
+            self.recount_at = start + RECOUNT.max(RECOUNT_SHARE * start.elapsed());
         } else if !is_settled {
             // A ring that is away may have all that the last scan counted.
-            self.away.0.missing = self.away.0.missing.max(away.missing);
-            self.away.0.under_replicated = self.away.0.under_replicated.max(away.under_replicated);
+            self.away.missing = self.away.missing.max(away.missing);
+            self.away.under_replicated = self.away.under_replicated.max(away.under_replicated);
             self.settled = None;
         }
         let is_current = (is_complete || is_settled) && census == map.version;
         self.store.findings.lock().extents = Some(ExtentTally {
-            missing: flawed.missing + self.away.0.missing,
-            under_replicated: flawed.under_replicated + self.away.0.under_replicated,
+            missing: flawed.missing + self.away.missing,
+            under_replicated: flawed.under_replicated + self.away.under_replicated,
             map_version: if is_current { map.version } else { 0 },
         });
         progress.set_remaining(count);
