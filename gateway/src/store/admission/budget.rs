@@ -72,7 +72,9 @@ impl Claim {
                 Duration::from_millis(rand::random_range(50..250)),
             ));
         }
-        (*total, *own, *bytes) = (*total + more, *own + more, *bytes + more);
+        *total += more;
+        *own += more;
+        *bytes += more;
         Ok(())
     }
 }

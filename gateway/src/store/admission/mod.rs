@@ -134,13 +134,12 @@ impl Gateway {
     pub async fn admit(self: &Arc<Self>, knock: Knock<'_>) -> Result<Arc<Store>> {
         let mut record = Record::new(knock.operation);
         let recognized = async {
-            Ok::<_, Error>((
-                self.rings_for(&knock).await?,
-                self.recognize(&knock, &mut record).await?,
-            ))
+            let rings = self.rings_for(&knock).await?;
+            let (caller, identity) = self.recognize(&knock, &mut record).await?;
+            Ok::<_, Error>((rings, Arc::new(caller), identity))
         };
         let (rings, caller, identity) = match recognized.await {
-            Ok((rings, (caller, identity))) => (rings, Arc::new(caller), identity),
+            Ok(recognized) => recognized,
             Err(error) => {
                 record.end(Some(error.kind()));
                 self.audit.add(UNATTRIBUTED, &record);
@@ -255,22 +254,23 @@ impl Gateway {
                 "permission denied: {user} has no role in the account {account}"
             )));
         }
-        match map.account(account) {
-            Some(_) => Ok((
-                Caller {
-                    account: account.into(),
-                    user: user.clone(),
-                    groups: groups.clone(),
-                    role: role.into(),
-                },
-                identity.clone(),
-            )),
-            None if account == names::DEFAULT_ACCOUNT => Err(super::starting()),
-            None => Err(Error::new(
-                ErrorKind::NotFound,
-                format!("there is no account {account}"),
-            )),
+        if map.account(account).is_none() {
+            return Err(if account == names::DEFAULT_ACCOUNT {
+                super::starting()
+            } else {
+                Error::new(
+                    ErrorKind::NotFound,
+                    format!("there is no account {account}"),
+                )
+            });
         }
+        let caller = Caller {
+            account: account.into(),
+            user: user.clone(),
+            groups: groups.clone(),
+            role: role.into(),
+        };
+        Ok((caller, identity))
     }
 }
 

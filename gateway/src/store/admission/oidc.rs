@@ -17,8 +17,9 @@ use tokio::time::Instant;
 
 use super::tokens::{Identity, Issuer, refusal, unknown_key, validation};
 
-/// How often the keys are fetched anyway, and at most.
+/// How often the keys are fetched anyway.
 const REFRESH: Duration = Duration::from_secs(300);
+/// The least time between two fetches for keys that are unknown.
 const PAUSE: Duration = Duration::from_secs(1);
 const TIMEOUT: Duration = Duration::from_secs(5);
 const LONGEST_DOCUMENT: usize = 1 << 20;
@@ -158,6 +159,7 @@ impl Provider {
         })
     }
 
+    /// The key with that id, which is fetched if it is unknown.
     pub async fn key(&self, wanted: &Option<String>) -> Result<DecodingKey> {
         let arrived = Instant::now();
         let find = || {
@@ -166,37 +168,35 @@ impl Provider {
                 .find(|(id, _)| id == wanted || wanted.is_none() && keys.len() == 1)
                 .map(|(_, key)| key.clone())
         };
-        let outcome = match find() {
-            // A known key waits for nobody else's fetch.
-            Some(_) => {
-                if let Ok(mut fetched) = self.fetched.try_lock()
-                    && fetched
-                        .as_ref()
-                        .is_none_or(|(when, _)| when.elapsed() > REFRESH)
-                {
-                    *fetched = Some((arrived, self.fetch().await));
-                }
-                Ok(())
-            }
-            None => {
-                let mut fetched = self.fetched.lock().await;
-                match fetched.clone() {
-                    Some((when, outcome)) if when >= arrived => outcome,
-                    last => {
-                        tokio::time::sleep_until(last.map_or(arrived, |(when, _)| when + PAUSE))
-                            .await;
-                        let when = Instant::now();
-                        // Noted first, or a caller who hangs up could have the next fetch follow at once.
-                        *fetched = Some((
-                            when,
-                            Err(Error::unavailable("the identity provider was slow")),
-                        ));
-                        fetched.insert((when, self.fetch().await)).1.clone()
-                    }
-                }
-            }
+        if find().is_none() {
+            self.fetch_since(arrived).await?;
+        } else if let Ok(mut fetched) = self.fetched.try_lock()
+            && fetched
+                .as_ref()
+                .is_none_or(|(when, _)| when.elapsed() > REFRESH)
+        {
+            // A known key waits for nobody else's fetch, and stands if this one fails.
+            *fetched = Some((arrived, self.fetch().await));
+        }
+        find().ok_or_else(unknown_key)
+    }
+
+    /// The outcome of a fetch that began after the caller `arrived`. Those who wait together share one.
+    async fn fetch_since(&self, arrived: Instant) -> Result<()> {
+        let mut fetched = self.fetched.lock().await;
+        let due = match &*fetched {
+            Some((when, outcome)) if *when >= arrived => return outcome.clone(),
+            Some((when, _)) => *when + PAUSE,
+            None => arrived,
         };
-        outcome.and_then(|()| find().ok_or_else(unknown_key))
+        tokio::time::sleep_until(due).await;
+        let when = Instant::now();
+        // Noted first, or a caller who hangs up could have the next fetch follow at once.
+        let slow = Error::unavailable("the identity provider was slow");
+        *fetched = Some((when, Err(slow)));
+        let outcome = self.fetch().await;
+        *fetched = Some((when, outcome.clone()));
+        outcome
     }
 
     async fn fetch(&self) -> Result<()> {

@@ -21,6 +21,8 @@ use super::tokens::{self, Identity, Issuer};
 use crate::store::{Gateway, Store};
 
 const KEY_PREFIX: &str = "TARN";
+/// In base64, these are the 40 characters of an AWS secret.
+const SECRET_BYTES: usize = 30;
 const DELEGATION: &str = "delegation";
 /// HDFS's seven days. A cancellation is kept until then.
 const CANCELLABLE_MILLIS: u64 = 7 * 24 * 3600 * 1000;
@@ -50,12 +52,12 @@ fn pass_in_key(id: &str) -> Option<Pass> {
 impl Gateway {
     /// The secret that goes with an access key's id, if that could be one.
     pub fn secret_of(&self, id: &str) -> Option<String> {
-        let secret = pass_in_key(id).map(|_| {
-            self.options
-                .cluster_key
-                .derive("access key", &[id.as_bytes()])
-        })?;
-        Some(BASE64_URL_SAFE_NO_PAD.encode(&secret.expose()[..30]))
+        pass_in_key(id)?;
+        let secret = self
+            .options
+            .cluster_key
+            .derive("access key", &[id.as_bytes()]);
+        Some(BASE64_URL_SAFE_NO_PAD.encode(&secret.expose()[..SECRET_BYTES]))
     }
 
     /// The pass of a credential that has one.
@@ -168,7 +170,7 @@ impl Gateway {
 }
 
 impl Store {
-    /// The caller's, unless they have shown no token.
+    /// The caller's pass, unless they have shown no token.
     fn pass(&self) -> Option<Pass> {
         let identity = &self.visit.as_ref()?.identity;
         let mut pass = Pass {
@@ -222,23 +224,17 @@ impl Store {
 
     /// One that can be cancelled alone. It cannot be had for another such, which would outlive that.
     pub fn cancellable_delegation(&self, renewer: &str) -> Result<Option<String>> {
-        match self.pass() {
-            Some(Pass {
-                serial: Some(_), ..
-            }) => Err(Error::denied(
+        let Some(mut pass) = self.pass() else {
+            return Ok(None);
+        };
+        if pass.serial.is_some() {
+            return Err(Error::denied(
                 "permission denied: that delegation token cannot be used to get another",
-            )),
-            pass => Ok(pass.map(|pass| {
-                self.token_of(
-                    &Pass {
-                        serial: Some(rand::random()),
-                        expires: pass.expires.min(tarn_proto::now() + CANCELLABLE_MILLIS),
-                        ..pass
-                    },
-                    renewer,
-                )
-            })),
+            ));
         }
+        pass.serial = Some(rand::random());
+        pass.expires = pass.expires.min(tarn_proto::now() + CANCELLABLE_MILLIS);
+        Ok(Some(self.token_of(&pass, renewer)))
     }
 
     /// Has the caller's delegation token refused from now on.

@@ -20,13 +20,18 @@ use crate::store::Gateway;
 /// How far ahead of its rate a caller may get, in seconds.
 const BURST: f64 = 0.25;
 /// How long those who were refused are lined up for, in seconds or in turns, whichever is longer.
-const QUEUE: (f64, f64) = (2.0, 16.0);
+const QUEUE_SECONDS: f64 = 2.0;
+const QUEUE_TURNS: f64 = 16.0;
 const LONGEST_DELAY: f64 = 86_400.0;
 
 // The order of `Quota::rates`.
 const READS: usize = 2;
 const WRITES: usize = 3;
 const RATE_NAMES: [&str; Quota::RATES] = ["bytes read", "bytes written", "reads", "writes"];
+
+// The order of the gateway's own rates.
+const CALLS: usize = 0;
+const BYTES: usize = 1;
 
 /// Which of an account's rates of bytes.
 #[derive(Clone, Copy)]
@@ -75,30 +80,41 @@ impl Bucket {
         let turn = self.seconds(self.last_cost);
         let delay = self
             .free_turn
-            .clamp(wait, wait + QUEUE.0.max(QUEUE.1 * turn));
+            .clamp(wait, wait + QUEUE_SECONDS.max(QUEUE_TURNS * turn));
         self.free_turn = delay + turn;
         Some(Duration::from_secs_f64(delay))
     }
 
     fn charge(&mut self, cost: f64) {
-        (self.debt, self.last_cost) = (self.debt + cost, cost);
+        self.debt += cost;
+        self.last_cost = cost;
     }
 }
 
-/// Buckets, and when they were last brought up to date.
-struct Buckets<const N: usize>([Bucket; N], Instant);
+struct Buckets<const N: usize> {
+    all: [Bucket; N],
+    updated: Instant,
+}
 
 impl<const N: usize> Buckets<N> {
-    fn new() -> Self {
-        Self([Bucket::default(); N], Instant::now())
+    fn new(rates: [u64; N]) -> Self {
+        Self {
+            all: rates.map(|rate| Bucket {
+                rate: rate as f64,
+                ..Bucket::default()
+            }),
+            updated: Instant::now(),
+        }
     }
 
+    /// The buckets, brought up to date.
     fn now(&mut self) -> &mut [Bucket; N] {
-        let before = std::mem::replace(&mut self.1, Instant::now());
-        self.0
-            .iter_mut()
-            .for_each(|bucket| bucket.pass((self.1 - before).as_secs_f64()));
-        &mut self.0
+        let now = Instant::now();
+        for bucket in &mut self.all {
+            bucket.pass((now - self.updated).as_secs_f64());
+        }
+        self.updated = now;
+        &mut self.all
     }
 }
 
@@ -118,7 +134,7 @@ impl Meter {
             .filter(|node| node.up && node.gateway.is_some())
             .count();
         Self {
-            buckets: Buckets::new(),
+            buckets: Buckets::new([0; Quota::RATES]),
             parts: vec![gateways as u32; Quota::RATES],
             unreported: Traffic::default(),
             was_hungry: false,
@@ -158,20 +174,14 @@ impl Meter {
 pub struct Throttle(Mutex<State>);
 
 struct State {
-    /// Its calls and its bytes.
     gateway: Buckets<2>,
     accounts: HashMap<String, Meter>,
 }
 
 impl Throttle {
     pub fn new(max_calls: u64, max_bytes: u64) -> Self {
-        let mut gateway = Buckets::new();
-        gateway.0 = [max_calls, max_bytes].map(|rate| Bucket {
-            rate: rate as f64,
-            ..Bucket::default()
-        });
         Self(Mutex::new(State {
-            gateway,
+            gateway: Buckets::new([max_calls, max_bytes]),
             accounts: HashMap::new(),
         }))
     }
@@ -189,7 +199,7 @@ impl Throttle {
             Need::Change | Need::Renew => (WRITES, None),
             _ => (READS, None),
         };
-        let own = &mut meter.buckets.0;
+        let own = &mut meter.buckets.all;
         let shared = gateway.now();
         if need != Need::Renew {
             let of_account = bytes.into_iter().chain([calls]).find_map(|rate| {
@@ -203,10 +213,9 @@ impl Throttle {
                 ))
             });
             let of_gateway = || {
-                let delay = shared
-                    .iter_mut()
-                    .take(1 + usize::from(bytes.is_some()))
-                    .find_map(Bucket::refusal)?;
+                let delay = shared[CALLS]
+                    .refusal()
+                    .or_else(|| bytes.and_then(|_| shared[BYTES].refusal()))?;
                 Some(Error::throttled("the gateway is at its limit", delay))
             };
             let by = if of_account.is_some() {
@@ -221,12 +230,12 @@ impl Throttle {
             }
         }
         own[calls].charge(1.0);
-        shared[0].charge(1.0);
-        *(if calls == READS {
-            &mut meter.unreported.reads
+        shared[CALLS].charge(1.0);
+        if calls == READS {
+            meter.unreported.reads += 1;
         } else {
-            &mut meter.unreported.writes
-        }) += 1;
+            meter.unreported.writes += 1;
+        }
         Ok(())
     }
 
@@ -237,7 +246,7 @@ impl Throttle {
             .with_label_values(&[label])
             .inc_by(bytes as u64);
         let State { gateway, accounts } = &mut *self.0.lock();
-        gateway.now()[1].charge(bytes as f64);
+        gateway.now()[BYTES].charge(bytes as f64);
         if let Some(meter) = accounts.get_mut(account) {
             meter.buckets.now()[direction as usize].charge(bytes as f64);
             match direction {
@@ -247,13 +256,13 @@ impl Throttle {
         }
     }
 
-    /// When a read that was admitted is to ask again, unless it may send more now.
+    /// When a stream that was admitted is to ask again, unless it may go on now.
     pub fn delay_of_stream(&self, account: &str, direction: Direction) -> Option<Duration> {
         let State { gateway, accounts } = &mut *self.0.lock();
         let own = accounts
             .get_mut(account)
             .and_then(|meter| meter.buckets.now()[direction as usize].refusal());
-        own.or_else(|| gateway.now()[1].refusal())
+        own.or_else(|| gateway.now()[BYTES].refusal())
     }
 }
 

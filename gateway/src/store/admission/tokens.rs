@@ -23,7 +23,10 @@ use crate::store::{Options, Store};
 const VERIFY_AGAIN: Duration = Duration::from_secs(60);
 /// How long a token that is newer than the map waits for that.
 const MAP_DELAY: Duration = Duration::from_secs(2);
+/// How long after its start a gateway waits for its map to be confirmed.
 const FIRST_MAP_DELAY: Duration = Duration::from_secs(5);
+/// How many tokens are remembered as verified.
+const VERIFIED_TOKENS: usize = 4096;
 
 /// What a token with a good signature says.
 pub struct Identity {
@@ -75,7 +78,7 @@ impl Identity {
         }
     }
 
-    /// Fails if the token has a role there but was revoked.
+    /// The role in the account `name`. Fails if the token has one there but was revoked.
     pub fn role_in(&self, map: &ClusterMap, name: &str) -> Result<Role> {
         let account = map.account(name);
         let revocation = account.and_then(|account| account.revoked_users.get(&self.user));
@@ -155,7 +158,9 @@ pub fn validation(algorithm: Algorithm, issuer: &str, audience: &str) -> Validat
     validation.set_issuer(&[issuer]);
     validation.set_audience(&[audience]);
     validation.set_required_spec_claims(&["iss", "aud", "exp"]);
-    (validation.validate_exp, validation.validate_nbf) = (false, true);
+    // Expiry is checked for every request instead.
+    validation.validate_exp = false;
+    validation.validate_nbf = true;
     validation
 }
 
@@ -217,7 +222,7 @@ impl Tokens {
                 .clone()
                 .map(Provider::new)
                 .transpose()?,
-            verified: Cache::new(4096),
+            verified: Cache::new(VERIFIED_TOKENS),
             started: Instant::now(),
         })
     }
@@ -232,19 +237,14 @@ impl Tokens {
 
     pub async fn verify(&self, token: &str, peers: &Peers) -> Result<Arc<Identity>> {
         let digest = keys::digest(&[token.as_bytes()]);
-        let identity = match self
-            .verified
-            .get(&digest)
-            .filter(|(_, when)| when.elapsed() < VERIFY_AGAIN)
+        if let Some((identity, when)) = self.verified.get(&digest)
+            && when.elapsed() < VERIFY_AGAIN
         {
-            Some((identity, _)) => identity,
-            None => {
-                let identity = Arc::new(Box::pin(self.check_signature(token, peers)).await?);
-                self.verified
-                    .insert(digest, (identity.clone(), Instant::now()));
-                identity
-            }
-        };
+            return Ok(identity);
+        }
+        let identity = Arc::new(Box::pin(self.check_signature(token, peers)).await?);
+        self.verified
+            .insert(digest, (identity.clone(), Instant::now()));
         Ok(identity)
     }
 

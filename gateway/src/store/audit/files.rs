@@ -64,20 +64,9 @@ impl Files {
             end.offset < self.options.max_bytes / SEGMENTS
                 && now < end.segment.saturating_add(SEGMENT_MS)
         };
-        let end = match self.ends.get(account).copied().filter(has_room) {
+        let mut end = match self.ends.get(account).copied().filter(has_room) {
             Some(end) => end,
-            None => {
-                fs::DirBuilder::new()
-                    .recursive(true)
-                    .mode(0o700)
-                    .create(self.options.folder.join(account))?;
-                let last = self.segments(account)?.pop().unwrap_or(0);
-                self.prune(account)?;
-                AuditPosition {
-                    segment: now.max(last.saturating_add(1)),
-                    offset: 0,
-                }
-            }
+            None => self.start_segment(account, now)?,
         };
         let file = File::options()
             .write(true)
@@ -85,20 +74,26 @@ impl Files {
             .truncate(false)
             .open(self.file(account, end.segment))?;
         // Someone may have shipped the file and removed it.
-        let end = AuditPosition {
-            offset: end.offset.min(file.metadata()?.len()),
-            ..end
-        };
+        end.offset = end.offset.min(file.metadata()?.len());
         let written = file.write_all_at(lines, end.offset);
-        let offset = end.offset
-            + if written.is_ok() {
-                lines.len() as u64
-            } else {
-                0
-            };
-        self.ends
-            .insert(account.into(), AuditPosition { offset, ..end });
-        written.or_else(|error| file.set_len(offset).and(Err(error)))
+        if written.is_ok() {
+            end.offset += lines.len() as u64;
+        }
+        self.ends.insert(account.into(), end);
+        written.or_else(|error| file.set_len(end.offset).and(Err(error)))
+    }
+
+    fn start_segment(&self, account: &str, now: u64) -> io::Result<AuditPosition> {
+        fs::DirBuilder::new()
+            .recursive(true)
+            .mode(0o700)
+            .create(self.options.folder.join(account))?;
+        let last = self.segments(account)?.pop().unwrap_or(0);
+        self.prune(account)?;
+        Ok(AuditPosition {
+            segment: now.max(last.saturating_add(1)),
+            offset: 0,
+        })
     }
 
     pub fn prune_all(&self) -> io::Result<()> {

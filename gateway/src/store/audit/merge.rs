@@ -22,7 +22,6 @@ struct Source {
 struct Merge {
     store: Arc<Store>,
     since: u64,
-
     sources: Vec<Source>,
     unreachable: Vec<String>,
 }
@@ -85,13 +84,8 @@ impl Store {
             let mut bytes = 0;
             while bytes < MESSAGE_BYTES {
                 let Some(line) = merge.next_line().await else {
-                    return Some((
-                        ReadAuditResponse {
-                            unreachable: merge.unreachable,
-                            ..message
-                        },
-                        None,
-                    ));
+                    message.unreachable = merge.unreachable;
+                    return Some((message, None));
                 };
                 bytes += line.len();
                 message.lines.push(line);

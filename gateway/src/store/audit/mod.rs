@@ -1,7 +1,8 @@
 //! The audit log: a line of JSON for each request, kept by the gateway that took it.
 //!
 //! Lines wait in memory for a tenth of a second, so a request never waits for the disk. Those that
-//! cannot be written are counted, and the count takes their place.
+//! cannot be written are counted, and the count takes their place. A crash loses those that wait, and
+//! nothing is synced.
 
 mod files;
 mod merge;
@@ -80,7 +81,8 @@ impl Record {
     }
 
     pub fn identify(&mut self, user: &str, token: Option<u64>) {
-        (self.user, self.token) = (Some(user.into()), token.map(|id| format!("{id:016x}")));
+        self.user = Some(user.into());
+        self.token = token.map(|id| format!("{id:016x}"));
     }
 
     pub fn add_path(&mut self, path: &Path) {
@@ -187,15 +189,12 @@ impl AuditLog {
             let mut files = self.files.lock();
             let mut outcome = Ok(());
             let all = std::mem::take(&mut *self.waiting.lock());
-            for (
-                account,
-                Waiting {
+            for (account, waiting) in all {
+                let Waiting {
                     mut lines,
                     count,
                     lost,
-                },
-            ) in all
-            {
+                } = waiting;
                 if lost > 0 {
                     self.stamp(&mut lines, &format!(r#"{{"lost":{lost}}}"#));
                 }

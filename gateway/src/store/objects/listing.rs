@@ -12,6 +12,9 @@ use tarn_proto::{Path, Result, limits};
 use super::unless_absent;
 use crate::store::{Observed, Store, patiently};
 
+/// The fewest entries that are asked for at once, since not each of them is a key.
+const LEAST_PAGE: usize = 100;
+
 /// Which keys to list.
 pub struct KeyQuery {
     /// What they start with.
@@ -70,14 +73,12 @@ impl Level {
                     .front()
                     .is_none_or(|(name, _)| format!("{folder}/") < *name)
             };
-            match self
-                .aside
-                .pop_if(is_due)
-                .ok_or_else(|| self.page.pop_front())
-            {
-                Err(Some(folder)) if folder.1.entry.folder => self.aside.push(folder),
-                Err(file) => return Ok(file),
-                Ok(folder) => return Ok(Some(folder)),
+            if let Some(folder) = self.aside.pop_if(is_due) {
+                return Ok(Some(folder));
+            }
+            match self.page.pop_front() {
+                Some((name, found)) if found.entry.folder => self.aside.push((name, found)),
+                file => return Ok(file),
             }
         }
     }
@@ -112,8 +113,7 @@ impl Store {
             if let Ok(child) = Path::parse(&format!("{}/{folder}", path.as_str()))
                 && let child = child.in_account(path.account())
                 && !folder.is_empty()
-                && let Some(found) = unless_absent(patiently(|| self.lookup(&child)).await)?
-                    .filter(|found| found.entry.folder)
+                && let Some(found) = self.find_folder(&child).await?
             {
                 aside.push((folder.to_owned(), found));
             }
@@ -151,20 +151,16 @@ impl Store {
         let (key, stem) = query
             .prefix
             .split_at(query.prefix.rfind('/').map_or(0, |slash| slash + 1));
-        let top = Path::parse(&format!("{}/{key}", bucket.as_str()))
-            .ok()
-            .filter(|_| !key.starts_with('/') && !key.contains("//"));
-        let Some(top) = top
-            .map(|top| top.in_account(bucket.account()))
-            .filter(|_| query.after.starts_with(key) || *query.after < *key)
-        else {
-            return Ok((Vec::new(), false));
+        let is_path = !key.starts_with('/') && !key.contains("//");
+        let is_ahead = query.after.starts_with(key) || *query.after < *key;
+        let top = match Path::parse(&format!("{}/{key}", bucket.as_str())) {
+            Ok(top) if is_path && is_ahead => top.in_account(bucket.account()),
+            _ => return Ok((Vec::new(), false)),
         };
         let mut found = Vec::<(String, Option<(Path, Found)>)>::new();
         if stem.is_empty()
             && *query.after < *key
-            && let Some(folder) = unless_absent(patiently(|| self.lookup(&top)).await)?
-                .filter(|found| found.entry.folder)
+            && let Some(folder) = self.find_folder(&top).await?
             && self.is_key(&folder).await?
         {
             found.push((key.into(), Some((top.clone(), folder))));
@@ -174,7 +170,7 @@ impl Store {
             && let Some(level) = levels.last_mut()
         {
             let Some((name, entry)) = level
-                .next(self, (query.limit + 2).clamp(100, limits::PAGE))
+                .next(self, (query.limit + 2).clamp(LEAST_PAGE, limits::PAGE))
                 .await?
             else {
                 levels.pop();
@@ -185,7 +181,9 @@ impl Store {
             let key = format!("{}{name}{}", level.key, if is_folder { "/" } else { "" });
             let last = found.last().map_or(&query.after, |(last, _)| last);
             if let Some(common) = query.common_prefix(&key) {
-                found.extend((common > last.as_str()).then(|| (common.into(), None)));
+                if common > last.as_str() {
+                    found.push((common.into(), None));
+                }
                 continue;
             }
             if key > *last && (!is_folder || self.is_key(&entry).await?) {

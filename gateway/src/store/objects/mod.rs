@@ -12,7 +12,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use tarn_proto::access::READ;
 use tarn_proto::v1::{self, CreateOptions};
-use tarn_proto::wire::{Entry, FolderKind, GetAttributes, MakeFolder, ObjectLabel, UnmarkFolder};
+use tarn_proto::wire::{
+    Entry, FolderKind, Found, GetAttributes, MakeFolder, ObjectLabel, UnmarkFolder,
+};
 use tarn_proto::{Error, ErrorKind, Path, Result};
 
 pub use self::listing::{KeyQuery, Listed};
@@ -57,13 +59,10 @@ fn is_absence(error: &Error) -> bool {
 }
 
 fn unless_absent<T>(outcome: Result<T>) -> Result<Option<T>> {
-    outcome.map(Some).or_else(|error| {
-        if is_absence(&error) {
-            Ok(None)
-        } else {
-            Err(error)
-        }
-    })
+    match outcome {
+        Err(error) if is_absence(&error) => Ok(None),
+        outcome => outcome.map(Some),
+    }
 }
 
 impl Store {
@@ -105,22 +104,22 @@ impl Store {
         .etag(file.length)
     }
 
+    async fn find_folder(&self, path: &Path) -> Result<Option<Found>> {
+        let found = unless_absent(patiently(|| self.lookup(path)).await)?;
+        Ok(found.filter(|found| found.entry.folder))
+    }
+
     /// Whether there is a folder at `path`.
     pub async fn is_folder(&self, path: &Path) -> Result<bool> {
-        Ok(unless_absent(patiently(|| self.lookup(path)).await)?
-            .is_some_and(|found| found.entry.folder))
+        Ok(self.find_folder(path).await?.is_some())
     }
 
     /// Deletes a bucket that has no key, or fails with `NotEmpty`.
     pub async fn delete_bucket(&self, path: &Path) -> Result<()> {
-        let found = unless_absent(patiently(|| self.lookup(path)).await)?
-            .filter(|found| found.entry.folder);
-        let only = Some(
-            found
-                .ok_or_else(|| Error::at(path, ErrorKind::NotFound))?
-                .entry
-                .meant(),
-        );
+        let Some(found) = self.find_folder(path).await? else {
+            return Err(Error::at(path, ErrorKind::NotFound));
+        };
+        let only = Some(found.entry.meant());
         // Implicit folders stay behind when another door empties them, or a gateway dies.
         let mut deepest = path.clone();
         loop {
@@ -206,15 +205,13 @@ impl Store {
                 "a key that ends in a slash is a folder, and takes neither bytes nor conditions",
             ));
         }
-        let (path, command) = (
-            &key.path,
-            &MakeFolder {
-                path: (&key.path).into(),
-                parents: true,
-                mode: None,
-                is_key: Some(true),
-            },
-        );
+        let path = &key.path;
+        let command = &MakeFolder {
+            path: path.into(),
+            parents: true,
+            mode: None,
+            is_key: Some(true),
+        };
         self.require_room(0, 1).await?;
         match self
             .once_for_all(path, |ticket| self.change_name(ticket, path, command))
@@ -259,13 +256,12 @@ impl Store {
             }
             outcome => outcome,
         };
-        outcome.map(drop).map_err(|error| {
-            if error.kind() == ErrorKind::AlreadyExists {
-                Error::at(path, ErrorKind::ConditionFailed)
-            } else {
-                error
+        match outcome {
+            Err(error) if error.kind() == ErrorKind::AlreadyExists => {
+                Err(Error::at(path, ErrorKind::ConditionFailed))
             }
-        })
+            outcome => outcome.map(drop),
+        }
     }
 
     /// Deletes an object. One that is missing is no error, unless `condition` requires it to be there.
@@ -278,7 +274,9 @@ impl Store {
         // To its end even if the client goes away.
         let work = async move {
             store.remove_key(&key, condition).await?;
-            for depth in (2..=key.path.names().count() - usize::from(!key.is_folder)).rev() {
+            // Up to the bucket, which has the depth 1 and stays.
+            let deepest = key.path.names().count() - usize::from(!key.is_folder);
+            for depth in (2..=deepest).rev() {
                 if !store.prune(&key.path.prefix(depth)).await {
                     break;
                 }
@@ -314,15 +312,12 @@ impl Store {
             only = Some(file.entry.meant_at(file.length));
         }
         let unmark = &UnmarkFolder { path: path.into() };
-        let outcome = match is_folder {
-            true => {
-                self.once_for_all(path, |ticket| self.change_name(ticket, path, unmark))
-                    .await
-            }
-            false => {
-                self.once_for_all(path, |ticket| self.delete_only(ticket, path, false, only))
-                    .await
-            }
+        let outcome = if *is_folder {
+            self.once_for_all(path, |ticket| self.change_name(ticket, path, unmark))
+                .await
+        } else {
+            self.once_for_all(path, |ticket| self.delete_only(ticket, path, false, only))
+                .await
         };
         match outcome {
             // It was replaced or deleted meanwhile, which counts as just after this.

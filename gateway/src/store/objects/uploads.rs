@@ -1,4 +1,7 @@
 //! Multipart uploads. Each part is a staged file, and completing one publishes those, which moves no data.
+//!
+//! The publish is the commit point, and the upload's rows go after it. Whatever a crash or a lost answer
+//! leaves behind, rows or parts, expires.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -13,7 +16,7 @@ use crate::store::writer::Creation;
 use crate::store::{FAN_OUT, Received, Store, patiently};
 
 impl Store {
-    /// Returns its id. It lasts as long as a staged file does.
+    /// Starts an upload and returns its id. It lasts as long as a staged file does.
     pub async fn start_upload(
         &self,
         key: &ObjectKey,
@@ -77,17 +80,16 @@ impl Store {
     /// The same, with all parts.
     pub async fn whole_upload(&self, path: &Path, id: u64) -> Result<UploadParts> {
         let mut all = self.upload_parts(path, id, 0, limits::PAGE as u32).await?;
-        while let Some(last) = all
-            .parts
-            .last()
-            .filter(|_| all.parts.len().is_multiple_of(limits::PAGE))
-            && let more = self
-                .upload_parts(path, id, last.number, limits::PAGE as u32)
-                .await?
-                .parts
-            && !more.is_empty()
+        while all.parts.len().is_multiple_of(limits::PAGE)
+            && let Some(last) = all.parts.last()
         {
-            all.parts.extend(more);
+            let more = self
+                .upload_parts(path, id, last.number, limits::PAGE as u32)
+                .await?;
+            if more.parts.is_empty() {
+                break;
+            }
+            all.parts.extend(more.parts);
         }
         Ok(all)
     }
@@ -160,7 +162,7 @@ impl Store {
         Ok(())
     }
 
-    /// Those that this fails for expire.
+    /// A part that cannot be discarded expires.
     async fn discard_parts(&self, parts: Vec<UploadedPart>) {
         let discard = |part: UploadedPart| async move {
             drop(self.close_writer(RequestId::random(), &part.handle).await)
