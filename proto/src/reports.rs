@@ -99,11 +99,16 @@ impl v1::TierProgress {
                 bytes: extent.seal.unwrap_or_default().length,
                 ..Self::default()
             },
-            Err(error) => Self {
-                failed: 1,
-                failure: error.to_string(),
-                ..Self::default()
-            },
+            Err(error) => Self::failed(1, &error),
+        }
+    }
+
+    /// For `count` extents that have failed alike.
+    pub fn failed(count: usize, error: &crate::Error) -> Self {
+        Self {
+            failed: count as u64,
+            failure: error.to_string(),
+            ..Self::default()
         }
     }
 

@@ -97,9 +97,14 @@ impl Files {
     }
 
     pub fn prune_all(&self) -> io::Result<()> {
-        entries(&self.options.folder)?
-            .iter()
-            .try_for_each(|account| self.prune(account))
+        let mut outcome = Ok(());
+        for account in entries(&self.options.folder)? {
+            // A log shipper may keep a file of its own here.
+            if self.options.folder.join(&account).is_dir() {
+                outcome = outcome.and(self.prune(&account));
+            }
+        }
+        outcome
     }
 
     /// Removes what is too old, and leaves room for one more segment.
@@ -219,7 +224,9 @@ mod tests {
             }
             files.append("a", b"{\"time\":\"20").unwrap();
         }
+        fs::write(folder.path().join("stray"), "").unwrap();
         let files = Files::new(options);
+        files.prune_all().unwrap();
         let kept = read(&files, 0);
         assert!(
             (140..=160).contains(&kept.len()) && lines.ends_with(&kept),

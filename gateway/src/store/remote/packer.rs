@@ -143,7 +143,8 @@ impl Store {
             self.put_pack(pack).await
         };
         if let Err(error) = outcome.await {
-            progress.failed = count - progress.extents;
+            // At least one, or an error after the last extent would go unreported.
+            progress.failed = (count - progress.extents).max(1);
             progress.failure = error.to_string();
         }
         progress

@@ -236,6 +236,7 @@ impl Work for Apply {
             self.total += self.providers.packs.flush(store, true).await;
             return Ok(false);
         };
+        self.total += self.tour.take_failures();
         self.total += self.providers.receive(store, spans, self.now).await;
         Ok(true)
     }

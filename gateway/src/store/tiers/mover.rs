@@ -61,7 +61,7 @@ impl Mover {
             {
                 after = last.entry.id;
                 for found in items {
-                    // One file that cannot be looked at holds up no other policy.
+                    // One tour that fails holds up no other policy.
                     outcome = outcome.and(
                         self.tour(&store, found, &mut providers, now, &mut total)
                             .await,
@@ -102,6 +102,7 @@ impl Mover {
             };
             spans.retain(|(span, _)| !span.extent.is_fragmented() || is_late(&span.extent));
             self.looked_for += start.elapsed();
+            *total += tour.take_failures();
             *total += providers.receive(store, spans, now).await;
         }
         Ok(())

@@ -289,7 +289,7 @@ impl Provider for Packs {
             total += store
                 .attach_copies(page, true, store.newest_extent_ring())
                 .await
-                .unwrap_or_else(|error| TierProgress::of(page[0].0, Err(error)));
+                .unwrap_or_else(|error| TierProgress::failed(page.len(), &error));
         }
         total
     }

@@ -1,8 +1,8 @@
 //! A walk of the extents below some entries, with the policy of each.
 
-use futures::{StreamExt, TryStreamExt, stream};
+use futures::{StreamExt, stream};
 use tarn_proto::access::READ;
-use tarn_proto::v1::TierPolicy;
+use tarn_proto::v1::{TierPolicy, TierProgress};
 use tarn_proto::wire::{Found, ReadHandle};
 use tarn_proto::{ErrorKind, Path, Result};
 
@@ -31,6 +31,8 @@ pub struct Tour {
     has_started: bool,
     /// Files, and the offsets from which their extents are still to come.
     unfinished: Vec<(File, u64)>,
+    /// The files that a move has passed over.
+    failures: TierProgress,
 }
 
 #[derive(Clone, Copy)]
@@ -46,12 +48,17 @@ impl Tour {
             purpose,
             has_started: false,
             unfinished: Vec::new(),
+            failures: TierProgress::default(),
         }
     }
 
     pub async fn next(&mut self, store: &Store) -> Result<Option<Vec<(Span, Option<TierPolicy>)>>> {
         let parts = match self.unfinished.pop() {
-            Some((file, offset)) => vec![(file, spans(store, file, offset, 0).await?)],
+            Some((file, offset)) => vec![
+                spans(store, file, offset, 0)
+                    .await
+                    .map(|spans| (file, spans)),
+            ],
             None => {
                 let Some(mut page) = self.walk.next(store).await? else {
                     return Ok(None);
@@ -67,12 +74,23 @@ impl Tour {
                 stream::iter(page)
                     .map(|(path, found)| start(store, purpose, path, found))
                     .buffered(FAN_OUT)
-                    .try_collect()
-                    .await?
+                    .collect()
+                    .await
             }
         };
         let mut all = Vec::new();
-        for (file, spans) in parts {
+        for part in parts {
+            let (file, spans) = match part {
+                Ok(part) => part,
+                Err(error) if matches!(self.purpose, Purpose::Count | Purpose::Fetch) => {
+                    return Err(error);
+                }
+                // One file that cannot be looked at keeps no other from moving.
+                Err(error) => {
+                    self.failures += TierProgress::failed(1, &error);
+                    continue;
+                }
+            };
             if let Some(last) = spans.last()
                 && last.in_file.end < file.handle.length
             {
@@ -81,6 +99,11 @@ impl Tour {
             all.extend(spans.into_iter().map(|span| (span, file.policy)));
         }
         Ok(Some(all))
+    }
+
+    /// The failures since the last call.
+    pub fn take_failures(&mut self) -> TierProgress {
+        std::mem::take(&mut self.failures)
     }
 }
 

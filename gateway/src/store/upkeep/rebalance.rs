@@ -158,7 +158,8 @@ impl Job for Rebalancer {
         let mut moved = false;
         while is_wanted() {
             let Some(page) = scan.next(store).await? else {
-                if !moved {
+                // A ring that is away may have extents to move.
+                if !moved && scan.was_complete(store).await {
                     let change = Some(Change::Rebalance(false));
                     store.change(ChangeRequest { change }).await?;
                 }
