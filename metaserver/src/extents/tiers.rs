@@ -40,7 +40,9 @@ fn changed(view: &View, before: &Extent, change: Option<Change>) -> Result<Exten
             seal,
         })) if extent.pack() == replacing
             && extent.end() == extent.offset + seal.length
-            && view.ring() <= newest_ring
+            // Replicas that stay must not get the seal from before they were coalesced.
+&& (vacate || seal.coalesced() || !extent.is_coalesced())
+&& view.ring() <= newest_ring
             && view.get(CLOSED_PACKS, &copy.pack.id)?.is_none() =>
         {
             extent.remote = Some(copy);
