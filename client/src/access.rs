@@ -4,13 +4,10 @@ use futures::TryFutureExt;
 use tarn_proto::transport::{self, Backoff};
 use tarn_proto::v1::access_change::Change;
 use tarn_proto::v1::{self, Ownership, SetAccessBelowRequest, SetAccessRequest};
-use tarn_proto::{Error, Path, Result};
+use tarn_proto::{Error, Path, Result, limits};
 
 use crate::calls::{DEADLINE, api, with_path};
 use crate::{AccessProgress, Acl, Client, request_id};
-
-/// As many as a gateway reports of one attempt.
-const FAILURES_NAMED: usize = 100;
 
 /// What `chmod`, `chown` or `setfacl` would do. An [`Acl`] can be parsed from `setfacl`'s text.
 #[derive(Clone, Debug)]
@@ -112,7 +109,7 @@ impl Client {
                         .iter()
                         .cloned()
                         .chain(report.failures)
-                        .take(FAILURES_NAMED)
+                        .take(limits::FAILURES_NAMED)
                         .collect();
                     total = AccessProgress {
                         entries: before.entries + report.entries,

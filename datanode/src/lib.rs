@@ -7,7 +7,6 @@
 
 mod audit;
 mod calls;
-mod checksum;
 mod compact;
 mod disk;
 mod engine;

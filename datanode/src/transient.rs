@@ -14,6 +14,7 @@ use prost::Message;
 use tarn_proto::block::{self, MAX_STORED_BYTES};
 use tarn_proto::ids::RingId;
 use tarn_proto::jobs::{Job, Progress};
+use tarn_proto::text::hex;
 use tarn_proto::v1::Tier;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result, limits};
@@ -48,7 +49,7 @@ fn place<'a>(
     let disk = usable
         .max_by_key(rank)
         .ok_or_else(|| Error::unavailable("the node has no disk that works"))?;
-    let name: String = tag.iter().map(|byte| format!("{byte:02x}")).collect();
+    let name = hex(tag);
     Ok((
         disk,
         disk.transient_folder().join(format!("{job:016x}/{name}")),

@@ -149,6 +149,11 @@ impl Error {
         self.0.kind()
     }
 
+    /// Whether a path leads to nothing: a name on it is missing, or is a file's where a folder is needed.
+    pub fn is_absence(&self) -> bool {
+        matches!(self.kind(), ErrorKind::NotFound | ErrorKind::NotAFolder)
+    }
+
     /// With [`ErrorKind::StaleOffset`], the file's real length.
     pub fn length(&self) -> Option<u64> {
         self.0.length

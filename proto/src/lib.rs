@@ -2,6 +2,7 @@
 
 pub mod access;
 pub mod block;
+pub mod checksum;
 mod custody;
 mod error;
 pub mod faults;

@@ -28,6 +28,20 @@ pub const ACCOUNTS: usize = 4096;
 pub const SECRET_BYTES: usize = 64 << 10;
 /// Secrets in an account.
 pub const SECRETS: usize = 10_000;
+/// Bytes in the roles and revocations of an account. Every node is sent those of all.
+pub const ACCOUNT_BYTES: usize = 64 << 10;
+/// Data keys of an account.
+pub const DATA_KEYS: usize = 4096;
+/// Master keys of an account.
+pub const MASTER_KEYS: usize = 256;
+/// Signing keys that are not retired.
+pub const SIGNING_KEYS: usize = 64;
+/// Backups that are kept at once.
+pub const BACKUPS: usize = 1000;
+/// Storage accounts, retired ones included.
+pub const REMOTES: usize = 1000;
+/// Failures that a recursive change names. The rest are only counted.
+pub const FAILURES_NAMED: usize = 100;
 /// Replicas of an extent.
 pub const REPLICAS: usize = 16;
 /// Storage accounts that have one pack.

@@ -96,6 +96,11 @@ impl Path {
             })
     }
 
+    /// The folder that has it. The root is its own.
+    pub fn parent(&self) -> Self {
+        self.prefix(self.names().count().saturating_sub(1))
+    }
+
     /// The path of an entry that was listed in this folder. It is not checked, since moving a folder
     /// can take the entries below it past the limits.
     pub fn child(&self, name: &str) -> Self {

@@ -2,8 +2,9 @@
 
 use crate::ids::{NodeId, RingId};
 use crate::wire::{
-    Account, ClusterMap, Digest, Entry, Extent, ExtentName, FolderKind, Found, Meant, Node,
-    OpenFile, PartialRange, Reference, RemoteSpec, RingSpec, ServiceKind, Standing, Tail, meant,
+    Account, ClusterMap, DeletedKey, Digest, Entry, Extent, ExtentName, FolderKind, Found, Meant,
+    Node, OpenFile, PartialRange, Reference, RemoteSpec, RingSpec, ServiceKind, Standing, Tail,
+    meant,
 };
 use crate::{Error, ErrorKind, Path, Result};
 
@@ -33,12 +34,23 @@ impl ClusterMap {
         self.remotes.iter().find(|spec| spec.remote.id == id)
     }
 
+    /// The gateways that are up.
+    pub fn gateways(&self) -> impl Iterator<Item = &Node> {
+        self.present()
+            .filter(|node| node.up && node.gateway.is_some())
+    }
+
+    /// The nodes that vote in a ring.
+    pub fn voters(&self, ring: RingId) -> Vec<NodeId> {
+        self.ring(ring)
+            .map(|ring| ring.voters.clone())
+            .unwrap_or_default()
+    }
+
     /// The gateway that is up and whose turn `subject` is. Few subjects change hands when another comes or goes.
     pub fn gateway_for(&self, subject: u64) -> Option<&Node> {
-        let gateways = self
-            .present()
-            .filter(|node| node.up && node.gateway.is_some());
-        gateways.max_by_key(|node| crate::ids::mix(node.id.0 ^ subject))
+        self.gateways()
+            .max_by_key(|node| crate::ids::mix(node.id.0 ^ subject))
     }
 
     /// The rings of one service, oldest first.
@@ -130,6 +142,11 @@ impl ServiceKind {
             Self::Secrets => "secrets",
         }
     }
+}
+
+impl DeletedKey {
+    /// The time in the key of what is past undeleting.
+    pub const DOOMED: u64 = 0;
 }
 
 impl Entry {

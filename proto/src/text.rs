@@ -83,6 +83,11 @@ pub fn show_duration(duration: Duration) -> String {
     format!("{}{unit}", millis / scale)
 }
 
+/// Two lowercase digits for each byte.
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
 /// A decimal number times the scale of its unit, in integers so that large sizes stay exact.
 fn quantity(text: &str, scale: impl Fn(&str) -> Option<u64>) -> Option<u64> {
     let text = text.trim().to_lowercase();

@@ -89,9 +89,7 @@ async fn matching(client: Client, folder: String, name: String) -> Result<Paths>
 async fn exists(client: &Client, path: &str) -> Result<bool> {
     match client.stat(path).await {
         Ok(_) => Ok(true),
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotAFolder) => {
-            Ok(false)
-        }
+        Err(error) if error.is_absence() => Ok(false),
         Err(error) => Err(error.into()),
     }
 }

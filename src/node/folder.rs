@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 use tarn_proto::folders::create_durably;
 use tarn_proto::ids::NodeId;
 use tarn_proto::wire::ClusterMap;
-use tarn_proto::{settings, version};
+use tarn_proto::{checksum, settings, version};
 
 use crate::config::{Config, Role};
 use crate::local::{lock, replace};
@@ -232,16 +232,14 @@ impl Folders {
     /// The last map that the node saw, with which its rings can start before the cluster ring has.
     pub fn saved_map(&self) -> Option<ClusterMap> {
         let bytes = fs::read(self.root.join(MAP)).ok()?;
-        let (body, crc) = bytes.split_last_chunk()?;
-        ClusterMap::decode(body)
-            .ok()
-            .filter(|_| crc32fast::hash(body) == u32::from_le_bytes(*crc))
+        ClusterMap::decode(checksum::intact(&bytes)?).ok()
     }
 
     pub fn save_map(&self, map: &ClusterMap) -> Result<()> {
-        let mut bytes = map.encode_to_vec();
-        bytes.extend(crc32fast::hash(&bytes).to_le_bytes());
-        replace(&self.root.join(MAP), &bytes)
+        replace(
+            &self.root.join(MAP),
+            &checksum::checked(map.encode_to_vec()),
+        )
     }
 
     pub fn write_pid(&self) -> Result<PidFile> {

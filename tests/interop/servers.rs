@@ -79,7 +79,7 @@ async fn run_suite(cluster: &mut Cluster, url: &str, endpoint: &str, credentials
     cluster.stop();
     cluster.up(&["index.every=15m"]);
     let client = cluster.client().await;
-    suite::put(&client, "/published", b"data").await;
+    crate::cluster::put(&client, "/published", b"data").await;
     suite::move_to(&client, "/published", "remote").await;
     client.admin().publish_index().await.unwrap();
     let url = client.admin().publish_index().await.unwrap().urls.remove(0);

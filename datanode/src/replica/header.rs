@@ -1,12 +1,11 @@
 //! The 64 bytes at the start of a replica. docs/formats.md has the layout.
 
 use bytes::{Buf, BufMut, Bytes};
+use tarn_proto::checksum::{checked, intact};
 use tarn_proto::ids::{ExtentId, PartialId};
 use tarn_proto::v1::Tier;
 use tarn_proto::wire::{ExtentName, Marks};
 use tarn_proto::{Error, Result};
-
-use crate::checksum::{checked, intact};
 
 const MAGIC: [u8; 4] = *b"TREP";
 const VERSION: u32 = 1;

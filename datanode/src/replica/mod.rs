@@ -128,7 +128,7 @@ impl Replica {
 
     /// Whether its blocks are coalesced ones, if it has any.
     pub fn is_coalesced(&self) -> Option<bool> {
-        Some(self.index.read().slots.first()?.label.append().is_none())
+        Some(self.index.read().slots.first()?.label.is_coalesced())
     }
 
     pub fn name(&self) -> ExtentName {
@@ -248,7 +248,7 @@ impl Replica {
         let slot = self.whole_blocks(offset..offset + 1)?[0];
         if !slot.matches(block) {
             // Each coalescing encrypts the same bytes anew.
-            return Err(if block.label().append().is_none() {
+            return Err(if block.label().is_coalesced() {
                 other_generation()
             } else {
                 Error::data_loss("the replicas disagree about a block")
@@ -376,7 +376,7 @@ fn next_block(medium: &dyn Medium, size: u64, index: &Index) -> Result<Header> {
     if index
         .slots
         .first()
-        .is_some_and(|first| first.label.append().is_some() != header.label.append().is_some())
+        .is_some_and(|first| first.label.is_coalesced() != header.label.is_coalesced())
     {
         return Err(Error::data_loss(
             "the block is left over from before the replica was filled",

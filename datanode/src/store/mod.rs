@@ -196,9 +196,9 @@ impl Store {
             if replica.length() != offset {
                 return Ok(replica.length());
             }
-            blocks.iter().try_for_each(|block| {
-                replica.require_generation(block.label().append().is_none())
-            })?;
+            blocks
+                .iter()
+                .try_for_each(|block| replica.require_generation(block.label().is_coalesced()))?;
             let size = replica.medium().size()?;
             // Whatever is there is overwritten and not cut, since good blocks may follow a bad one.
             let outcome = replica.append(blocks, 0);

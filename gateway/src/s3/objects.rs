@@ -13,8 +13,8 @@ use futures::{Stream, StreamExt, stream};
 use parking_lot::Mutex;
 use s3s::dto::{self, *};
 use s3s::{S3Error, S3ErrorCode};
+use tarn_proto::limits;
 use tarn_proto::wire::ObjectLabel;
-use tarn_proto::{ErrorKind, limits};
 
 use super::conditions::{Preconditions, copy_preconditions};
 use super::digests::{Checksums, with_checksums};
@@ -225,10 +225,7 @@ impl Call {
         bucket: &str,
         outcome: tarn_proto::Result<T>,
     ) -> Answer<T> {
-        if outcome
-            .as_ref()
-            .is_err_and(|error| matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotAFolder))
-        {
+        if outcome.as_ref().is_err_and(|error| error.is_absence()) {
             self.bucket(bucket).await?;
         }
         Ok(outcome?)

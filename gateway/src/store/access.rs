@@ -8,13 +8,12 @@ use tarn_proto::ids::RequestId;
 use tarn_proto::v1::access_change::Change;
 use tarn_proto::v1::{AccessChange, AccessProgress, Acl};
 use tarn_proto::wire::{Found, PrepareAccess, SetAccess};
-use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
+use tarn_proto::{Error, Path, Result, faults, limits};
 
 use super::walk::Page;
 use super::work::{Work, report};
 use super::{FAN_OUT, Store, Ticket};
 
-const FAILURES_NAMED: usize = 100;
 /// Few enough for a report to follow soon.
 const FILES_AT_ONCE: usize = 8 * FAN_OUT;
 
@@ -162,10 +161,10 @@ impl TreeChange {
         if error.is_transient() {
             return Err(error);
         }
-        if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotAFolder) {
+        if !error.is_absence() {
             self.progress.failed += 1;
             self.progress.failures.push(error.to_string());
-            self.progress.failures.truncate(FAILURES_NAMED);
+            self.progress.failures.truncate(limits::FAILURES_NAMED);
         }
         Ok(())
     }

@@ -168,8 +168,8 @@ impl Store {
                 .map(|replica| self.check_replica(&extent, replica.node, length, deep));
             let mut conditions: Vec<_> = join_all(checks).await.into_iter().flatten().collect();
             conditions.extend(self.check_remote(&extent, deep).await);
-            let target =
-                self.target(&extent) + extent.remote.as_ref().map_or(0, |copy| copy.remotes.len());
+            let target = self.wanted_replicas(&extent)
+                + extent.remote.as_ref().map_or(0, |copy| copy.remotes.len());
             let intact = conditions
                 .iter()
                 .filter(|condition| **condition == Condition::Intact)
@@ -226,7 +226,7 @@ impl Store {
     }
 
     /// How many replicas `extent` should have.
-    pub(super) fn target(&self, extent: &Extent) -> usize {
+    pub(super) fn wanted_replicas(&self, extent: &Extent) -> usize {
         if extent.exact() {
             extent.wanted as usize
         } else {

@@ -60,10 +60,7 @@ impl Handover {
         };
         let (ring, packed) = match store.persist(|| store.ship(&next, self.to)).await {
             // A subfolder that was renamed or deleted meanwhile.
-            Err(error)
-                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotAFolder)
-                    && !self.pending.is_empty() =>
-            {
+            Err(error) if error.is_absence() && !self.pending.is_empty() => {
                 return Ok(Some(0));
             }
             result => result?,

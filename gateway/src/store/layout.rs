@@ -113,9 +113,7 @@ impl Store {
             Ok(found) if found.entry.id == handle.file => {
                 self.caller.require(path, &found.access, READ)
             }
-            Err(error) if !matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotAFolder) => {
-                Err(error)
-            }
+            Err(error) if !error.is_absence() => Err(error),
             _ => Err(Error::at(path, ErrorKind::Changed)),
         }
     }

@@ -44,14 +44,19 @@ impl Store {
             version: map.version,
             keys_of,
         };
-        let gateways = map
-            .present()
-            .filter(|node| node.up && node.gateway.is_some());
+        let gateways = map.gateways();
         join_all(gateways.map(|node| {
             transport::within(2 * transport::SILENCE, self.peers.call(node.id, &request))
         }))
         .await;
         self.gateway.clone().refresh(request).await
+    }
+
+    /// The rings of `service` but for those that are known to be away, which must hold up no other.
+    pub(super) fn available_rings(&self, service: ServiceKind) -> Vec<RingId> {
+        let mut rings = self.rings_of(service);
+        rings.retain(|ring| self.rings.is_available(*ring));
+        rings
     }
 
     pub(super) fn rings_of(&self, service: ServiceKind) -> Vec<RingId> {

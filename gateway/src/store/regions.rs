@@ -10,7 +10,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tarn_proto::ids::RingId;
 use tarn_proto::v1::Region;
 use tarn_proto::wire::{GetUse, ServiceKind};
-use tarn_proto::{ErrorKind, Path, Result, limits};
+use tarn_proto::{Path, Result, limits};
 
 use super::{FAN_OUT, Store};
 
@@ -89,9 +89,7 @@ impl Store {
 
 fn unless_gone<T: Default>(result: Result<T>) -> Result<T> {
     match result {
-        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotAFolder) => {
-            Ok(T::default())
-        }
+        Err(error) if error.is_absence() => Ok(T::default()),
         result => result,
     }
 }

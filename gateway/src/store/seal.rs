@@ -224,10 +224,7 @@ fn choose(reports: &[Result<FencedReplica>]) -> Result<(Seal, Vec<Label>)> {
             stored: longest.stored,
             fragmented: is_fragmented.then_some(true),
             // After a restore, an extent can be open again that had long been sealed.
-            coalesced: labels
-                .iter()
-                .any(|label| label.append().is_none())
-                .then_some(true),
+            coalesced: labels.iter().any(Label::is_coalesced).then_some(true),
         },
         labels,
     ))

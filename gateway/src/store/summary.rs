@@ -7,8 +7,8 @@ use tarn_proto::v1::ContentSummary;
 use tarn_proto::{Path, Result};
 
 use super::Store;
-pub(super) use super::walk::Walk;
-pub(super) use super::work::{Work, report};
+use super::walk::Walk;
+use super::work::{Work, report};
 
 struct Summary {
     walk: Walk,

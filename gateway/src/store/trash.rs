@@ -15,9 +15,6 @@ use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 use super::intent::Intent;
 use super::{Observed, Store, Ticket};
 
-/// The time in the key of a deletion that is past undeleting, and is being taken apart.
-pub const DOOMED: u64 = 0;
-
 impl Store {
     /// Brings back to `destination` what was last deleted at `path`.
     pub async fn undelete(&self, ticket: Ticket, path: &Path, destination: &Path) -> Result<()> {
@@ -187,7 +184,7 @@ impl Store {
         let after = DeletedKey::decode(after)
             .map_err(|_| Error::invalid("that is not from ListDeleted"))?;
         let after = DeletedKey {
-            time: after.time.max(DOOMED + 1),
+            time: after.time.max(DeletedKey::DOOMED + 1),
             ..after
         };
         let items = self

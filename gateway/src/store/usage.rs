@@ -5,7 +5,7 @@ use tarn_proto::wire::{DeletedKey, GetExtentTotals, GetNamedBytes, ServiceKind};
 use tarn_proto::{Path, Result};
 
 use super::Store;
-use super::trash::{DOOMED, deleted};
+use super::trash::deleted;
 use super::upkeep::OpenFilePages;
 use super::walk::Walk;
 
@@ -59,7 +59,7 @@ impl Store {
                 while let Some(page) = walk.next(self).await? {
                     let entries = self.observe_all(page).await?;
                     let bytes: u64 = entries.iter().map(|entry| entry.length).sum();
-                    if item.key.time == DOOMED {
+                    if item.key.time == DeletedKey::DOOMED {
                         doomed += bytes;
                     } else {
                         retained += bytes;

@@ -7,9 +7,10 @@ use bytes::Bytes;
 use serde_json::{Value, json};
 use tarn_proto::ErrorKind;
 use tarn_proto::access::WRITE;
+use tarn_proto::text::hex;
 
 use super::exception::{Exception, HADOOP_ILLEGAL, IO, NO_ATTRIBUTE, Recast, Thrown};
-use super::{Call, hex, query};
+use super::{Call, query};
 use crate::store::patiently;
 
 const NAMESPACE: &str = "user.";

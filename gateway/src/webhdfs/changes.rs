@@ -57,7 +57,7 @@ impl Call {
     }
 
     async fn require_writable_parent(&self, path: &Path) -> tarn_proto::Result<()> {
-        let parent = path.prefix(path.names().count().saturating_sub(1));
+        let parent = path.parent();
         self.require(&parent, WRITE).await?;
         Ok(())
     }

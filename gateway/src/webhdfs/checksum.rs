@@ -5,10 +5,11 @@ use std::time::Duration;
 use futures::{FutureExt, StreamExt, TryStreamExt, stream};
 use s3s::crypto::{Checksum, Crc32c, Md5};
 use serde_json::{Value, json};
+use tarn_proto::text::hex;
 use tarn_proto::{Error, Result};
 
+use super::Call;
 use super::exception::Thrown;
-use super::{Call, hex};
 use crate::messages::{Response, outgoing, with_type};
 use crate::store::Body;
 

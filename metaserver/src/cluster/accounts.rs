@@ -10,9 +10,7 @@ use super::{TRAFFIC, edit};
 use crate::ring::Transaction;
 
 // Every node is sent the whole map.
-const ACCOUNT_BYTES: usize = 64 << 10;
 const MAP_BYTES: usize = limits::MESSAGE_BYTES / 2;
-const SIGNING_KEYS: usize = 64;
 /// The longest that a provider's token is taken to last.
 const PROVIDER_TOKEN_MS: u64 = 30 * 86_400_000;
 /// The longest that a cancelled delegation token has left, with a day for clocks that differ.
@@ -71,7 +69,7 @@ pub fn change(tx: &mut Transaction, request: ChangeAccount) -> Result<Count> {
         }
         limits::check(
             account.encoded_len(),
-            ACCOUNT_BYTES,
+            limits::ACCOUNT_BYTES,
             "bytes of roles and revocations in one account",
         )?;
         let value = account.attempt;
@@ -105,11 +103,11 @@ fn find_or_add<'a>(map: &'a mut ClusterMap, name: &str, may_add: bool) -> Result
 
 fn revoke_token(account: &mut Account, token: RevokedToken, by: Role, now: u64) -> Result<()> {
     // Only under pressure, so that one wrong clock seldom brings a token back.
-    if account.encoded_len() > ACCOUNT_BYTES / 2 {
+    if account.encoded_len() > limits::ACCOUNT_BYTES / 2 {
         account.revoked_tokens.retain(|_, expires| *expires > now);
     }
     // Anyone can cancel delegation tokens, which must leave room for an owner's revocations.
-    if by < Role::Owner && account.encoded_len() > ACCOUNT_BYTES / 2 {
+    if by < Role::Owner && account.encoded_len() > limits::ACCOUNT_BYTES / 2 {
         return Err(Error::new(
             ErrorKind::LimitExceeded,
             "the account has too many cancelled tokens that have not expired",
@@ -154,7 +152,7 @@ pub fn add_signing_key(
         map.signing_keys.push(key);
         limits::check(
             map.signing_keys.len(),
-            SIGNING_KEYS,
+            limits::SIGNING_KEYS,
             "signing keys that are not retired",
         )
     })

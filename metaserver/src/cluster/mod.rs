@@ -125,7 +125,11 @@ fn register_backup(
 ) -> Result<BackupStatus> {
     let now = tx.now();
     edit(tx, |map| {
-        limits::check(map.backups.len() + 1, limits::PAGE, "backups kept at once")?;
+        limits::check(
+            map.backups.len() + 1,
+            limits::BACKUPS,
+            "backups kept at once",
+        )?;
         let backup = BackupStatus {
             id: map.version + 1,
             created: now,

@@ -17,7 +17,7 @@ pub fn put(tx: &mut Transaction, PutRemote { mut remote, secret }: PutRemote) ->
             .iter()
             .position(is_same)
             .unwrap_or(map.remotes.len());
-        limits::check(index + 1, limits::PAGE, "storage accounts")?;
+        limits::check(index + 1, limits::REMOTES, "storage accounts")?;
         remote.id = index as u32 + 1;
         remote.state = map.remotes.get(index).map_or(0, |known| known.remote.state);
         let spec = RemoteSpec { remote, secret };

@@ -19,8 +19,6 @@ use super::{
 use crate::intents::require_unlocked;
 use crate::ring::{Transaction, View, short_key};
 
-/// The time in the key of what is past undeleting.
-const DOOMED: u64 = 0;
 /// How many rows one command takes on.
 const CHUNK: usize = 400;
 /// How many folders with guests one answer names. Each comes with all its shares.
@@ -38,7 +36,7 @@ pub fn add(tx: &mut Transaction, deleted: Deleted) -> Result<()> {
     expiry::unindex(tx, entry);
     policies::unindex(tx, entry)?;
     let last = tx.last_under(DELETED_AT, short_key(path), ..)?;
-    let last_time = last.map_or(DOOMED, |((time, _), ())| time);
+    let last_time = last.map_or(DeletedKey::DOOMED, |((time, _), ())| time);
     // After any earlier deletion at this path, whatever the clock says.
     let key = (tx.now().max(last_time + 1), entry.id);
     tx.put(DELETED_AT, &(short_key(path), key), &());
@@ -148,7 +146,7 @@ pub fn find(view: &View, FindDeletions { path }: FindDeletions) -> Result<Delete
 }
 
 fn due(view: &View, before: u64, limit: usize) -> Result<Vec<(Key, Deleted)>> {
-    view.scan(DELETED, ..(before.max(DOOMED + 1), EntryId(0)))
+    view.scan(DELETED, ..(before.max(DeletedKey::DOOMED + 1), EntryId(0)))
         .take(limit)
         .collect()
 }
@@ -172,7 +170,7 @@ pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Rea
     for (key @ (time, _), deleted) in due(tx, cutoffs.deleted, CHUNK)? {
         let entry = deleted.entry;
         steps::require_free(tx, &entry)?;
-        if time != DOOMED {
+        if time != DeletedKey::DOOMED {
             remove(tx, key, &deleted);
             doom(tx, entry);
         }
@@ -188,12 +186,12 @@ pub fn reap(tx: &mut Transaction, Reap { cutoffs, dropped }: Reap) -> Result<Rea
 
 /// The collector has dropped a doomed file's content, or had a doomed folder's guests doom their shares.
 fn note_dropped(tx: &mut Transaction, id: EntryId) -> Result<()> {
-    match tx.get(DELETED, &(DOOMED, id))? {
+    match tx.get(DELETED, &(DeletedKey::DOOMED, id))? {
         Some(Deleted { entry, .. }) if entry.folder => {
             custody::edit(tx, id, |custody| custody.shares.clear())
         }
         Some(Deleted { entry, .. }) => {
-            tx.delete(DELETED, &(DOOMED, id));
+            tx.delete(DELETED, &(DeletedKey::DOOMED, id));
             forget(tx, &entry)
         }
         None => Ok(()),
@@ -218,7 +216,7 @@ fn take_apart(
         .take(room)
         .collect::<Result<_>>()?;
     if children.is_empty() && room > 0 && !has_guests {
-        tx.delete(DELETED, &(DOOMED, folder.id));
+        tx.delete(DELETED, &(DeletedKey::DOOMED, folder.id));
         forget(tx, &folder)?;
         reaped.advanced = true;
     }
@@ -254,14 +252,16 @@ pub fn doom_shares(tx: &mut Transaction, DoomShares { folder }: DoomShares) -> R
 
 pub fn last_deletion(view: &View, _: GetLastDeletion) -> Result<Count> {
     Ok(Count {
-        value: view.last(DELETED)?.map_or(DOOMED, |((time, _), _)| time),
+        value: view
+            .last(DELETED)?
+            .map_or(DeletedKey::DOOMED, |((time, _), _)| time),
     })
 }
 
 fn doom(tx: &mut Transaction, entry: Entry) {
     tx.put(
         DELETED,
-        &(DOOMED, entry.id),
+        &(DeletedKey::DOOMED, entry.id),
         &Deleted {
             entry,
             ..Deleted::default()

@@ -20,8 +20,6 @@ use tarn_proto::{Error, Result, limits};
 
 use super::masters::{KeyFolder, ask_vault, id_of, unavailable};
 
-const DATA_KEYS: usize = 4096;
-const MASTER_KEYS: usize = 256;
 const CHECK: &str = "keyring check";
 
 /// Where a metadata node finds master keys.
@@ -188,7 +186,7 @@ impl KeyService {
             Change::RotateDataKey(_) => {
                 limits::check(
                     keyring.status.data_keys as usize + 1,
-                    DATA_KEYS,
+                    limits::DATA_KEYS,
                     "data keys in an account",
                 )?;
                 let old = self.last_key(&account, &keyring).await?;
@@ -199,7 +197,7 @@ impl KeyService {
             Change::RotateMasterKey(rotation) => {
                 limits::check(
                     keyring.status.master_keys as usize + 1,
-                    MASTER_KEYS,
+                    limits::MASTER_KEYS,
                     "master keys in an account",
                 )?;
                 let key = self.last_key(&account, &keyring).await?;
@@ -308,12 +306,7 @@ impl KeyService {
             },
             wrapped: self.cluster_key.wrap(account, &key)?,
         };
-        let voters = self
-            .peers
-            .map()
-            .ring(RingId::SECRETS)
-            .map(|ring| ring.voters.clone())
-            .unwrap_or_default();
+        let voters = self.peers.map().voters(RingId::SECRETS);
         let outcomes = join_all(voters.iter().map(|node| self.peers.call(*node, &request))).await;
         if 2 * outcomes.iter().flatten().count() > voters.len() {
             return Ok(());

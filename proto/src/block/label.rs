@@ -116,8 +116,13 @@ impl Label {
 
     /// The append that wrote the block. A coalesced one has none.
     pub fn append(&self) -> Option<RequestId> {
-        (self.0[COALESCED] == 0)
+        (!self.is_coalesced())
             .then(|| RequestId::from_bytes((&self.0[APPEND..]).get_u128().to_be_bytes()))
+    }
+
+    /// Whether the block was made of smaller ones.
+    pub fn is_coalesced(&self) -> bool {
+        self.0[COALESCED] != 0
     }
 
     fn cipher(&self, key: ExtentKey) -> Result<Cipher> {

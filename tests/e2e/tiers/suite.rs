@@ -4,8 +4,7 @@ use std::collections::BTreeMap;
 
 use tarn_client::{Client, Tier, TierSummary};
 
-pub use crate::cluster::put;
-use crate::cluster::{Cluster, eventually, extents, noise, until_healthy};
+use crate::cluster::{Cluster, eventually, extents, noise, put, until_healthy};
 
 /// The setting that turns the remote index off.
 pub const NO_INDEX: &str = "index.every=0s";

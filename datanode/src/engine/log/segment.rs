@@ -11,10 +11,10 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, Bytes};
+use tarn_proto::checksum::{checked, intact};
 use tarn_proto::ids::ExtentId;
 use tarn_proto::{Error, ErrorKind, Result};
 
-use crate::checksum::{checked, intact};
 use crate::engine::file_io::{open_file, publish, read, sync};
 use crate::engine::{Medium, rescue};
 

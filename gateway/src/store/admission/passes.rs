@@ -15,7 +15,7 @@ use tarn_proto::v1::GetToolCredentialsResponse;
 use tarn_proto::wire::change_account::Change;
 use tarn_proto::wire::pass::Origin;
 use tarn_proto::wire::{Caller, Moment, Pass, RevokedToken};
-use tarn_proto::{Error, Result, names};
+use tarn_proto::{Error, Result, limits, names};
 
 use super::tokens::{self, Identity, Issuer};
 use crate::store::{Gateway, Store};
@@ -24,8 +24,6 @@ const KEY_PREFIX: &str = "TARN";
 /// In base64, these are the 40 characters of an AWS secret.
 const SECRET_BYTES: usize = 30;
 const DELEGATION: &str = "delegation";
-/// HDFS's seven days. A cancellation is kept until then.
-const CANCELLABLE_MILLIS: u64 = 7 * 24 * 3600 * 1000;
 
 /// How a request says who it is from.
 #[derive(Clone, Copy)]
@@ -233,7 +231,9 @@ impl Store {
             ));
         }
         pass.serial = Some(rand::random());
-        pass.expires = pass.expires.min(tarn_proto::now() + CANCELLABLE_MILLIS);
+        pass.expires = pass
+            .expires
+            .min(tarn_proto::now() + limits::DELEGATION_LIFE.as_millis() as u64);
         Ok(Some(self.token_of(&pass, renewer)))
     }
 

@@ -8,10 +8,9 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tarn_proto::ids::{NodeId, RingId};
 use tarn_proto::jobs::{Job, Progress};
-use tarn_proto::metrics;
 use tarn_proto::v1::{Quota, Traffic};
 use tarn_proto::wire::{AccountReport, ClusterMap, ReportTraffic};
-use tarn_proto::{Error, Result, transport};
+use tarn_proto::{Error, Result, metrics, transport};
 use tokio::time::Instant;
 
 use super::Need;
@@ -129,10 +128,7 @@ struct Meter {
 impl Meter {
     /// Until the service has answered, as if every gateway were hungry.
     fn new(map: &ClusterMap) -> Self {
-        let gateways = map
-            .present()
-            .filter(|node| node.up && node.gateway.is_some())
-            .count();
+        let gateways = map.gateways().count();
         Self {
             buckets: Buckets::new([0; Quota::RATES]),
             parts: vec![gateways as u32; Quota::RATES],

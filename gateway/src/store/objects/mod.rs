@@ -51,16 +51,13 @@ pub enum Condition {
 }
 
 /// Whether an error says that a path leads to nothing of the kind that was wanted.
-fn is_absence(error: &Error) -> bool {
-    matches!(
-        error.kind(),
-        ErrorKind::NotFound | ErrorKind::NotAFolder | ErrorKind::NotAFile
-    )
+fn is_no_object(error: &Error) -> bool {
+    error.is_absence() || error.kind() == ErrorKind::NotAFile
 }
 
 fn unless_absent<T>(outcome: Result<T>) -> Result<Option<T>> {
     match outcome {
-        Err(error) if is_absence(&error) => Ok(None),
+        Err(error) if is_no_object(&error) => Ok(None),
         outcome => outcome.map(Some),
     }
 }
@@ -130,9 +127,7 @@ impl Store {
             {
                 Some(first) if first.entry.kind() == FolderKind::Implicit => deepest = first.path,
                 None if deepest == *path => break,
-                None if self.prune(&deepest).await => {
-                    deepest = deepest.prefix(deepest.names().count() - 1)
-                }
+                None if self.prune(&deepest).await => deepest = deepest.parent(),
                 _ => return Err(Error::at(path, ErrorKind::NotEmpty)),
             }
         }
@@ -323,7 +318,7 @@ impl Store {
             // It was replaced or deleted meanwhile, which counts as just after this.
             Err(error)
                 if !matches!(condition, Condition::Present(Some(_)))
-                    && (is_absence(&error) || error.kind() == ErrorKind::ConditionFailed) =>
+                    && (is_no_object(&error) || error.kind() == ErrorKind::ConditionFailed) =>
             {
                 Ok(())
             }

@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 
-use bytes::{BufMut, Bytes};
+use bytes::Bytes;
 use object_store::path::Path as ObjectPath;
 use prost::Message;
 use tarn_proto::ids::NodeId;
 use tarn_proto::wire::pack_index::Item;
 use tarn_proto::wire::{Chunk, Extent, Pack, PackIndex, PackName, RemoteCopy};
-use tarn_proto::{Error, Result, names};
+use tarn_proto::{Error, Result, checksum, names};
 
 pub const VERSION: u32 = 1;
 /// A chunk ends with the block that takes it past this, as stored or as read.
@@ -66,17 +66,12 @@ pub fn parse(
 }
 
 pub fn encode_index(index: &PackIndex) -> Bytes {
-    let mut bytes = index.encode_to_vec();
-    bytes.put_u32_le(crc32fast::hash(&bytes));
-    bytes.into()
+    checksum::checked(index.encode_to_vec()).into()
 }
 
 pub fn decode_index(bytes: &[u8]) -> Result<PackIndex> {
-    let intact = bytes
-        .split_last_chunk()
-        .filter(|(body, crc)| crc32fast::hash(body) == u32::from_le_bytes(**crc));
-    let index = intact
-        .and_then(|(body, _)| PackIndex::decode(body).ok())
+    let index = checksum::intact(bytes)
+        .and_then(|body| PackIndex::decode(body).ok())
         .filter(|index| index.version == VERSION);
     index.ok_or_else(|| Error::data_loss("a pack's index is damaged, or from a newer Tarn"))
 }

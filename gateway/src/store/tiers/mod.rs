@@ -17,7 +17,7 @@ pub use self::mover::Mover;
 use self::provider::Providers;
 use self::tour::{Purpose, Tour};
 use super::admission::Direction;
-use super::summary::{Work, report};
+use super::work::{Work, report};
 use super::{Store, Ticket};
 
 const FETCHES_AT_ONCE: usize = 8;

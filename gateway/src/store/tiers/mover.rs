@@ -14,7 +14,7 @@ use tarn_proto::{Path, Result};
 use super::provider::Providers;
 use super::tour::{Purpose, Tour};
 use crate::store::Store;
-use crate::store::summary::Walk;
+use crate::store::walk::Walk;
 
 /// After so many times `coalesce_after`, an extent of small blocks moves as it is.
 const COALESCER_GRACE: u64 = 3;

@@ -7,7 +7,7 @@ use tarn_proto::wire::{Found, ReadHandle};
 use tarn_proto::{ErrorKind, Path, Result};
 
 use crate::store::layout::Span;
-use crate::store::summary::Walk;
+use crate::store::walk::Walk;
 use crate::store::{FAN_OUT, Store};
 
 /// How many spans of each file come with its page. The rest come later, a page at a time.

@@ -30,8 +30,8 @@ impl Gateway {
     /// Whether this is the first gateway that the map has as up.
     pub(super) fn is_on_duty(&self) -> bool {
         let map = self.peers.map();
-        map.present()
-            .find(|node| node.up && node.gateway.is_some())
+        map.gateways()
+            .next()
             .is_some_and(|first| first.id == self.peers.me())
     }
 }
@@ -50,12 +50,7 @@ impl Store {
     /// A time that the clocks of a majority of the cluster ring have reached, so that one clock that
     /// is wrong ends nothing's retention.
     pub(super) async fn agreed_time(&self) -> Result<u64> {
-        let voters = self
-            .peers
-            .map()
-            .ring(RingId::CLUSTER)
-            .map(|ring| ring.voters.clone())
-            .unwrap_or_default();
+        let voters = self.peers.map().voters(RingId::CLUSTER);
         let clocks = join_all(
             voters
                 .iter()
@@ -82,12 +77,5 @@ impl Store {
             .map(|service| self.rings_of(*service).len())
             .sum();
         least.max(PAUSE_PER_RING * rings as u32)
-    }
-
-    /// The rings of `service` but for those that are known to be away, which must hold up no other.
-    pub(super) fn available_rings(&self, service: ServiceKind) -> Vec<RingId> {
-        let mut rings = self.rings_of(service);
-        rings.retain(|ring| self.rings.is_available(*ring));
-        rings
     }
 }

@@ -119,7 +119,7 @@ impl Rebalancer {
             return Ok(());
         };
         let kept: Vec<_> = extent.holders().filter(|node| *node != from).collect();
-        if kept.len() >= store.target(&extent) {
+        if kept.len() >= store.wanted_replicas(&extent) {
             store.remove_replica(&extent, from, kept).await
         } else {
             Ok(())

@@ -63,7 +63,7 @@ impl Store {
     pub(in crate::store) async fn copy_replica(&self, extent: &Extent, node: &Node) -> Result<()> {
         let tier = self.tier_of(extent);
         let change = Some(Change::Add(placement::replica_on(node, tier).tier));
-        let wanted = Some(self.target(extent) as u32);
+        let wanted = Some(self.wanted_replicas(extent) as u32);
         self.rings
             .change_extent(&wire::ChangeReplica {
                 extent: extent.name(),
@@ -178,7 +178,7 @@ impl Store {
                 break;
             }
             let mut outcome = Ok(());
-            for step in nodes.steps(&extent, self.target(&extent)) {
+            for step in nodes.steps(&extent, self.wanted_replicas(&extent)) {
                 match self.take_step(nodes, &extent, step).await {
                     Ok(()) => continue 'steps,
                     Err(error) => {
@@ -265,9 +265,13 @@ impl Repairer {
                 } else {
                     &mut found.away
                 };
-                nodes.tally(extent, store.target(extent), tally);
+                nodes.tally(extent, store.wanted_replicas(extent), tally);
             }
-            page.retain(|extent| !nodes.steps(extent, store.target(extent)).is_empty());
+            page.retain(|extent| {
+                !nodes
+                    .steps(extent, store.wanted_replicas(extent))
+                    .is_empty()
+            });
             found.count += page.len();
             found.unflawed += page.iter().filter(|extent| !extent.is_flawed()).count();
             found.urgent.extend(

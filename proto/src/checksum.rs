@@ -1,4 +1,4 @@
-//! The CRC-32 that ends the headers and indexes on a disk.
+//! The CRC-32 that ends stored headers, indexes and maps.
 
 use bytes::BufMut;
 
