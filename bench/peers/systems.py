@@ -120,7 +120,7 @@ class Tarn(System):
         self.environment["TARN_CONFIG"] = str(self.folder / "client.toml")
         self.environment.pop("TARN_TOKEN", None)
         self.spawn("tarn", "up", "--dir", ".", *options)
-        self.until(lambda: "ready" in (self.folder / "0.log").read_text())
+        self.until(lambda: "\nready" in "\n" + (self.folder / "0.log").read_text())
 
     def pids(self) -> list[int]:
         return list({*super().pids(), *(int(file.read_text()) for file in self.folder.glob("node-*/pid"))})
