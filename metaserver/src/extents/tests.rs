@@ -183,3 +183,40 @@ fn a_ring_that_holds_only_part_of_a_range_does_not_answer_for_it() {
     assert_eq!(list(10).unwrap().extents.len(), 1);
     assert!(list(11).unwrap_err().is_elsewhere());
 }
+
+#[test]
+fn coalesced_replicas_never_get_the_seal_of_an_older_pack() {
+    use tier_change::{Attach, Change};
+
+    let (ring, [id, _]) = ring_with_ids();
+    add(&ring, id, 0).unwrap();
+    seal(&ring, id, 10);
+    let change = |change| {
+        let extent = ExtentName {
+            id,
+            partial: PARTIAL,
+            offset: 0,
+        };
+        let changes = vec![TierChange {
+            extent,
+            change: Some(change),
+        }];
+        let mut after = ring.call(ChangeTiers { changes }).unwrap().fates;
+        after.remove(0).extent.unwrap()
+    };
+    let attach = |coalesced| {
+        let seal = Seal {
+            length: 10,
+            coalesced,
+            ..Seal::default()
+        };
+        change(Change::Attach(Attach {
+            seal,
+            newest_ring: TestRing::ID,
+            ..Attach::default()
+        }))
+    };
+    change(Change::Coalesced(5));
+    assert_eq!(attach(None).remote, None);
+    assert!(attach(Some(true)).remote.is_some());
+}

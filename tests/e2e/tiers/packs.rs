@@ -266,3 +266,20 @@ async fn a_file_that_cannot_be_measured_keeps_no_other_from_moving() {
     let progress = client.apply_tiers("/").await.unwrap();
     assert_eq!((progress.extents, progress.failed), (1, 1));
 }
+
+#[tokio::test]
+async fn an_empty_account_stands_in_for_one_that_is_lost() {
+    let cluster = Cluster::start(1, &BY_HAND);
+    let client = cluster.client().await;
+    let [lost, _] = ["lost", "kept"].map(|name| add_folder(&cluster, name));
+    put(&client, "/f", b"bytes").await;
+    cluster.sh("tier set / remote --remote-copies 2 --wait");
+    fs::remove_dir_all(&lost).unwrap();
+    fs::create_dir(&lost).unwrap();
+
+    add_folder(&cluster, "new");
+    cluster.sh("admin remote retire 1");
+    client.admin().purge().await.unwrap();
+    assert_eq!(packs(&client).await, [0, 1, 1]);
+    assert_eq!(cluster.sh("cat /f"), "bytes");
+}
