@@ -8,8 +8,7 @@ use super::add_folder;
 use super::suite::{BY_HAND, NO_INDEX, NO_MOVER, all_in, move_to, packs};
 use crate::backups::restore;
 use crate::cluster::{
-    Cluster, NO_LOG, create_or_append, eventually, files_below, files_with, kind, noise, put,
-    until_healthy,
+    Cluster, create_or_append, eventually, files_below, files_with, kind, noise, put, until_healthy,
 };
 
 #[tokio::test]
@@ -254,13 +253,11 @@ async fn an_extent_that_is_lost_holds_up_no_other_and_takes_no_room() {
 
 #[tokio::test]
 async fn a_file_that_cannot_be_measured_keeps_no_other_from_moving() {
-    let mut cluster = Cluster::start(1, &[NO_INDEX, NO_MOVER, NO_LOG]);
-    let client = cluster.client().await;
+    let cluster = Cluster::start(4, &[NO_INDEX, NO_MOVER, "extent.replicas=1"]);
+    let client = cluster.client_of(1).await;
     add_folder(&cluster, "bucket");
-    create_or_append(&client, "/lost", "open").await;
-    cluster.kill(1);
-    fs::remove_file(&cluster.replica_files(1)[0]).unwrap();
-    cluster.restart(1);
+    create_or_append(&cluster.client_of(4).await, "/away", "open").await;
+    cluster.kill(4);
     put(&client, "/whole", b"whole").await;
     cluster.sh("tier set / remote");
     let progress = client.apply_tiers("/").await.unwrap();
