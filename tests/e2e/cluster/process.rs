@@ -13,9 +13,17 @@ use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 
 use super::EVENTUALLY;
 
-/// The binary under test, which sees none of the user's own configuration.
+/// The binary under test. `TARN_TEST_BINARY` names another build, to show that a test fails before a fix.
 pub fn tarn() -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_tarn"));
+    match std::env::var_os("TARN_TEST_BINARY") {
+        Some(binary) => tarn_at(Path::new(&binary)),
+        None => tarn_at(Path::new(env!("CARGO_BIN_EXE_tarn"))),
+    }
+}
+
+/// A command of this `binary`, which sees none of the user's own configuration.
+pub fn tarn_at(binary: &Path) -> Command {
+    let mut command = Command::new(binary);
     command
         .env_remove("TARN_CONFIG")
         .env_remove("TARN_TOKEN")
