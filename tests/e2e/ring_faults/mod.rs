@@ -1,0 +1,1 @@
+//! Ring members whose own files are damaged, and Raft under load.

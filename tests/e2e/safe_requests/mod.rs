@@ -1,0 +1,1 @@
+//! Requests that must harm nothing but what they name.

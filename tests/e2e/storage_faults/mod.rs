@@ -1,0 +1,1 @@
+//! Disks, storage accounts and limits that are not what they were.
