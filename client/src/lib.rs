@@ -25,7 +25,7 @@
 //!
 //! The nodes' logs know each call by a random id. [`TraceId::scope`] gives all calls of a task one of your choice.
 //!
-//! Structs that the library returns may gain fields, so read them by name rather than destructuring.
+//! Types that are marked `#[non_exhaustive]` may gain fields or variants in a later release. No other type does.
 
 mod access;
 mod accounts;
@@ -40,6 +40,7 @@ mod lines;
 mod locate;
 mod methods;
 mod namespace;
+mod operator;
 mod pages;
 mod put;
 mod reader;
@@ -56,15 +57,15 @@ pub use tarn_proto::limits::BLOCK_BYTES;
 pub use tarn_proto::trace::TraceId;
 pub use tarn_proto::v1::{
     Access, AccessProgress, Account, Acl, AclEntry, AclKind, BackupHeader, BackupRows,
-    BackupStatus, CheckResponse as Health, ContentSummary, CustodyResponse as Custody,
-    DeletedEntry, DiskStatus, Entry, EntryType, Extent, ExtentCounts,
+    BackupStatus, CheckResponse as Health, ClusterReport, ContentSummary,
+    CustodyResponse as Custody, DeletedEntry, DiskStatus, Entry, EntryType, Extent, ExtentCounts,
     GetAccountResponse as AccountStatus, GetTierResponse as TierOfPath,
     GetToolCredentialsResponse as ToolCredentials, Holdings, IndexStatus, Job, JobState, JobStatus,
-    KeyStatus, MemberStatus, NodeState, NodeStatus, PlannedMove, Prices, Problem,
+    KeyStatus, MemberStatus, NodeDetails, NodeState, NodeStatus, PlannedMove, Prices, Problem,
     PublishIndexResponse as Published, Quota, Region, Remote, RemoteState, RemoteStatus, RemoteUse,
-    Replica, RingStatus, Role, Secret, Severity, StatusResponse as ClusterStatus,
-    SweepRemotesResponse as Swept, Tier, TierPolicy, TierProgress, TierSummary, Traffic,
-    TransientFile, UsageResponse as Usage,
+    Replica, RingDetails, RingStatus, Role, Secret, Setting, Severity,
+    StatusResponse as ClusterStatus, SweepRemotesResponse as Swept, Tier, TierPolicy, TierProgress,
+    TierSummary, Traffic, TransientFile, UsageResponse as Usage,
 };
 pub use tarn_proto::{Error, ErrorKind, Result};
 

@@ -170,10 +170,11 @@ impl Job for Auditor {
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let full = Instant::now() >= self.next_full;
+        let settings = self.node.peers.confirmed_settings();
         let scope = Scope {
             full,
             spare: BUSY,
-            retention: self.node.options.retention,
+            retention: settings.map_or(Duration::MAX, |settings| settings.retention),
         };
         let outcome = self.node.audit(scope, progress).await;
         if full {

@@ -23,7 +23,6 @@ mod transient;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use tarn_proto::Result;
@@ -42,18 +41,10 @@ use crate::store::Store;
 pub struct Options {
     /// Their folders must exist.
     pub disks: Vec<DiskOptions>,
-    /// A sealed replica of up to this many bytes is kept in its disk's log. 0: none is.
-    pub small_bytes: u64,
     /// A file of the log takes no more past this.
     pub segment_bytes: u64,
     /// The most bytes a second that the scrubber reads.
     pub scrub_rate: u64,
-    /// The sum of the scrubber's pauses in one pass.
-    pub scrub_every: Duration,
-    /// How long bytes stay in quarantine.
-    pub retention: Duration,
-    /// The pause between two looks for the files of jobs that have expired.
-    pub clean_every: Duration,
 }
 
 /// One node's replicas.
@@ -70,7 +61,7 @@ pub struct Datanode {
 impl Datanode {
     /// Prepares the disks.
     pub fn open(options: Options, peers: Arc<Peers>, rings: Arc<Rings>) -> Arc<Self> {
-        let store = Arc::new(Store::open(&options));
+        let store = Arc::new(Store::open(&options, peers.clone()));
         Arc::new(Self {
             options,
             store,

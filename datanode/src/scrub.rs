@@ -49,7 +49,7 @@ pub struct Scrubber {
 impl Scrubber {
     pub fn new(node: Arc<Datanode>) -> Self {
         // By the clock, so that restarts do not keep it on the first shards.
-        let pause = node.options.scrub_every / SHARDS as u32;
+        let pause = node.peers.settings().scrub_every / SHARDS as u32;
         let shard = u128::from(tarn_proto::now()) / pause.as_millis().max(1);
         Self {
             node,
@@ -101,7 +101,7 @@ impl Job for Scrubber {
     const NAME: &'static str = "scrub";
 
     fn pause(&self) -> Duration {
-        self.node.options.scrub_every / SHARDS as u32
+        self.node.peers.settings().scrub_every / SHARDS as u32
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {

@@ -172,7 +172,8 @@ impl Job for Cleaner {
     const NAME: &'static str = "clean transient data";
 
     fn pause(&self) -> Duration {
-        self.0.options.clean_every
+        let kept = self.0.peers.settings().keep_succeeded;
+        kept.min(Duration::from_mins(1))
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {

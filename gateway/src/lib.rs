@@ -12,6 +12,6 @@ mod webhdfs;
 
 pub use site::Site;
 pub use store::{
-    AdmissionOptions, AuditOptions, Gateway, Grouping, Loss, Mirror, MirrorOptions, OidcOptions,
-    Options, Recovery, RemoteOptions, Store, TransientOptions,
+    AdmissionOptions, AuditOptions, Gateway, Loss, Mirror, MirrorOptions, OidcOptions, Options,
+    Recovery, RemoteOptions, Store,
 };

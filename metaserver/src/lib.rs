@@ -127,6 +127,11 @@ impl Metaserver {
         if service == ServiceKind::Cluster {
             self.throttle.ring.get_or_init(|| ring.clone());
             jobs.start(throttle::Meter::new(self.throttle.clone(), rings.clone()));
+            jobs.start(cluster::Upgrader {
+                ring: ring.clone(),
+                peers: self.peers.clone(),
+                rings: rings.clone(),
+            });
             jobs.start(cluster::Watchman::new(
                 ring,
                 self.peers.clone(),

@@ -83,7 +83,14 @@ impl Jobs {
                     Some(error) => tracing::debug!(job = J::NAME, %error, "a round has failed"),
                     None => {}
                 }
-                tokio::time::sleep(until_tick(EPOCH.elapsed(), job.pause())).await;
+                let mut waited = Duration::ZERO;
+                // A long pause is taken in steps, because a change of the cluster's settings can shorten it.
+                while job.pause().saturating_sub(waited) > PAUSE_STEP {
+                    tokio::time::sleep(until_tick(EPOCH.elapsed(), PAUSE_STEP)).await;
+                    waited += PAUSE_STEP;
+                }
+                let rest = job.pause().saturating_sub(waited);
+                tokio::time::sleep(until_tick(EPOCH.elapsed(), rest)).await;
             }
         });
     }
@@ -96,6 +103,9 @@ impl Jobs {
             .collect()
     }
 }
+
+/// How often a job that waits for its next round looks at its pause again.
+const PAUSE_STEP: Duration = Duration::from_secs(5);
 
 /// What ticks count from.
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);

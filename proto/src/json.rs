@@ -17,7 +17,7 @@ fn positive(number: u64) -> Option<u64> {
     Some(number).filter(|number| *number > 0)
 }
 
-fn each<T>(items: &[T], describe: fn(&T) -> Value) -> Value {
+fn each<T>(items: &[T], describe: impl Fn(&T) -> Value) -> Value {
     items.iter().map(describe).collect()
 }
 
@@ -77,7 +77,21 @@ pub fn region(region: &Region) -> Value {
 }
 
 /// The cluster.
-pub fn status(status: &StatusResponse) -> Value {
+pub fn report(report: &ClusterReport) -> Value {
+    let status = report.status();
+    let node = |status: &NodeStatus| {
+        let mut value = node(status);
+        let details = report.nodes.get(&status.name);
+        value["newest_format"] =
+            json!(details.and_then(|node| positive(node.newest_format.into())));
+        value
+    };
+    let ring = |status: &RingStatus| {
+        let mut value = ring(status);
+        let details = report.rings.get(&status.id);
+        value["format"] = json!(details.and_then(|ring| positive(ring.format.into())));
+        value
+    };
     let problems = each(&status.problems, |problem| {
         json!({
             "name": problem.name,
@@ -91,6 +105,7 @@ pub fn status(status: &StatusResponse) -> Value {
     );
     json!({
         "cluster": status.cluster,
+        "format": report.format,
         "problems": problems,
         "nodes": each(&status.nodes, node),
         "rings": each(&status.rings, ring),
@@ -165,6 +180,16 @@ pub fn jobs(status: &StatusResponse) -> Value {
         })
     };
     status.jobs().map(describe).collect()
+}
+
+/// A setting of the whole cluster.
+pub fn setting(setting: &Setting) -> Value {
+    json!({
+        "key": setting.key,
+        "value": setting.value,
+        "pinned": setting.pinned,
+        "differing": setting.differing,
+    })
 }
 
 /// An account's settings.

@@ -3,6 +3,7 @@
 pub mod access;
 pub mod block;
 pub mod checksum;
+pub mod cluster_settings;
 mod custody;
 mod error;
 pub mod faults;

@@ -1,5 +1,7 @@
 //! What several crates need to know about the messages of the public API.
 
+use std::sync::LazyLock;
+
 use crate::v1;
 use crate::wire::Extent;
 
@@ -185,6 +187,14 @@ impl v1::Severity {
             Self::Warning => "warning",
             Self::Notice | Self::Unspecified => "notice",
         }
+    }
+}
+
+impl v1::ClusterReport {
+    /// The nodes, rings and problems. Every gateway sends them.
+    pub fn status(&self) -> &v1::StatusResponse {
+        static EMPTY: LazyLock<v1::StatusResponse> = LazyLock::new(Default::default);
+        self.status.as_ref().unwrap_or(&EMPTY)
     }
 }
 

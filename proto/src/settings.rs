@@ -106,24 +106,27 @@ pub fn defaults<T: Default + Serialize>() -> Vec<(String, Value)> {
 }
 
 fn default_of<T: Default + Serialize>(key: &str) -> Result<Value> {
+    let defaults = defaults::<T>();
+    if let Some((_, default)) = defaults.iter().find(|(known, _)| known == key) {
+        return Ok(default.clone());
+    }
+    let nearest = nearest(key, defaults.iter().map(|(known, _)| known.as_str()));
+    Err(Error::invalid(format!(
+        "unknown key {}; did you mean {nearest}?",
+        Escaped(key)
+    )))
+}
+
+/// The one of the `known` keys that is most like a mistyped `key`.
+pub(crate) fn nearest<'a>(key: &str, known: impl Iterator<Item = &'a str>) -> &'a str {
     let likeness = |known: &str| {
         let last = known.rsplit('.').next().unwrap_or(known);
         strsim::normalized_damerau_levenshtein(key, known)
             .max(0.9 * strsim::normalized_damerau_levenshtein(key, last))
     };
-    match defaults::<T>()
-        .into_iter()
-        .max_by(|(a, _), (b, _)| likeness(a).total_cmp(&likeness(b)))
-    {
-        Some((nearest, default)) if nearest == key => Ok(default),
-        nearest => {
-            let nearest = nearest.map(|(key, _)| key).unwrap_or_default();
-            Err(Error::invalid(format!(
-                "unknown key {}; did you mean {nearest}?",
-                Escaped(key)
-            )))
-        }
-    }
+    known
+        .max_by(|a, b| likeness(a).total_cmp(&likeness(b)))
+        .unwrap_or_default()
 }
 
 fn flatten(table: &Table) -> Vec<(String, Value)> {

@@ -46,6 +46,14 @@ pub fn parse_size(text: &str) -> Result<u64> {
     })
 }
 
+/// A size as [`parse_size`] reads it, in the largest unit that is exact.
+pub fn show_size(bytes: u64) -> String {
+    let units = [(40, "TiB"), (30, "GiB"), (20, "MiB"), (10, "KiB")];
+    let is_exact = |(shift, _): &(u32, _)| bytes > 0 && bytes.trailing_zeros() >= *shift;
+    let (shift, unit) = units.into_iter().find(is_exact).unwrap_or((0, ""));
+    format!("{}{unit}", bytes >> shift)
+}
+
 /// Reads a duration such as `250ms`, `30s`, `1.5 hours` or `7d`.
 pub fn parse_duration(text: &str) -> Result<Duration> {
     let scale = |unit: &str| match unit {
@@ -78,7 +86,7 @@ pub fn show_duration(duration: Duration) -> String {
     ];
     let (scale, unit) = units
         .into_iter()
-        .find(|(scale, _)| millis.is_multiple_of(*scale))
+        .find(|(scale, _)| millis.is_multiple_of(*scale) && (millis > 0 || *scale == 1000))
         .unwrap_or((1, "ms"));
     format!("{}{unit}", millis / scale)
 }

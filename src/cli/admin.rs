@@ -12,6 +12,21 @@ use super::{RemoteCommand, TenancyCommand};
 pub enum Admin {
     /// Show what each node is doing in the background
     Jobs,
+    /// Make the newest format active; nodes then cannot go back to an earlier release
+    Upgrade,
+    /// Show the settings that hold for the whole cluster, and the nodes whose files disagree
+    Settings,
+    /// Change settings of the whole cluster, whatever the nodes' files say
+    Set {
+        /// Such as gc.retention=30d
+        #[arg(value_name = "KEY=VALUE", required = true)]
+        assignments: Vec<String>,
+    },
+    /// Let the nodes' files decide settings again
+    Unset {
+        #[arg(value_name = "KEY", required = true)]
+        keys: Vec<String>,
+    },
     /// Free what was deleted, for good, without waiting for the retention time
     Purge,
     /// Stop or resume freeing space

@@ -7,7 +7,7 @@ use tarn_proto::json;
 use tarn_proto::text::Escaped;
 
 use super::output::{Output, spinner, table};
-use super::{accounts, backup, custody, remotes, status};
+use super::{accounts, backup, custody, remotes, settings, status};
 use crate::cli::{Admin, BackupCommand, Collector, NodeCommand, RingCommand, Wait};
 
 pub async fn run(client: &Client, out: &mut Output, command: Admin) -> Result<()> {
@@ -16,6 +16,16 @@ pub async fn run(client: &Client, out: &mut Output, command: Admin) -> Result<()
         Admin::Tenancy(command) => accounts::run(client, out, command).await?,
         Admin::Remote(command) => remotes::run(client, out, command).await?,
         Admin::Jobs => jobs(client, out).await?,
+        Admin::Upgrade => {
+            let format = admin.upgrade().await?;
+            out.item(
+                || json!({"format": format}),
+                || format!("the cluster uses format {format}"),
+            )?
+        }
+        Admin::Settings => settings::list(client, out).await?,
+        Admin::Set { assignments } => settings::set(client, &assignments).await?,
+        Admin::Unset { keys } => admin.unset(keys).await?,
         Admin::Purge => admin.purge().await?,
         Admin::Collector(switch) => {
             admin

@@ -11,11 +11,14 @@ use std::{fs, io};
 
 use anyhow::{Context, Result};
 use futures::TryStreamExt;
+use prost::Message;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
 use tarn_client::Client;
-use tarn_proto::version;
+use tarn_proto::ids::RingId;
+use tarn_proto::version::{self, Format};
+use tarn_proto::wire::BackupFormat;
 
 use super::output::{Output, table, time};
 use crate::local;
@@ -24,7 +27,7 @@ const RUNS: &str = "runs";
 
 #[derive(Serialize, Deserialize)]
 pub struct Manifest {
-    format: u32,
+    format: Format,
     pub id: u64,
     pub created: u64,
     pub expires: u64,
@@ -37,6 +40,12 @@ pub struct Manifest {
 
 fn hash(run: &[u8]) -> String {
     format!("{:x}", Sha256::digest(run))
+}
+
+/// The format that `run` names, if it is the run that stands first in a backup for that purpose, and has no rows.
+fn format_in(run: &[u8]) -> Option<Format> {
+    let named = BackupFormat::decode(run).ok().filter(|_| !run.is_empty());
+    named.map(|named| Format(named.format))
 }
 
 pub fn read_run(dir: &Path, name: &str) -> io::Result<Vec<u8>> {
@@ -56,7 +65,7 @@ pub async fn create(
     let (header, mut runs) = client.admin().backup(keep).await?;
     let backup = header.backup.unwrap_or_default();
     let mut manifest = Manifest {
-        format: version::FORMAT,
+        format: Format::V1,
         id: backup.id,
         created: backup.created,
         expires: backup.expires,
@@ -70,6 +79,7 @@ pub async fn create(
     let write = async {
         while let Some(run) = runs.try_next().await? {
             let name = hash(&run.rows);
+            manifest.format = format_in(&run.rows).unwrap_or(manifest.format);
             if full || read_run(dir, &name).is_err() {
                 local::replace(&dir.join(RUNS).join(&name), &run.rows)?;
                 written += run.rows.len();
@@ -135,5 +145,14 @@ pub fn find(dir: &Path, id: Option<u64>) -> Result<Manifest> {
     // First, since nothing else in it need be as it is in this format.
     let format = manifest["format"].as_i64().with_context(damaged)?;
     version::require_format(&format!("{}: the backup", file.display()), format)?;
-    serde_json::from_value(manifest).with_context(damaged)
+    let mut manifest: Manifest = serde_json::from_value(manifest).with_context(damaged)?;
+    // The first release's command line writes format 1 into the manifest, whatever the cluster uses.
+    if let Some(runs) = manifest.rings.get_mut(&RingId::CLUSTER.0)
+        && let Some(first) = runs.first()
+        && let Some(format) = format_in(&read_run(dir, first)?)
+    {
+        version::require_format(&format!("{}: the backup", file.display()), format.0.into())?;
+        runs.remove(0);
+    }
+    Ok(manifest)
 }

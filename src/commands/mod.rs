@@ -23,6 +23,7 @@ mod remotes;
 mod restore;
 mod secrets;
 mod serve;
+mod settings;
 mod signals;
 mod status;
 mod terminal;

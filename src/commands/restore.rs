@@ -178,6 +178,7 @@ async fn rebuild<R: Iterator<Item = io::Result<Rows>>>(
     identity.epoch = epoch;
     identity.has_joined = true;
     identity.restored = tarn_proto::now().max(identity.restored + 1);
+    folders.set_formats(folders.formats().using(map.active_format()));
     folders.save_identity()?;
     fs::rename(draft.keep(), folders.rings())?;
     folders.save_map(&map)

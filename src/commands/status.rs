@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use serde_json::json;
-use tarn_client::{Client, ClusterStatus, DiskStatus, RingStatus, Severity};
+use tarn_client::{Client, ClusterReport, ClusterStatus, DiskStatus, RingStatus, Severity};
 use tarn_proto::json;
 use tarn_proto::text::{Escaped, show_duration};
 
@@ -49,13 +49,13 @@ fn unsettled(status: &ClusterStatus) -> Option<&str> {
     }
 }
 
-async fn settled(client: &Client, patience: Duration) -> Result<ClusterStatus> {
+async fn settled(client: &Client, patience: Duration) -> Result<ClusterReport> {
     let start = Instant::now();
     let spinner = super::output::spinner();
     loop {
-        let status = client.status().await?;
-        match unsettled(&status) {
-            None => return Ok(status),
+        let report = client.report().await?;
+        match unsettled(report.status()) {
+            None => return Ok(report),
             Some(cause) if start.elapsed() >= patience => {
                 bail!("still waiting after {}: {cause}", show_duration(patience))
             }
@@ -66,10 +66,11 @@ async fn settled(client: &Client, patience: Duration) -> Result<ClusterStatus> {
 }
 
 pub async fn status(client: &Client, out: &mut Output, wait: Option<Duration>) -> Result<()> {
-    let status = match wait {
+    let report = match wait {
         Some(patience) => settled(client, patience).await?,
-        None => client.status().await?,
+        None => client.report().await?,
     };
+    let status = report.status();
     let text = || {
         let nodes = status.nodes.iter().map(|node| {
             let state = if node.drained {
@@ -96,12 +97,13 @@ pub async fn status(client: &Client, out: &mut Output, wait: Option<Duration>) -
         );
         // The verdict is last, where it stays in sight.
         format!(
-            "{nodes}\n\n{}\n\n{}",
+            "{nodes}\n\n{}\n\nThe cluster uses format {}.\n{}",
             ring_table(&status.rings),
-            verdict(&status)
+            report.format,
+            verdict(status)
         )
     };
-    Ok(out.item(|| json::status(&status), text)?)
+    Ok(out.item(|| json::report(&report), text)?)
 }
 
 fn verdict(status: &ClusterStatus) -> String {

@@ -13,6 +13,7 @@ impl Config {
     pub(super) fn check(&self) -> Result<()> {
         self.check_node()?;
         self.check_storage()?;
+        self.cluster_settings()?.check()?;
         self.connect_from()?;
         self.check_security()?;
         self.check_tuning()?;
@@ -67,28 +68,13 @@ impl Config {
     }
 
     fn check_storage(&self) -> Result<()> {
-        let extent = &self.extent;
         ensure!(
             !self.disks()?.is_empty() || !self.has(Role::Storage),
             "the storage role needs storage.disks"
         );
         ensure!(
-            (64 << 10..=4 << 30).contains(&extent.max_size.0),
-            "extent.max_size must be from 64KiB to 4GiB"
-        );
-        ensure!(
-            (1..=tarn_proto::limits::REPLICAS).contains(&extent.replicas)
-                && extent.min_replicas > 0,
-            "an extent must have from 1 to 16 replicas"
-        );
-        ensure!(
-            self.small.max_size.0 <= 1 << 20
-                && (64 << 10..=256 << 20).contains(&self.small.segment_size.0),
-            "small.max_size must be at most 1MiB, and small.segment_size from 64KiB to 256MiB"
-        );
-        ensure!(
-            (1..=1 << 30).contains(&self.pack.max_size.0),
-            "pack.max_size must be from 1 to 1GiB"
+            (64 << 10..=256 << 20).contains(&self.small.segment_size.0),
+            "small.segment_size must be from 64KiB to 256MiB"
         );
         ensure!(
             self.remote
@@ -101,24 +87,6 @@ impl Config {
             self.remote.cache_size.0 <= 1 << 46,
             "remote.cache_size must be at most 64TiB"
         );
-        let kept = [
-            ("remote.delete_after", self.remote.delete_after),
-            ("transient.keep_succeeded", self.transient.keep_succeeded),
-            ("transient.keep_failed", self.transient.keep_failed),
-        ];
-        for (key, Span(time)) in kept {
-            ensure!(
-                (1..=365 * 86_400).contains(&time.as_secs()),
-                "{key} must be from 1s to 365d"
-            );
-        }
-        let Span(every) = self.index.every;
-        let Span(max_stale) = self.index.max_stale;
-        ensure!(
-            every.is_zero() || every < max_stale && max_stale < self.remote.delete_after.0,
-            "index.every must be 0 or less than index.max_stale, and that less than remote.delete_after"
-        );
-        self.tier()?;
         Ok(())
     }
 
@@ -167,12 +135,7 @@ impl Config {
     }
 
     fn check_tuning(&self) -> Result<()> {
-        let Self {
-            cluster,
-            writer,
-            ring,
-            ..
-        } = self;
+        let Self { cluster, ring, .. } = self;
         ensure!(
             self.gateway.max_memory.0 >= 80 << 20,
             "gateway.max_memory must be at least 80MiB"
@@ -182,21 +145,8 @@ impl Config {
             "audit.max_size must be at least 1MiB"
         );
         ensure!(
-            self.scrub.rate.0 >= 1024 && self.scrub.every.0.as_secs() > 0,
-            "scrub.rate must be at least 1KiB, and scrub.every at least 1s"
-        );
-        ensure!(
-            self.gc.retention.0.as_secs() <= 3650 * 86_400,
-            "gc.retention must be at most 3650d"
-        );
-        // Below two shipments, a move could overshoot and call for moving back.
-        ensure!(
-            self.balancer.size_gap >= 1000,
-            "balancer.size_gap must be at least 1000"
-        );
-        ensure!(
-            self.balancer.load_gap >= 50,
-            "balancer.load_gap must be at least 50"
+            self.scrub.rate.0 >= 1024,
+            "scrub.rate must be at least 1KiB"
         );
         ensure!(
             self.gateway.stop_notice.0.as_secs() <= 86_400,
@@ -204,14 +154,8 @@ impl Config {
         );
         let times = [
             ("cluster.down_after", cluster.down_after),
-            ("writer.lease_timeout", writer.lease_timeout),
-            ("writer.tail_idle", writer.tail_idle),
-            ("balancer.every", self.balancer.every),
-            ("keys.cache_for", self.keys.cache_for),
-            ("tier.every", self.tier.every),
             ("index.refresh_every", self.index.refresh_every),
             ("index.idle_for", self.index.idle_for),
-            ("small.coalesce_after", self.small.coalesce_after),
             ("remote.timeout", self.remote.timeout),
             ("gateway.stop_timeout", self.gateway.stop_timeout),
         ];

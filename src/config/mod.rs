@@ -8,9 +8,12 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
-use tarn_gateway::Grouping;
 use tarn_proto::block::Compression;
+use tarn_proto::cluster_settings::{ClusterSettings, Grouping};
 use tarn_proto::settings::{self, Size, Span};
+
+/// The defaults of the settings that hold for the whole cluster.
+const SHARED: ClusterSettings = ClusterSettings::DEFAULT;
 
 /// Declares the file's sections, each key beside its default.
 macro_rules! sections {
@@ -85,7 +88,7 @@ sections! {
     keys: KeysSection {
         dir: PathBuf = "master-keys".into(),
         vault_command: Vec<String> = Vec::new(),
-        cache_for: Span = seconds(5 * 60),
+        cache_for: Span = Span(SHARED.keys_cached_for),
     }
     audit: AuditSection {
         retention: Span = seconds(90 * 86_400),
@@ -96,30 +99,30 @@ sections! {
         reserve: Size = Size(128 << 20),
     }
     extent: ExtentSection {
-        max_size: Size = Size(256 << 20),
-        replicas: usize = 3,
-        min_replicas: usize = 2,
-        tier: String = "ssd".into(),
-        compression: Compression = Compression::Lz4,
+        max_size: Size = Size(SHARED.extent_bytes),
+        replicas: usize = SHARED.replicas,
+        min_replicas: usize = SHARED.min_replicas,
+        tier: String = SHARED.tier.name().into(),
+        compression: Compression = SHARED.compression,
     }
     small: SmallSection {
-        max_size: Size = Size(128 << 10),
-        coalesce_after: Span = Span(tarn_proto::limits::RETRY_WINDOW),
+        max_size: Size = Size(SHARED.small_bytes),
+        coalesce_after: Span = Span(SHARED.coalesce_after),
         segment_size: Size = Size(64 << 20),
     }
     tier: TierSection {
-        every: Span = seconds(60),
+        every: Span = Span(SHARED.tier_every),
     }
     remote: RemoteSection {
         urls: Vec<String> = Vec::new(),
         timeout: Span = seconds(60),
         cache_dir: PathBuf = "cache".into(),
         cache_size: Size = Size(1 << 30),
-        delete_after: Span = seconds(2 * 3600),
+        delete_after: Span = Span(SHARED.delete_after),
     }
     index: IndexSection {
-        every: Span = seconds(15 * 60),
-        max_stale: Span = seconds(3600),
+        every: Span = Span(SHARED.index_every),
+        max_stale: Span = Span(SHARED.max_stale),
         url: String = String::new(),
         endpoint: String = String::new(),
         region: String = String::new(),
@@ -129,32 +132,32 @@ sections! {
         idle_for: Span = seconds(3600),
     }
     pack: PackSection {
-        max_size: Size = Size(1 << 30),
-        max_wait: Span = seconds(10 * 60),
-        group_by: Grouping = Grouping::Folder,
+        max_size: Size = Size(SHARED.pack_bytes),
+        max_wait: Span = Span(SHARED.pack_wait),
+        group_by: Grouping = SHARED.grouping,
     }
     transient: TransientSection {
-        keep_succeeded: Span = seconds(3 * 3600),
-        keep_failed: Span = seconds(3 * 86_400),
+        keep_succeeded: Span = Span(SHARED.keep_succeeded),
+        keep_failed: Span = Span(SHARED.keep_failed),
     }
     writer: WriterSection {
-        lease_timeout: Span = seconds(20),
-        tail_idle: Span = seconds(30),
+        lease_timeout: Span = Span(SHARED.lease_timeout),
+        tail_idle: Span = Span(SHARED.tail_idle),
     }
     repair: RepairSection {
-        dead_after: Span = seconds(5 * 60),
+        dead_after: Span = Span(SHARED.dead_after),
     }
     scrub: ScrubSection {
         rate: Size = Size(16 << 20),
-        every: Span = seconds(7 * 86_400),
+        every: Span = Span(SHARED.scrub_every),
     }
     gc: GcSection {
-        retention: Span = seconds(86_400),
+        retention: Span = Span(SHARED.retention),
     }
     balancer: BalancerSection {
-        every: Span = seconds(10),
-        size_gap: u64 = 1_000_000,
-        load_gap: u64 = 2000,
+        every: Span = Span(SHARED.balance_every),
+        size_gap: usize = SHARED.size_gap,
+        load_gap: usize = SHARED.load_gap,
     }
     ring: RingSection {
         heartbeat: Span = Span(Duration::from_millis(200)),
@@ -348,6 +351,20 @@ mod tests {
                 message.contains(expected) && !message.contains('\n'),
                 "{assignment}: {message}"
             );
+        }
+    }
+
+    #[test]
+    fn each_setting_of_the_whole_cluster_comes_from_the_key_of_its_name() {
+        let values = SHARED.values();
+        assert_eq!(Config::default().cluster_settings().unwrap(), SHARED);
+        for key in tarn_proto::cluster_settings::KEYS {
+            let other = key.value_in(&values).unwrap() ^ 1;
+            let config = with(&format!("{}={}", key.name, (key.show)(other))).unwrap();
+            let mut expected = values.clone();
+            expected.values.insert(key.number, other);
+            let settings = config.cluster_settings().unwrap();
+            assert_eq!(settings.values(), expected, "{}", key.name);
         }
     }
 

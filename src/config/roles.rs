@@ -1,24 +1,17 @@
 //! What the configuration means for each part of a node.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
 
 use anyhow::{Context, Result};
 use tarn_datanode::DiskOptions;
-use tarn_gateway::{
-    AdmissionOptions, AuditOptions, MirrorOptions, OidcOptions, RemoteOptions, TransientOptions,
-};
+use tarn_gateway::{AdmissionOptions, AuditOptions, MirrorOptions, OidcOptions, RemoteOptions};
 use tarn_metaserver::KeyOptions;
+use tarn_proto::cluster_settings::ClusterSettings;
 use tarn_proto::keys::Key;
 use tarn_proto::transport::{Guard, Tls, TlsFiles};
 use tarn_proto::v1::{Remote, Tier};
 
 use super::{Config, Role, is_set};
-
-/// The longest pause between two looks for the files of jobs that have expired.
-const CLEAN_EVERY: Duration = Duration::from_secs(60);
-/// The longest pause between two looks for every replica.
-const CENSUS_EVERY: Duration = Duration::from_secs(6 * 3600);
 
 impl Config {
     /// Makes the file of the cluster key, unless it exists.
@@ -57,26 +50,45 @@ impl Config {
         })
     }
 
-    pub(super) fn tier(&self) -> Result<Tier> {
-        Tier::of_disk(&self.extent.tier).context("extent.tier")
+    /// This file's values for the settings of the whole cluster.
+    pub fn cluster_settings(&self) -> Result<ClusterSettings> {
+        Ok(ClusterSettings {
+            extent_bytes: self.extent.max_size.0,
+            replicas: self.extent.replicas,
+            min_replicas: self.extent.min_replicas,
+            tier: Tier::of_disk(&self.extent.tier).context("extent.tier")?,
+            compression: self.extent.compression,
+            small_bytes: self.small.max_size.0,
+            coalesce_after: self.small.coalesce_after.0,
+            tier_every: self.tier.every.0,
+            delete_after: self.remote.delete_after.0,
+            index_every: self.index.every.0,
+            max_stale: self.index.max_stale.0,
+            pack_bytes: self.pack.max_size.0,
+            pack_wait: self.pack.max_wait.0,
+            grouping: self.pack.group_by,
+            keep_succeeded: self.transient.keep_succeeded.0,
+            keep_failed: self.transient.keep_failed.0,
+            lease_timeout: self.writer.lease_timeout.0,
+            tail_idle: self.writer.tail_idle.0,
+            dead_after: self.repair.dead_after.0,
+            scrub_every: self.scrub.every.0,
+            retention: self.gc.retention.0,
+            balance_every: self.balancer.every.0,
+            size_gap: self.balancer.size_gap,
+            load_gap: self.balancer.load_gap,
+            keys_cached_for: self.keys.cache_for.0,
+        })
     }
 
     fn remote_options(&self) -> RemoteOptions {
-        let Self {
-            node, remote, pack, ..
-        } = self;
+        let Self { node, remote, .. } = self;
         RemoteOptions {
             urls: remote.urls.clone(),
             region: node.region.clone(),
             timeout: remote.timeout.0,
             cache_folder: node.dir.join(&remote.cache_dir),
             cache_bytes: remote.cache_size.0,
-            delete_after: remote.delete_after.0,
-            pack_bytes: pack.max_size.0,
-            pack_wait: pack.max_wait.0,
-            grouping: pack.group_by,
-            index_every: self.index.every.0,
-            max_stale: self.index.max_stale.0,
         }
     }
 
@@ -159,12 +171,8 @@ impl Config {
     pub fn datanode_options(&self) -> Result<tarn_datanode::Options> {
         Ok(tarn_datanode::Options {
             disks: self.disks()?,
-            small_bytes: self.small.max_size.0,
             segment_bytes: self.small.segment_size.0,
             scrub_rate: self.scrub.rate.0,
-            scrub_every: self.scrub.every.0,
-            clean_every: self.transient.keep_succeeded.0.min(CLEAN_EVERY),
-            retention: self.gc.retention.0,
         })
     }
 
@@ -182,40 +190,19 @@ impl Config {
         }
     }
 
-    pub fn gateway_options(&self, cluster_key: Key) -> Result<tarn_gateway::Options> {
-        Ok(tarn_gateway::Options {
+    pub fn gateway_options(&self, cluster_key: Key) -> tarn_gateway::Options {
+        tarn_gateway::Options {
             cluster: self.cluster.name.clone(),
             is_secure: self.has_tls(),
-            extent_bytes: self.extent.max_size.0,
-            replicas: self.extent.replicas,
-            min_replicas: self.extent.min_replicas.min(self.extent.replicas),
-            tier: self.tier()?,
-            compression: self.extent.compression,
-            small_bytes: self.small.max_size.0,
-            coalesce_after: self.small.coalesce_after.0,
-            lease_timeout: self.writer.lease_timeout.0,
-            tail_idle: self.writer.tail_idle.0,
-            dead_after: self.repair.dead_after.0,
-            census_every: self.scrub.every.0.min(CENSUS_EVERY),
-            balance_every: self.balancer.every.0,
-            size_gap: self.balancer.size_gap,
-            load_gap: self.balancer.load_gap,
             cluster_key,
-            keys_cached_for: self.keys.cache_for.0,
             admission: self.admission_options(),
-            tier_every: self.tier.every.0,
             remote: self.remote_options(),
-            transient: TransientOptions {
-                keep_succeeded: self.transient.keep_succeeded.0,
-                keep_failed: self.transient.keep_failed.0,
-            },
             audit: AuditOptions {
                 gateway: self.node.name.clone(),
                 folder: self.node.dir.join("audit"),
                 retention: self.audit.retention.0,
                 max_bytes: self.audit.max_size.0,
             },
-            retention: self.gc.retention.0,
-        })
+        }
     }
 }

@@ -3,17 +3,21 @@
 //! The node's own folder and each of its disks hold its identity. Rings that cannot be trusted, because they
 //! are incomplete or from before a restore, are set aside and never deleted.
 
+use std::cmp::Ordering;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
+use parking_lot::Mutex;
 use prost::Message;
 use serde::{Deserialize, Serialize};
 use tarn_proto::folders::create_durably;
 use tarn_proto::ids::NodeId;
+use tarn_proto::version::Format;
 use tarn_proto::wire::ClusterMap;
 use tarn_proto::{checksum, settings, version};
 
+use super::format::Formats;
 use crate::config::{Config, Role};
 use crate::local::{lock, replace};
 
@@ -25,7 +29,10 @@ const RINGS: &str = "rings";
 /// Stands in the node's folder, and in each disk's. Ids are 63 bits, as TOML's integers are.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub struct Identity {
-    format: u32,
+    format: Format,
+    /// The active format, while that is older than `format`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    upgrading_from: Option<Format>,
     pub cluster_name: String,
     /// Absent until the node has founded or joined a cluster.
     pub cluster_id: Option<u64>,
@@ -50,6 +57,21 @@ struct OtherFormat(tarn_proto::Error);
 impl Identity {
     pub fn node(&self) -> NodeId {
         NodeId(self.node_id)
+    }
+
+    fn formats(&self) -> Formats {
+        Formats {
+            marked: self.format,
+            active: self.upgrading_from.unwrap_or(self.format),
+        }
+    }
+
+    fn with_formats(&self, Formats { marked, active }: Formats) -> Self {
+        Self {
+            format: marked,
+            upgrading_from: (active < marked).then_some(active),
+            ..self.clone()
+        }
     }
 
     fn read(folder: &Path) -> Result<Option<Self>> {
@@ -81,10 +103,18 @@ impl Identity {
     /// back, and learns its cluster from them.
     fn take_disk(&mut self, disk: &Path, owner: &Self) -> Result<()> {
         self.cluster_id = self.cluster_id.or(owner.cluster_id);
-        if (owner.epoch, owner.restored) > (self.epoch, self.restored) {
-            self.epoch = owner.epoch;
-            self.restored = owner.restored;
-        }
+        // Marking the folders with a format may have been cut off.
+        let formats = self.formats().max(owner.formats());
+        let formats = match (owner.epoch, owner.restored).cmp(&(self.epoch, self.restored)) {
+            Ordering::Equal => formats,
+            Ordering::Less => formats.using(self.formats().active),
+            Ordering::Greater => {
+                self.epoch = owner.epoch;
+                self.restored = owner.restored;
+                formats.using(owner.formats().active)
+            }
+        };
+        *self = self.with_formats(formats);
         ensure!(
             owner.cluster_id == self.cluster_id && owner.cluster_name == self.cluster_name,
             "{}: belongs to another cluster; check storage.disks",
@@ -118,6 +148,10 @@ pub struct Folders {
     /// Those that cannot tell whose they are, and that the node goes on without.
     pub failed_disks: Vec<PathBuf>,
     pub identity: Identity,
+    /// These change while the node runs, and replace those in `identity` whenever that is stored.
+    formats: Mutex<Formats>,
+    /// Held while the identity is being stored.
+    storing: Mutex<()>,
     _locks: Vec<File>,
 }
 
@@ -128,7 +162,8 @@ impl Folders {
         let mut locks = vec![lock(&root)?];
         let known = Identity::read(&root)?;
         let mut identity = known.clone().unwrap_or_else(|| Identity {
-            format: version::FORMAT,
+            format: Formats::OLDEST.marked,
+            upgrading_from: None,
             cluster_name: config.cluster.name.clone(),
             cluster_id: None,
             epoch: 0,
@@ -174,6 +209,8 @@ impl Folders {
             root,
             disks,
             failed_disks,
+            formats: Mutex::new(identity.formats()),
+            storing: Mutex::default(),
             identity,
             _locks: locks,
         };
@@ -210,18 +247,36 @@ impl Folders {
 
     /// Stores the identity, and once the node has joined marks the disks with it.
     pub fn save_identity(&self) -> Result<()> {
-        let text = toml::to_string(&self.identity)?;
+        self.raise_formats(Formats::OLDEST, &[])
+    }
+
+    pub fn formats(&self) -> Formats {
+        *self.formats.lock()
+    }
+
+    /// For a node that is not running yet. The next [`Self::save_identity`] stores them.
+    pub fn set_formats(&mut self, formats: Formats) {
+        *self.formats.get_mut() = formats;
+    }
+
+    /// Stores the identity with formats at least as new as `wanted`, on all disks but the `failed` ones.
+    pub fn raise_formats(&self, wanted: Formats, failed: &[PathBuf]) -> Result<()> {
+        let _storing = self.storing.lock();
+        let formats = self.formats().max(wanted);
+        let identity = self.identity.with_formats(formats);
+        let text = toml::to_string(&identity)?;
         // The node's own folder last, since it is what makes the others' marks binding.
         for folder in self
             .disks
             .iter()
-            .filter(|_| self.identity.has_joined)
+            .filter(|disk| identity.has_joined && !failed.contains(disk))
             .chain([&self.root])
         {
-            if Identity::read(folder)?.as_ref() != Some(&self.identity) {
+            if Identity::read(folder)?.as_ref() != Some(&identity) {
                 replace(&folder.join(IDENTITY), text.as_bytes())?;
             }
         }
+        *self.formats.lock() = formats;
         Ok(())
     }
 

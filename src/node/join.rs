@@ -10,6 +10,7 @@ use anyhow::{Result, bail, ensure};
 use futures::future::join_all;
 use tarn_proto::peer::{self, ClusterId};
 use tarn_proto::transport::Guard;
+use tarn_proto::version::Format;
 use tarn_proto::wire::Greeting;
 use tarn_proto::{ErrorKind, version};
 
@@ -68,6 +69,9 @@ pub async fn join(config: &Config, guard: &Guard, folders: &mut Folders) -> Resu
             && answers.first().is_some_and(|(_, first)| first.node == node);
         if !is_vouched_for && is_first_of_all {
             found(config, &mut folders.identity, &answers)?;
+            let supported = answers.iter().map(|(_, seed)| seed.supported_format());
+            let newest_of_all = supported.min().unwrap_or(Format::V1);
+            folders.set_formats(folders.formats().using(newest_of_all));
             // Before any disk is marked, so that a start which is cut off can be repeated.
             folders.save_identity()?;
             is_vouched_for = true;
@@ -93,7 +97,7 @@ pub async fn join(config: &Config, guard: &Guard, folders: &mut Folders) -> Resu
     }
 }
 
-/// Takes on the cluster id and the epoch of another seed, or refuses one that is of another cluster.
+/// Takes on the cluster id, the epoch and the format of another seed, or refuses one that is of another cluster.
 fn learn_from(
     config: &Config,
     folders: &mut Folders,
@@ -124,6 +128,16 @@ fn learn_from(
         identity.epoch = greeting.epoch;
         identity.restored = greeting.restored;
         folders.set_rings_aside()?;
+    }
+    if greeting.cluster_id.is_some() && by_epoch.is_ge() {
+        let known = folders.formats();
+        let theirs = known.using(greeting.active_format());
+        // The backup that a restore started from may be in an older format than this node has used.
+        folders.set_formats(if by_epoch.is_gt() {
+            theirs
+        } else {
+            theirs.max(known)
+        });
     }
     Ok(())
 }

@@ -6,10 +6,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use tarn_proto::ids::{NodeId, RingId};
+use tarn_proto::version::{self, Format};
 use tarn_proto::wire::{self, ClusterMap, FoundCluster, Heartbeat, RegisterNode};
 use tarn_proto::{ErrorKind, transport};
 
-use super::{Node, join};
+use super::{Formats, Node, join};
 use crate::config::Role;
 
 const HEARTBEAT: Duration = Duration::from_millis(400);
@@ -81,7 +82,10 @@ impl Node {
                 greeting.cluster_id == Some(cluster.id) && greeting.restored > cluster.restored;
             ensure!(!restored, Restored);
             // Stopping would let one stray node bring the others down. No call passes between the two.
-            if let Err(error) = join::require_format(address, &greeting)
+            let seed = format!("the seed at {address}");
+            let theirs =
+                version::require_support(&seed, greeting.supported_format(), self.peers.format());
+            if let Err(error) = join::require_format(address, &greeting).and(theirs)
                 && strangers.insert(greeting.node)
             {
                 tracing::warn!(%error, "cannot work with a seed");
@@ -97,14 +101,22 @@ impl Node {
         let me = self.describe();
         let founders = self.founders();
         if map.rings.is_empty() && !founders.is_empty() {
-            self.rings
-                .call(RingId::CLUSTER, &FoundCluster { members: founders })
-                .await?;
+            let found = FoundCluster {
+                members: founders,
+                settings: me.settings.clone(),
+            };
+            self.rings.call(RingId::CLUSTER, &found).await?;
         }
         if map.node(me.id) != Some(&me) {
-            self.rings
+            match self
+                .rings
                 .call(RingId::CLUSTER, &RegisterNode { node: me })
-                .await?;
+                .await
+            {
+                // The cluster was upgraded while this node was joining. The map will tell it so.
+                Err(error) if error.kind() == ErrorKind::InvalidArgument => {}
+                outcome => outcome?,
+            }
         }
         let heartbeat = Heartbeat {
             node: self.peers.me(),
@@ -113,8 +125,11 @@ impl Node {
         Ok(self.rings.call(RingId::CLUSTER, &heartbeat).await?.map)
     }
 
-    pub(super) async fn adopt(&self, map: ClusterMap) -> Result<()> {
-        self.peers.set_map(map);
+    pub(super) async fn adopt(self: &Arc<Self>, map: ClusterMap) -> Result<()> {
+        let active = map.active_format();
+        version::require_format("the cluster", active.0.into())?;
+        self.raise_formats(Formats::OLDEST.using(active)).await?;
+        self.settings.adopt(map);
         if let Some(metaserver) = &self.metaserver {
             metaserver.follow(&self.peers.map()).await?;
         }
@@ -142,7 +157,11 @@ impl Node {
             .cloned();
         wire::Node {
             standing: known.unwrap_or_default().standing,
-            version: wire::Version::own(),
+            version: wire::Version {
+                release: version::RELEASE.into(),
+                format: self.folders.formats().marked.0,
+            },
+            settings: (self.peers.format() >= Format::V2).then(|| self.settings.own.values()),
             incarnation: self.incarnation + disks.iter().filter(|disk| disk.failed).count() as u64,
             capacity: disks.iter().map(|disk| disk.capacity).sum(),
             id: self.peers.me(),

@@ -1,11 +1,13 @@
 //! A node: one process, with any of the three roles wired together.
 
 pub mod folder;
+mod format;
 mod join;
 mod membership;
 pub mod read_only;
 mod report;
 mod servers;
+mod settings;
 
 use std::future::pending;
 use std::sync::Arc;
@@ -25,9 +27,11 @@ use tarn_proto::wire::{Count, Greeting, ReadClock, Version};
 use tokio::sync::Mutex;
 
 use self::folder::Folders;
+pub use self::format::Formats;
 pub use self::membership::Restored;
 use self::servers::Servers;
 pub use self::servers::listen;
+use self::settings::{Settings, SettingsSurvey};
 use crate::config::{Config, Role};
 
 struct Node {
@@ -35,6 +39,7 @@ struct Node {
     folders: Folders,
     peers: Arc<Peers>,
     rings: Arc<Rings>,
+    settings: Arc<Settings>,
     metaserver: Option<Metaserver>,
     datanode: Option<Arc<Datanode>>,
     gateway: Option<Arc<Gateway>>,
@@ -78,7 +83,11 @@ pub async fn run(
         epoch: identity.epoch,
         restored: identity.restored,
         metadata: config.has(Role::Metadata),
-        version: Version::own(),
+        version: Version {
+            release: version::RELEASE.into(),
+            format: folders.formats().active.0,
+        },
+        newest_format: None,
     });
     servers.add(
         "node.listen",
@@ -136,6 +145,8 @@ impl Node {
         cluster_key: Key,
     ) -> Result<Arc<Self>> {
         let peers = Peers::new(folders.identity.node(), cluster, guard.clone());
+        peers.raise_format(folders.formats().active);
+        let settings = Settings::new(config.cluster_settings()?, peers.clone());
         let rings = Rings::new(peers.clone());
         let mut routes = Routes::default();
         let mut metaserver = None;
@@ -159,7 +170,7 @@ impl Node {
         }
         let mut gateway = None;
         if config.has(Role::Gateway) {
-            let options = config.gateway_options(cluster_key)?;
+            let options = config.gateway_options(cluster_key);
             let opened = Gateway::new(options, peers.clone(), rings.clone(), None)?;
             gateway.insert(opened).add_routes(&mut routes);
         }
@@ -170,6 +181,7 @@ impl Node {
             folders,
             peers,
             rings,
+            settings,
             metaserver,
             datanode,
             jobs: Mutex::default(),
@@ -177,6 +189,7 @@ impl Node {
             incarnation: folder::random_id(),
         });
         routes.add(&node, Self::report);
+        routes.add(&node, Self::prepare_upgrade);
         routes.add(&node, tell_time);
         node.peers.answer_with(routes);
 
@@ -201,6 +214,8 @@ impl Node {
             version = version::RELEASE,
             "serving"
         );
+        let survey = SettingsSurvey(self.settings.clone());
+        self.jobs.lock().await.start(survey);
         if let Some(datanode) = &self.datanode {
             datanode.start_jobs(&mut *self.jobs.lock().await);
         }

@@ -74,6 +74,7 @@ pub fn open(config: &Config, credentials: BTreeMap<String, String>) -> Result<Ar
         ..ClusterMap::default()
     });
     peers.confirm_map();
+    peers.set_settings(config.cluster_settings()?, false);
 
     let rings = Rings::frozen(peers.clone(), mirror.clone());
     let mut routes = Routes::default();
@@ -84,7 +85,7 @@ pub fn open(config: &Config, credentials: BTreeMap<String, String>) -> Result<Ar
         &mut routes,
     );
     let gateway = Gateway::new(
-        config.gateway_options(cluster_key)?,
+        config.gateway_options(cluster_key),
         peers.clone(),
         rings,
         Some(mirror),

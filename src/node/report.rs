@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use tarn_gateway::Gateway;
+use tarn_proto::version::Format;
 use tarn_proto::wire::{MemberReport, NodeReport, Probe};
 use tarn_proto::{Result, metrics, names, transport};
 
@@ -17,6 +18,7 @@ pub fn basics(config: &Config, gateway: Option<&Gateway>) -> NodeReport {
         certificate_expires: certificate::expiry(&config.tls.cert_file),
         clock: tarn_proto::now(),
         activity: metrics::activity(),
+        newest_format: Format::newest().to_field(),
         ..NodeReport::default()
     };
     if let Some(gateway) = gateway {
@@ -37,6 +39,7 @@ impl Node {
         Ok(NodeReport {
             unready: basics.unready.or_else(|| self.obstacle(&rings)),
             map_version: self.peers.map().version,
+            settings: Some(self.settings.own.values()),
             disks: self.disks(),
             rings,
             jobs,

@@ -29,8 +29,15 @@ async fn health_and_reflection_answer() {
     names.retain(|name| name.starts_with("tarn"));
     assert_eq!(
         names,
-        ["FileSystem", "Cluster", "Accounts", "Secrets", "Jobs"]
-            .map(|name| format!("tarn.v1.{name}"))
+        [
+            "FileSystem",
+            "Cluster",
+            "Accounts",
+            "Secrets",
+            "Jobs",
+            "Operator"
+        ]
+        .map(|name| format!("tarn.v1.{name}"))
     );
 }
 

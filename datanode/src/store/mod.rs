@@ -15,6 +15,7 @@ use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use tarn_proto::block::Block;
 use tarn_proto::ids::ExtentId;
+use tarn_proto::peer::Peers;
 use tarn_proto::v1::Tier;
 use tarn_proto::wire::ExtentName;
 use tarn_proto::{Error, ErrorKind, Result};
@@ -42,7 +43,7 @@ impl Weighter<ExtentId, Arc<Replica>> for IndexBytes {
 
 pub struct Store {
     disks: Vec<Arc<Disk>>,
-    small_bytes: u64,
+    peers: Arc<Peers>,
     /// What live replicas are writing. A second reader of one would miss later blocks.
     growing: Mutex<HashMap<ExtentId, Arc<Replica>>>,
     cache: Cache<ExtentId, Arc<Replica>, IndexBytes>,
@@ -51,14 +52,14 @@ pub struct Store {
 }
 
 impl Store {
-    pub fn open(options: &Options) -> Self {
+    pub fn open(options: &Options, peers: Arc<Peers>) -> Self {
         Self {
             disks: options
                 .disks
                 .iter()
                 .map(|disk| Arc::new(Disk::open(disk.clone(), options.segment_bytes)))
                 .collect(),
-            small_bytes: options.small_bytes,
+            peers,
             growing: Mutex::default(),
             cache: Cache::with_weighter(CACHED_FILES as usize, CACHE_BYTES, IndexBytes),
             locks: std::array::from_fn(|_| Mutex::new(())),
@@ -313,9 +314,10 @@ impl Store {
 
     /// Where on `disk` a sealed replica of `size` bytes belongs.
     fn home<'a>(&self, disk: &'a Arc<Disk>, extent: ExtentId, size: u64) -> Place<'a> {
+        let small_bytes = self.peers.settings().small_bytes;
         Place::new(
             disk,
-            self.small_bytes > 0 && size <= self.small_bytes + HEADERS_BYTES,
+            small_bytes > 0 && size <= small_bytes + HEADERS_BYTES,
             Stage::Sealed,
             extent,
         )

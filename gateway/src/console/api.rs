@@ -173,13 +173,13 @@ impl Call {
     }
 
     async fn status(&self, _: Body) -> Result<Response> {
-        let (status, activity) = self.store.status().await;
+        let (report, activity) = self.store.status().await;
         let activity = activity.into_iter().map(|(node, sums)| {
             json!({"node": node, "requests": sums.requests, "failures": sums.failures, "read": sums.read_bytes, "written": sums.written_bytes})
         });
-        let mut value = json::status(&status);
-        value["disks"] = json::disks(&status);
-        value["jobs"] = json::jobs(&status);
+        let mut value = json::report(&report);
+        value["disks"] = json::disks(report.status());
+        value["jobs"] = json::jobs(report.status());
         value["activity"] = activity.collect();
         value["bounds"] = json!(metrics::LATENCY_BOUNDS);
         Ok(json_reply(value))

@@ -25,7 +25,7 @@ use crate::store::{Gateway, Knock, Need, Store};
 const PREFIX_BYTES: usize = 5;
 
 /// Each service's methods, by what they need. One that is missing here cannot be called.
-const METHODS: [(&str, Need, &str); 15] = [
+const METHODS: [(&str, Need, &str); 16] = [
     (
         "FileSystem",
         Need::Look,
@@ -63,21 +63,24 @@ const METHODS: [(&str, Need, &str); 15] = [
         "Status Usage Check Purge Change Backup AddRing Custody Move PlanBalance \
          AddRemote ListRemotes SweepRemotes PublishIndex",
     ),
+    (
+        "Operator",
+        Need::Administer,
+        "Report Upgrade ListSettings ChangeSettings",
+    ),
 ];
 
 /// What a call asks to be admitted with, if there is such a method.
 pub fn knock<'a>(service: &str, method: &str, headers: &'a HeaderMap) -> Option<Knock<'a>> {
-    static BY_NAME: LazyLock<HashMap<&str, (&str, Need)>> = LazyLock::new(|| {
-        let each = |(service, need, methods): (_, _, &'static str)| {
-            methods
-                .split(' ')
-                .map(move |method| (method, (service, need)))
-        };
-        METHODS.into_iter().flat_map(each).collect()
+    static NEEDS: LazyLock<HashMap<&str, HashMap<&str, Need>>> = LazyLock::new(|| {
+        let mut needs = HashMap::<_, HashMap<_, _>>::new();
+        for (service, need, methods) in METHODS {
+            let methods = methods.split(' ').map(|method| (method, need));
+            needs.entry(service).or_default().extend(methods);
+        }
+        needs
     });
-    let (&operation, &(_, need)) = BY_NAME
-        .get_key_value(method)
-        .filter(|(_, (known, _))| *known == service)?;
+    let (&operation, &need) = NEEDS.get(service)?.get_key_value(method)?;
 
     Some(Knock {
         credential: bearer(headers),

@@ -16,8 +16,8 @@ impl Cluster for FrontDoor {
 
     async fn status(&self, request: Request<StatusRequest>) -> Reply<StatusResponse> {
         let (store, _) = admitted(request)?;
-        let (status, _activity) = store.status().await;
-        reply(status)
+        let (report, _activity) = store.status().await;
+        reply(report.status.unwrap_or_default())
     }
 
     async fn usage(&self, request: Request<UsageRequest>) -> Reply<UsageResponse> {

@@ -6,6 +6,7 @@ mod calls;
 mod cluster;
 mod file_system;
 mod jobs;
+mod operator;
 
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use tarn_proto::v1::accounts_server::AccountsServer;
 use tarn_proto::v1::cluster_server::ClusterServer;
 use tarn_proto::v1::file_system_server::FileSystemServer;
 use tarn_proto::v1::jobs_server::JobsServer;
+use tarn_proto::v1::operator_server::OperatorServer;
 use tarn_proto::v1::secrets_server::SecretsServer;
 use tarn_proto::{Error, Result, limits, v1};
 use tonic::service::Routes;
@@ -63,6 +65,7 @@ pub async fn routes(gateway: Arc<Gateway>) -> Result<Routes> {
     health.set_serving::<AccountsServer<FrontDoor>>().await;
     health.set_serving::<SecretsServer<FrontDoor>>().await;
     health.set_serving::<JobsServer<FrontDoor>>().await;
+    health.set_serving::<OperatorServer<FrontDoor>>().await;
     let reflection = || {
         tonic_reflection::server::Builder::configure()
             .register_encoded_file_descriptor_set(v1::DESCRIPTOR)
@@ -81,6 +84,7 @@ pub async fn routes(gateway: Arc<Gateway>) -> Result<Routes> {
             JobsServer::new(FrontDoor).max_decoding_message_size(limits::MESSAGE_BYTES),
         ))
         .add_service(Admitting(gateway.clone(), SecretsServer::new(FrontDoor)))
+        .add_service(Admitting(gateway.clone(), OperatorServer::new(FrontDoor)))
         .add_service(health_service)
         .add_service(reflection().build_v1().map_err(Error::internal)?)
         // Many tools still speak only this version.

@@ -24,7 +24,7 @@ impl Store {
         self.detail(format!("{:?}", change.change));
         let request = ChangeCluster {
             change,
-            replicas: self.options.replicas as u32,
+            replicas: self.peers.settings().replicas as u32,
         };
         self.rings
             .once(RingId::CLUSTER, RequestId::random(), &request)

@@ -60,7 +60,14 @@ impl Store {
                 .into_iter()
                 .map(|(ring, node)| self.clone().runs(ring, node, export).boxed()),
         );
-        Ok(stream::iter([Ok(Part::Header(header))])
+        let format = self.peers.format().to_field().map(|format| {
+            Part::Rows(BackupRows {
+                ring: RingId::CLUSTER.0,
+                rows: BackupFormat { format }.encode_to_vec().into(),
+            })
+        });
+        let first = [Part::Header(header)].into_iter().chain(format);
+        Ok(stream::iter(first.map(Ok))
             .chain(rows)
             .map_ok(|part| BackupResponse { part: Some(part) }))
     }
@@ -73,19 +80,22 @@ impl Store {
     ) -> Result<Vec<(RingId, NodeId)>> {
         let attempt = || async {
             self.catch_up().await?;
-            let count = self.peers.map().rings.len();
+            let shape = || (self.peers.map().rings.len(), self.peers.format());
+            let before = shape();
             if let Some(era) = era {
                 for ring in self.rings_of(ServiceKind::PartialFiles) {
                     self.rings.call(ring, &StartEra { era }).await?;
                 }
             }
             let sources = self.pin_rings(export).await?;
-            // The map that was pinned must have no ring that was not.
+            // The map that was pinned must have no ring that was not, and no newer format than any ring.
             self.catch_up().await?;
-            if self.peers.map().rings.len() == count {
+            if shape() == before {
                 Ok(sources)
             } else {
-                Err(Error::unavailable("a ring was added meanwhile"))
+                Err(Error::unavailable(
+                    "a ring was added, or the cluster upgraded, meanwhile",
+                ))
             }
         };
         self.persist(attempt).await

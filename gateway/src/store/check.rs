@@ -230,7 +230,7 @@ impl Store {
         if extent.exact() {
             extent.wanted as usize
         } else {
-            self.options.replicas.max(extent.wanted as usize)
+            self.peers.settings().replicas.max(extent.wanted as usize)
         }
     }
 }

@@ -24,7 +24,7 @@ pub struct Patient<'a> {
     pub now: u64,
 }
 
-fn problem(name: &str, severity: Severity, text: String, remedy: impl Into<String>) -> Problem {
+pub fn problem(name: &str, severity: Severity, text: String, remedy: impl Into<String>) -> Problem {
     Problem {
         name: name.into(),
         severity: severity.into(),
@@ -34,7 +34,7 @@ fn problem(name: &str, severity: Severity, text: String, remedy: impl Into<Strin
 }
 
 /// As in "a, b and c". `None` if there are none.
-fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> Option<String> {
+pub fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> Option<String> {
     let mut items = Vec::from_iter(items.into_iter().map(|item| item.to_string()));
     if items.len() > NAMED {
         let more = items.split_off(NAMED - 1).len();

@@ -100,7 +100,8 @@ impl Gateway {
         let at_hand = || {
             let mut cached = slot.cached.lock();
             let cached = cached.as_mut().filter(|cached| {
-                cached.asked.elapsed() < self.options.keys_cached_for && Some(cached.asked) >= since
+                cached.asked.elapsed() < self.peers.settings().keys_cached_for
+                    && Some(cached.asked) >= since
             })?;
             cached.is_used = true;
             Some(cached.keys.clone())
@@ -190,7 +191,7 @@ impl Store {
     ) -> Result<(Block, Option<Key>)> {
         let keys = self.keys_with(&self.caller.account, extent.key).await?;
         let extent = extent.clone();
-        let compression = self.options.compression;
+        let compression = self.peers.settings().compression;
         compute(data.len() > FRAME_BYTES, move || {
             let key = keys.for_extent(&extent)?;
             Ok((
@@ -209,12 +210,12 @@ impl Job for KeyRefresher {
     const NAME: &'static str = "refresh keys";
 
     fn pause(&self) -> Duration {
-        (self.0.options.keys_cached_for / 8).min(Duration::from_secs(5))
+        (self.0.peers.settings().keys_cached_for / 8).min(Duration::from_secs(5))
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let gateway = &self.0;
-        let life = gateway.options.keys_cached_for;
+        let life = gateway.peers.settings().keys_cached_for;
         let is_due = |slot: &Slot| {
             let mut cached = slot.cached.lock();
             cached.take_if(|cached| cached.asked.elapsed() >= life);

@@ -41,13 +41,16 @@ mod retries;
 mod routing;
 mod seal;
 mod secrets;
+pub mod settings;
 mod status;
 mod streams;
 mod summary;
+mod survey;
 mod tail;
 mod tiers;
 mod transient;
 mod trash;
+pub mod upgrade;
 mod upkeep;
 mod usage;
 mod walk;
@@ -61,6 +64,7 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use tarn_proto::Result;
+use tarn_proto::cluster_settings::ClusterSettings;
 use tarn_proto::hints::Hints;
 use tarn_proto::ids::{EntryId, ExtentId, RingId};
 use tarn_proto::jobs::Jobs;
@@ -76,12 +80,11 @@ pub use self::objects::{Condition, KeyQuery, Listed, Object, ObjectKey};
 pub use self::observe::Observed;
 pub use self::options::Options;
 pub use self::read::join;
-pub use self::remote::{Grouping, Loss, Mirror, MirrorOptions, Recovery, RemoteOptions};
+pub use self::remote::{Loss, Mirror, MirrorOptions, Recovery, RemoteOptions};
 pub use self::requests::Ticket;
 use self::retries::PATIENCE;
 pub use self::retries::patiently;
 pub use self::streams::{Body, Received};
-pub use self::transient::TransientOptions;
 
 /// How many files one operation works on at once.
 const FAN_OUT: usize = 32;
@@ -208,6 +211,11 @@ impl Gateway {
     /// How it runs.
     pub(crate) fn options(&self) -> &Options {
         &self.options
+    }
+
+    /// The settings of the whole cluster.
+    pub(crate) fn settings(&self) -> Arc<ClusterSettings> {
+        self.peers.settings()
     }
 
     /// Has its node report that it is stopping, and the streams of small calls end, so that their clients go elsewhere.

@@ -30,7 +30,7 @@ impl Store {
         let exact = policy
             .map(|policy| policy.replicas)
             .filter(|replicas| *replicas > 0);
-        let wanted = exact.unwrap_or(self.options.replicas as u32);
+        let wanted = exact.unwrap_or(self.peers.settings().replicas as u32);
         let mut failed: Vec<(NodeId, Error)> = Vec::new();
         loop {
             let replicas = self.place(tier, wanted as usize, &failed)?;
@@ -100,8 +100,8 @@ impl Store {
         failed: &[(NodeId, Error)],
     ) -> Result<Vec<Replica>> {
         let map = self.peers.map();
-        let tier = wish.unwrap_or(self.options.tier);
-        let least = self.options.min_replicas.min(wanted);
+        let tier = wish.unwrap_or(self.peers.settings().tier);
+        let least = self.peers.settings().required_replicas().min(wanted);
         let untried = map.nodes.iter().filter(|node| {
             node.storage && node.is_active() && failed.iter().all(|(other, _)| *other != node.id)
         });

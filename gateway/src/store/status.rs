@@ -3,20 +3,18 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use futures::{StreamExt, stream};
 use tarn_proto::ids::NodeId;
-use tarn_proto::transport;
 use tarn_proto::v1::{
-    ExtentCounts, IndexStatus, MemberStatus, NodeState, NodeStatus, RingStatus, StatusResponse,
+    ClusterReport, ExtentCounts, IndexStatus, MemberStatus, NodeState, NodeStatus, RingStatus,
+    StatusResponse,
 };
-use tarn_proto::wire::{
-    Activity, ClusterMap, ExtentTally, Node, NodeReport, Probe, RingSpec, Standing,
-};
+use tarn_proto::version::Format;
+use tarn_proto::wire::{Activity, ExtentTally, Node, NodeReport, RingSpec, Standing};
 
 use super::diagnosis::Patient;
-use super::{Gateway, Store};
+use super::survey::Survey;
+use super::{Gateway, Store, settings, upgrade};
 
-const PROBES_AT_ONCE: usize = 256;
 /// How long a ring is given to change leaders.
 const LEADER_CHANGE: Duration = Duration::from_millis(200);
 
@@ -38,13 +36,13 @@ impl Gateway {
             report.index = mirror.status();
             return;
         }
-        report.min_replicas = Some(self.options.min_replicas as u32);
+        report.min_replicas = Some(self.peers.settings().required_replicas() as u32);
         if self.is_on_duty() {
             let findings = self.findings.lock();
             report.extents = findings.extents;
             report.index = findings.index_time.map(|time| IndexStatus {
                 age_ms: tarn_proto::now().saturating_sub(time),
-                max_stale_ms: self.options.remote.max_stale.as_millis() as u64,
+                max_stale_ms: self.peers.settings().max_stale.as_millis() as u64,
             });
         }
     }
@@ -52,82 +50,83 @@ impl Gateway {
 
 impl Store {
     /// Describes the nodes, in order of name, the rings, and what is wrong. With it comes each node's activity.
-    pub async fn status(&self) -> (StatusResponse, BTreeMap<String, Activity>) {
-        let (status, activity) = self.look_around().await;
+    pub async fn status(&self) -> (ClusterReport, BTreeMap<String, Activity>) {
+        let mut survey = Survey::take(&self.peers).await;
         // Leaders hand over all the time, which is no cause for alarm.
-        let is_changing = |ring: &RingStatus| {
-            ring.leader.is_empty() && 2 * ring.members.len() > ring.voters.len()
+        let is_changing = |ring: &RingSpec| {
+            survey.leader(ring).is_none() && 2 * survey.members(ring).count() > ring.voters.len()
         };
-        if !status.rings.iter().any(is_changing) {
-            return (status, activity);
+        if survey.map.rings.iter().any(is_changing) {
+            tokio::time::sleep(LEADER_CHANGE).await;
+            survey = Survey::take(&self.peers).await;
         }
-        tokio::time::sleep(LEADER_CHANGE).await;
-        self.look_around().await
-    }
-
-    async fn look_around(&self) -> (StatusResponse, BTreeMap<String, Activity>) {
-        let map = self.peers.map();
-        let probe = |node: Node| async move {
-            let report =
-                transport::within(2 * transport::SILENCE, self.peers.call(node.id, &Probe {}))
-                    .await;
-            // `clock` becomes how far ahead the node is, now and not after the wait for the slowest node.
-            let relative = |report: NodeReport| NodeReport {
-                clock: report.clock.wrapping_sub(tarn_proto::now()),
-                ..report
-            };
-            (node, report.ok().map(relative))
-        };
-        let mut nodes: Vec<_> = stream::iter(Vec::from_iter(map.present().cloned()))
-            .map(probe)
-            .buffer_unordered(PROBES_AT_ONCE)
-            .collect()
-            .await;
-        // By length first, so that node-10 follows node-9.
-        nodes.sort_by_cached_key(|(node, _)| (node.name.len(), node.name.clone()));
-        let reports = || {
-            nodes
-                .iter()
-                .filter_map(|(node, report)| Some((node, report.as_ref()?)))
-        };
-        let activity = reports()
+        let activity = survey
+            .reports()
             .map(|(node, report)| (node.name.clone(), report.activity.clone()))
             .collect();
-        let tally = reports()
-            .filter_map(|(_, report)| report.extents)
-            .max_by_key(|tally| tally.map_version);
-        let mut status = StatusResponse {
-            problems: Vec::new(),
-            extents: tally.map(|tally| ExtentCounts {
-                missing: tally.missing,
-                under_replicated: tally.under_replicated,
-                current: reports().all(|(_, report)| tally.map_version >= report.map_version),
-            }),
-            index: reports().find_map(|(_, report)| report.index),
-            cluster: self.options.cluster.clone(),
-            backups: map.backups.clone(),
-            rebalancing: map.rebalancing,
-            collector_paused: map.collector_paused,
-            balancer_paused: map.balancer_paused,
-            rings: map
-                .rings
-                .iter()
-                .map(|ring| ring_status(&map, ring, &nodes))
-                .collect(),
-            nodes: nodes
-                .into_iter()
-                .map(|(node, report)| node_status(node, report))
-                .collect(),
-        };
+        let mut status = cluster_status(&survey, &self.options.cluster);
         let patient = Patient {
             status: &status,
-            gateway: &map.name_of(self.peers.me()),
-            min_replicas: self.options.min_replicas,
+            gateway: &survey.map.name_of(self.peers.me()),
+            min_replicas: self.peers.settings().required_replicas(),
             now: tarn_proto::now(),
         };
-        status.problems = patient.problems();
-        (status, activity)
+        let mut problems = patient.problems();
+        problems.extend(upgrade::problem(&survey));
+        problems.extend(settings::problems(&survey, &self.peers.settings()));
+        problems.sort_by_key(|problem| -problem.severity);
+        status.problems = problems;
+        (with_details(status, &survey), activity)
     }
+}
+
+/// Without its problems.
+fn cluster_status(survey: &Survey, cluster: &str) -> StatusResponse {
+    let map = &survey.map;
+    let reports = || survey.reports().map(|(_, report)| report);
+    let tally = reports()
+        .filter_map(|report| report.extents)
+        .max_by_key(|tally| tally.map_version);
+    StatusResponse {
+        problems: Vec::new(),
+        extents: tally.map(|tally| ExtentCounts {
+            missing: tally.missing,
+            under_replicated: tally.under_replicated,
+            current: reports().all(|report| tally.map_version >= report.map_version),
+        }),
+        index: reports().find_map(|report| report.index),
+        cluster: cluster.into(),
+        backups: map.backups.clone(),
+        rebalancing: map.rebalancing,
+        collector_paused: map.collector_paused,
+        balancer_paused: map.balancer_paused,
+        rings: Vec::from_iter(map.rings.iter().map(|ring| ring_status(survey, ring))),
+        nodes: Vec::from_iter(
+            survey
+                .nodes
+                .iter()
+                .cloned()
+                .map(|(node, report)| node_status(node, report)),
+        ),
+    }
+}
+
+fn with_details(status: StatusResponse, survey: &Survey) -> ClusterReport {
+    let mut report = ClusterReport::default();
+    report.status = Some(status);
+    report.format = survey.map.active_format().0;
+    for (node, answer) in &survey.nodes {
+        let details = report.nodes.entry(node.name.clone()).or_default();
+        details.newest_format = answer
+            .as_ref()
+            .map_or(0, |answer| answer.supported_format().0);
+    }
+    for ring in &survey.map.rings {
+        let details = report.rings.entry(ring.id.0).or_default();
+        let leader = survey.leader(ring);
+        details.format = leader.map_or(0, |(_, member)| Format::from_field(member.format).0);
+    }
+    report
 }
 
 fn node_status(node: Node, report: Option<NodeReport>) -> NodeStatus {
@@ -164,26 +163,11 @@ fn node_status(node: Node, report: Option<NodeReport>) -> NodeStatus {
     }
 }
 
-fn ring_status(
-    map: &ClusterMap,
-    ring: &RingSpec,
-    nodes: &[(Node, Option<NodeReport>)],
-) -> RingStatus {
-    let members = nodes.iter().filter_map(|(node, report)| {
-        let report = report
-            .as_ref()
-            .filter(|_| ring.hosts().any(|host| host == node.id))?;
-        Some((
-            &node.name,
-            report.rings.iter().find(|member| member.ring == ring.id)?,
-        ))
-    });
-    let leader = members
-        .clone()
-        .filter(|(_, member)| member.leading)
-        .max_by_key(|(_, member)| member.term);
-    let members = members.map(|(name, member)| MemberStatus {
-        node: name.clone(),
+fn ring_status(survey: &Survey, ring: &RingSpec) -> RingStatus {
+    let map = &survey.map;
+    let leader = survey.leader(ring);
+    let members = survey.members(ring).map(|(node, member)| MemberStatus {
+        node: node.name.clone(),
         applied: member.applied,
         purged: member.purged,
         snapshots_installed: member.snapshots_installed,
@@ -201,7 +185,9 @@ fn ring_status(
         voters: ring.voters.iter().map(voter).collect(),
         wanted: ring.members.iter().map(|node| map.name_of(*node)).collect(),
         service: ring.service().name().to_owned(),
-        leader: leader.map(|(name, _)| name.clone()).unwrap_or_default(),
+        leader: leader
+            .map(|(node, _)| node.name.clone())
+            .unwrap_or_default(),
         members: members.collect(),
         size: leader.map_or(0, |(_, member)| member.size),
         load: leader.map_or(0, |(_, member)| member.load),

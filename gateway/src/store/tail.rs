@@ -100,7 +100,7 @@ impl Store {
         policy: Option<TierPolicy>,
     ) -> Result<Option<Landed>> {
         let mut backoff = Backoff::new(PATIENCE);
-        let is_small = piece.data.len() as u64 <= self.options.small_bytes;
+        let is_small = piece.data.len() as u64 <= self.peers.settings().small_bytes;
         while let Some(extent) = self.open_extent(partial, policy, is_small).await? {
             // This is what stops an attempt that was delayed until after its own retry.
             if let Some(offset) = self
@@ -238,7 +238,11 @@ impl Store {
                 // The seal may have kept a block that was never acknowledged, on one replica only.
                 if extent.remote.is_none()
                     && extent.holders().count()
-                        < self.options.min_replicas.min(extent.replicas.len())
+                        < self
+                            .peers
+                            .settings()
+                            .required_replicas()
+                            .min(extent.replicas.len())
                 {
                     return Err(Error::unavailable("the data is not on enough replicas yet"));
                 }
@@ -300,7 +304,7 @@ impl Store {
 
     /// An append that tried an extent which is coalesced by now could not tell that it had not landed there.
     fn is_recent(&self, known: &Known) -> bool {
-        known.since.elapsed() < self.options.coalesce_after / 4
+        known.since.elapsed() < self.peers.settings().coalesce_after / 4
     }
 
     /// Whether this gateway has an extent of the tail at hand.
@@ -444,8 +448,8 @@ impl Store {
                 small,
                 primary: (index == 0).then(|| PrimaryDuties {
                     secondaries: extent.holders().skip(1).collect(),
-                    max_length: self.options.extent_bytes,
-                    small_bytes: self.options.small_bytes,
+                    max_length: self.peers.settings().extent_bytes,
+                    small_bytes: self.peers.settings().small_bytes,
                 }),
             };
             std::future::ready(Ok(extent.replicas.iter().enumerate().map(create).collect()))

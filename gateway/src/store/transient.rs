@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use tarn_proto::block::{self, Block, ExtentKey, FRAME_BYTES};
+use tarn_proto::cluster_settings::ClusterSettings;
 use tarn_proto::ids::{ExtentId, NodeId, RequestId, RingId};
 use tarn_proto::jobs::{self, Progress};
 use tarn_proto::keys::Key;
@@ -25,15 +26,6 @@ const LONGEST_TIMEOUT: Duration = Duration::from_secs(30 * 86_400);
 const FRESH: Duration = Duration::from_secs(1);
 const BLOCK: u64 = limits::BLOCK_BYTES as u64;
 const LONGEST_FILE: u64 = 1 << 40;
-
-/// How long transient files stay after their job.
-#[derive(Clone, Copy, Debug)]
-pub struct TransientOptions {
-    /// If it has succeeded.
-    pub keep_succeeded: Duration,
-    /// If it has failed.
-    pub keep_failed: Duration,
-}
 
 /// The key of one transient file, and the name, made from that, which its datanode knows it by.
 struct Secrets {
@@ -82,10 +74,11 @@ impl Store {
                 "a job runs for at most 30 days",
             ));
         }
-        let TransientOptions {
+        let ClusterSettings {
             keep_succeeded,
             keep_failed,
-        } = self.options.transient;
+            ..
+        } = *self.peers.settings();
         let account = self.caller.account.clone();
         let id = rand::random_range(1..=i64::MAX as u64);
         let deadline = tarn_proto::now() + timeout.as_millis() as u64;
@@ -158,11 +151,11 @@ impl Store {
 
     /// Ends the job, unless it has ended.
     pub async fn finish_job(&self, succeeded: bool) -> Result<Job> {
-        let options = self.options.transient;
+        let settings = self.peers.settings();
         let (state, keep) = if succeeded {
-            (JobState::Succeeded, options.keep_succeeded)
+            (JobState::Succeeded, settings.keep_succeeded)
         } else {
-            (JobState::Failed, options.keep_failed)
+            (JobState::Failed, settings.keep_failed)
         };
         self.rings
             .call(
@@ -271,7 +264,7 @@ impl Store {
             name => self.storage_node(name)?,
         };
         self.charge(Direction::Write, data.len());
-        let compression = self.options.compression;
+        let compression = self.peers.settings().compression;
         let is_long = data.len() > FRAME_BYTES;
         let encode = move || {
             let block = (!data.is_empty()).then(|| {
@@ -386,8 +379,8 @@ impl jobs::Job for JobSweeper {
 
     fn pause(&self) -> Duration {
         self.0
-            .options
-            .transient
+            .peers
+            .settings()
             .keep_succeeded
             .min(Duration::from_secs(60))
     }

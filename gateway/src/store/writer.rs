@@ -173,7 +173,10 @@ impl Store {
 
     /// How long a staged file outlives its writer.
     pub(super) fn staged_life(&self) -> Duration {
-        self.options.retention.max(self.options.lease_timeout)
+        self.peers
+            .settings()
+            .retention
+            .max(self.peers.settings().lease_timeout)
     }
 
     /// Keeps a writer alive.
@@ -294,7 +297,7 @@ impl Store {
         let renew_every = if handle.staged {
             limits::RETRY_WINDOW.min(self.staged_life() / 4)
         } else {
-            self.options.lease_timeout / 4
+            self.peers.settings().lease_timeout / 4
         };
         v1::Writer {
             handle: self.pack(&handle, path),
@@ -306,7 +309,10 @@ impl Store {
 
     /// The largest block that keeps extents within their limit.
     pub(super) fn block_bytes(&self) -> usize {
-        self.options.extent_bytes.min(limits::BLOCK_BYTES as u64) as usize
+        self.peers
+            .settings()
+            .extent_bytes
+            .min(limits::BLOCK_BYTES as u64) as usize
     }
 }
 

@@ -200,7 +200,7 @@ impl Call {
         let replicas = self
             .query
             .parsed("replication")?
-            .unwrap_or(self.store.options().replicas as u32);
+            .unwrap_or(self.store.settings().replicas as u32);
         if !(1..=limits::REPLICAS as u32).contains(&replicas) {
             return Err(Exception::new(
                 IO,
@@ -217,7 +217,7 @@ impl Call {
             return Ok(false);
         }
         let usual = TierPolicy {
-            tier: self.store.options().tier.into(),
+            tier: self.store.settings().tier.into(),
             ..TierPolicy::default()
         };
         let policy = TierPolicy {

@@ -61,7 +61,7 @@ fn replicas(store: &Store, file: &Observed) -> u64 {
     file.policy
         .map(|policy| policy.replicas.into())
         .filter(|replicas| *replicas > 0)
-        .unwrap_or(store.options().replicas as u64)
+        .unwrap_or(store.settings().replicas as u64)
 }
 
 /// `suffix` is what its path has after that of the request.
@@ -75,7 +75,7 @@ fn file_status(store: &Store, file: &Observed, suffix: &str) -> Value {
         "pathSuffix": suffix, "type": if entry.folder { "DIRECTORY" } else { "FILE" }, "length": file.length,
         "owner": access.owner, "group": access.group, "permission": format!("{:o}", access.mode),
         "accessTime": entry.accessed, "modificationTime": file.modified, "fileId": entry.id.0,
-        "blockSize": of_file(store.options().extent_bytes), "replication": of_file(replicas(store, file)),
+        "blockSize": of_file(store.settings().extent_bytes), "replication": of_file(replicas(store, file)),
         "storagePolicy": file.policy.map_or(0, |policy| StoragePolicy::of(policy.tier()).id),
     });
     if !access.acl.is_empty() {
@@ -159,7 +159,7 @@ impl Call {
     /// Answers the remaining operations of `GET`.
     pub(super) async fn describe(&self, operation: &str) -> Thrown<Value> {
         let store = &*self.store;
-        let options = self.store.options();
+        let settings = self.store.settings();
         let home = format!("/user/{}", store.caller().user);
         Ok(match operation {
             "LISTSTATUS_BATCH" => {
@@ -173,7 +173,7 @@ impl Call {
             "GETACLSTATUS" => json!({"AclStatus": acl_status(&self.entry().await?)}),
             "GETSTORAGEPOLICY" => {
                 let policy = self.entry().await?.policy;
-                let tier = policy.map_or(options.tier, |policy| policy.tier());
+                let tier = policy.map_or(settings.tier, |policy| policy.tier());
                 json!({"BlockStoragePolicy": StoragePolicy::of(tier).json()})
             }
             "GETALLSTORAGEPOLICY" => {
@@ -192,12 +192,12 @@ impl Call {
             }
             "GETSTATUS" => {
                 let capacity = store.capacity();
-                let used = patiently(|| store.holdings()).await?.space * options.replicas as u64;
+                let used = patiently(|| store.holdings()).await?.space * settings.replicas as u64;
                 json!({"FsStatus": {"capacity": capacity, "used": used, "remaining": capacity.saturating_sub(used)}})
             }
             "GETSERVERDEFAULTS" => json!({"FsServerDefaults": {
-                "blockSize": options.extent_bytes, "bytesPerChecksum": CRC_BYTES, "writePacketSize": 65_536, "replication": options.replicas,
-                "fileBufferSize": 4096, "encryptDataTransfer": false, "trashInterval": 0, "checksumType": 2, "defaultStoragePolicyId": StoragePolicy::of(options.tier).id,
+                "blockSize": settings.extent_bytes, "bytesPerChecksum": CRC_BYTES, "writePacketSize": 65_536, "replication": settings.replicas,
+                "fileBufferSize": 4096, "encryptDataTransfer": false, "trashInterval": 0, "checksumType": 2, "defaultStoragePolicyId": StoragePolicy::of(settings.tier).id,
             }}),
             other => return Err(query::bad("op", other)),
         })

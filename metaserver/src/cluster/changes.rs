@@ -7,6 +7,8 @@ use tarn_proto::v1::change_request::Change;
 use tarn_proto::wire::{ChangeCluster, ClusterMap, Node, RingSpec, Standing};
 use tarn_proto::{Error, ErrorKind, Result, limits};
 
+use super::{settings, upgrade};
+
 const MOST_MEMBERS: usize = 7;
 
 pub fn apply(map: &mut ClusterMap, request: ChangeCluster) -> Result<()> {
@@ -27,6 +29,7 @@ pub fn apply(map: &mut ClusterMap, request: ChangeCluster) -> Result<()> {
                 )));
             }
             retire(map, node.id, None)?;
+            settings::follow_files(map, |_| false);
         }
         Change::AddMember(member) => {
             let node = named(map, &member.node)?;
@@ -68,6 +71,7 @@ pub fn register(map: &mut ClusterMap, mut node: Node) -> Result<()> {
             "the node was removed from the cluster; empty its folder to join again",
         ));
     }
+    upgrade::require_prepared(map, &node)?;
     let is_new = map.node(node.id).is_none();
     let gains_role = node.metadata && map.node(node.id).is_none_or(|known| !known.metadata);
     node.standing = map
@@ -100,8 +104,15 @@ pub fn register(map: &mut ClusterMap, mut node: Node) -> Result<()> {
             ring.members.push(node.id);
         }
     }
+    let old_file = map.node(node.id).and_then(|known| known.settings.clone());
+    let files = old_file.zip(node.settings.clone());
     map.nodes.retain(|known| known.id != node.id);
     map.nodes.push(node);
+    settings::follow_files(map, |key| {
+        files
+            .as_ref()
+            .is_some_and(|(old, new)| key.value_in(old) != key.value_in(new))
+    });
     Ok(())
 }
 

@@ -8,19 +8,25 @@ mod changes;
 mod jobs;
 mod placement;
 mod remotes;
+mod settings;
 mod steward;
 #[cfg(test)]
 mod tests;
+mod upgrade;
+#[cfg(test)]
+mod upgrade_tests;
 mod watchman;
 
 use std::sync::Arc;
 
 use tarn_proto::ids::NodeId;
 use tarn_proto::v1::{BackupStatus, RemoteUse, Traffic};
+use tarn_proto::version::Format;
 use tarn_proto::wire::*;
 use tarn_proto::{Result, limits};
 
 pub use self::steward::Steward;
+pub use self::upgrade::Upgrader;
 pub use self::watchman::{Heard, Watchman};
 use crate::ring::{Operations, Scan, Table, Transaction, View};
 
@@ -39,7 +45,9 @@ const JOB_EXPIRIES: Table<(u64, u64), ()> = Table::new(38);
 pub fn operations(heard: Arc<Heard>) -> Operations {
     let mut operations = Operations::default();
     operations
-        .command(|tx, request: FoundCluster| edit(tx, |map| placement::found(map, request.members)))
+        .command(found)
+        .command(activate_format)
+        .command(set_settings)
         .command(|tx, RegisterNode { node }| edit(tx, |map| changes::register(map, node)))
         .command(|tx, MarkNodeDown { node }| edit(tx, |map| changes::mark_down(map, node)))
         .command(|tx, request: ChangeCluster| edit(tx, |map| changes::apply(map, request)))
@@ -110,6 +118,28 @@ fn edit<T>(tx: &mut Transaction, change: impl FnOnce(&mut ClusterMap) -> Result<
     Ok(result)
 }
 
+/// A new cluster starts in the ring's format, to which the founder's call has switched it.
+fn found(tx: &mut Transaction, FoundCluster { members, settings }: FoundCluster) -> Result<()> {
+    let format = tx.format()?;
+    edit(tx, |map| {
+        if map.rings.is_empty() && format >= Format::V2 {
+            map.format = format.to_field();
+            map.settings = settings;
+        }
+        placement::found(map, members)
+    })
+}
+
+fn activate_format(tx: &mut Transaction, request: ActivateFormat) -> Result<()> {
+    tx.switch_format(Format(request.format))?;
+    edit(tx, |map| upgrade::activate(map, request))
+}
+
+fn set_settings(tx: &mut Transaction, request: SetSettings) -> Result<()> {
+    tx.format()?.require(Format::V2, "changing settings")?;
+    edit(tx, |map| settings::set(map, request))
+}
+
 fn report_voters(tx: &mut Transaction, ReportVoters { ring, voters }: ReportVoters) -> Result<()> {
     edit(tx, |map| {
         if let Some(spec) = map.rings.iter_mut().find(|spec| spec.id == ring) {
@@ -148,9 +178,11 @@ pub fn restore(tx: &mut Transaction, node: NodeId) -> Result<ClusterMap> {
             ring.voters = vec![node];
         }
         // So that each can be taken for wiped, and the rings grow again as they return.
-        for node in &mut map.nodes {
-            node.up = false;
-            node.metadata = false;
+        for other in &mut map.nodes {
+            other.up = false;
+            other.metadata = false;
+            // A node that never returns must not keep the settings from following the files of those that do.
+            other.settings.take_if(|_| other.id != node);
         }
         map.collector_paused = true;
         map.rebalancing = false;

@@ -8,7 +8,7 @@ use tarn_proto::Result;
 use tarn_proto::ids::RingId;
 use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::peer::{Peers, Rings};
-use tarn_proto::wire::{GetMap, ReportVoters};
+use tarn_proto::wire::{GetMap, Nothing, ReportVoters};
 
 use super::placement;
 use crate::ring::Ring;
@@ -70,6 +70,10 @@ impl Job for Steward {
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let ring = &self.ring;
         let id = self.ring.id();
+        if ring.is_leader() && ring.format() < self.peers.format() {
+            // Any call switches the ring to the active format, but an idle ring gets none.
+            self.rings.call(id, &Nothing {}).await?;
+        }
         let set = |nodes: &[_]| nodes.iter().copied().collect::<BTreeSet<_>>();
         let is_settled = |spec: &tarn_proto::wire::RingSpec| {
             ring.has_members(&set(&spec.members)) && set(&spec.voters) == ring.voters()

@@ -26,6 +26,7 @@ fn cluster(names: &[&str]) -> TestRing {
     let ring = TestRing::new(super::operations(Default::default()));
     ring.call(FoundCluster {
         members: vec![NodeId(1)],
+        settings: None,
     })
     .unwrap();
     (1..)

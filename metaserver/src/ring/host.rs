@@ -107,6 +107,7 @@ impl Host {
             incoming: snapshot::Incoming::new(&self.folder),
             exports: Default::default(),
             rest: Default::default(),
+            known_format: Default::default(),
         });
         self.rings.write().insert(id, ring.clone());
         Ok(ring)

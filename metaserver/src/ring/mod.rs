@@ -10,6 +10,7 @@
 mod barrier;
 mod cache;
 mod export;
+mod format;
 mod frozen;
 mod host;
 mod load;
@@ -33,10 +34,12 @@ mod tests;
 mod view;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use tarn_proto::ids::{NodeId, RingId};
+use tarn_proto::version::Format;
 use tarn_proto::wire::{Command, MemberReport, NotLeader, RingAnswer, RingCall};
 use tarn_proto::{Error, Obstacle, Result, faults};
 
@@ -74,6 +77,8 @@ pub struct Ring {
     incoming: snapshot::Incoming,
     exports: export::Exports,
     rest: rest::Rest,
+    /// A format that the ring has reached, so that calls need not read the row.
+    known_format: AtomicU32,
 }
 
 impl Ring {
@@ -121,6 +126,7 @@ impl Ring {
             snapshots_installed: self.state.snapshots_installed(),
             size: self.state.view().size().unwrap_or(0),
             load: self.state.load().rate(),
+            format: self.format().to_field(),
         }
     }
 
@@ -138,8 +144,10 @@ impl Ring {
             request,
             single,
             caller,
+            format,
             ..
         } = call;
+        self.require_format(Format::from_field(format)).await?;
         self.state.load().count_call();
         match self.state.operations().get(operation) {
             // Refused here, because a member stops at a log entry that it cannot apply.

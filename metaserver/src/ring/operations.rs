@@ -12,7 +12,8 @@ use bytes::Bytes;
 use prost::Message;
 use tarn_proto::ids::RequestId;
 use tarn_proto::peer::RingOperation;
-use tarn_proto::wire::{Command, Receipt, Refuse, RingAnswer, SteadyClock};
+use tarn_proto::version::Format;
+use tarn_proto::wire::{Command, Receipt, Refuse, RingAnswer, SteadyClock, SwitchFormat};
 use tarn_proto::{Error, Obstacle, Result, limits};
 
 use super::{Table, Transaction, View};
@@ -44,6 +45,7 @@ impl Default for Operations {
     fn default() -> Self {
         let mut operations = Self(HashMap::new());
         operations.command(|_, refusal: Refuse| Err(refusal.fault.into()));
+        operations.command(|tx, SwitchFormat { format }| tx.switch_format(Format(format)));
         operations.query(|_, _: tarn_proto::wire::Nothing| Ok(()));
         operations
     }

@@ -4,7 +4,8 @@ use prometheus::proto::MetricFamily;
 use prometheus::{CounterVec, GaugeVec, Opts, Registry, Result};
 
 use crate::v1::{DiskStatus, JobStatus};
-use crate::wire::{ClusterMap, MemberReport, NodeReport, Version};
+use crate::version::{FORMAT, RELEASE};
+use crate::wire::{ClusterMap, MemberReport, NodeReport};
 
 struct Readings(Registry);
 
@@ -61,6 +62,16 @@ impl Readings {
                 "tarn_min_replicas",
                 "With fewer of those, this gateway's writes fail.",
                 report.min_replicas.map(f64::from),
+            ),
+            (
+                "tarn_format",
+                "The cluster's active format.",
+                Some(map.active_format().0.into()),
+            ),
+            (
+                "tarn_upgrade_unfinished",
+                "Whether an upgrade of the format has begun and not ended.",
+                Some(map.pending_format().is_some().into()),
             ),
             (
                 "tarn_collector_paused",
@@ -206,8 +217,7 @@ fn seconds(millis: u64) -> f64 {
 
 pub fn take(state: Option<(&ClusterMap, &NodeReport)>) -> Result<Vec<MetricFamily>> {
     let readings = Readings(Registry::new());
-    let Version { release, format } = Version::own();
-    let version = [([release, format.to_string()], 1.0)];
+    let version = [([RELEASE.to_owned(), FORMAT.to_string()], 1.0)];
     readings.family(
         "tarn_build_info",
         "What this node runs.",

@@ -19,12 +19,13 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Endpoint;
 use tonic::{Status, Streaming};
 
-use super::server::{CLUSTER_HEADER, FORMAT_HEADER, NODE_HEADER};
+use super::server::{CLUSTER_HEADER, FORMAT_HEADER, NEWEST_FORMAT_HEADER, NODE_HEADER};
 use crate::ids::NodeId;
 use crate::trace::{self, TraceId};
 use crate::transport::Guard;
+use crate::version::Format;
 use crate::wire::peer_client::PeerClient;
-use crate::wire::{Answer, Call, Version};
+use crate::wire::{Answer, Call};
 use crate::{Error, Result, limits, transport};
 
 const QUEUE: usize = 64;
@@ -49,7 +50,13 @@ type Reply = oneshot::Sender<Result<Bytes>>;
 type Connection = (mpsc::Sender<Call>, Streaming<Answer>);
 
 impl Link {
-    pub(super) fn open(address: &str, guard: Guard, cluster: u64, node: NodeId) -> Result<Self> {
+    pub(super) fn open(
+        address: &str,
+        guard: Guard,
+        cluster: u64,
+        node: NodeId,
+        format: Format,
+    ) -> Result<Self> {
         let (queue, calls) = mpsc::channel(QUEUE);
         let down = Arc::new(AtomicBool::new(false));
         let target = Target {
@@ -58,6 +65,7 @@ impl Link {
             address: address.to_owned(),
             cluster,
             node,
+            format,
         };
         tokio::spawn(run(target, calls, down.clone()));
         Ok(Self { queue, down })
@@ -93,6 +101,7 @@ struct Target {
     address: String,
     cluster: u64,
     node: NodeId,
+    format: Format,
 }
 
 impl Target {
@@ -105,7 +114,8 @@ impl Target {
             let headers = request.metadata_mut();
             headers.insert(CLUSTER_HEADER, self.cluster.into());
             headers.insert(NODE_HEADER, self.node.0.into());
-            headers.insert(FORMAT_HEADER, Version::own().format.into());
+            headers.insert(FORMAT_HEADER, self.format.0.into());
+            headers.insert(NEWEST_FORMAT_HEADER, Format::newest().0.into());
             Ok((calls, client.calls(request).await?.into_inner()))
         });
         connect

@@ -14,10 +14,11 @@ mod routes;
 mod server;
 
 use std::collections::HashMap;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, OnceLock};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use tokio::sync::watch;
 
@@ -27,10 +28,15 @@ pub use self::operations::{Lane, Operation, RingOperation};
 pub use self::rings::Rings;
 pub use self::routes::Routes;
 pub use self::server::{PeerService, greet};
+use crate::cluster_settings::ClusterSettings;
 use crate::ids::NodeId;
 use crate::transport::Guard;
+use crate::version::Format;
 use crate::wire::ClusterMap;
 use crate::{Error, Result, limits, metrics, transport};
+
+/// A map that was last confirmed longer ago than this may lack a change of the settings.
+const MAP_TRUSTED_FOR: Duration = Duration::from_secs(5);
 
 /// Which cluster a node is in. Nodes that differ in this take no calls from each other.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +64,9 @@ pub struct Peers {
     routes: OnceLock<Routes>,
     map: watch::Sender<Arc<ClusterMap>>,
     confirmed: Mutex<Option<Instant>>,
+    format: AtomicU32,
+    /// With whether they are known to be the cluster's.
+    settings: RwLock<(Arc<ClusterSettings>, bool)>,
     addresses: Mutex<HashMap<NodeId, String>>,
     links: Mutex<HashMap<(NodeId, Lane), Link>>,
 }
@@ -73,6 +82,8 @@ impl Peers {
             routes: OnceLock::new(),
             map: watch::Sender::default(),
             confirmed: Mutex::default(),
+            format: AtomicU32::new(Format::V1.0),
+            settings: RwLock::new((Arc::new(ClusterSettings::DEFAULT), false)),
             addresses: Mutex::default(),
             links: Mutex::default(),
         })
@@ -115,7 +126,35 @@ impl Peers {
                 self.set_address(node.id, &node.address);
             }
         }
+        self.raise_format(map.active_format());
         self.map.send_replace(Arc::new(map));
+    }
+
+    /// The cluster's active format, as far as this node knows. The node may write and send anything of that format.
+    pub fn format(&self) -> Format {
+        Format(self.format.load(Ordering::Acquire))
+    }
+
+    /// Notes that `format` is active. The node's folders must be marked with it first.
+    pub fn raise_format(&self, format: Format) {
+        self.format.fetch_max(format.0, Ordering::AcqRel);
+    }
+
+    /// The settings of the whole cluster, as far as this node knows. They can change at any time.
+    pub fn settings(&self) -> Arc<ClusterSettings> {
+        self.settings.read().0.clone()
+    }
+
+    /// The settings for work that frees data. `None` while the cluster may have others than this node knows of.
+    pub fn confirmed_settings(&self) -> Option<Arc<ClusterSettings>> {
+        let confirmed = self.map_confirmed()?;
+        let (settings, are_certain) = self.settings.read().clone();
+        (are_certain && confirmed.elapsed() < MAP_TRUSTED_FOR).then_some(settings)
+    }
+
+    /// Takes on new settings. They `are_certain` if they allow for everything that the latest map says.
+    pub fn set_settings(&self, settings: ClusterSettings, are_certain: bool) {
+        *self.settings.write() = (Arc::new(settings), are_certain);
     }
 
     /// Notes that the cluster ring has no newer map.
@@ -187,7 +226,13 @@ impl Peers {
         let address = self.addresses.lock().get(&node).cloned();
         let address = address
             .ok_or_else(|| Error::unavailable(format!("node {node} has no known address")))?;
-        let link = Link::open(&address, self.guard.clone(), self.cluster.header(), node)?;
+        let link = Link::open(
+            &address,
+            self.guard.clone(),
+            self.cluster.header(),
+            node,
+            self.format(),
+        )?;
         links.insert((node, lane), link.clone());
         Ok(link)
     }

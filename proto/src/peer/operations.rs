@@ -82,6 +82,7 @@ macro_rules! ring_operations {
 operations! {
     1 Control Probe -> NodeReport;
     2 Control ReadClock -> Count;
+    3 Bulk PrepareUpgrade -> ();
 
     10 Control RingCall -> RingAnswer;
     11 Raft AppendEntries -> EntriesAppended;
@@ -144,6 +145,7 @@ ring_operations! {
     11 MarkDelivered -> ();
     12 ListPrepared -> IntentIds;
     13 GetMoves -> Moves;
+    14 SwitchFormat -> ();
 
     100 FoundCluster -> ();
     101 RegisterNode -> ();
@@ -167,6 +169,8 @@ ring_operations! {
     119 FindJob -> FoundJob;
     120 SweepJobsDue -> Flag;
     121 SweepJobs -> ();
+    122 ActivateFormat -> ();
+    123 SetSettings -> ();
 
     200 Lookup -> Found, CHECKED;
     201 ListFolder -> Listing, CHECKED;

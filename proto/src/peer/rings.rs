@@ -130,6 +130,7 @@ impl Rings {
             body: operation.encode_to_vec().into(),
             request,
             single: None,
+            format: self.peers.format().to_field(),
             caller: self.caller.as_deref().filter(|_| O::CHECKED).cloned(),
         }
     }

@@ -16,14 +16,18 @@ use tonic::{Request, Response, Status, Streaming};
 use super::Peers;
 use crate::trace::{self, TraceId};
 use crate::transport::Guard;
+use crate::version::Format;
 use crate::wire::peer_client::PeerClient;
 use crate::wire::peer_server::{Peer, PeerServer};
-use crate::wire::{Answer, Call, Greeting, Nothing, Version};
+use crate::wire::{Answer, Call, Greeting, Nothing};
 use crate::{Error, Result, limits, transport, version};
 
 pub(super) const CLUSTER_HEADER: &str = "tarn-cluster";
 pub(super) const NODE_HEADER: &str = "tarn-node";
+/// The active format, as the caller knew it when it opened the link.
 pub(super) const FORMAT_HEADER: &str = "tarn-format";
+/// The newest format that the caller's release supports. The first release does not send this.
+pub(super) const NEWEST_FORMAT_HEADER: &str = "tarn-newest-format";
 
 const ANSWER_QUEUE: usize = 64;
 /// Past this many unanswered calls on one link, more are refused.
@@ -64,10 +68,11 @@ impl PeerService {
 impl Peer for PeerService {
     async fn greet(&self, _: Request<Nothing>) -> Result<Response<Greeting>, Status> {
         let mut greeting = Greeting {
-            version: Version::own(),
+            newest_format: Format::newest().to_field(),
             ..self.greeting.clone()
         };
         if let Some(peers) = self.peers.get() {
+            greeting.version.format = peers.format().0;
             greeting.cluster_id = Some(peers.cluster.id);
             greeting.epoch = peers.cluster.epoch;
             greeting.restored = peers.cluster.restored;
@@ -102,6 +107,12 @@ impl Peer for PeerService {
         }
         let format = header(FORMAT_HEADER).unwrap_or(0) as i64;
         version::require_format("the calling node", format)?;
+        let newest = header(NEWEST_FORMAT_HEADER).map(|format| format as u32);
+        version::require_support(
+            "the calling node",
+            Format::from_field(newest),
+            peers.format(),
+        )?;
         let (answers, outgoing) = mpsc::channel(ANSWER_QUEUE);
         tokio::spawn(answer_calls(peers.clone(), request.into_inner(), answers));
         Ok(Response::new(ReceiverStream::new(outgoing)))

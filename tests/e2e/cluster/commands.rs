@@ -3,7 +3,7 @@
 use std::io::Write;
 use std::process::{Command, Output, Stdio};
 
-use super::{Cluster, failure, tarn};
+use super::{Cluster, failure, tarn_at};
 
 impl Cluster {
     /// Runs a command whose arguments have no spaces.
@@ -22,7 +22,7 @@ impl Cluster {
     }
 
     pub fn command(&self, arguments: &[&str]) -> Command {
-        let mut command = tarn();
+        let mut command = tarn_at(&self.binary);
         command
             .args(arguments)
             .env("TARN_CONFIG", self.dir.path().join("client.toml"))
@@ -61,6 +61,14 @@ impl Cluster {
     /// The error of a command that must fail.
     pub fn fail(&self, arguments: &[&str]) -> String {
         failure(self.run_with_input(arguments, b""))
+    }
+
+    /// The text of each problem of this `name` in `tarn status`.
+    pub fn problems(&self, name: &str) -> Vec<String> {
+        let status = self.json(&["status"]);
+        let problems = status["problems"].as_array().unwrap().iter();
+        let named = problems.filter(|problem| problem["name"] == name);
+        Vec::from_iter(named.map(|problem| problem["text"].as_str().unwrap().to_owned()))
     }
 
     pub fn json(&self, arguments: &[&str]) -> serde_json::Value {

@@ -19,7 +19,7 @@ use tarn_client::{Client, Config, CreateOptions, Entry, ErrorKind, Extent, Repli
 use tempfile::TempDir;
 
 use self::process::is_free;
-pub use self::process::{Ports, Process, appending, failure, tarn};
+pub use self::process::{Ports, Process, appending, binary_under_test, failure, tarn, tarn_at};
 
 /// How long to wait for something that has to happen. It bounds a hang and measures nothing.
 const EVENTUALLY: Duration = Duration::from_secs(90);
@@ -38,11 +38,22 @@ pub struct Cluster {
     pub dir: TempDir,
     pub ports: Ports,
     pub nodes: usize,
+    /// What nodes and commands are started with from now on.
+    pub binary: PathBuf,
 }
 
 impl Cluster {
     pub fn start(nodes: usize, settings: &[&str]) -> Self {
         let mut cluster = Self::empty(nodes);
+        cluster.up(settings);
+        cluster
+    }
+
+    /// As [`Self::start`], for a cluster that is in format 1 and can be upgraded.
+    pub fn start_in_format_1(nodes: usize, settings: &[&str]) -> Self {
+        let mut cluster = Self::empty(nodes);
+        // A cluster starts in the newest format that all its seeds support.
+        let _first_release = cluster.arm(1, "newest-format", "1");
         cluster.up(settings);
         cluster
     }
@@ -54,6 +65,7 @@ impl Cluster {
             dir: tempfile::tempdir().unwrap(),
             ports: Ports::take(),
             nodes,
+            binary: binary_under_test(),
         }
     }
 
@@ -64,7 +76,7 @@ impl Cluster {
 
     /// The same, with more of its `options`.
     pub fn up_with(&mut self, options: &[&str], settings: &[&str]) {
-        let mut command = tarn();
+        let mut command = tarn_at(&self.binary);
         command.args([
             "up",
             "--nodes",
@@ -127,13 +139,30 @@ impl Cluster {
 
     /// Runs `tarn serve` for a node that is dead.
     pub fn restart(&mut self, node: usize) {
-        let mut command = tarn();
+        let mut command = tarn_at(&self.binary);
         let dir = self.node_dir(node);
         command
             .args(["serve", "--config"])
             .arg(dir.join("config.toml"))
             .stderr(appending(&dir.join("log")));
         self.processes.push(Process::spawn(&mut command).ready());
+    }
+
+    /// Restarts a node that is up, with these KEY=VALUE `settings` in its file from now on.
+    pub fn reconfigure(&mut self, node: usize, settings: &[&str]) {
+        self.signal(node, Signal::TERM);
+        self.wait_until_gone(node);
+        let file = self.node_dir(node).join("config.toml");
+        let mut table = tarn_proto::settings::read(&file).unwrap();
+        for setting in settings {
+            let (key, value) = setting.split_once('=').unwrap();
+            let (section, name) = key.split_once('.').unwrap();
+            let section = table.entry(section).or_insert(toml::Table::new().into());
+            let value = value.parse().unwrap_or_else(|_| toml::Value::from(value));
+            section.as_table_mut().unwrap().insert(name.into(), value);
+        }
+        fs::write(file, table.to_string()).unwrap();
+        self.restart(node);
     }
 
     /// Arms a fault in a node: see `tarn_proto::faults`.

@@ -5,7 +5,7 @@ use std::io::{BufRead, BufReader};
 use std::net::TcpListener;
 use std::ops::Range;
 use std::os::unix::process::CommandExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Output, Stdio};
 use std::sync::mpsc;
 
@@ -14,11 +14,14 @@ use rustix::process::{Pid, Signal, kill_process, kill_process_group};
 use super::EVENTUALLY;
 
 /// The binary under test. `TARN_TEST_BINARY` names another build, to show that a test fails before a fix.
+pub fn binary_under_test() -> PathBuf {
+    let other = std::env::var_os("TARN_TEST_BINARY");
+    other.map_or(env!("CARGO_BIN_EXE_tarn").into(), PathBuf::from)
+}
+
+/// A command of the binary under test.
 pub fn tarn() -> Command {
-    match std::env::var_os("TARN_TEST_BINARY") {
-        Some(binary) => tarn_at(Path::new(&binary)),
-        None => tarn_at(Path::new(env!("CARGO_BIN_EXE_tarn"))),
-    }
+    tarn_at(&binary_under_test())
 }
 
 /// A command of this `binary`, which sees none of the user's own configuration.

@@ -6,6 +6,7 @@ use std::path::Path;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 use sha2::{Digest, Sha256};
+use tarn_proto::version::FORMAT;
 
 use crate::cluster::{
     Armed, Cluster, Process, appending, eventually, fetch_credentials, files_below, tarn,
@@ -236,6 +237,8 @@ async fn read_every_byte(folder: &Path) {
     ];
 
     let (mut node, notes) = Node::copy_of(folder);
+    let identity = tarn_proto::settings::read(&folder.join("node-1/identity.toml")).unwrap();
+    let format = identity["format"].as_integer().unwrap();
     let stored = node.cluster.replicas(1);
     for kind in [(true, true), (true, false), (false, true), (false, false)] {
         assert!(
@@ -306,6 +309,10 @@ async fn read_every_byte(folder: &Path) {
     }
     node.expect(&open).await;
     until_healthy(&cluster.client().await).await;
+    assert_eq!(cluster.json(&["status"])["format"], format);
+    assert_eq!(cluster.json(&["admin", "upgrade"])["format"], FORMAT);
+    node.expect(&closed).await;
+    node.expect(&open).await;
 
     let (mut node, _) = Node::copy_of(folder);
     let restore = node
@@ -324,6 +331,15 @@ async fn read_every_byte(folder: &Path) {
         &format!("index.url={}", notes["index"].as_str().unwrap()),
     ]);
     closed.retain(|(path, _)| path.starts_with("/remote/"));
+    node.expect(&closed).await;
+
+    let (mut node, _) = Node::copy_of(folder);
+    let config = node.cluster.node_dir(1).join("config.toml");
+    fs::write(config, format!("{CONFIG}index.url = {}", notes["index"])).unwrap();
+    let arguments = ["restore", "--from-index", "--config", "node-1/config.toml"];
+    let restore = node.cluster.command(&arguments).output().unwrap();
+    assert!(restore.status.success(), "{restore:?}");
+    node.start(&[]);
     node.expect(&closed).await;
 }
 

@@ -12,9 +12,10 @@ fn folder_of(format: u32) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/released/format-{format}"))
 }
 
-/// The folder of every format so far.
+/// The folder of every format so far. The newest has one only once it is released.
 fn folders() -> impl Iterator<Item = PathBuf> {
-    (1..=FORMAT).map(folder_of)
+    let newest = Some(folder_of(FORMAT)).filter(|folder| folder.exists());
+    (1..FORMAT).map(folder_of).chain(newest)
 }
 
 /// Where to record this format's `part`, if that was asked for and has not been done.

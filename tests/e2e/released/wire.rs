@@ -111,6 +111,29 @@ fn the_protocols_keep_all_that_was_released() {
     }
 }
 
+/// Rust programs may name every field and variant of these types. New ones go into types that are `#[non_exhaustive]`.
+#[test]
+fn the_public_types_of_the_first_release_gain_no_field_or_variant() {
+    let file = super::folder_of(1).join("protocols.binpb");
+    let released = FileDescriptorSet::decode(&fs::read(file).unwrap()[..]).unwrap();
+    let types = |set: &FileDescriptorSet| {
+        let mut set = set.clone();
+        let is_closed = |name: &str| {
+            name.starts_with("tarn/v1/") && released.file.iter().any(|file| file.name() == name)
+        };
+        set.file.retain(|file| is_closed(file.name()));
+        assert_eq!(set.file.len(), 5);
+        set.file.iter_mut().for_each(|file| file.service.clear());
+        let mut facts = Facts::of(&set);
+        facts.retain(|fact| !fact.starts_with("tarn.v1.ErrorKind."));
+        facts
+    };
+    assert_eq!(
+        Vec::from_iter(&types(&compile()) - &types(&released)),
+        [""; 0]
+    );
+}
+
 #[test]
 fn the_check_allows_additions_and_nothing_else() {
     type Change = fn(&mut Vec<FieldDescriptorProto>);

@@ -138,8 +138,9 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
     };
     macro_rules! table {
         ($($who:ident $request:ident { $($field:ident: $value:expr),* })*) => {[$({
-            #[allow(clippy::needless_update)]
-            let request = $request { $($field: $value.into(),)* ..Default::default() };
+            #[allow(unused_mut, reason = "some requests have no fields")]
+            let mut request = $request::default();
+            $(request.$field = $value.into();)*
             (stringify!($request).trim_end_matches("Request"), $who, request.encode_to_vec(), call(request))
         }),*]};
     }
@@ -219,6 +220,11 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         ADMIN ListRemotesRequest {}
         ADMIN SweepRemotesRequest {}
         ADMIN PublishIndexRequest {}
+
+        ADMIN ReportRequest {}
+        ADMIN UpgradeRequest {}
+        ADMIN ListSettingsRequest {}
+        ADMIN ChangeSettingsRequest {}
     };
 
     let channel = channel(&cluster, 1).await;

@@ -37,7 +37,7 @@ use self::bucket::Bucket;
 pub use self::index::{
     IndexRefresher, Loss, Mirror, MirrorOptions, Publisher, Recovery, read_only,
 };
-pub use self::packer::{Grouping, Packer};
+pub use self::packer::Packer;
 pub use self::read::or_remote;
 pub use self::tidy::PackKeeper;
 use self::upload::Failure;
@@ -60,18 +60,6 @@ pub struct RemoteOptions {
     pub cache_folder: PathBuf,
     /// How many bytes of them.
     pub cache_bytes: u64,
-    /// How long a pack stays after its last extent has left.
-    pub delete_after: Duration,
-    /// A pack takes no more extents past this.
-    pub pack_bytes: u64,
-    /// How long extents wait for their pack to fill.
-    pub pack_wait: Duration,
-    /// Which extents lie together.
-    pub grouping: Grouping,
-    /// The pause between two checkpoints. 0: no index is published.
-    pub index_every: Duration,
-    /// How long a checkpoint may be served.
-    pub max_stale: Duration,
 }
 
 /// What a gateway remembers of the remote tier.

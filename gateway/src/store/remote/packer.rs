@@ -14,6 +14,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use tarn_proto::block::Block;
+use tarn_proto::cluster_settings::Grouping;
 use tarn_proto::ids::RingId;
 use tarn_proto::v1::TierProgress;
 use tarn_proto::wire::pack_index::Item;
@@ -34,16 +35,6 @@ const MOST_EXTENTS: usize = 200_000;
 const PACKS_AT_ONCE: usize = 32;
 /// Extents whose first blocks are fetched together.
 const EXTENTS_AT_ONCE: usize = 8;
-
-/// Which extents lie next to each other in packs.
-#[derive(Clone, Copy, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Grouping {
-    /// Those of one folder, in order of name.
-    Folder,
-    /// Those that were written at about the same time.
-    Arrival,
-}
 
 /// Gathers the extents of one account for packs that have so many copies.
 pub struct Packer {
@@ -79,13 +70,13 @@ impl Packer {
 
     /// Writes the packs that are full, and with `all` the rest too.
     pub async fn flush(&mut self, store: &Store, all: bool) -> TierProgress {
-        let options = &store.options.remote;
+        let settings = store.peers.settings();
         let is_due = |packer: &Self| {
-            packer.bytes >= options.pack_bytes
+            packer.bytes >= settings.pack_bytes
                 || packer.waiting.len() >= MOST_EXTENTS
                 || all && !packer.is_empty()
         };
-        if is_due(self) && self.vacates && options.grouping == Grouping::Arrival {
+        if is_due(self) && self.vacates && settings.grouping == Grouping::Arrival {
             self.waiting
                 .sort_by_key(|extent| extent.seal.map(|seal| seal.modified));
         }
@@ -94,7 +85,7 @@ impl Packer {
             let mut bytes = 0;
             let fitting = self.waiting.iter().take(MOST_EXTENTS).take_while(|extent| {
                 bytes += stored(extent);
-                bytes <= options.pack_bytes
+                bytes <= settings.pack_bytes
             });
             let extents = Vec::from_iter(self.waiting.drain(..fitting.count().max(1)));
             self.bytes -= extents.iter().map(stored).sum::<u64>();

@@ -268,7 +268,7 @@ impl Job for PackKeeper {
         if map.remotes.is_empty()
             || self
                 .tidied
-                .is_some_and(|when| when.elapsed() < store.options.tier_every)
+                .is_some_and(|when| when.elapsed() < store.peers.settings().tier_every)
         {
             return outcome;
         }
@@ -280,16 +280,17 @@ impl Job for PackKeeper {
             let swept = store.sweep_remotes(false).await.map(drop);
             let pause = match self.swept.map(|(_, pause)| pause) {
                 _ if swept.is_ok() => SWEEP_EVERY,
-                None | Some(SWEEP_EVERY) => store.options.tier_every,
+                None | Some(SWEEP_EVERY) => store.peers.settings().tier_every,
                 Some(pause) => (2 * pause).min(SWEEP_EVERY / 2),
             };
             self.swept = Some((Instant::now(), pause));
             outcome = outcome.and(swept);
         }
-        if map.collector_paused {
-            return outcome;
+        match store.peers.confirmed_settings() {
+            Some(settings) if !map.collector_paused => {
+                outcome.and(store.tidy_packs(settings.delete_after, progress).await)
+            }
+            _ => outcome,
         }
-        let delay = store.options.remote.delete_after;
-        outcome.and(store.tidy_packs(delay, progress).await)
     }
 }

@@ -70,7 +70,7 @@ impl Mover {
             }
         }
         let since = self.waiting.remove(account).unwrap_or_else(Instant::now);
-        if since.elapsed() >= store.options.remote.pack_wait {
+        if since.elapsed() >= store.peers.settings().pack_wait {
             let rest = providers.packs.flush(&store, true).await;
             if rest.failed > 0 {
                 self.waiting.insert(account.into(), since);
@@ -98,7 +98,7 @@ impl Mover {
             // In a pack, small blocks would stay small, so the coalescer has a while to go first.
             let is_late = |extent: &Extent| {
                 now.abs_diff(extent.open.unwrap_or_default().until)
-                    > COALESCER_GRACE * store.options.coalesce_after.as_millis() as u64
+                    > COALESCER_GRACE * store.peers.settings().coalesce_after.as_millis() as u64
             };
             spans.retain(|(span, _)| !span.extent.is_fragmented() || is_late(&span.extent));
             self.looked_for += start.elapsed();
@@ -114,10 +114,10 @@ impl Job for Mover {
 
     /// Looking takes at most a tenth of its time.
     fn pause(&self) -> Duration {
-        let options = &self.store.options;
-        options
+        let settings = self.store.peers.settings();
+        settings
             .tier_every
-            .min(options.remote.pack_wait)
+            .min(settings.pack_wait)
             .max(9 * self.looked_for)
             .max(Duration::from_millis(200))
     }

@@ -140,7 +140,7 @@ impl Disks {
         let replicas = if policy.replicas > 0 {
             policy.replicas
         } else {
-            store.options.replicas as u32
+            store.peers.settings().replicas as u32
         };
         let wish = Wish {
             tier: tier.into(),

@@ -151,8 +151,8 @@ impl Store {
             try_join_all(rings.iter().map(|ring| self.rings.call(*ring, &GetUse {}))).await?;
         Ok(plan(
             &Vec::from_iter(rings.into_iter().zip(uses)),
-            self.options.size_gap,
-            self.options.load_gap,
+            self.peers.settings().size_gap as u64,
+            self.peers.settings().load_gap as u64,
         ))
     }
 }
@@ -204,7 +204,7 @@ impl Job for Balancer {
     const NAME: &'static str = "balance names";
 
     fn pause(&self) -> Duration {
-        self.store.options.balance_every
+        self.store.peers.settings().balance_every
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {

@@ -14,6 +14,9 @@ use tarn_proto::wire::{ExtentSet, Node};
 use super::Scan;
 use crate::store::Store;
 
+/// The longest pause between two looks for every replica.
+const CENSUS_EVERY: Duration = Duration::from_hours(6);
+
 const CHECKS_AT_ONCE: usize = 8;
 
 pub struct Census {
@@ -43,7 +46,8 @@ impl Job for Census {
         let map = self.store.peers.map();
         let is_fresh = |id, incarnation| {
             self.counted.get(&id).is_some_and(|(seen, when)| {
-                *seen == incarnation && when.elapsed() < store.options.census_every
+                *seen == incarnation
+                    && when.elapsed() < store.peers.settings().scrub_every.min(CENSUS_EVERY)
             })
         };
         let due = map.present().filter(|node| {

@@ -33,7 +33,7 @@ impl Gateway {
             .min(start.saturating_add(limits::BLOCK_BYTES as u64));
         let data = store.read_extent(&extent, start..end).await?;
         let keys = self.keys_with(&extent.account, extent.key).await?;
-        let compression = self.options.compression;
+        let compression = self.peers.settings().compression;
         let encode = move || {
             let key = keys.for_extent(&extent)?;
             let block = Block::encode(&data, None, compression, key, Some(start))?;
@@ -71,7 +71,7 @@ impl Job for Coalescer {
     const NAME: &'static str = "coalesce";
 
     fn pause(&self) -> Duration {
-        let least = (self.0.options.coalesce_after / 10)
+        let least = (self.0.peers.settings().coalesce_after / 10)
             .clamp(Duration::from_secs(1), Duration::from_secs(60));
         self.0.polling_pause(least, &[ServiceKind::Extents])
     }
@@ -85,7 +85,7 @@ impl Job for Coalescer {
         {
             if !page.is_empty() {
                 let now = store.agreed_time().await?;
-                let wait = store.options.coalesce_after.as_millis() as u64;
+                let wait = store.peers.settings().coalesce_after.as_millis() as u64;
                 page.retain(|extent| now.abs_diff(extent.open.unwrap_or_default().until) >= wait);
             }
             let work = |extent: Extent| async move {

@@ -233,6 +233,9 @@ impl Job for Collector {
         if !store.is_on_duty() || map.collector_paused {
             return Ok(());
         }
+        let Some(settings) = store.peers.confirmed_settings() else {
+            return Ok(());
+        };
         let now = store.agreed_time().await?;
         for backup in map.backups.iter().filter(|backup| backup.expires < now) {
             store
@@ -241,7 +244,7 @@ impl Job for Collector {
                 })
                 .await?;
         }
-        let deleted = now.saturating_sub(store.options.retention.as_millis() as u64);
+        let deleted = now.saturating_sub(settings.retention.as_millis() as u64);
         store
             .collect(
                 Cutoffs {
@@ -249,7 +252,7 @@ impl Job for Collector {
                     expired: now,
                 },
                 now,
-                store.options.retention.min(limits::RETRY_WINDOW),
+                settings.retention.min(limits::RETRY_WINDOW),
                 progress,
             )
             .await

@@ -59,26 +59,26 @@ impl TailKeeper {
     /// Closes `open` if it is due, and otherwise returns what to remember of it.
     async fn look_at(&self, open: OpenFile) -> Result<Option<Sighting>> {
         let store = &self.store;
-        let options = &store.options;
+        let settings = store.peers.settings();
         let partial = open.tail.partial;
         let mut seen = self.seen.get(&partial).copied().unwrap_or_default();
         if open.tail.is_leased()
             && Stillness::note(
                 &mut seen.renewals,
                 open.tail.renewals(),
-                options.lease_timeout,
+                settings.lease_timeout,
             )
         {
             return store.close_tail(open).await.map(|_| None);
         }
         let due = seen
             .length
-            .is_none_or(|length| length.since.elapsed() >= options.tail_idle);
+            .is_none_or(|length| length.since.elapsed() >= settings.tail_idle);
         if due
             && Stillness::note(
                 &mut seen.length,
                 store.measure(partial).await?.length,
-                options.tail_idle,
+                settings.tail_idle,
             )
         {
             if !open.tail.is_leased() {
@@ -98,8 +98,8 @@ impl Job for TailKeeper {
     const NAME: &'static str = "close idle tails";
 
     fn pause(&self) -> Duration {
-        let options = &self.store.options;
-        options.lease_timeout.min(options.tail_idle) / 10
+        let settings = self.store.peers.settings();
+        settings.lease_timeout.min(settings.tail_idle) / 10
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {

@@ -44,7 +44,7 @@ impl Store {
             .tier
             .map(|_| extent.tier())
             .or(extent.replicas.first().map(|replica| replica.tier()));
-        tier.unwrap_or(self.options.tier)
+        tier.unwrap_or(self.peers.settings().tier)
     }
 
     /// Repairs one extent now, taking no node for dead.
@@ -237,7 +237,7 @@ impl Repairer {
         self.down_since = down_since;
         self.down_since
             .iter()
-            .filter(|(_, since)| since.elapsed() >= self.store.options.dead_after)
+            .filter(|(_, since)| since.elapsed() >= self.store.peers.settings().dead_after)
             .map(|(node, _)| *node)
             .collect()
     }

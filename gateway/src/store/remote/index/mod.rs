@@ -16,6 +16,7 @@ use bytes::Bytes;
 use object_store::path::Path as ObjectPath;
 use prost::Message;
 use tarn_proto::keys::Key;
+use tarn_proto::version::Format;
 use tarn_proto::wire::{Keyring, RemoteIndex, StoredIndex};
 use tarn_proto::{Error, Result};
 
@@ -26,7 +27,6 @@ use super::bucket::Bucket;
 use super::pack;
 use crate::store::Gateway;
 
-const VERSION: u32 = 1;
 /// Which of the system account's data keys seals them. It has no other.
 const KEY: u32 = 1;
 
@@ -81,9 +81,15 @@ fn damaged(place: impl std::fmt::Display) -> Error {
     Error::data_loss(format!("{place}: is damaged"))
 }
 
-fn encode(key: &Key, keyring: Keyring, name: &ObjectPath, index: &RemoteIndex) -> Result<Bytes> {
+fn encode(
+    key: &Key,
+    keyring: Keyring,
+    name: &ObjectPath,
+    index: &RemoteIndex,
+    format: Format,
+) -> Result<Bytes> {
     Ok(StoredIndex {
-        version: VERSION,
+        version: format.0,
         keyring,
         sealed: seal(key, name.as_ref(), index)?,
     }
@@ -93,10 +99,10 @@ fn encode(key: &Key, keyring: Keyring, name: &ObjectPath, index: &RemoteIndex) -
 
 fn decode(name: &ObjectPath, bytes: Bytes) -> Result<StoredIndex> {
     match StoredIndex::decode(bytes).map_err(|_| damaged(name))? {
-        stored if stored.version > VERSION => Err(Error::invalid(format!(
+        stored if Format(stored.version) > Format::newest() => Err(Error::invalid(format!(
             "{name}: is in a format that only a newer Tarn reads"
         ))),
-        stored if stored.version < VERSION => Err(damaged(name)),
+        stored if Format(stored.version) < Format::V1 => Err(damaged(name)),
         stored => Ok(stored),
     }
 }

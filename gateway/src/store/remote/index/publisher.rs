@@ -45,7 +45,7 @@ struct Survey {
 
 impl Store {
     fn index_remotes(&self) -> Vec<u32> {
-        if self.options.remote.index_every.is_zero() {
+        if self.peers.settings().index_every.is_zero() {
             return Vec::new();
         }
         let map = self.peers.map();
@@ -220,7 +220,7 @@ impl Store {
             }
         };
         faults::point("index.checkpointed").await?;
-        let usable_until = checkpoint.time + self.options.remote.max_stale.as_millis() as u64;
+        let usable_until = checkpoint.time + self.peers.settings().max_stale.as_millis() as u64;
         // By then, another gateway may have taken it for an old one.
         if self.agreed_time().await? > usable_until {
             for survey in &surveys {
@@ -282,7 +282,7 @@ impl Store {
                 packs: packs.get(&account).cloned().unwrap_or_default(),
                 ..common.clone()
             };
-            let stored = super::encode(key, keyring.clone(), &name, &index)?;
+            let stored = super::encode(key, keyring.clone(), &name, &index, self.peers.format())?;
             bucket.replace(&name, stored, version).await
         };
         // A folder's lock is for one at a time.
@@ -320,7 +320,7 @@ impl Store {
         now: u64,
     ) -> Result<()> {
         let cluster = self.peers.cluster().id;
-        let kept = self.options.remote.delete_after.as_millis() as u64;
+        let kept = self.peers.settings().delete_after.as_millis() as u64;
         let mut pages = bucket.list(&checkpoint::folder(cluster));
         while let Some(page) = pages.try_next().await? {
             for (path, _) in page {
@@ -427,7 +427,7 @@ impl Job for Publisher {
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
         let store = &self.store;
-        let every = store.options.remote.index_every;
+        let every = store.peers.settings().index_every;
         if !store.is_on_duty() || store.index_remotes().is_empty() {
             store.findings.lock().index_time = None;
             return Ok(());
