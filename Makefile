@@ -7,7 +7,7 @@ TARN := $(or $(CARGO_TARGET_DIR),target)/release/tarn
 FOREIGN := bench/peers tests/interop
 CONSOLE := gateway/src/console
 
-.PHONY: build demo dist test interop soak lint bench scale metadata failover tenants tiers
+.PHONY: build demo dist test interop upgrade-test soak lint bench scale metadata failover tenants tiers
 
 build:
 	$(CARGO) build --locked --release
@@ -28,6 +28,10 @@ interop:
 	peers=$$(scripts/peers) && PATH=$$peers:$$PATH HADOOP_JARS=$$peers/../jars \
 	  $(CARGO) test --locked --workspace --test interop -- $(TESTS)
 
+# The procedure of docs/upgrades.md, from the first release to this checkout. It needs the repository's history.
+upgrade-test:
+	first=$$(scripts/release 0f6c193) && TARN_FIRST_RELEASE=$$first $(CARGO) test --locked --workspace --test upgrade
+
 # Random faults for this long, from a random seed unless TARN_SEED is set.
 MINUTES ?= 30
 soak:
@@ -37,9 +41,9 @@ soak:
 
 lint:
 	$(CARGO) fmt --all --check
-	$(CARGO) clippy --locked --workspace --all-targets --test interop -- -D warnings
+	$(CARGO) clippy --locked --workspace --all-targets --test interop --test upgrade -- -D warnings
 	scripts/require shellcheck
-	shellcheck scripts/* .ci/run deploy/systemd/install.sh tests/interop/deploy/stand-ins/*
+	shellcheck scripts/* .ci/run deploy/systemd/install.sh tests/interop/deploy/stand-ins/* tests/upgrade/stand-ins/*
 	peers=$$(scripts/peers) && $$peers/ruff check --no-cache $(FOREIGN) && $$peers/ruff format --no-cache --check $(FOREIGN) && \
 	  $$peers/mypy --strict --cache-dir /dev/null bench/peers && \
 	  $$peers/tsc --project $(CONSOLE) && \
