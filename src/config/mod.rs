@@ -359,7 +359,7 @@ mod tests {
         let values = SHARED.values();
         assert_eq!(Config::default().cluster_settings().unwrap(), SHARED);
         for key in tarn_proto::cluster_settings::KEYS {
-            let other = key.value_in(&values).unwrap() ^ 1;
+            let other = key.value_in(&values).unwrap().checked_sub(1).unwrap_or(1);
             let config = with(&format!("{}={}", key.name, (key.show)(other))).unwrap();
             let mut expected = values.clone();
             expected.values.insert(key.number, other);

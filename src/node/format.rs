@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tarn_proto::version::{self, Format};
-use tarn_proto::wire::PrepareUpgrade;
+use tarn_proto::wire::{ClusterMap, PrepareUpgrade};
 use tarn_proto::{Error, Result, faults};
 
 use super::Node;
@@ -56,8 +56,15 @@ impl Node {
         .await
     }
 
+    /// Marks the folders with the format that is active in `map`.
+    pub(super) async fn mark_format_of(self: &Arc<Self>, map: &ClusterMap) -> Result<()> {
+        let active = map.active_format();
+        version::require_format("the cluster", active.0.into())?;
+        self.raise_formats(Formats::OLDEST.using(active)).await
+    }
+
     /// Returns once the identity files durably have formats at least as new as `wanted`.
-    pub(super) async fn raise_formats(self: &Arc<Self>, wanted: Formats) -> Result<()> {
+    async fn raise_formats(self: &Arc<Self>, wanted: Formats) -> Result<()> {
         let before = self.folders.formats();
         if before.max(wanted) == before {
             return Ok(());

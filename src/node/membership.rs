@@ -10,7 +10,7 @@ use tarn_proto::version::{self, Format};
 use tarn_proto::wire::{self, ClusterMap, FoundCluster, Heartbeat, RegisterNode};
 use tarn_proto::{ErrorKind, transport};
 
-use super::{Formats, Node, join};
+use super::{Node, join};
 use crate::config::Role;
 
 const HEARTBEAT: Duration = Duration::from_millis(400);
@@ -42,6 +42,8 @@ impl Node {
             lost = outcome.is_err();
             match outcome {
                 Ok(Some(map)) => {
+                    // Before the map is saved, as it may be in a newer format.
+                    self.mark_format_of(&map).await?;
                     let node = self.clone();
                     let copy = map.clone();
                     if let Err(error) =
@@ -126,9 +128,7 @@ impl Node {
     }
 
     pub(super) async fn adopt(self: &Arc<Self>, map: ClusterMap) -> Result<()> {
-        let active = map.active_format();
-        version::require_format("the cluster", active.0.into())?;
-        self.raise_formats(Formats::OLDEST.using(active)).await?;
+        self.mark_format_of(&map).await?;
         self.settings.adopt(map);
         if let Some(metaserver) = &self.metaserver {
             metaserver.follow(&self.peers.map()).await?;

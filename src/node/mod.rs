@@ -27,7 +27,6 @@ use tarn_proto::wire::{Count, Greeting, ReadClock, Version};
 use tokio::sync::Mutex;
 
 use self::folder::Folders;
-pub use self::format::Formats;
 pub use self::membership::Restored;
 use self::servers::Servers;
 pub use self::servers::listen;

@@ -1,8 +1,8 @@
 //! Which values a node uses for the settings of the whole cluster.
 //!
 //! From format 2 on, the map has them. In format 1 the map cannot, so each node asks the others what their configuration
-//! files say, and uses the safest value of each setting. The first release does not answer that question, so while a node
-//! of that release is up, this node frees no data whose retention time has passed.
+//! files say, and uses the safest value of each setting. A node that is down or runs the first release gives no answer.
+//! While such a node may have a longer retention time, this node frees no deleted data.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -59,16 +59,34 @@ impl Settings {
         let safest = (self.others(map).filter_map(known))
             .map(|values| self.own.with(values))
             .fold(self.own, ClusterSettings::safest);
-        let are_certain = self.unasked(map, answers).is_empty()
-            && self
-                .others(map)
-                .all(|node| !node.up || known(node).is_some());
+        let are_certain =
+            self.unasked(map, answers).is_empty() && self.unknown(map, answers).is_empty();
         self.peers.set_settings(safest, are_certain);
     }
 
     fn others<'a>(&self, map: &'a ClusterMap) -> impl Iterator<Item = &'a Node> + use<'a> {
         let me = self.peers.me();
         map.present().filter(move |node| node.id != me)
+    }
+
+    /// The nodes whose files may keep data longer than this node knows of. Of those that it has never reached, only
+    /// gateways count, since only a gateway's file has ever decided when deleted files are freed.
+    fn unknown<'a>(&self, map: &'a ClusterMap, answers: &HashMap<NodeId, Answer>) -> Vec<&'a Node> {
+        let is_unknown = |node: &&Node| match answers.get(&node.id) {
+            Some(answer) => answer.values.is_none(),
+            None => !node.up && node.gateway.is_some(),
+        };
+        self.others(map).filter(is_unknown).collect()
+    }
+
+    /// The names of the nodes for whose files this node waits before it frees data.
+    pub fn awaited(&self) -> Vec<String> {
+        let map = self.peers.map();
+        if map.settings.is_some() {
+            return Vec::new();
+        }
+        let unknown = self.unknown(&map, &self.answers.lock());
+        unknown.into_iter().map(|node| node.name.clone()).collect()
     }
 
     /// The nodes that are up and have not answered since they started.

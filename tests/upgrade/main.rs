@@ -48,7 +48,7 @@ fn use_old_command_line(cluster: &mut Cluster, folder: &str) {
     cluster.feed(&["put", "-", &format!("/{folder}/a")], "one ");
     cluster.feed(&["append", &format!("/{folder}/b")], "two three");
     let script = "concat /_/a /_/b; mv /_/a /_/c; truncate /_/c 7; chmod 600 /_/c; rm /_/c; undelete /_/c; \
-                  tier set /_ hdd --wait; admin account create _; ls -R /; df; admin jobs; fsck /_; status --wait";
+                  tier set /_ hdd --wait; admin account create _; ls -R /_; df; admin jobs; fsck /_; status --wait";
     for line in script.replace('_', folder).split("; ") {
         cluster.sh(line);
     }

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tarn_proto::access::check_mode;
+use tarn_proto::cluster_settings::ClusterSettings;
 use tarn_proto::ids::{EntryId, PartialId, RequestId, RingId};
 use tarn_proto::v1::{self, CreateOptions, CreateResponse};
 use tarn_proto::wire::*;
@@ -297,7 +298,12 @@ impl Store {
         let renew_every = if handle.staged {
             limits::RETRY_WINDOW.min(self.staged_life() / 4)
         } else {
-            self.peers.settings().lease_timeout / 4
+            // A writer keeps this period for life, also if the timeout is lowered meanwhile.
+            self.peers
+                .settings()
+                .lease_timeout
+                .min(ClusterSettings::DEFAULT.lease_timeout)
+                / 4
         };
         v1::Writer {
             handle: self.pack(&handle, path),

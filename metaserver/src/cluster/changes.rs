@@ -105,6 +105,8 @@ pub fn register(map: &mut ClusterMap, mut node: Node) -> Result<()> {
         }
     }
     let old_file = map.node(node.id).and_then(|known| known.settings.clone());
+    // A node that has not heard of the upgrade yet sends no settings.
+    node.settings = node.settings.or_else(|| old_file.clone());
     let files = old_file.zip(node.settings.clone());
     map.nodes.retain(|known| known.id != node.id);
     map.nodes.push(node);

@@ -178,11 +178,9 @@ pub fn restore(tx: &mut Transaction, node: NodeId) -> Result<ClusterMap> {
             ring.voters = vec![node];
         }
         // So that each can be taken for wiped, and the rings grow again as they return.
-        for other in &mut map.nodes {
-            other.up = false;
-            other.metadata = false;
-            // A node that never returns must not keep the settings from following the files of those that do.
-            other.settings.take_if(|_| other.id != node);
+        for node in &mut map.nodes {
+            node.up = false;
+            node.metadata = false;
         }
         map.collector_paused = true;
         map.rebalancing = false;

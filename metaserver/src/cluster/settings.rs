@@ -37,12 +37,13 @@ pub fn follow_files(map: &mut ClusterMap, was_changed: impl Fn(&Key) -> bool) {
         return;
     };
     let agreed = KEYS.iter().filter_map(|key| {
+        // A node that has not told the map of its file yet agrees with nobody.
         let mut values = map
             .present()
-            .filter_map(|node| key.value_in(node.settings.as_ref()?));
-        let value = values.next()?;
+            .map(|node| key.value_in(node.settings.as_ref()?));
+        let value = values.next()??;
         let frees_data = key.safest == Safest::LongestKept && Some(value) < key.value_in(&before);
-        let is_adopted = values.all(|other| other == value)
+        let is_adopted = values.all(|other| other == Some(value))
             && !map.pinned_settings.contains(&key.number)
             && (!frees_data || was_changed(key));
         is_adopted.then_some((key, value))

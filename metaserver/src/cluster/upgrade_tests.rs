@@ -102,6 +102,9 @@ fn a_format_becomes_active_only_when_every_node_has_prepared() {
     activate(&files).unwrap();
     let settings = in_force(&ring);
     assert_eq!((settings.retention, settings.replicas), (30 * DAY, 5));
+    // The node with the safer value restarts before it has heard of the new format.
+    register(&ring, 2, 2, None).unwrap();
+    assert_eq!(in_force(&ring), settings);
     set(&ring, "gc.retention=2d", &[]).unwrap();
     activate(&files).unwrap();
     assert_eq!(in_force(&ring).retention, 2 * DAY);

@@ -98,6 +98,32 @@ async fn in_format_1_the_safest_value_decides() {
 }
 
 #[tokio::test]
+async fn in_format_1_nothing_is_freed_while_a_gateway_with_an_unknown_retention_is_down() {
+    let mut cluster = Cluster::start_in_format_1(4, &["gc.retention=0s"]);
+    cluster.reconfigure(4, &["gc.retention=30d"]);
+    cluster.stop();
+    (1..=3).for_each(|node| cluster.restart(node));
+    let client = cluster.client().await;
+    eventually("the notice", async || {
+        let problems = client
+            .status()
+            .await
+            .map(|status| status.problems)
+            .unwrap_or_default();
+        problems
+            .iter()
+            .any(|problem| problem.name == "CollectorWaiting" && problem.text.contains("node-4"))
+    })
+    .await;
+    assert!(!is_freed_soon(&client, "/kept").await);
+    cluster.sh("admin node remove node-4");
+    eventually("the collector", async || {
+        is_freed_soon(&client, "/freed").await
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn in_format_2_the_map_follows_the_files_only_when_all_agree() {
     let mut cluster = Cluster::start(3, &["gc.retention=30d"]);
     a_shorter_retention_on_one_node_frees_nothing(&mut cluster).await;

@@ -320,7 +320,10 @@ impl Store {
         now: u64,
     ) -> Result<()> {
         let cluster = self.peers.cluster().id;
-        let kept = self.peers.settings().delete_after.as_millis() as u64;
+        let Some(settings) = self.peers.confirmed_settings() else {
+            return Ok(());
+        };
+        let kept = settings.delete_after.as_millis() as u64;
         let mut pages = bucket.list(&checkpoint::folder(cluster));
         while let Some(page) = pages.try_next().await? {
             for (path, _) in page {
