@@ -3,6 +3,9 @@
 //! When the stream breaks, every call on it fails and the next call connects again. While the node
 //! cannot be reached, calls fail at once instead of each waiting for its own timeout.
 //!
+//! Pings notice a node that hangs. On a lane that carries data they would wait behind that data, so such a link
+//! has a second, empty connection for them, and breaks when that one does.
+//!
 //! Nothing is sent twice. A call that has failed, or was dropped after it was sent, may have run.
 
 use std::collections::HashMap;
@@ -11,6 +14,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::stream::{self, BoxStream};
 use futures::{Stream, StreamExt};
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
@@ -19,6 +23,7 @@ use tokio_stream::wrappers::ReceiverStream;
 use tonic::transport::Endpoint;
 use tonic::{Status, Streaming};
 
+use super::Lane;
 use super::server::{CLUSTER_HEADER, FORMAT_HEADER, NEWEST_FORMAT_HEADER, NODE_HEADER};
 use crate::ids::NodeId;
 use crate::trace::{self, TraceId};
@@ -47,11 +52,15 @@ struct Queued {
 }
 
 type Reply = oneshot::Sender<Result<Bytes>>;
-type Connection = (mpsc::Sender<Call>, Streaming<Answer>);
+type Connection = (
+    mpsc::Sender<Call>,
+    BoxStream<'static, Result<Answer, Status>>,
+);
 
 impl Link {
     pub(super) fn open(
         address: &str,
+        lane: Lane,
         guard: Guard,
         cluster: u64,
         node: NodeId,
@@ -61,6 +70,10 @@ impl Link {
         let down = Arc::new(AtomicBool::new(false));
         let target = Target {
             endpoint: transport::endpoint(address)?,
+            data_endpoint: match lane {
+                Lane::Raft | Lane::Control => None,
+                Lane::Bulk | Lane::Upkeep => Some(transport::data_endpoint(address)?),
+            },
             guard,
             address: address.to_owned(),
             cluster,
@@ -97,6 +110,7 @@ impl Link {
 
 struct Target {
     endpoint: Endpoint,
+    data_endpoint: Option<Endpoint>,
     guard: Guard,
     address: String,
     cluster: u64,
@@ -106,8 +120,33 @@ struct Target {
 
 impl Target {
     async fn connect(&self) -> Result<Connection> {
+        let Some(data_endpoint) = &self.data_endpoint else {
+            let (calls, answers) = self.open_stream(&self.endpoint).await?;
+            return Ok((calls, answers.boxed()));
+        };
+        let ((calls, answers), (no_calls, mut no_answers)) = tokio::try_join!(
+            self.open_stream(data_endpoint),
+            self.open_stream(&self.endpoint)
+        )?;
+        let hung_up = || Status::unavailable("the node hung up");
+        let pings_failed = async move {
+            let error = no_answers.message().await.err();
+            drop(no_calls);
+            Err(error.unwrap_or_else(hung_up))
+        };
+        let answers = answers.chain(stream::iter([Err(hung_up())]));
+        Ok((
+            calls,
+            stream::select(answers, stream::once(pings_failed)).boxed(),
+        ))
+    }
+
+    async fn open_stream(
+        &self,
+        endpoint: &Endpoint,
+    ) -> Result<(mpsc::Sender<Call>, Streaming<Answer>)> {
         let connect = transport::within(transport::SILENCE, async {
-            let mut client = PeerClient::new(self.guard.connect(&self.endpoint).await?)
+            let mut client = PeerClient::new(self.guard.connect(endpoint).await?)
                 .max_decoding_message_size(limits::MESSAGE_BYTES);
             let (calls, outgoing) = mpsc::channel(QUEUE);
             let mut request = tonic::Request::new(ReceiverStream::new(outgoing));

@@ -12,6 +12,8 @@ mod operations;
 mod rings;
 mod routes;
 mod server;
+#[cfg(test)]
+mod tests;
 
 use std::collections::HashMap;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -195,6 +197,16 @@ impl Peers {
 
     /// Calls `node`, once.
     pub async fn call<O: Operation>(&self, node: NodeId, request: &O) -> Result<O::Reply> {
+        self.call_within(O::LANE.deadline(), node, request).await
+    }
+
+    /// The same with another time `limit` than that of the call's lane.
+    pub async fn call_within<O: Operation>(
+        &self,
+        limit: Duration,
+        node: NodeId,
+        request: &O,
+    ) -> Result<O::Reply> {
         require_recent(*self.awake.lock())?;
         metrics::NODE_CALLS.with_label_values(&[O::NAME]).inc();
         let reply = async {
@@ -205,7 +217,7 @@ impl Peers {
             let body = request.encode_to_vec().into();
             Ok(O::Reply::decode(link.call(O::NUMBER, body).await?)?)
         };
-        transport::within(O::LANE.deadline(), reply).await
+        transport::within(limit, reply).await
     }
 
     fn routes(&self) -> Result<&Routes> {
@@ -228,6 +240,7 @@ impl Peers {
             .ok_or_else(|| Error::unavailable(format!("node {node} has no known address")))?;
         let link = Link::open(
             &address,
+            lane,
             self.guard.clone(),
             self.cluster.header(),
             node,

@@ -11,12 +11,12 @@ use http::Uri;
 use hyper_util::rt::TokioIo;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
-use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::{TlsAcceptor, TlsConnector};
 use tonic::transport::server::Connected;
 use tonic::transport::{Channel, Endpoint};
 
-use super::Tls;
+use super::{Tls, dial};
 use crate::keys::{Key, TAG_BYTES};
 use crate::{Error, Result};
 
@@ -59,8 +59,12 @@ pub fn is_loopback(address: SocketAddr) -> bool {
 }
 
 impl Guard {
-    /// Connects now.
+    /// Connects now. The first lookup of a name does not count against the endpoint's time limit.
     pub async fn connect(&self, endpoint: &Endpoint) -> Result<Channel> {
+        let host = host_of(endpoint.uri());
+        if !dial::RESOLVER.knows(host) {
+            dial::RESOLVER.resolve(host, 0).await.map_err(broken)?;
+        }
         let guard = self.clone();
         Ok(endpoint
             .connect_with_connector(tower::service_fn(move |uri| guard.clone().dial(uri)))
@@ -74,7 +78,7 @@ impl Guard {
     }
 
     async fn dial(self, uri: Uri) -> Result<TokioIo<Box<dyn Io>>> {
-        let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
+        let host = host_of(&uri);
         let stream = self.reach(host, uri.port_u16().unwrap_or_default()).await?;
         let mut io: Box<dyn Io> = match &self.tls {
             None => Box::new(stream),
@@ -98,35 +102,15 @@ impl Guard {
     }
 
     async fn reach(&self, host: &str, port: u16) -> Result<TcpStream> {
-        let mut failure = Error::unavailable("the host has no address");
-        for address in tokio::net::lookup_host((host, port))
-            .await
-            .map_err(broken)?
-        {
-            if self.tls.is_none() && !self.allow_plaintext && !is_loopback(address) {
-                failure = Error::invalid(format!(
-                    "{host} is beyond loopback, which needs TLS, or else allow_plaintext"
-                ));
-                continue;
-            }
-            let connect = async {
-                let socket = if address.is_ipv4() {
-                    TcpSocket::new_v4()
-                } else {
-                    TcpSocket::new_v6()
-                }?;
-                if let Some(from) = self.from.filter(|from| from.is_ipv4() == address.is_ipv4()) {
-                    socket.bind((from, 0).into())?;
-                }
-                let stream = socket.connect(address).await?;
-                stream.set_nodelay(true).map(|()| stream)
-            };
-            match connect.await {
-                Ok(stream) => return Ok(stream),
-                Err(error) => failure = broken(error),
-            }
+        let mut addresses = dial::RESOLVER.resolve(host, port).await.map_err(broken)?;
+        addresses
+            .retain(|address| self.tls.is_some() || self.allow_plaintext || is_loopback(*address));
+        if addresses.is_empty() {
+            return Err(Error::invalid(format!(
+                "{host} is beyond loopback, which needs TLS, or else allow_plaintext"
+            )));
         }
-        Err(failure)
+        dial::connect(addresses, self.from).await.map_err(broken)
     }
 
     /// The connections at `listener` that have passed.
@@ -183,6 +167,10 @@ impl Guard {
             _ => Ok(io),
         }
     }
+}
+
+fn host_of(uri: &Uri) -> &str {
+    uri.host().unwrap_or_default().trim_matches(['[', ']'])
 }
 
 fn broken(error: io::Error) -> Error {

@@ -1,5 +1,6 @@
 //! How every gRPC connection is set up and used.
 
+mod dial;
 mod guard;
 mod pacing;
 mod tls;
@@ -24,6 +25,8 @@ const STREAMS_PER_CONNECTION: u32 = 1024;
 /// from a slow disk, so calls themselves can have generous deadlines.
 pub const SILENCE: Duration = Duration::from_millis(1000);
 const PING_EVERY: Duration = Duration::from_millis(400);
+const DATA_PING_EVERY: Duration = Duration::from_secs(5);
+const DATA_PING_TIMEOUT: Duration = Duration::from_secs(30);
 /// How often a server pings, and how long it waits for the answer. It only has to notice callers that are gone.
 const SERVER_PING: Duration = Duration::from_secs(60);
 
@@ -47,6 +50,14 @@ pub fn endpoint(address: &str) -> Result<Endpoint> {
         .initial_stream_window_size(STREAM_WINDOW)
         .initial_connection_window_size(CONNECTION_WINDOW)
         .max_frame_size(FRAME))
+}
+
+/// The same for a connection that carries data. A ping queues behind that data, and on a slow link is late although
+/// the other side is well. So these pings only clear away a dead connection, and the caller must watch another one.
+pub fn data_endpoint(address: &str) -> Result<Endpoint> {
+    Ok(endpoint(address)?
+        .http2_keep_alive_interval(DATA_PING_EVERY)
+        .keep_alive_timeout(DATA_PING_TIMEOUT))
 }
 
 /// The server side.
