@@ -24,9 +24,9 @@ use tarn_proto::jobs::Jobs;
 use tarn_proto::peer::{FrozenRings, FrozenRows, Peers, Rings, Routes};
 use tarn_proto::v1::JobStatus;
 use tarn_proto::wire::{ClusterMap, MemberReport, Rows, ServiceKind};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, watch};
 
-pub use crate::ring::RingOptions;
+pub use crate::ring::{ACCEPT_FILE, Damage, RingOptions};
 use crate::ring::{Frozen, Host, Operations, Restorer};
 pub use crate::secrets::KeyOptions;
 
@@ -53,14 +53,16 @@ pub struct Metaserver {
 }
 
 impl Metaserver {
-    /// Opens the stores in `folder`, creating them if need be. No ring runs yet.
+    /// Opens the stores in `folder`, creating them unless the node `has_run` rings before. No ring runs yet.
+    /// Damaged stores are no error: see [`Self::watch_damage`].
     pub fn open(
         folder: &Path,
+        has_run: bool,
         options: Options,
         peers: Arc<Peers>,
         rings: Arc<Rings>,
     ) -> Result<Self> {
-        let host = Host::open(folder, options.ring, peers.clone())?;
+        let host = Host::open(folder, has_run, options.ring, peers.clone())?;
         Ok(Self {
             host,
             keys: secrets::KeyService::new(options.keys, peers.clone(), rings.clone()),
@@ -82,6 +84,7 @@ impl Metaserver {
     /// Starts the background work that belongs to no ring.
     pub fn start_jobs(&self, jobs: &mut Jobs) {
         jobs.start(secrets::KeyCopier(self.keys.clone()));
+        jobs.start(ring::Comparer::new(self.host.clone()));
     }
 
     /// Runs this node's member of the cluster ring. Given `founders`, it forms the ring with them
@@ -116,7 +119,9 @@ impl Metaserver {
         }
         let heard = Arc::new(cluster::Heard::default());
         let operations = operations(service, heard.clone());
-        let ring = self.host.start(id, operations, founders).await?;
+        let Some(ring) = self.host.start(id, operations, founders).await? else {
+            return Ok(());
+        };
         let rings = self.rings.clone();
         let mut jobs = Jobs::default();
         jobs.start(cluster::Steward::new(
@@ -168,6 +173,22 @@ impl Metaserver {
     /// Waits for a failure of storage, after which the node must stop.
     pub async fn failure(&self) -> tarn_proto::Error {
         self.host.failure().await
+    }
+
+    /// Tells of damage to the rings' files. Once that is fatal, this node runs no member of any ring.
+    pub fn watch_damage(&self) -> watch::Receiver<Option<Damage>> {
+        self.host.integrity.watch()
+    }
+
+    /// Hands on the rings that this node leads, and stops its members for good if their files are damaged.
+    pub async fn withdraw(&self) {
+        // Locked throughout, so that no ring starts in between.
+        let mut jobs = self.jobs.lock().await;
+        jobs.clear();
+        self.host.hand_over().await;
+        if let Some(damage) = self.host.integrity.damage() {
+            self.host.integrity.condemn(damage.reason);
+        }
     }
 
     /// Stops every ring and flushes their state, so that the next start has no log to replay.

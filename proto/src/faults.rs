@@ -37,6 +37,14 @@ pub fn number(name: &str) -> i64 {
         .unwrap_or(0)
 }
 
+/// Blocks the thread for as long as the fault is armed, as a stalled disk would. Says so in the file `NAME.hit`.
+pub fn stall(name: &str) {
+    while let Some((file, _)) = armed(name) {
+        std::fs::write(file.with_added_extension("hit"), "").ok();
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
 /// A place between two steps of a protocol. The first to come by while it is armed renames the file to
 /// `NAME.hit`, and does what it says: `crash` the process, `fail`, or `pause` until that file is gone.
 pub async fn point(name: &str) -> Result<()> {

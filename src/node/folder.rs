@@ -1,7 +1,7 @@
 //! A node's folders: who may use them, and whose they are.
 //!
 //! The node's own folder and each of its disks hold its identity. Rings that cannot be trusted, because they
-//! are incomplete or from before a restore, are set aside and never deleted.
+//! are damaged or from before a restore, are set aside and never deleted.
 
 use std::cmp::Ordering;
 use std::fs::{self, File};
@@ -25,6 +25,7 @@ const IDENTITY: &str = "identity.toml";
 const MAP: &str = "cluster-map";
 const PID: &str = "pid";
 const RINGS: &str = "rings";
+const SET_ASIDE: &str = "rings-until-";
 
 /// Stands in the node's folder, and in each disk's. Ids are 63 bits, as TOML's integers are.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -214,15 +215,15 @@ impl Folders {
             identity,
             _locks: locks,
         };
-        let has_store = |store: &str| folders.rings().join(store).join("CURRENT").exists();
-        let is_complete = has_store("log") && has_store("state");
-        if folders.identity.has_rings && !is_complete {
+        if folders.identity.has_rings && !folders.rings().try_exists()? {
             // A member that has forgotten its votes or its log could undo what it helped to commit.
-            tracing::warn!("the rings' folder is incomplete; starting as a new node");
+            tracing::warn!("the rings' folder is gone; starting as a new node");
             folders.identity.node_id = random_id();
             folders.identity.has_joined = false;
-            folders.set_rings_aside()?;
-        } else if known.is_none_or(|known| known.epoch < folders.identity.epoch) {
+            folders.identity.has_rings = false;
+            folders.identity.founders.clear();
+        }
+        if known.is_none_or(|known| known.epoch < folders.identity.epoch) {
             folders.set_rings_aside()?;
         }
         Ok(folders)
@@ -230,19 +231,39 @@ impl Folders {
 
     /// Moves the rings out of the way, in case someone wants to look at them, and forgets the map.
     pub fn set_rings_aside(&mut self) -> Result<()> {
-        if self.rings().exists() {
-            fs::rename(
-                self.rings(),
-                self.root
-                    .join(format!("{RINGS}-until-{}", tarn_proto::now())),
-            )?;
-        }
+        self.rename_rings()?;
         if self.root.join(MAP).exists() {
             fs::remove_file(self.root.join(MAP))?;
         }
         self.identity.has_rings = false;
         self.identity.founders.clear();
         Ok(File::open(&self.root)?.sync_all()?)
+    }
+
+    /// Only moves the rings out of the way. The next start finds them gone, and takes a new id.
+    pub fn rename_rings(&self) -> Result<()> {
+        if self.rings().exists() {
+            let aside = self.root.join(format!("{SET_ASIDE}{}", tarn_proto::now()));
+            fs::rename(self.rings(), &aside)
+                .with_context(|| format!("{}: cannot be renamed", self.rings().display()))?;
+            File::open(&self.root)?.sync_all()?;
+            tracing::warn!(folder = %aside.display(), "set the rings aside; delete the folder once the cluster is healthy");
+        }
+        Ok(())
+    }
+
+    /// When each of the folders was set aside that are still there, in milliseconds since the Unix epoch.
+    pub fn rings_set_aside(&self) -> Vec<u64> {
+        let time = |entry: fs::DirEntry| {
+            entry
+                .file_name()
+                .to_str()?
+                .strip_prefix(SET_ASIDE)?
+                .parse()
+                .ok()
+        };
+        let entries = fs::read_dir(&self.root).into_iter().flatten().flatten();
+        entries.filter_map(time).collect()
     }
 
     /// Stores the identity, and once the node has joined marks the disks with it.

@@ -44,6 +44,15 @@ pub fn require_format(seed: &str, greeting: &Greeting) -> tarn_proto::Result<()>
 pub async fn join(config: &Config, guard: &Guard, folders: &mut Folders) -> Result<ClusterId> {
     let seeds = config.seeds();
     let dir = config.node.dir.display();
+    // A node that returns under a new id may be the only seed, so it also asks the nodes that it knew.
+    let map = folders
+        .saved_map()
+        .filter(|_| !folders.identity.has_joined)
+        .unwrap_or_default();
+    let known = map
+        .present()
+        .filter(|node| node.metadata && node.name != config.node.name);
+    let known = Vec::from_iter(known.map(|node| node.address.clone()));
     let mut told = Instant::now();
     loop {
         let mut answers = Vec::new();
@@ -64,8 +73,22 @@ pub async fn join(config: &Config, guard: &Guard, folders: &mut Folders) -> Resu
                 is_vouched_for |= greeting.cluster_id.is_some();
             }
         }
+        let mut all_known_answer = true;
+        if !is_vouched_for {
+            for (address, greeting) in greet(guard, &known).await {
+                let own = folders.identity.cluster_id;
+                match greeting {
+                    Ok(greeting) if greeting.cluster_id.is_some_and(|id| Some(id) == own) => {
+                        learn_from(config, folders, address, &greeting)?;
+                        is_vouched_for = true;
+                    }
+                    greeting => all_known_answer &= greeting.is_ok(),
+                }
+            }
+        }
         let node = folders.identity.node();
-        let is_first_of_all = answers.len() == seeds.len()
+        let is_first_of_all = all_known_answer
+            && answers.len() == seeds.len()
             && answers.first().is_some_and(|(_, first)| first.node == node);
         if !is_vouched_for && is_first_of_all {
             found(config, &mut folders.identity, &answers)?;

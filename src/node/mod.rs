@@ -2,9 +2,11 @@
 
 pub mod folder;
 mod format;
+mod inheritance;
 mod join;
 mod membership;
 pub mod read_only;
+mod rebuild;
 mod report;
 mod servers;
 mod settings;
@@ -13,7 +15,8 @@ use std::future::pending;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
+use futures::FutureExt;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tarn_datanode::Datanode;
 use tarn_gateway::{Gateway, Site};
@@ -27,7 +30,9 @@ use tarn_proto::wire::{Count, Greeting, ReadClock, Version};
 use tokio::sync::Mutex;
 
 use self::folder::Folders;
+use self::inheritance::Inheritance;
 pub use self::membership::Restored;
+pub use self::rebuild::Rebuild;
 use self::servers::Servers;
 pub use self::servers::listen;
 use self::settings::{Settings, SettingsSurvey};
@@ -74,6 +79,7 @@ pub async fn run(
     let mut servers = Servers::start(&config).await?;
     let pid_file = folders.write_pid()?;
     let identity = &folders.identity;
+    let is_new = !identity.has_joined;
     let service = PeerService::new(Greeting {
         node: identity.node(),
         cluster_name: identity.cluster_name.clone(),
@@ -105,7 +111,10 @@ pub async fn run(
     site.joined(node.peers.clone());
 
     let stopped = async {
-        stop.await;
+        let must_rebuild = tokio::select! {
+            () = &mut stop => false,
+            due = node.until_rebuild_is_due() => due.map(|()| true)?,
+        };
         tracing::info!("stopping");
         // The other roles go on meanwhile, since the last requests need them.
         site.close(
@@ -113,12 +122,17 @@ pub async fn run(
             node.config.gateway.stop_timeout.0,
         )
         .await;
+        if must_rebuild && stop.now_or_never().is_none() {
+            node.folders.rename_rings()?;
+            bail!(Rebuild);
+        }
+        Ok(())
     };
     let outcome = tokio::select! {
-        () = stopped => Ok(()),
+        result = stopped => result,
         error = servers.failure() => Err(error),
         result = node.keep_membership() => result,
-        result = node.serve(&site, joined) => result,
+        result = node.serve(&site, is_new, joined) => result,
         error = node.ring_failure() => Err(error),
     };
     *node.jobs.lock().await = Jobs::default();
@@ -151,8 +165,15 @@ impl Node {
         let mut metaserver = None;
         if config.has(Role::Metadata) {
             let options = config.metaserver_options(cluster_key.clone());
-            let opened = Metaserver::open(&folders.rings(), options, peers.clone(), rings.clone())
-                .with_context(|| folders.rings().display().to_string())?;
+            let has_run = folders.identity.has_rings;
+            let opened = Metaserver::open(
+                &folders.rings(),
+                has_run,
+                options,
+                peers.clone(),
+                rings.clone(),
+            )
+            .with_context(|| folders.rings().display().to_string())?;
             metaserver.insert(opened).add_routes(&mut routes);
             std::fs::File::open(folders.rings())?.sync_all()?;
             folders.identity.has_rings = true;
@@ -201,7 +222,8 @@ impl Node {
         Ok(node)
     }
 
-    async fn serve(&self, site: &Site, joined: impl FnOnce()) -> Result<()> {
+    /// `is_new`: whether this is the node's first run under its id.
+    async fn serve(&self, site: &Site, is_new: bool, joined: impl FnOnce()) -> Result<()> {
         let me = self.peers.me();
         self.peers
             .watch_map()
@@ -217,6 +239,12 @@ impl Node {
         self.jobs.lock().await.start(survey);
         if let Some(datanode) = &self.datanode {
             datanode.start_jobs(&mut *self.jobs.lock().await);
+            let name = &self.config.node.name;
+            if is_new
+                && let Some(job) = Inheritance::new(name, self.peers.clone(), self.rings.clone())
+            {
+                self.jobs.lock().await.start(job);
+            }
         }
         if let Some(metaserver) = &self.metaserver {
             metaserver.start_jobs(&mut *self.jobs.lock().await);
@@ -226,7 +254,9 @@ impl Node {
             site.open(gateway.clone()).await?;
         }
         self.is_serving.store(true, Ordering::Relaxed);
-        joined();
+        if self.ring_damage().is_none_or(|damage| !damage.is_fatal) {
+            joined();
+        }
         pending().await
     }
 

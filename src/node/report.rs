@@ -36,7 +36,10 @@ impl Node {
             jobs.extend(metaserver.jobs().await);
         }
         let basics = basics(&self.config, self.gateway.as_deref());
+        let ring_damage = self.ring_damage().map(|damage| damage.reason);
         Ok(NodeReport {
+            ring_damage,
+            rings_set_aside: Some(self.folders.rings_set_aside().len() as u32),
             unready: basics.unready.or_else(|| self.obstacle(&rings)),
             map_version: self.peers.map().version,
             settings: Some(self.settings.own.values()),
@@ -50,6 +53,12 @@ impl Node {
     /// Why clients are better off with another node. A ring that is away for all nodes is no such reason, unless
     /// it is the cluster ring.
     fn obstacle(&self, members: &[MemberReport]) -> Option<String> {
+        if let Some(damage) = self.ring_damage().filter(|damage| damage.is_fatal) {
+            return Some(format!(
+                "the files of its rings are damaged ({})",
+                damage.reason
+            ));
+        }
         let map = self.peers.map();
         let me = self.peers.me();
         if !self.is_serving.load(Ordering::Relaxed) || map.account(names::DEFAULT_ACCOUNT).is_none()

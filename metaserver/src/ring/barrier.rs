@@ -1,10 +1,16 @@
 //! Makes reads linearizable without writing to the log.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use openraft::ReadPolicy;
+use openraft::async_runtime::WatchReceiver;
 use openraft::errors::{LinearizableReadError, RaftError};
 use tarn_proto::Result;
+use tarn_proto::ids::NodeId;
 use tokio::sync::{mpsc, oneshot};
 
+use super::contacts::Contacts;
 use super::raft_types::Raft;
 use super::{not_leader, stopped};
 
@@ -14,13 +20,13 @@ const QUEUE: usize = 4096;
 pub struct ReadBarrier(mpsc::Sender<oneshot::Sender<Result<()>>>);
 
 impl ReadBarrier {
-    pub fn new(raft: Raft) -> Self {
+    pub fn new(raft: Raft, contacts: Arc<Contacts>) -> Self {
         let (queue, mut arrivals) = mpsc::channel::<oneshot::Sender<Result<()>>>(QUEUE);
         tokio::spawn(async move {
             let mut waiting = Vec::new();
             // A read that arrives during a check waits for the next one, as this one began too early.
             while arrivals.recv_many(&mut waiting, QUEUE).await > 0 {
-                let outcome = confirm(&raft).await;
+                let outcome = confirm(&raft, &contacts).await;
                 for reader in waiting.drain(..) {
                     reader.send(outcome.clone()).ok();
                 }
@@ -37,13 +43,26 @@ impl ReadBarrier {
     }
 }
 
-async fn confirm(raft: &Raft) -> Result<()> {
+async fn confirm(raft: &Raft, contacts: &Contacts) -> Result<()> {
+    let round = contacts.start_round();
     // ReadIndex asks a majority, and so holds whatever the clocks do.
-    match raft.ensure_linearizable(ReadPolicy::ReadIndex).await {
-        Ok(_) => Ok(()),
+    let term = match raft.ensure_linearizable(ReadPolicy::ReadIndex).await {
+        Ok(read) => read.committed_leader_id().term,
         Err(RaftError::APIError(LinearizableReadError::ForwardToLeader(to))) => {
-            Err(not_leader(to.leader_id))
+            return Err(not_leader(to.leader_id));
         }
-        Err(_) => Err(not_leader(None)),
-    }
+        Err(_) => return Err(not_leader(None)),
+    };
+    // openraft may have taken an old answer for a new one. Nearly always the real ones are here already.
+    let membership = raft
+        .server_metrics()
+        .borrow_watched()
+        .membership_config
+        .clone();
+    let voters = membership.membership().get_joint_config();
+    let confirmed = contacts.confirmed(NodeId(*raft.node_id()), term, round, voters);
+    let patience = Duration::from_millis(raft.config().election_timeout_max);
+    tokio::time::timeout(patience, confirmed)
+        .await
+        .map_err(|_| not_leader(None))
 }

@@ -11,6 +11,7 @@ use openraft::storage::{IOFlushed, LogState, RaftLogStorage};
 use parking_lot::Mutex;
 use prost::Message;
 use rocksdb::{IteratorMode, ReadOptions};
+use tarn_proto::faults;
 use tarn_proto::ids::RingId;
 use tarn_proto::wire::LogEntry;
 
@@ -71,6 +72,24 @@ fn weight(entry: &LogEntry) -> usize {
     size_of::<LogEntry>() + entry.encoded_len()
 }
 
+/// Ends with the entry that uses up `budget` bytes.
+fn up_to(
+    budget: usize,
+    entries: impl Iterator<Item = io::Result<LogEntry>>,
+) -> io::Result<Vec<LogEntry>> {
+    let mut taken = Vec::new();
+    let mut bytes = 0;
+    for entry in entries {
+        let entry = entry?;
+        bytes += entry.encoded_len();
+        taken.push(entry);
+        if bytes >= budget {
+            break;
+        }
+    }
+    Ok(taken)
+}
+
 impl Log {
     pub fn new(writer: Arc<LogWriter>, ring: RingId) -> Self {
         Self {
@@ -82,7 +101,7 @@ impl Log {
 
     /// Makes an empty log go on from `last`.
     pub async fn start_after(&mut self, last: tarn_proto::wire::LogId) -> io::Result<()> {
-        self.save_vote(&Vote::new(last.term, last.leader)).await?;
+        self.recall_vote(last).await?;
         self.purge(LogId::from_wire(last)).await
     }
 
@@ -100,7 +119,7 @@ impl Log {
             .writer
             .db()
             .get(self.key(kind, 0))
-            .map_err(io::Error::other)?;
+            .map_err(|error| self.writer.integrity().inspect(error))?;
         Ok(Wire::from_wire(
             stored.map(|bytes| Message::decode(&*bytes)).transpose()?,
         ))
@@ -115,36 +134,63 @@ impl Log {
         options.set_iterate_range(self.key(ENTRY, indexes.start)..self.key(ENTRY, indexes.end));
         options.fill_cache(false);
         let rows = self.writer.db().iterator_opt(mode, options);
-        rows.map(|row| Ok(LogEntry::decode(&*row.map_err(io::Error::other)?.1)?))
+        rows.map(|row| {
+            let (_, entry) = row.map_err(|error| self.writer.integrity().inspect(error))?;
+            Ok(LogEntry::decode(&*entry)?)
+        })
     }
 
     /// The entries at `indexes`, ending with the one that uses up `budget` bytes.
-    fn read(&self, indexes: Range<u64>, budget: usize) -> io::Result<Vec<Entry>> {
-        // Held throughout, so that no entry passes from memory to disk unseen.
-        let recent = self.recent.lock();
-        let first = recent.first_index();
+    async fn read(&self, indexes: Range<u64>, budget: usize) -> io::Result<Vec<Entry>> {
+        // An entry leaves memory only once it is on disk, so those before `first` can be read without the lock.
+        // Every ring's commits wait for that lock.
+        let (first, newer) = {
+            let recent = self.recent.lock();
+            let first = recent.first_index();
+            let newer = recent
+                .entries
+                .iter()
+                .skip(indexes.start.saturating_sub(first) as usize)
+                .take_while(|entry| entry.id.index < indexes.end);
+            (first, up_to(budget, newer.cloned().map(Ok))?)
+        };
         let older = indexes.start..indexes.end.min(first);
-        let older = (!older.is_empty()).then(|| self.stored(older, IteratorMode::Start));
-        let newer = recent
-            .entries
-            .iter()
-            .skip(indexes.start.saturating_sub(first) as usize);
-        let newer = newer
-            .take_while(|entry| entry.id.index < indexes.end)
-            .cloned()
-            .map(Ok);
+        let entries = if older.is_empty() {
+            newer
+        } else {
+            let log = self.clone();
+            let read = move || {
+                faults::stall("stall-log-read");
+                let older = log.stored(older, IteratorMode::Start);
+                up_to(budget, older.chain(newer.into_iter().map(Ok)))
+            };
+            tokio::task::spawn_blocking(read).await??
+        };
+        Ok(entries.into_iter().map(Entry::from_wire).collect())
+    }
 
-        let mut entries = Vec::new();
-        let mut bytes = 0;
-        for entry in older.into_iter().flatten().chain(newer) {
-            let entry = entry?;
-            bytes += entry.encoded_len();
-            entries.push(Entry::from_wire(entry));
-            if bytes >= budget {
-                break;
-            }
+    /// Why this log cannot belong to a state that has applied `last`, if it cannot.
+    pub fn contradiction(&self, last: Option<tarn_proto::wire::LogId>) -> io::Result<Option<&str>> {
+        let purged = self.get::<LogId>(PURGED)?;
+        let term = self
+            .get::<Vote>(VOTE)?
+            .map_or(0, |vote| vote.leader_id.term);
+        Ok(if purged.map(|id| id.index) > last.map(|id| id.index) {
+            Some("its rows are older than the start of its log")
+        } else if last.is_some_and(|last| last.term > term) {
+            Some("its log has lost a vote")
+        } else {
+            None
+        })
+    }
+
+    /// Raises the vote to that of the leader which made the entry `last`, if it is lower.
+    pub async fn recall_vote(&mut self, last: tarn_proto::wire::LogId) -> io::Result<()> {
+        let stored = self.get::<Vote>(VOTE)?;
+        if stored.is_none_or(|vote| vote.leader_id.term < last.term) {
+            self.save_vote(&Vote::new(last.term, last.leader)).await?;
         }
-        Ok(entries)
+        Ok(())
     }
 
     async fn remove(&self, indexes: Range<u64>, mut changes: Vec<Change>) -> io::Result<()> {
@@ -173,11 +219,11 @@ impl RaftLogReader<Types> for Log {
             Bound::Excluded(end) => *end,
             Bound::Unbounded => u64::MAX,
         };
-        self.read(start..end, usize::MAX)
+        self.read(start..end, usize::MAX).await
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        self.read(start..end, BATCH_BYTES)
+        self.read(start..end, BATCH_BYTES).await
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {

@@ -7,6 +7,9 @@ use std::sync::Arc;
 use rocksdb::{DB, DBCompressionType, Options, WriteBatch, WriteOptions};
 use tokio::sync::{mpsc, oneshot};
 
+use super::integrity::{Integrity, OpenError};
+use super::log_check::{self, Mark};
+
 const QUEUE: usize = 1024;
 const MEMTABLE_BYTES: usize = 16 << 20;
 
@@ -24,25 +27,42 @@ struct Write {
 /// The store of all logs and votes. Writes are atomic, and durable in the order of their submission.
 pub struct LogWriter {
     db: Arc<DB>,
+    integrity: Arc<Integrity>,
     queue: mpsc::Sender<Write>,
 }
 
 impl LogWriter {
-    pub fn open(folder: &Path) -> io::Result<Arc<Self>> {
+    /// Refuses a store that has lost what it had synced, and leaves that store as it is.
+    pub fn open(folder: &Path, integrity: Arc<Integrity>) -> Result<Arc<Self>, OpenError> {
         let mut options = Options::default();
         options.create_if_missing(true);
         options.set_write_buffer_size(MEMTABLE_BYTES);
         options.set_compression_type(DBCompressionType::Lz4);
         options.set_keep_log_file_num(2);
-        // The default would drop everything after a damaged record, votes included, in silence.
-        options.set_wal_recovery_mode(rocksdb::DBRecoveryMode::TolerateCorruptedTailRecords);
-        let db = Arc::new(DB::open(&options, folder).map_err(io::Error::other)?);
+        // This mode drops a torn write. It would also drop all that follows a damaged record, hence the check.
+        options.set_wal_recovery_mode(rocksdb::DBRecoveryMode::PointInTime);
+        // Finds a write-ahead file that is missing or short although a later one is whole.
+        options.set_track_and_verify_wals_in_manifest(!integrity.is_accepted());
+        if folder.join("CURRENT").try_exists()? && !integrity.is_accepted() {
+            log_check::require_whole(folder, &options)?;
+        }
+        let db = Arc::new(DB::open(&options, folder)?);
+        let mark = Mark::create(folder, db.latest_sequence_number())?;
         let (queue, writes) = mpsc::channel(QUEUE);
-        let store = db.clone();
+        let writer = Self {
+            db: db.clone(),
+            integrity: integrity.clone(),
+            queue,
+        };
         std::thread::Builder::new()
             .name("ring-log".into())
-            .spawn(move || commit_groups(&store, writes))?;
-        Ok(Arc::new(Self { db, queue }))
+            .spawn(move || commit_groups(&db, &mark, &integrity, writes))?;
+        Ok(Arc::new(writer))
+    }
+
+    /// For the errors of reading.
+    pub fn integrity(&self) -> &Integrity {
+        &self.integrity
     }
 
     /// For reading what is durable.
@@ -78,7 +98,7 @@ fn stopped() -> io::Error {
     io::Error::other("the log's writer has stopped")
 }
 
-fn commit_groups(db: &DB, mut writes: mpsc::Receiver<Write>) {
+fn commit_groups(db: &DB, mark: &Mark, integrity: &Integrity, mut writes: mpsc::Receiver<Write>) {
     let mut synced = WriteOptions::default();
     let mut group = Vec::new();
     let mut failure = None;
@@ -90,13 +110,18 @@ fn commit_groups(db: &DB, mut writes: mpsc::Receiver<Write>) {
                 Change::DeleteRange(from, to) => batch.delete_range(from, to),
             }
         }
-        synced.set_sync(!tarn_proto::faults::is_on("skip-log-sync"));
+        let syncs = !tarn_proto::faults::is_on("skip-log-sync");
+        synced.set_sync(syncs);
         tarn_proto::metrics::FSYNCS
             .with_label_values(&["rings"])
             .inc();
         // After a failed fsync nobody knows what the disk holds, so nothing later may succeed.
         if failure.is_none() {
-            failure = db.write_opt(batch, &synced).err();
+            let outcome = match db.write_opt(batch, &synced) {
+                Ok(()) if syncs => mark.set(db.latest_sequence_number()),
+                outcome => outcome.map_err(|error| integrity.inspect(error)),
+            };
+            failure = outcome.err().map(|error| error.to_string());
         }
         for write in group.drain(..) {
             (write.done)(match &failure {

@@ -96,6 +96,9 @@ impl Ring {
     /// Whether `node` has this leader's log but for its very end.
     pub fn is_caught_up(&self, node: NodeId) -> bool {
         let metrics = self.raft.metrics().borrow_watched().clone();
+        if self.contacts.has_lost_entries(node, metrics.current_term) {
+            return false;
+        }
         let matched = metrics
             .replication
             .and_then(|progress| *progress.get(&node.0)?);

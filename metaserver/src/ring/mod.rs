@@ -9,12 +9,19 @@
 
 mod barrier;
 mod cache;
+mod compare;
+mod contacts;
+mod digest;
 mod export;
 mod format;
 mod frozen;
 mod host;
+mod integrity;
+#[cfg(test)]
+mod leader_tests;
 mod load;
 mod log;
+mod log_check;
 mod log_writer;
 mod machine;
 mod members;
@@ -44,8 +51,10 @@ use tarn_proto::wire::{Command, MemberReport, NotLeader, RingAnswer, RingCall};
 use tarn_proto::{Error, Obstacle, Result, faults};
 
 use self::barrier::ReadBarrier;
+pub use self::compare::Comparer;
 pub use self::frozen::Frozen;
 pub use self::host::Host;
+pub use self::integrity::{ACCEPT_FILE, Damage};
 use self::operations::Handler;
 pub use self::operations::Operations;
 use self::proposer::Proposer;
@@ -54,6 +63,9 @@ pub use self::restore::Restorer;
 use self::state::State;
 pub use self::table::{Key, Table, short_key};
 pub use self::view::{Scan, Transaction, View};
+
+/// How long a node with unreadable rows may take to find that the others can do without it, and to hand its rings on.
+const HANDING_ON: Duration = Duration::from_secs(7);
 
 /// How rings are timed and sized.
 #[derive(Clone, Debug)]
@@ -73,6 +85,8 @@ pub struct Ring {
     raft: Raft,
     state: Arc<State>,
     barrier: ReadBarrier,
+    contacts: Arc<contacts::Contacts>,
+    digests: Arc<digest::Digests>,
     proposer: Proposer,
     incoming: snapshot::Incoming,
     exports: export::Exports,
@@ -177,12 +191,27 @@ impl Ring {
                 let state = self.state.clone();
                 let run = run.clone();
                 let query = move || state.query(&run, body, caller);
-                if *slow {
-                    Ok(tokio::task::spawn_blocking(query).await?)
+                let answer = if *slow {
+                    tokio::task::spawn_blocking(query).await?
                 } else {
-                    Ok(query())
-                }
+                    query()
+                };
+                answer.or_else(|error| self.after_failed_read(error))
             }
+        }
+    }
+
+    /// A node that has just found damage is about to hand its rings on, so the caller should try again. If it
+    /// still leads after that, no other member can do better, and the caller gets the error.
+    fn after_failed_read(&self, error: Error) -> Result<RingAnswer> {
+        match self.state.integrity().damage() {
+            Some(damage)
+                if damage.is_fatal
+                    || !damage.is_accepted && damage.since.elapsed() < HANDING_ON =>
+            {
+                Err(refused(error))
+            }
+            _ => Ok(operations::answer(Err(error))),
         }
     }
 }

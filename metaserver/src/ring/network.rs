@@ -23,6 +23,7 @@ use tarn_proto::wire::{
 };
 use tarn_proto::{Error, Result, transport};
 
+use super::contacts::{Answer, Contacts};
 use super::raft_types::{Types, Vote, Wire};
 use super::snapshot::{Chunks, Snapshot};
 use super::{Host, refused};
@@ -33,16 +34,25 @@ const PIPELINE: usize = 8;
 /// How long the news of a commit waits for entries to go with.
 const NEWS_DELAY: Duration = Duration::from_millis(10);
 
+/// How long a member may take to install a snapshot: this long, and a further time for each chunk.
+const INSTALL_TIME: Duration = Duration::from_secs(600);
+const INSTALL_TIME_PER_CHUNK: Duration = Duration::from_secs(1);
+
 type RpcResult<T> = Result<T, RPCError<Types>>;
 
 pub struct Network {
     peers: Arc<Peers>,
     ring: RingId,
+    contacts: Arc<Contacts>,
 }
 
 impl Network {
-    pub fn new(peers: Arc<Peers>, ring: RingId) -> Self {
-        Self { peers, ring }
+    pub fn new(peers: Arc<Peers>, ring: RingId, contacts: Arc<Contacts>) -> Self {
+        Self {
+            peers,
+            ring,
+            contacts,
+        }
     }
 }
 
@@ -54,6 +64,7 @@ impl RaftNetworkFactory<Types> for Network {
             peers: self.peers.clone(),
             ring: self.ring,
             node: NodeId(target),
+            contacts: self.contacts.clone(),
         }
     }
 }
@@ -63,6 +74,7 @@ pub struct Member {
     peers: Arc<Peers>,
     ring: RingId,
     node: NodeId,
+    contacts: Arc<Contacts>,
 }
 
 impl Member {
@@ -77,21 +89,57 @@ impl Member {
         &self,
         request: AppendEntriesRequest<Types>,
     ) -> RpcResult<AppendEntriesResponse<Types>> {
+        let Self { contacts, node, .. } = self;
+        let term = request.vote.leader_id.term;
+        let previous = request.prev_log_id.map(|id| id.index);
+        let last = request
+            .entries
+            .last()
+            .map(|entry| entry.log_id.index)
+            .or(previous);
+        let committed = request.leader_commit.map(|id| id.index);
+        let was_acknowledged =
+            previous.is_some_and(|index| contacts.has_acknowledged(*node, term, index));
         let request = AppendEntries {
             ring: self.ring,
             vote: request.vote.to_wire(),
             previous: request.prev_log_id.to_wire(),
             entries: request.entries.into_iter().map(Wire::to_wire).collect(),
             committed: request.leader_commit.to_wire(),
+            previous_was_acknowledged: was_acknowledged.then_some(true),
         };
-        Ok(match self.call(&request).await? {
+        let round = contacts.round();
+        let (response, acknowledged) = match self.call(&request).await? {
             EntriesAppended {
                 higher_vote: Some(vote),
                 ..
-            } => AppendEntriesResponse::HigherVote(Wire::from_wire(vote)),
-            EntriesAppended { conflict: true, .. } => AppendEntriesResponse::Conflict,
-            EntriesAppended { .. } => AppendEntriesResponse::Success,
-        })
+            } => return Ok(AppendEntriesResponse::HigherVote(Wire::from_wire(vote))),
+            EntriesAppended { conflict: true, .. } if was_acknowledged => {
+                return Err(self.report_loss(term).into());
+            }
+            EntriesAppended { conflict: true, .. } => (AppendEntriesResponse::Conflict, None),
+            EntriesAppended { .. } => (AppendEntriesResponse::Success, last),
+        };
+        let answer = Answer {
+            term,
+            round,
+            acknowledged,
+            is_current: acknowledged >= committed,
+        };
+        contacts.note_answer(*node, answer);
+        Ok(response)
+    }
+
+    /// A member that has lost entries counts as away. Told of the conflict, openraft would still take the member for
+    /// current, and retry without a pause. A handover to that member would then never end: the leader refuses commands
+    /// meanwhile, and the retries renew both their leases, so that neither votes for a third.
+    fn report_loss(&self, term: u64) -> Unreachable<Types> {
+        const LOSS: &str = "a member has lost entries that it had acknowledged";
+        if self.contacts.note_loss(self.node, term) {
+            let node = self.peers.map().name_of(self.node).to_string();
+            tracing::error!(ring = %self.ring, node, "{LOSS}");
+        }
+        Unreachable::new(&Error::unavailable(LOSS))
     }
 
     async fn append_in_stream(
@@ -143,6 +191,7 @@ impl Member {
         mut snapshot: Snapshot,
     ) -> Result<Vote, Unreachable<Types>> {
         let ring = self.ring;
+        let under_way = self.contacts.start_transfer(self.node, vote.leader_id.term);
         let transfer = rand::random();
         let mut index = 0;
         // An empty first chunk opens the transfer, even if the ring has no rows.
@@ -162,18 +211,19 @@ impl Member {
             index += 1;
             next = snapshot.snapshot.recv().await;
         }
-        let vote = vote.to_wire();
-        let applied = snapshot.meta.to_wire();
-        Ok(Wire::from_wire(
-            self.call(&InstallSnapshot {
-                ring,
-                transfer,
-                chunks: index,
-                vote,
-                applied,
-            })
-            .await?,
-        ))
+        let install = InstallSnapshot {
+            ring,
+            transfer,
+            chunks: index,
+            vote: vote.to_wire(),
+            applied: snapshot.meta.to_wire(),
+        };
+        // Another attempt would bring a newer snapshot and start over, so a fixed limit would cap a ring's size.
+        let limit = INSTALL_TIME + INSTALL_TIME_PER_CHUNK.mul_f64(index as f64);
+        let vote = self.peers.call_within(limit, self.node, &install).await;
+        let vote = vote.map_err(|error| Unreachable::new(&error))?;
+        under_way.succeed();
+        Ok(Wire::from_wire(vote))
     }
 }
 
@@ -226,8 +276,16 @@ impl RaftNetworkV2<Types> for Member {
         cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
         _: RPCOption,
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        let send = async {
+            let outcome = self.send_snapshot(vote, snapshot).await;
+            if outcome.is_err() {
+                // openraft would pin and read a new snapshot several times a second, for as long as the member is away.
+                self.contacts.next_answer(self.node).await;
+            }
+            outcome
+        };
         tokio::select! {
-            vote = self.send_snapshot(vote, snapshot) => Ok(SnapshotResponse::new(vote?)),
+            vote = send => Ok(SnapshotResponse::new(vote?)),
             closed = cancel => Err(closed.into()),
         }
     }
@@ -278,6 +336,9 @@ pub fn add_routes(host: &Arc<Host>, routes: &mut Routes) {
 
 async fn append_entries(host: Arc<Host>, request: AppendEntries) -> Result<EntriesAppended> {
     let ring = host.ring(request.ring)?;
+    let acknowledged = request
+        .previous
+        .filter(|_| request.previous_was_acknowledged());
     let request = AppendEntriesRequest {
         vote: Wire::from_wire(request.vote),
         prev_log_id: Wire::from_wire(request.previous),
@@ -286,10 +347,19 @@ async fn append_entries(host: Arc<Host>, request: AppendEntries) -> Result<Entri
     };
     match ring.raft.append_entries(request).await.map_err(refused)? {
         AppendEntriesResponse::Success => Ok(EntriesAppended::default()),
-        AppendEntriesResponse::Conflict => Ok(EntriesAppended {
-            higher_vote: None,
-            conflict: true,
-        }),
+        AppendEntriesResponse::Conflict => {
+            if let Some(entry) = acknowledged {
+                host.integrity.condemn(format!(
+                    "the log of {} lacks entry {}, which it had acknowledged to its leader",
+                    ring.id(),
+                    entry.index
+                ));
+            }
+            Ok(EntriesAppended {
+                higher_vote: None,
+                conflict: true,
+            })
+        }
         AppendEntriesResponse::HigherVote(vote) => Ok(EntriesAppended {
             higher_vote: Some(vote.to_wire()),
             conflict: false,

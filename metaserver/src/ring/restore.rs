@@ -27,8 +27,8 @@ impl Restorer {
     pub fn create(folder: &Path) -> Result<Self> {
         std::fs::create_dir_all(folder)?;
         Ok(Self {
-            log: LogWriter::open(&folder.join(LOG_FOLDER))?,
-            store: StateStore::open(&folder.join(STATE_FOLDER), CACHE_BYTES)?,
+            log: LogWriter::open(&folder.join(LOG_FOLDER), Arc::default())?,
+            store: StateStore::open(&folder.join(STATE_FOLDER), CACHE_BYTES, Arc::default())?,
         })
     }
 

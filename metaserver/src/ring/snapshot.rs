@@ -31,7 +31,7 @@ pub async fn take(state: Arc<State>) -> io::Result<Snapshot> {
     let (sender, chunks) = mpsc::channel(1);
     // The thread owns the RocksDB snapshot, and ends when the chunks are read or dropped.
     tokio::task::spawn_blocking(move || {
-        state.export(|applied, rows| {
+        state.export(&[], |applied, rows| {
             started.send(applied).ok();
             pump(|| next_chunk(rows), &sender);
         })

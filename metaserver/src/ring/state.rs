@@ -10,12 +10,13 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use prost::Message;
 use rocksdb::{
     BlockBasedOptions, Cache, DB, DBCompressionType, IteratorMode, Options, ReadOptions, Snapshot,
     WriteBatch, WriteOptions,
 };
+use tarn_proto::faults;
 use tarn_proto::ids::RingId;
 use tarn_proto::wire::log_entry::Payload;
 use tarn_proto::wire::rows::Row;
@@ -23,6 +24,7 @@ use tarn_proto::wire::{Applied, Caller, LogEntry, RingAnswer, RingHead, Rows};
 use tokio::sync::Notify;
 
 use super::cache::RowCache;
+use super::integrity::{Integrity, OpenError};
 use super::load::Load;
 use super::operations::{Query, answer};
 use super::view::{Stored, Writes};
@@ -71,10 +73,15 @@ impl Space {
 pub struct StateStore {
     db: DB,
     rows: RowCache,
+    integrity: Arc<Integrity>,
 }
 
 impl StateStore {
-    pub fn open(folder: &Path, cache_bytes: usize) -> io::Result<Arc<Self>> {
+    pub fn open(
+        folder: &Path,
+        cache_bytes: usize,
+        integrity: Arc<Integrity>,
+    ) -> Result<Arc<Self>, OpenError> {
         let mut tables = BlockBasedOptions::default();
         let row_bytes = cache_bytes / ROW_CACHE_PART;
         tables.set_block_cache(&Cache::new_lru_cache(cache_bytes - row_bytes));
@@ -101,23 +108,29 @@ impl StateStore {
         options.set_compression_type(DBCompressionType::Lz4);
         options.set_max_open_files(OPEN_FILES);
         options.set_keep_log_file_num(2);
+        // A compaction that meets a rotten block fails all later writes.
+        options.set_disable_auto_compactions(integrity.is_accepted());
         Ok(Arc::new(Self {
-            db: DB::open(&options, folder).map_err(io::Error::other)?,
+            db: DB::open(&options, folder)?,
+            integrity,
             rows: RowCache::new(row_bytes),
         }))
     }
 
     /// Makes everything written so far durable.
     pub fn flush(&self) -> io::Result<()> {
-        self.db.flush().map_err(io::Error::other)
+        self.db
+            .flush()
+            .map_err(|error| self.integrity.inspect(error))
     }
 
     fn write(&self, batch: WriteBatch) -> io::Result<()> {
+        faults::stall("stall-state-write");
         let mut unlogged = WriteOptions::default();
         unlogged.disable_wal(true);
         self.db
             .write_opt(batch, &unlogged)
-            .map_err(io::Error::other)
+            .map_err(|error| self.integrity.inspect(error))
     }
 }
 
@@ -126,14 +139,23 @@ pub struct State {
     store: Arc<StateStore>,
     ring: RingId,
     operations: Operations,
-    /// Locked for writing while the store moves to the next head, so a reader sees both agree.
-    head: RwLock<RingHead>,
-    /// How often the head has moved.
-    version: AtomicU64,
+    /// Held while the store moves to the next head. RocksDB can stall that write for seconds.
+    writing: Mutex<()>,
+    /// Never locked during I/O, since the runtime's own threads read it.
+    published: RwLock<Published>,
     snapshots_installed: AtomicU64,
     load: Load,
     /// Tells of entries that are about to be applied.
     pub committed: Notify,
+}
+
+/// The head that the row cache agrees with.
+struct Published {
+    head: RingHead,
+    /// How often the head has moved.
+    version: u64,
+    /// Whether the store may have the next head already.
+    is_moving: bool,
 }
 
 impl State {
@@ -142,7 +164,8 @@ impl State {
         ring: RingId,
         operations: Operations,
     ) -> io::Result<Arc<Self>> {
-        let head = match store.db.get(head_key(ring)).map_err(io::Error::other)? {
+        let stored = store.db.get(head_key(ring));
+        let head = match stored.map_err(|error| store.integrity.inspect(error))? {
             Some(bytes) => RingHead::decode(&*bytes)?,
             None => RingHead {
                 space: 1,
@@ -153,8 +176,12 @@ impl State {
             store,
             ring,
             operations,
-            head: RwLock::new(head),
-            version: AtomicU64::new(0),
+            writing: Mutex::default(),
+            published: RwLock::new(Published {
+                head,
+                version: 0,
+                is_moving: false,
+            }),
             snapshots_installed: AtomicU64::new(0),
             load: Load::default(),
             committed: Notify::new(),
@@ -169,8 +196,16 @@ impl State {
         &self.operations
     }
 
+    pub fn integrity(&self) -> &Integrity {
+        &self.store.integrity
+    }
+
+    fn head(&self) -> RingHead {
+        self.published.read().head.clone()
+    }
+
     pub fn applied(&self) -> Applied {
-        self.head.read().applied.clone()
+        self.head().applied
     }
 
     pub fn snapshots_installed(&self) -> u64 {
@@ -184,37 +219,60 @@ impl State {
         }
     }
 
+    /// The rows as they are now. This does not wait for a write that is under way.
     pub fn view(&self) -> View<'_> {
-        let head = self.head.read();
-        View::new(
-            Stored::Live(Moment {
-                snapshot: self.store.db.snapshot(),
-                version: self.version.load(Ordering::Relaxed),
-                state: self,
-            }),
-            Writes::new(),
-            self.space(&head),
-            &self.load,
-        )
+        let published = self.published.read();
+        let snapshot = self.store.db.snapshot();
+        let mut space = self.space(&published.head);
+        let mut version = Some(published.version);
+        let before = published.is_moving.then_some(published.head.applied.last);
+        drop(published);
+        if let Some(before) = before {
+            // Only the snapshot itself can tell on which side of the write it was taken.
+            let stored = snapshot.get_pinned(head_key(self.ring));
+            match stored.map(|head| head.map(|head| RingHead::decode(&*head))) {
+                Ok(None) => {}
+                Ok(Some(Ok(head))) if (head.space, head.applied.last) == (space.number, before) => {
+                }
+                Ok(Some(Ok(head))) => (space, version) = (self.space(&head), None),
+                Ok(Some(Err(_))) | Err(_) => {
+                    drop(self.writing.lock());
+                    return self.view();
+                }
+            }
+        }
+        let moment = Moment {
+            snapshot,
+            version,
+            state: self,
+        };
+        View::new(Stored::Live(moment), Writes::new(), space, &self.load)
     }
 
     pub fn load(&self) -> &Load {
         &self.load
     }
 
-    pub fn query(&self, run: &Query, body: Bytes, caller: Option<Caller>) -> RingAnswer {
+    /// An `Err` is a failure of this member's storage. The query's own errors are in the answer.
+    pub fn query(
+        &self,
+        run: &Query,
+        body: Bytes,
+        caller: Option<Caller>,
+    ) -> tarn_proto::Result<RingAnswer> {
         let mut view = self.view();
         view.caller = caller;
         let answer = answer(run(&view, body));
-        RingAnswer {
+        view.require_sound()?;
+        Ok(RingAnswer {
             locks: view.into_locks(),
             ..answer
-        }
+        })
     }
 
     /// Applies committed entries as one batch, and returns their answers.
     pub fn apply(&self, entries: Vec<LogEntry>) -> io::Result<Vec<RingAnswer>> {
-        let mut head = self.head.read().clone();
+        let mut head = self.head();
         let mut tx = Transaction::new(self.view());
         let mut answers = Vec::with_capacity(entries.len());
         for LogEntry { id, payload } in entries {
@@ -229,6 +287,9 @@ impl State {
                 None => RingAnswer::default(),
             });
         }
+        if faults::number("lose-writes-of-ring") == i64::from(self.ring.0) {
+            tx = Transaction::new(self.view());
+        }
         self.advance(tx.into_batch()?, head)?;
         Ok(answers)
     }
@@ -238,7 +299,7 @@ impl State {
         &self,
         change: impl FnOnce(&mut Transaction) -> tarn_proto::Result<T>,
     ) -> tarn_proto::Result<T> {
-        let head = self.head.read().clone();
+        let head = self.head();
         let mut tx = Transaction::new(self.view());
         let result = tx.run(tarn_proto::now(), change)?;
         self.advance(tx.into_batch()?, head)?;
@@ -252,11 +313,15 @@ impl State {
         next: RingHead,
     ) -> io::Result<()> {
         batch.put(head_key(self.ring), next.encode_to_vec());
-        let mut head = self.head.write();
-        self.store.write(batch)?;
-        let version = self.version.fetch_add(1, Ordering::Relaxed) + 1;
-        self.store.rows.follow(rows, version);
-        *head = next;
+        let _writing = self.writing.lock();
+        self.published.write().is_moving = true;
+        let written = self.store.write(batch);
+        let mut published = self.published.write();
+        published.is_moving = false;
+        written?;
+        published.version += 1;
+        published.head = next;
+        self.store.rows.follow(rows, published.version);
         Ok(())
     }
 
@@ -265,23 +330,24 @@ impl State {
         self.store.flush()
     }
 
-    /// Hands `read` all rows as they are now, and how far they go.
+    /// Hands `read` the rows as they are now, starting at the key `from`, and how far they go. Blocks.
     pub fn export<T>(
         &self,
+        from: &[u8],
         read: impl FnOnce(Applied, &mut dyn Iterator<Item = io::Result<Row>>) -> T,
     ) -> T {
         let (head, snapshot) = {
-            let head = self.head.read();
-            (head.clone(), self.store.db.snapshot())
+            let _unmoved = self.writing.lock();
+            (self.head(), self.store.db.snapshot())
         };
         let space = self.space(&head);
         let mut options = ReadOptions::default();
-        options.set_iterate_range(space.prefix()..space.next().prefix());
+        options.set_iterate_range([&space.prefix(), from].concat()..space.next().prefix());
         options.fill_cache(false);
         let mut rows = snapshot
             .iterator_opt(IteratorMode::Start, options)
             .map(|row| {
-                let (key, value) = row.map_err(io::Error::other)?;
+                let (key, value) = row.map_err(|error| self.integrity().inspect(error))?;
                 Ok(Row {
                     key: Bytes::from(key).slice(Space::BYTES..),
                     value: value.into(),
@@ -296,7 +362,7 @@ impl State {
         applied: Applied,
         chunks: impl Iterator<Item = io::Result<Rows>>,
     ) -> io::Result<()> {
-        let old = self.space(&self.head.read());
+        let old = self.space(&self.head());
         let new = old.next();
         let emptied = |space: Space| {
             let mut batch = WriteBatch::default();
@@ -328,30 +394,30 @@ impl State {
 /// A ring's state at one version.
 pub struct Moment<'a> {
     pub snapshot: Snapshot<'a>,
-    version: u64,
-    state: &'a State,
+    /// `None` for a moment that the row cache has not reached.
+    version: Option<u64>,
+    pub state: &'a State,
 }
 
 impl Moment<'_> {
-    pub fn get(&self, key: Vec<u8>, is_cached: bool) -> Result<Option<Bytes>, rocksdb::Error> {
+    pub fn get(&self, key: Vec<u8>, is_cached: bool) -> io::Result<Option<Bytes>> {
         let State {
-            store,
-            head,
-            version,
-            ..
+            store, published, ..
         } = self.state;
-        if is_cached && let Some(value) = store.rows.get(&key, self.version) {
+        let version = self.version.filter(|_| is_cached);
+        if let Some(value) = version.and_then(|version| store.rows.get(&key, version)) {
             return Ok(value);
         }
         let value = self
             .snapshot
-            .get_pinned(&key)?
+            .get_pinned(&key)
+            .map_err(|error| store.integrity.inspect(error))?
             .map(|value| Bytes::copy_from_slice(&value));
-        if is_cached
-            && let Some(_unmoved) = head.try_read()
-            && version.load(Ordering::Relaxed) == self.version
+        if let Some(version) = version
+            && let Some(published) = published.try_read()
+            && published.version == version
         {
-            store.rows.add(key, self.version, value.clone());
+            store.rows.add(key, version, value.clone());
         }
         Ok(value)
     }

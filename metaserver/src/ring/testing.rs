@@ -25,7 +25,7 @@ impl TestRing {
 
     pub fn new(operations: Operations) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let store = StateStore::open(folder.path(), 1 << 20).unwrap();
+        let store = StateStore::open(folder.path(), 1 << 20, Arc::default()).unwrap();
         Self {
             now: 1_000_000,
             caller: None,
@@ -41,7 +41,7 @@ impl TestRing {
     ) -> RingAnswer {
         let body = operation.encode_to_vec().into();
         match self.state.operations().get(O::NUMBER).unwrap() {
-            Handler::Query { run, .. } => self.state.query(run, body, self.caller.clone()),
+            Handler::Query { run, .. } => self.state.query(run, body, self.caller.clone()).unwrap(),
             Handler::Command(_) => {
                 let command = Command {
                     operation: O::NUMBER,

@@ -25,12 +25,17 @@ impl StoreBuilder<Types, Log, Machine, TempDir> for FreshStores {
     async fn build(&self) -> Result<(TempDir, Log, Machine), StorageError<Types>> {
         let folder = tempfile::tempdir().unwrap();
         let log = Log::new(
-            LogWriter::open(&folder.path().join("log")).unwrap(),
+            LogWriter::open(&folder.path().join("log"), Default::default()).unwrap(),
             RingId(2),
         );
-        let store = StateStore::open(&folder.path().join("state"), 1 << 20).unwrap();
+        let store =
+            StateStore::open(&folder.path().join("state"), 1 << 20, Default::default()).unwrap();
         let state = State::open(store, RingId(2), Operations::default()).unwrap();
-        Ok((folder, log, Machine::new(state)))
+        Ok((
+            folder,
+            log,
+            Machine::new(state, Default::default(), Default::default()),
+        ))
     }
 }
 
@@ -200,7 +205,7 @@ fn an_import_that_fails_leaves_the_old_rows_and_spoils_no_later_one() {
     add(&target, RequestId::random(), 9).unwrap();
     let rows = source
         .state
-        .export(|_, rows| rows.map(Result::unwrap).collect());
+        .export(&[], |_, rows| rows.map(Result::unwrap).collect());
     let broken = [
         Ok(tarn_proto::wire::Rows { rows }),
         Err(std::io::Error::other("cut off")),

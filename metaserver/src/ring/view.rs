@@ -41,7 +41,9 @@ impl Stored<'_> {
     ) -> Box<dyn Iterator<Item = StoredRow> + '_> {
         match self {
             Self::Frozen(ring) => ring.rows(range, backwards),
-            Self::Live(Moment { snapshot, .. }) => {
+            Self::Live(Moment {
+                snapshot, state, ..
+            }) => {
                 let mut options = ReadOptions::default();
                 options.set_iterate_range(range);
                 let mode = if backwards {
@@ -50,9 +52,9 @@ impl Stored<'_> {
                     IteratorMode::Start
                 };
                 Box::new(
-                    snapshot
-                        .iterator_opt(mode, options)
-                        .map(|row| row.map_err(String::from)),
+                    snapshot.iterator_opt(mode, options).map(|row| {
+                        row.map_err(|error| state.integrity().inspect(error).to_string())
+                    }),
                 )
             }
         }

@@ -37,6 +37,8 @@ counters! {
     REMOTE_BYTES "tarn_remote_bytes_total" ["remote", "direction"] "Bytes that were `read` from storage accounts and `written` to them.";
     NODE_CALLS "tarn_node_calls_total" ["operation"] "Calls that this node has made to any node, itself included.";
     RING_CALLS "tarn_ring_calls_total" ["operation"] "Commands and queries that this node has sent to rings.";
+    RING_COMPARISONS "tarn_ring_comparisons_total" ["outcome"] "Slices of rows that this leader has compared among the members: `equal` or `different`.";
+    TORN_WRITES "tarn_torn_writes_total" ["of"] "Unacknowledged writes that a power cut had torn, and that the start dropped: of `rings`.";
     FSYNCS "tarn_fsyncs_total" ["of"] "The fsyncs that acknowledgements rest on: of `rings` or of `extents`.";
 }
 
@@ -101,6 +103,7 @@ pub fn text(state: Option<(&ClusterMap, &NodeReport)>) -> Result<String> {
     for cause in ["account", "gateway", "memory"] {
         THROTTLED.with_label_values(&[cause]);
     }
+    RING_COMPARISONS.with_label_values(&["different"]);
     let mut families = prometheus::gather();
     families.extend(readings::take(state).map_err(Error::internal)?);
     TextEncoder::new()

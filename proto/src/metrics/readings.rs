@@ -79,6 +79,16 @@ impl Readings {
                 Some(map.collector_paused.into()),
             ),
             (
+                "tarn_rings_damaged",
+                "Whether the files of this node's rings are damaged.",
+                Some(report.ring_damage.is_some().into()),
+            ),
+            (
+                "tarn_rings_set_aside",
+                "The folders of rings that this node has set aside, and that nobody has deleted.",
+                report.rings_set_aside.map(f64::from),
+            ),
+            (
                 "tarn_extents_missing",
                 "Extents that cannot be read.",
                 extents.map(|tally| tally.missing as f64),

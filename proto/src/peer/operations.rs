@@ -100,6 +100,8 @@ operations! {
     17 Control ConfirmExport -> Flag;
     18 Bulk ReadExport -> Rows;
     19 Raft ListResting -> Resting;
+    25 Control DigestRows -> RowsDigest;
+    26 Control ReportDivergence -> ();
 
     30 Bulk CreateReplica -> ();
     31 Bulk StoreReplica -> ();
