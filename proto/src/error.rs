@@ -7,6 +7,7 @@ use std::time::Duration;
 use tonic::metadata::MetadataValue;
 use tonic::{Code, Status};
 
+use crate::descriptors;
 pub use crate::v1::ErrorKind;
 use crate::v1::Failure;
 use crate::wire::Fault;
@@ -246,10 +247,15 @@ impl From<io::Error> for Error {
     fn from(error: io::Error) -> Self {
         match error.downcast::<Self>() {
             Ok(ours) => ours,
+            Err(error) if descriptors::ran_out(&error) => {
+                descriptors::note_shortage("it could not open a file");
+                Self::unavailable(error.to_string())
+            }
             Err(error) => match error.kind() {
                 io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
                     Self::new(ErrorKind::NoSpace, "the disk is full")
                 }
+                io::ErrorKind::OutOfMemory => Self::unavailable(error.to_string()),
                 _ => Self::internal(error),
             },
         }

@@ -5,6 +5,7 @@ pub mod block;
 pub mod checksum;
 pub mod cluster_settings;
 mod custody;
+pub mod descriptors;
 mod error;
 pub mod faults;
 pub mod folders;
