@@ -50,7 +50,7 @@ impl Datanode {
         let mut outcome = Ok(());
         let mut nameless = Vec::new();
         for disk in self.store.working_disks() {
-            for &shard in &shards {
+            for &shard in shards.iter().take_while(|_| disk.is_working()) {
                 let listed = disk.clone();
                 let mut extents = self.on_disk(move |_| Ok(listed.list(shard)?)).await?;
                 extents.retain(|extent| {

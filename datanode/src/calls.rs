@@ -4,22 +4,35 @@ use std::sync::Arc;
 
 use tarn_proto::block::Block;
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Result, faults, limits};
+use tarn_proto::{Error, Result, descriptors, faults, limits};
 
 use crate::Datanode;
 use crate::live::Live;
 use crate::store::Store;
 
-/// Each live replica holds a file open.
 const LIVE_REPLICAS: usize = 50_000;
 
 impl Datanode {
+    /// Refuses one more live replica past their limit. Unless it is `small`, it holds a file open.
+    fn require_room_for_live(&self, small: bool) -> Result<()> {
+        let live = self.live.lock();
+        let most_files = descriptors::shares().live_files;
+        let files = || live.values().filter(|live| !live.replica.is_logged());
+        let limit = if live.len() >= LIVE_REPLICAS {
+            LIVE_REPLICAS
+        } else if !small && live.len() >= most_files && files().count() >= most_files {
+            descriptors::note_shortage("it has refused an open extent");
+            most_files
+        } else {
+            return Ok(());
+        };
+        Err(Error::unavailable(format!(
+            "the node has {limit} open extents, which is its limit"
+        )))
+    }
+
     pub(crate) async fn create(self: Arc<Self>, request: CreateReplica) -> Result<()> {
-        if self.live.lock().len() >= LIVE_REPLICAS {
-            return Err(Error::unavailable(format!(
-                "the node has {LIVE_REPLICAS} open extents, which is its limit"
-            )));
-        }
+        self.require_room_for_live(request.small)?;
         let name = request.extent;
         let tier = request.tier();
         let small = request.small;
@@ -27,9 +40,10 @@ impl Datanode {
         let node = self.clone();
         self.on_disk(move |store| {
             let (replica, disk) = store.create(name, tier, small)?;
-            node.live
-                .lock()
-                .insert(name.id, Live::new(replica, disk, request.primary));
+            node.live.lock().insert(
+                name.id,
+                Live::new(replica, disk, node.threads.clone(), request.primary),
+            );
             Ok(())
         })
         .await
@@ -40,7 +54,7 @@ impl Datanode {
         let tier = request.tier();
         self.store
             .clone()
-            .store_whole(name, tier, received(request.block)?)
+            .store_whole(&self.threads, name, tier, received(request.block)?)
             .await
     }
 

@@ -3,20 +3,22 @@
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use rustix::fs::StatVfs;
 use rustix::io::Errno;
-use tarn_proto::faults;
 use tarn_proto::ids::ExtentId;
 use tarn_proto::v1::{DiskStatus, Tier};
+use tarn_proto::{Error, Result, descriptors, faults};
+use tokio::sync::watch;
 
 use crate::engine::{Engine, Files, Log};
+use crate::space::{Space, SpaceGauge};
 
 /// For so long, a disk that had room is taken to have it still.
 const JUST_NOW: Duration = Duration::from_millis(50);
+/// More than a disk is written in that time.
+const PLENTY: u64 = 1 << 30;
 
 /// A folder on a disk of its own.
 #[derive(Clone, Debug)]
@@ -31,22 +33,37 @@ pub struct DiskOptions {
     pub has_failed: bool,
 }
 
+/// What is known of a disk. `probe.rs` tells how it changes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Health {
+    Working,
+    /// It is late to answer. Its replicas are out of reach, but not lost.
+    Stalled,
+    /// The node lacked the descriptors or the memory to open it. Its replicas are not lost either.
+    Unopened,
+    /// It has not answered for so long that it counts as failed.
+    Hung,
+    /// It has returned an error.
+    Broken,
+}
+
 pub struct Disk {
     options: DiskOptions,
     pub files: Files,
-    /// Absent if the disk had failed from the start.
+    /// Both are absent if the disk could not be opened.
     pub log: Option<Log>,
-    failed: AtomicBool,
+    gauge: Option<SpaceGauge>,
+    health: watch::Sender<Health>,
     /// When it was last asked for room, if it had some.
     roomy: Mutex<Option<Instant>>,
 }
 
 impl Disk {
-    /// A disk that cannot be prepared counts as failed, and the node goes on with its others.
+    /// A disk that cannot be prepared is out of use, and the node goes on with its others.
     pub fn open(options: DiskOptions, segment_bytes: u64) -> Self {
         let root = &options.folder;
         let files = Files::new(&options.folder);
-        let prepare = || -> tarn_proto::Result<Log> {
+        let prepare = || -> Result<(Log, SpaceGauge)> {
             for folder in ["quarantine", "log"].map(|name| root.join(name)) {
                 if !folder.is_dir() {
                     fs::create_dir(folder)?;
@@ -54,61 +71,83 @@ impl Disk {
             }
             files.prepare()?;
             File::open(root)?.sync_all()?;
-            Log::open(&root.join("log"), segment_bytes)
+            let gauge = SpaceGauge::start(root.clone())?;
+            gauge.fresh();
+            Ok((Log::open(&root.join("log"), segment_bytes)?, gauge))
         };
-        let log = if options.has_failed {
-            None
-        } else {
-            prepare()
-                .inspect_err(|error| report_failure(root, error))
-                .ok()
+        let (health, opened) = match (!options.has_failed).then(prepare) {
+            None => (Health::Broken, None),
+            Some(Ok(opened)) => (Health::Working, Some(opened)),
+            Some(Err(error)) if error.is_transient() => {
+                tracing::error!(disk = ?root, %error, "cannot open the disk; raise the node's limits and restart it");
+                (Health::Unopened, None)
+            }
+            Some(Err(error)) => {
+                report_failure(root, &error);
+                (Health::Broken, None)
+            }
         };
+        let (log, gauge) = opened.unzip();
         Self {
-            failed: AtomicBool::new(log.is_none()),
+            health: watch::Sender::new(health),
             roomy: Mutex::default(),
             options,
             files,
             log,
+            gauge,
         }
     }
 
+    pub fn folder(&self) -> &Path {
+        &self.options.folder
+    }
+
+    pub fn health(&self) -> Health {
+        *self.health.borrow()
+    }
+
+    /// Returns what it was before.
+    pub fn set_health(&self, health: Health) -> Health {
+        self.health.send_replace(health)
+    }
+
+    pub fn is_working(&self) -> bool {
+        self.health() == Health::Working
+    }
+
+    /// Whether its replicas count as lost.
     pub fn has_failed(&self) -> bool {
-        self.failed.load(Ordering::Relaxed)
+        matches!(self.health(), Health::Hung | Health::Broken)
     }
 
-    /// Writes to the disk, and takes it out of use if that fails. One bad file says little about a disk,
-    /// so errors on replicas only get those replicas replaced.
-    pub fn probe(&self) {
-        let write = || {
-            let mut file = File::options()
-                .write(true)
-                .create(true)
-                .truncate(false)
-                .open(self.options.folder.join("probe"))?;
-            file.write_all(b"probe")?;
-            file.sync_data()
-                .and(fs::metadata(self.options.folder.join("open")).map(drop))
-        };
-        if !self.has_failed() {
-            self.fail_on(write());
+    pub fn require_working(&self) -> Result<()> {
+        self.is_working().then_some(()).ok_or_else(silent)
+    }
+
+    /// Waits for `work`, unless the disk goes out of use first.
+    pub async fn while_working<T>(&self, work: impl Future<Output = T>) -> Result<T> {
+        let mut health = self.health.subscribe();
+        tokio::select! {
+            biased;
+            outcome = work => Ok(outcome),
+            _ = health.wait_for(|health| *health != Health::Working) => Err(silent()),
         }
     }
 
-    fn fail_on(&self, outcome: io::Result<()>) {
-        // Running out of space, memory or file handles is not the disk's fault.
-        const PASSING: [Errno; 5] = [
-            Errno::NOSPC,
-            Errno::DQUOT,
-            Errno::NOMEM,
-            Errno::MFILE,
-            Errno::NFILE,
-        ];
-        if let Err(error) = outcome
-            && Errno::from_io_error(&error).is_none_or(|code| !PASSING.contains(&code))
-        {
-            report_failure(&self.options.folder, &error);
-            self.failed.store(true, Ordering::Relaxed);
+    /// Writes to the disk and asks for its free space, for however long that takes. One bad file says little
+    /// about a disk, so errors on replicas only get those replicas replaced.
+    pub fn probe(&self) -> io::Result<()> {
+        while self.gauge.as_ref().is_some_and(SpaceGauge::is_stuck) {
+            std::thread::sleep(JUST_NOW);
         }
+        let mut file = File::options()
+            .write(true)
+            .create(true)
+            .truncate(false)
+            .open(self.options.folder.join("probe"))?;
+        file.write_all(b"probe")?;
+        file.sync_data()?;
+        fs::metadata(self.options.folder.join("open")).map(drop)
     }
 
     /// Holds a folder for each job that has transient files on this disk.
@@ -143,20 +182,19 @@ impl Disk {
         Ok(())
     }
 
+    fn space(&self, read: impl FnOnce(&SpaceGauge) -> Space) -> Space {
+        let gauge = self.gauge.as_ref().filter(|_| !self.has_failed());
+        gauge.map(read).unwrap_or_default()
+    }
+
+    /// Never waits for the disk.
     pub fn status(&self) -> DiskStatus {
-        let stats = rustix::fs::statvfs(&self.options.folder)
-            .ok()
-            .filter(|_| !self.has_failed());
-        let bytes = |blocks: fn(&StatVfs) -> u64| {
-            stats
-                .as_ref()
-                .map_or(0, |stats| blocks(stats).saturating_mul(stats.f_frsize))
-        };
+        let space = self.space(SpaceGauge::last);
         DiskStatus {
             path: self.options.folder.to_string_lossy().into_owned(),
             tier: self.options.tier.into(),
-            capacity: bytes(|stats| stats.f_blocks),
-            available: bytes(|stats| stats.f_bavail),
+            capacity: space.capacity,
+            available: space.available,
             failed: self.has_failed(),
         }
     }
@@ -165,31 +203,57 @@ impl Disk {
         self.options.tier
     }
 
-    /// Whether more may be written. The reserve keeps room for deleting, and for rings on the same disk.
-    pub fn has_room(&self) -> bool {
+    /// The free bytes that take no data. They keep room for deleting, and for rings on the same disk.
+    fn reserve(&self) -> u64 {
         // With room for a new file but not for a block, gateways would choose this disk again and again.
-        let reserve = self
-            .options
-            .reserve
-            .max(2 * tarn_proto::limits::BLOCK_BYTES as u64);
-        let has_room =
-            self.status().available > reserve + self.log.as_ref().map_or(0, Log::headroom);
-        *self.roomy.lock() = has_room.then(Instant::now);
-        has_room && !faults::is_on("disk-full")
+        let least = 2 * tarn_proto::limits::BLOCK_BYTES as u64;
+        self.options.reserve.max(least) + self.log.as_ref().map_or(0, Log::headroom)
     }
 
-    /// Whether [`Self::has_room`] has just said so. Unlike that, this cannot hang along with the disk.
+    fn takes_data(&self) -> bool {
+        self.is_working() && !faults::is_on("disk-full")
+    }
+
+    /// Whether more may be written. It waits for a new reading, unless there was plenty of room just now.
+    pub fn has_room(&self) -> bool {
+        if !self.takes_data() {
+            return false;
+        }
+        let reserve = self.reserve();
+        let read = |gauge: &SpaceGauge| {
+            let recent = gauge.within(JUST_NOW);
+            recent
+                .filter(|space| space.available.saturating_sub(reserve) > PLENTY)
+                .unwrap_or_else(|| gauge.fresh())
+        };
+        let has_room = self.space(read).available > reserve;
+        *self.roomy.lock() = has_room.then(Instant::now);
+        has_room
+    }
+
+    /// The same by the last reading, without waiting.
+    pub fn had_room(&self) -> bool {
+        self.takes_data() && self.space(SpaceGauge::last).available > self.reserve()
+    }
+
+    /// Whether [`Self::has_room`] has just said so.
     pub fn had_room_just_now(&self) -> bool {
         self.roomy
             .lock()
             .is_some_and(|when| when.elapsed() < JUST_NOW)
-            && !self.has_failed()
-            && !faults::is_on("disk-full")
+            && self.takes_data()
+    }
+
+    pub fn require_room(&self) -> Result<()> {
+        self.require_working()?;
+        self.has_room().then_some(()).ok_or_else(full)
     }
 
     /// Whether `bytes` may be written in order to free as many. That may take most of the reserve.
-    pub fn require_room_to_move(&self, bytes: u64) -> tarn_proto::Result<()> {
-        if bytes == 0 || self.status().available > bytes + self.options.reserve / 4 {
+    pub fn require_room_to_move(&self, bytes: u64) -> Result<()> {
+        self.require_working()?;
+        if bytes == 0 || self.space(SpaceGauge::fresh).available > bytes + self.options.reserve / 4
+        {
             Ok(())
         } else {
             Err(full())
@@ -197,10 +261,23 @@ impl Disk {
     }
 }
 
-fn report_failure(disk: &Path, error: &impl std::fmt::Display) {
+/// Running out of space, memory or descriptors is not the disk's fault.
+pub fn is_at_fault(error: &io::Error) -> bool {
+    let is_shortage = matches!(
+        Errno::from_io_error(error),
+        Some(Errno::NOSPC | Errno::DQUOT | Errno::NOMEM)
+    );
+    !is_shortage && !descriptors::ran_out(error)
+}
+
+pub fn report_failure(disk: &Path, error: &impl std::fmt::Display) {
     tracing::error!(?disk, %error, "the disk has failed and is out of use");
 }
 
-pub fn full() -> tarn_proto::Error {
+pub fn full() -> Error {
     io::Error::from(io::ErrorKind::StorageFull).into()
+}
+
+pub fn silent() -> Error {
+    Error::unavailable("a disk of the node does not answer")
 }

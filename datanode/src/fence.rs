@@ -76,8 +76,12 @@ impl Datanode {
     /// Fences the replica if it is live, and returns when it has stopped changing.
     pub(crate) async fn stop_writer(&self, extent: ExtentId) -> Result<()> {
         if let Ok(live) = self.live(extent) {
-            live.stop().await?;
-            self.live.lock().remove(&extent);
+            match live.stop().await {
+                Ok(()) => drop(self.live.lock().remove(&extent)),
+                // Another disk may take the replica. Should this one return, its writer is waited for again.
+                Err(_) if live.disk.has_failed() => {}
+                Err(error) => return Err(error),
+            }
             self.store.stop_growing(extent);
         }
         Ok(())

@@ -13,15 +13,19 @@ mod engine;
 mod fence;
 mod live;
 mod primary;
+mod probe;
 mod repair;
 mod replica;
 mod rewrite;
 mod scrub;
 mod sources;
+mod space;
 mod store;
+mod threads;
 mod transient;
 
 use std::collections::{HashMap, HashSet};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -35,6 +39,7 @@ pub use crate::disk::DiskOptions;
 pub use crate::engine::{LoggedReplica, logged_replicas};
 use crate::live::Live;
 use crate::store::Store;
+use crate::threads::Threads;
 
 /// How a datanode runs.
 #[derive(Clone, Debug)]
@@ -51,6 +56,7 @@ pub struct Options {
 pub struct Datanode {
     options: Options,
     store: Arc<Store>,
+    threads: Arc<Threads>,
     live: Mutex<HashMap<ExtentId, Arc<Live>>>,
     /// The replicas that are being restored, moved, coalesced or released.
     claimed: Mutex<HashSet<ExtentId>>,
@@ -65,6 +71,7 @@ impl Datanode {
         Arc::new(Self {
             options,
             store,
+            threads: Threads::new(),
             live: Mutex::default(),
             claimed: Mutex::default(),
             peers,
@@ -98,14 +105,15 @@ impl Datanode {
 
     /// Starts this role's background work.
     pub fn start_jobs(self: &Arc<Self>, jobs: &mut Jobs) {
-        jobs.start(audit::Auditor::new(self.clone()));
-        jobs.start(scrub::Scrubber::new(self.clone()));
-        jobs.start(scrub::DiskProber(self.clone()));
-        jobs.start(compact::Compactor(self.clone()));
-        jobs.start(transient::Cleaner(self.clone()));
+        let threads = &self.threads;
+        jobs.start(threads.interrupting(audit::Auditor::new(self.clone())));
+        jobs.start(threads.interrupting(scrub::Scrubber::new(self.clone())));
+        jobs.start(probe::DiskProber::new(self.clone()));
+        jobs.start(threads.interrupting(compact::Compactor(self.clone())));
+        jobs.start(threads.interrupting(transient::Cleaner(self.clone())));
     }
 
-    /// The size and free space of each disk.
+    /// The size and free space of each disk. This never waits for a disk.
     pub fn disks(&self) -> Vec<DiskStatus> {
         self.store
             .disks()
@@ -114,13 +122,21 @@ impl Datanode {
             .collect()
     }
 
-    /// The tiers that have room for new replicas.
+    /// The folders of the disks that are out of use without having failed: they are late to answer, or the
+    /// node lacked the descriptors to open them.
+    pub fn stalled_disks(&self) -> Vec<PathBuf> {
+        let disks = self.store.disks().iter();
+        let stalled = disks.filter(|disk| !disk.is_working() && !disk.has_failed());
+        stalled.map(|disk| disk.folder().into()).collect()
+    }
+
+    /// The tiers that have room for new replicas. This never waits for a disk.
     pub fn writable_tiers(&self) -> Vec<Tier> {
         let has_room = |tier: &Tier| {
             self.store
                 .disks()
                 .iter()
-                .any(|disk| disk.tier() == *tier && disk.has_room())
+                .any(|disk| disk.tier() == *tier && disk.had_room())
         };
         [Tier::Ssd, Tier::Hdd]
             .into_iter()
@@ -128,13 +144,13 @@ impl Datanode {
             .collect()
     }
 
-    /// Runs `work` on a thread that may wait for a disk. It runs to its end even if the caller goes.
+    /// Runs `work` on a thread that may wait for a disk. Once begun, it runs to its end even if the caller goes.
     async fn on_disk<T: Send + 'static>(
         &self,
         work: impl FnOnce(&Store) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let store = self.store.clone();
-        tokio::task::spawn_blocking(move || work(&store)).await?
+        self.threads.run(move || work(&store)).await?
     }
 
     fn live(&self, extent: ExtentId) -> Result<Arc<Live>> {

@@ -8,9 +8,10 @@ use tarn_proto::wire::PrimaryDuties;
 use tarn_proto::{Error, Result, transport};
 use tokio::sync::watch;
 
-use crate::disk::{self, Disk};
+use crate::disk::Disk;
 use crate::primary::Order;
 use crate::replica::Replica;
+use crate::threads::Threads;
 
 /// How long a secondary waits for the blocks before the one it was sent.
 const TURN: Duration = Duration::from_secs(10);
@@ -21,7 +22,8 @@ pub fn fenced() -> Error {
 
 pub struct Live {
     pub replica: Arc<Replica>,
-    disk: Arc<Disk>,
+    pub disk: Arc<Disk>,
+    threads: Arc<Threads>,
     /// Present on the primary.
     pub duties: Option<PrimaryDuties>,
     pub state: watch::Sender<State>,
@@ -65,7 +67,12 @@ impl State {
 }
 
 impl Live {
-    pub fn new(replica: Arc<Replica>, disk: Arc<Disk>, duties: Option<PrimaryDuties>) -> Arc<Self> {
+    pub fn new(
+        replica: Arc<Replica>,
+        disk: Arc<Disk>,
+        threads: Arc<Threads>,
+        duties: Option<PrimaryDuties>,
+    ) -> Arc<Self> {
         let state = State {
             accepted: 0,
             durable: 0,
@@ -80,6 +87,7 @@ impl Live {
         Arc::new(Self {
             replica,
             disk,
+            threads,
             duties,
             state: watch::Sender::new(state),
         })
@@ -149,28 +157,27 @@ impl Live {
         let replica = self.replica.clone();
         let disk = self.disk.clone();
         let write = move || {
-            if !disk.has_room() {
-                return Err(FailedWrite::without_trace(disk::full()));
-            }
+            disk.require_room().map_err(FailedWrite::without_trace)?;
             replica.append(&blocks, time).map_err(|error| FailedWrite {
                 error,
                 spoiled: replica.roll_back(0).is_err(),
             })
         };
-        tokio::task::spawn_blocking(write)
-            .await
-            .map_err(|error| FailedWrite {
-                error: error.into(),
-                spoiled: true,
-            })?
+        self.threads.run(write).await.map_err(|error| FailedWrite {
+            error,
+            spoiled: true,
+        })?
     }
 
     /// Refuses further blocks, and returns when the file has stopped changing.
     pub async fn stop(&self) -> Result<()> {
         self.end(fenced());
         let mut changes = self.state.subscribe();
-        let idle = changes.wait_for(|state| !state.flushing).await;
-        if idle.is_ok_and(|state| !state.spoiled) {
+        let is_sound = async {
+            let idle = changes.wait_for(|state| !state.flushing).await;
+            idle.is_ok_and(|state| !state.spoiled)
+        };
+        if self.disk.while_working(is_sound).await? {
             Ok(())
         } else {
             Err(Error::unavailable("the replica's disk has failed"))

@@ -17,6 +17,7 @@ use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Result, faults};
 
 use crate::Datanode;
+use crate::store::Store;
 
 /// How often a claim that another has is tried again.
 const CLAIM_PAUSE: Duration = Duration::from_millis(20);
@@ -65,18 +66,24 @@ impl Datanode {
             deep,
         }: CheckReplica,
     ) -> Result<ReplicaChecked> {
-        let condition = match self
-            .on_disk(move |store| Ok((store.tier_of(extent)?, store.reload(extent))))
-            .await?
-        {
-            (None, _) => Condition::Absent,
-            (_, Ok(replica))
-                if replica.length() >= length
-                    && (!deep || self.damaged_blocks(extent, length, None).await?.is_empty()) =>
-            {
-                Condition::Intact
-            }
-            _ => Condition::Damaged,
+        let examine = async {
+            let find = move |store: &Store| {
+                let found = store.tier_of(extent)?;
+                found.map(|_| store.reload(extent)).transpose()
+            };
+            Ok::<_, Error>(match self.on_disk(find).await? {
+                None => Condition::Absent,
+                Some(replica) if replica.length() < length => Condition::Damaged,
+                Some(_) if deep && !self.damaged_blocks(extent, length, None).await?.is_empty() => {
+                    Condition::Damaged
+                }
+                Some(_) => Condition::Intact,
+            })
+        };
+        // Any other error says nothing about the replica's bytes.
+        let condition = match examine.await {
+            Err(error) if error.kind() == ErrorKind::DataLoss => Condition::Damaged,
+            outcome => outcome?,
         };
         Ok(ReplicaChecked {
             condition: condition.into(),

@@ -36,7 +36,7 @@ fn place<'a>(
     store: &'a Store,
     TransientName { job, tag }: &TransientName,
 ) -> Result<(&'a disk::Disk, PathBuf)> {
-    let usable = store.working_disks();
+    let usable = store.present_disks();
     let rank = |disk: &&Arc<disk::Disk>| {
         (
             disk.tier() == Tier::Ssd,
@@ -49,6 +49,7 @@ fn place<'a>(
     let disk = usable
         .max_by_key(rank)
         .ok_or_else(|| Error::unavailable("the node has no disk that works"))?;
+    disk.require_working()?;
     let name = hex(tag);
     Ok((
         disk,
@@ -83,9 +84,7 @@ fn write(store: &Store, request: StoreTransient) -> Result<()> {
     {
         return Ok(());
     }
-    if !disk.has_room() {
-        return Err(disk::full());
-    }
+    disk.require_room()?;
     let draft = whole.with_extension(format!("{:016x}", request.upload));
     fs::create_dir_all(whole.with_file_name(""))?;
     let file = File::options()
@@ -150,7 +149,7 @@ impl Datanode {
 /// The jobs' folders that can be listed, each with its job's id.
 fn job_folders(store: &Store) -> Vec<(u64, PathBuf)> {
     let mut folders = Vec::new();
-    for disk in store.disks() {
+    for disk in store.working_disks() {
         let Ok(listing) = fs::read_dir(disk.transient_folder()) else {
             continue;
         };

@@ -29,11 +29,14 @@ pub fn read_into(file: &File, position: u64, bytes: &mut [u8]) -> Result<()> {
     file.read_exact_at(bytes, position).map_err(unreadable)
 }
 
-fn unreadable(error: io::Error) -> Error {
-    match error.kind() {
-        io::ErrorKind::UnexpectedEof => Error::data_loss("the replica's file is cut short"),
-        // Writing a bad sector again makes the disk replace it.
-        _ if Errno::from_io_error(&error) == Some(Errno::IO) => {
+/// Tells the errors that are evidence of damage from those that say nothing about a replica.
+pub fn unreadable(error: io::Error) -> Error {
+    match Errno::from_io_error(&error) {
+        None if error.kind() == io::ErrorKind::UnexpectedEof => {
+            Error::data_loss("the replica's file is cut short")
+        }
+        // Writing a bad sector again makes the disk replace it. The other two are how file systems report corruption.
+        Some(Errno::IO | Errno::UCLEAN | Errno::BADMSG) => {
             Error::data_loss("the disk cannot read the replica")
         }
         _ => error.into(),

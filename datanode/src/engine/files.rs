@@ -13,7 +13,7 @@ use tarn_proto::Result;
 use tarn_proto::block::Block;
 use tarn_proto::ids::ExtentId;
 
-use super::file_io::{open_file, publish, read, sync};
+use super::file_io::{open_file, publish, read, sync, unreadable};
 use super::{Engine, Medium, Stage, shard_of};
 use crate::replica::ReplicaHeader;
 
@@ -114,7 +114,8 @@ impl Engine for Files {
     }
 
     fn open(&self, extent: ExtentId, stage: Stage) -> Result<Box<dyn Medium>> {
-        Ok(Box::new(open_file(&self.path(extent, stage))?))
+        let file = open_file(&self.path(extent, stage)).map_err(unreadable)?;
+        Ok(Box::new(file))
     }
 
     fn delete(&self, extent: ExtentId, stage: Stage) -> io::Result<()> {

@@ -228,17 +228,18 @@ impl Replica {
     /// of the damaged ones.
     pub fn verify(&self, range: Range<u64>) -> Result<(u64, Vec<u64>)> {
         let slots = self.whole_blocks(range)?;
-        let is_intact = |slot: &&Slot| {
-            let block = self
-                .read(slot.position, slot.stored as usize)
-                .and_then(Block::verify);
-            block.is_ok_and(|block| slot.matches(&block))
-        };
-        let damaged = slots
-            .iter()
-            .filter(|slot| !is_intact(slot))
-            .map(|slot| slot.offset)
-            .collect();
+        let mut damaged = Vec::new();
+        for slot in &slots {
+            match self.read(slot.position, slot.stored as usize) {
+                Err(error) if error.kind() != ErrorKind::DataLoss => return Err(error),
+                read => {
+                    let block = read.and_then(Block::verify);
+                    if !block.is_ok_and(|block| slot.matches(&block)) {
+                        damaged.push(slot.offset);
+                    }
+                }
+            }
+        }
         Ok((slots.last().map_or(0, Slot::end), damaged))
     }
 

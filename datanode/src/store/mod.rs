@@ -1,16 +1,17 @@
 //! The replicas on all disks of a node: finding, creating, sealing and deleting them.
 //! Everything here blocks, but for [`Store::store_whole`].
 
+mod locks;
 mod moves;
 mod place;
 
 use std::collections::HashMap;
+use std::fs;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::SystemTime;
-use std::{fs, io};
 
-use parking_lot::{Mutex, MutexGuard};
+use parking_lot::Mutex;
 use quick_cache::Weighter;
 use quick_cache::sync::Cache;
 use tarn_proto::block::Block;
@@ -18,41 +19,49 @@ use tarn_proto::ids::ExtentId;
 use tarn_proto::peer::Peers;
 use tarn_proto::v1::Tier;
 use tarn_proto::wire::ExtentName;
-use tarn_proto::{Error, ErrorKind, Result};
+use tarn_proto::{Error, ErrorKind, Result, descriptors};
 
+use self::locks::{Lock, Locks};
 use self::place::Place;
 use crate::Options;
-use crate::disk::{self, Disk};
+use crate::disk::{self, Disk, Health};
 use crate::engine::Stage;
 use crate::replica::{Replica, ReplicaHeader};
+use crate::threads::Threads;
 
 const CACHE_BYTES: u64 = 64 << 20;
-const CACHED_FILES: u64 = 2048;
-const LOCKS: usize = 256;
 /// A replica is still small if its headers take it this far past `small_bytes`.
 const HEADERS_BYTES: u64 = 1024;
 
 #[derive(Clone)]
-struct IndexBytes;
+struct IndexBytes {
+    /// What any replica counts for, which bounds the files that the cache keeps open.
+    least: u64,
+}
 
 impl Weighter<ExtentId, Arc<Replica>> for IndexBytes {
     fn weight(&self, _: &ExtentId, replica: &Arc<Replica>) -> u64 {
-        (replica.index_bytes() as u64).max(CACHE_BYTES / CACHED_FILES)
+        (replica.index_bytes() as u64).max(self.least)
     }
 }
+
+/// A live replica, and the disk that it is on.
+type Growing = (Arc<Replica>, Arc<Disk>);
 
 pub struct Store {
     disks: Vec<Arc<Disk>>,
     peers: Arc<Peers>,
     /// What live replicas are writing. A second reader of one would miss later blocks.
-    growing: Mutex<HashMap<ExtentId, Arc<Replica>>>,
+    growing: Mutex<HashMap<ExtentId, Growing>>,
     cache: Cache<ExtentId, Arc<Replica>, IndexBytes>,
     /// Held while a replica is loaded or changed, except by its live writer.
-    locks: [Mutex<()>; LOCKS],
+    locks: Locks,
 }
 
 impl Store {
     pub fn open(options: &Options, peers: Arc<Peers>) -> Self {
+        let files = descriptors::shares().cached_files;
+        let least = CACHE_BYTES / files as u64;
         Self {
             disks: options
                 .disks
@@ -61,8 +70,8 @@ impl Store {
                 .collect(),
             peers,
             growing: Mutex::default(),
-            cache: Cache::with_weighter(CACHED_FILES as usize, CACHE_BYTES, IndexBytes),
-            locks: std::array::from_fn(|_| Mutex::new(())),
+            cache: Cache::with_weighter(files, CACHE_BYTES, IndexBytes { least }),
+            locks: Locks::new(),
         }
     }
 
@@ -72,13 +81,8 @@ impl Store {
 
     /// Creates an empty replica for a live writer, which has it until [`Self::stop_growing`].
     /// One for `small` appends is in the log, on an SSD if there is one.
-    pub fn create(
-        &self,
-        name: ExtentName,
-        tier: Tier,
-        small: bool,
-    ) -> Result<(Arc<Replica>, Arc<Disk>)> {
-        let _lock = self.lock(name.id);
+    pub fn create(&self, name: ExtentName, tier: Tier, small: bool) -> Result<Growing> {
+        let _lock = self.lock(name.id)?;
         let mut disk = self.disk_for_new(name.id, tier)?;
         if small && tier != Tier::Ssd {
             disk = self.disk_with_room(name.id, Tier::Ssd).unwrap_or(disk);
@@ -86,8 +90,9 @@ impl Store {
         let place = Place::new(disk, small, Stage::Open, name.id);
         place.put(vec![ReplicaHeader::new(name, tier, 0, 0).encode()])?;
         let replica = Arc::new(Replica::load(place.open()?)?);
-        self.growing.lock().insert(name.id, replica.clone());
-        Ok((replica, disk.clone()))
+        let growing = (replica, disk.clone());
+        self.growing.lock().insert(name.id, growing.clone());
+        Ok(growing)
     }
 
     pub fn stop_growing(&self, extent: ExtentId) {
@@ -97,6 +102,7 @@ impl Store {
     /// Creates a sealed replica of one block.
     pub async fn store_whole(
         self: Arc<Self>,
+        threads: &Threads,
         name: ExtentName,
         tier: Tier,
         block: Block,
@@ -114,26 +120,27 @@ impl Store {
             && self.home(disk, name.id, size).is_logged
             && let Some(log) = &disk.log
         {
-            return log.store(name.id, Stage::Sealed, parts).await;
+            let stored = log.store(name.id, Stage::Sealed, parts);
+            return disk.while_working(stored).await?;
         }
         let write = move || {
-            let _lock = self.lock(name.id);
+            let _lock = self.lock(name.id)?;
             self.home(self.disk_for_new(name.id, tier)?, name.id, size)
                 .put(parts)
         };
-        tokio::task::spawn_blocking(write).await?
+        threads.run(write).await?
     }
 
     pub fn get(&self, extent: ExtentId) -> Result<Arc<Replica>> {
-        match self.in_memory(extent) {
+        match self.in_memory(extent)? {
             Some(replica) => Ok(replica),
-            None => self.load(extent, &self.lock(extent)),
+            None => self.load(extent, &self.lock(extent)?),
         }
     }
 
     /// Reads a replica from its disk again, trusting nothing in memory but what a live writer has.
     pub fn reload(&self, extent: ExtentId) -> Result<Arc<Replica>> {
-        let lock = self.lock(extent);
+        let lock = self.lock(extent)?;
         self.cache.remove(&extent);
         self.require(extent)?;
         self.load(extent, &lock)
@@ -141,14 +148,14 @@ impl Store {
 
     /// Which extent a replica holds and when it was last written, without loading it.
     pub fn identify(&self, extent: ExtentId) -> Result<(ExtentName, SystemTime)> {
-        let _lock = self.lock(extent);
+        let _lock = self.lock(extent)?;
         let medium = self.require(extent)?.open()?;
         Ok((medium.header()?.name, medium.written()?))
     }
 
     /// The tier in which the replica of `extent` is or will be once it is sealed, if there is one.
     pub fn tier_of(&self, extent: ExtentId) -> Result<Option<Tier>> {
-        let _lock = self.lock(extent);
+        let _lock = self.lock(extent)?;
         Ok(self
             .find(extent)?
             .map(|place| self.destination(place).tier()))
@@ -156,7 +163,7 @@ impl Store {
 
     /// Makes sure that there is a replica to fill up to `target`, and loads it.
     pub fn salvage(&self, name: ExtentName, tier: Tier, target: u64) -> Result<Arc<Replica>> {
-        let lock = self.lock(name.id);
+        let lock = self.lock(name.id)?;
         let header = ReplicaHeader::new(name, tier, 0, target).encode();
         self.cache.remove(&name.id);
         if let Some(place) = self.find(name.id)? {
@@ -186,12 +193,10 @@ impl Store {
 
     /// Writes `blocks` at `offset`, if the replica's good blocks end there, and returns where they end now.
     pub fn fill(&self, extent: ExtentId, offset: u64, blocks: &[Block]) -> Result<u64> {
-        let lock = self.lock(extent);
+        let lock = self.lock(extent)?;
         if self.load(extent, &lock)?.length() == offset {
             let place = self.require(extent)?;
-            if !self.destination(place).has_room() {
-                return Err(disk::full());
-            }
+            self.destination(place).require_room()?;
             self.evict(place, &lock)?;
             let replica = self.load(extent, &lock)?;
             if replica.length() != offset {
@@ -216,14 +221,14 @@ impl Store {
 
     /// Replaces the damaged block at `offset`.
     pub fn patch(&self, extent: ExtentId, offset: u64, block: &Block) -> Result<()> {
-        let lock = self.lock(extent);
+        let lock = self.lock(extent)?;
         self.evict(self.require(extent)?, &lock)?;
         self.load(extent, &lock)?.patch(offset, block)
     }
 
     pub fn delete(&self, extents: &[ExtentId]) -> Result<()> {
         for extent in extents {
-            let lock = self.lock(*extent);
+            let lock = self.lock(*extent)?;
             self.stop_growing(*extent);
             self.keep_only(*extent, None, &lock)?;
         }
@@ -239,20 +244,36 @@ impl Store {
     }
 
     pub fn working_disks(&self) -> impl Iterator<Item = &Arc<Disk>> {
+        self.disks.iter().filter(|disk| disk.is_working())
+    }
+
+    /// Those whose replicas still count, though they may be out of reach.
+    pub fn present_disks(&self) -> impl Iterator<Item = &Arc<Disk>> {
         self.disks.iter().filter(|disk| !disk.has_failed())
     }
 
-    fn lock(&self, extent: ExtentId) -> MutexGuard<'_, ()> {
-        self.locks[extent.0 as usize % LOCKS].lock()
+    /// Gives up while a disk does not answer, since the lock's holder may be waiting for that disk.
+    fn lock(&self, extent: ExtentId) -> Result<Lock<'_>> {
+        let is_silent = |disk: &Arc<Disk>| matches!(disk.health(), Health::Stalled | Health::Hung);
+        self.locks.take(extent, || {
+            if self.disks.iter().any(is_silent) {
+                Err(disk::silent())
+            } else {
+                Ok(())
+            }
+        })
     }
 
-    fn in_memory(&self, extent: ExtentId) -> Option<Arc<Replica>> {
+    fn in_memory(&self, extent: ExtentId) -> Result<Option<Arc<Replica>>> {
         let growing = self.growing.lock().get(&extent).cloned();
-        growing.or_else(|| self.cache.get(&extent))
+        match growing {
+            Some((replica, disk)) => disk.require_working().map(|()| Some(replica)),
+            None => Ok(self.cache.get(&extent)),
+        }
     }
 
-    fn load(&self, extent: ExtentId, _lock: &MutexGuard<()>) -> Result<Arc<Replica>> {
-        if let Some(replica) = self.in_memory(extent) {
+    fn load(&self, extent: ExtentId, _lock: &Lock) -> Result<Arc<Replica>> {
+        if let Some(replica) = self.in_memory(extent)? {
             return Ok(replica);
         }
         let replica = Arc::new(Replica::load(self.require(extent)?.open()?)?);
@@ -272,12 +293,12 @@ impl Store {
             (true, Stage::Open),
         ];
         order.into_iter().flat_map(move |(is_logged, stage)| {
-            self.working_disks()
+            self.present_disks()
                 .map(move |disk| Place::new(disk, is_logged, stage, extent))
         })
     }
 
-    fn find(&self, extent: ExtentId) -> io::Result<Option<Place<'_>>> {
+    fn find(&self, extent: ExtentId) -> Result<Option<Place<'_>>> {
         let mut failure = None;
         for place in self.places(extent) {
             match place.is_taken() {
@@ -294,12 +315,7 @@ impl Store {
     }
 
     /// Deletes the replicas of `extent` in all other places.
-    fn keep_only(
-        &self,
-        extent: ExtentId,
-        kept: Option<Place>,
-        _lock: &MutexGuard<()>,
-    ) -> Result<()> {
+    fn keep_only(&self, extent: ExtentId, kept: Option<Place>, _lock: &Lock) -> Result<()> {
         self.cache.remove(&extent);
         let mut outcome = Ok(());
         for place in self.places(extent).filter(|place| Some(*place) != kept) {
@@ -309,7 +325,7 @@ impl Store {
                     .and_then(|is_taken| if is_taken { place.delete() } else { Ok(()) }),
             );
         }
-        Ok(outcome?)
+        outcome
     }
 
     /// Where on `disk` a sealed replica of `size` bytes belongs.
@@ -349,12 +365,15 @@ impl Store {
     }
 
     fn disk_with_room(&self, extent: ExtentId, tier: Tier) -> Result<&Arc<Disk>> {
-        let disks: Vec<_> = self
-            .disks
-            .iter()
-            .filter(|disk| disk.tier() == tier && disk.has_room())
-            .collect();
-        choose(extent, &disks).ok_or_else(disk::full)
+        let of_tier = || self.present_disks().filter(|disk| disk.tier() == tier);
+        let disks = Vec::from_iter(of_tier().filter(|disk| disk.has_room()));
+        choose(extent, &disks).ok_or_else(|| {
+            if of_tier().all(|disk| disk.is_working()) {
+                disk::full()
+            } else {
+                disk::silent()
+            }
+        })
     }
 
     fn missing(&self) -> Error {

@@ -9,13 +9,12 @@ use std::io::Write;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use parking_lot::MutexGuard;
 use tarn_proto::ids::ExtentId;
 use tarn_proto::v1::Tier;
 use tarn_proto::wire::ExtentName;
 use tarn_proto::{Error, Result};
 
-use super::{Place, Store};
+use super::{Lock, Place, Store};
 use crate::disk::Disk;
 use crate::engine::{Draft, Medium, Stage, rescue};
 use crate::replica::{Replica, ReplicaHeader};
@@ -75,7 +74,7 @@ fn draft_of(medium: &dyn Medium, read: Reader, disk: &Disk) -> Result<Draft> {
 impl Store {
     /// Cuts a replica to its final length and files it as sealed.
     pub fn seal(&self, extent: ExtentId, length: u64) -> Result<()> {
-        let lock = self.lock(extent);
+        let lock = self.lock(extent)?;
         let mut place = self.require(extent)?;
         let mut replica = self.load(extent, &lock)?;
         let size = replica.size_at(length)?;
@@ -104,7 +103,7 @@ impl Store {
     /// Moves a replica of `length` bytes to a disk of `tier`, if all of it reads well there.
     pub fn migrate(&self, extent: ExtentId, tier: Tier, length: u64) -> Result<()> {
         let (disk, source) = {
-            let _lock = self.lock(extent);
+            let _lock = self.lock(extent)?;
             let place = self.require(extent)?;
             (self.disk_in(tier, place)?, place.open()?)
         };
@@ -114,7 +113,7 @@ impl Store {
 
     /// Starts an empty replica beside the one that there is.
     pub fn rewrite(&self, name: ExtentName, length: u64) -> Result<Rewrite> {
-        let _lock = self.lock(name.id);
+        let _lock = self.lock(name.id)?;
         let disk = self.destination(self.require(name.id)?);
         disk.require_room_to_move(length)?;
         let mut draft = disk.files.draft()?;
@@ -144,7 +143,7 @@ impl Store {
         }
         let size = replica.size_at(length)?;
         draft.file.set_len(size)?;
-        let lock = self.lock(extent);
+        let lock = self.lock(extent)?;
         let home = self.home(&disk, extent, size);
         self.require(extent)?;
         if home.is_logged {
@@ -159,7 +158,7 @@ impl Store {
 
     /// Frees the log of an open replica that no live writer has.
     pub fn take_out_of_log(&self, extent: ExtentId) -> Result<()> {
-        let lock = self.lock(extent);
+        let lock = self.lock(extent)?;
         match self.find(extent)? {
             Some(place) if place.stage == Stage::Open && place.is_logged => {
                 self.evict(place, &lock).map(drop)
@@ -174,11 +173,7 @@ impl Store {
     }
 
     /// Gives the replica in `place` a file of its own, unless it has one.
-    pub(super) fn evict<'a>(
-        &'a self,
-        place: Place<'a>,
-        lock: &MutexGuard<()>,
-    ) -> Result<Place<'a>> {
+    pub(super) fn evict<'a>(&'a self, place: Place<'a>, lock: &Lock) -> Result<Place<'a>> {
         if !place.is_logged {
             return Ok(place);
         }

@@ -1,6 +1,5 @@
 //! Where on a node a replica can be.
 
-use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
@@ -44,8 +43,9 @@ impl<'a> Place<'a> {
         }
     }
 
-    pub fn is_taken(self) -> io::Result<bool> {
-        self.engine().has(self.extent, self.stage)
+    pub fn is_taken(self) -> Result<bool> {
+        self.disk.require_working()?;
+        Ok(self.engine().has(self.extent, self.stage)?)
     }
 
     pub fn put(self, parts: Vec<Bytes>) -> Result<()> {
@@ -56,8 +56,8 @@ impl<'a> Place<'a> {
         self.engine().open(self.extent, self.stage)
     }
 
-    pub fn delete(self) -> io::Result<()> {
-        self.engine().delete(self.extent, self.stage)
+    pub fn delete(self) -> Result<()> {
+        Ok(self.engine().delete(self.extent, self.stage)?)
     }
 
     /// For one that is not in the log.
