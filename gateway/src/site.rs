@@ -8,18 +8,20 @@ use std::task::{Context, Poll};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use futures::{FutureExt, TryStreamExt};
 use http::{HeaderValue, Request, StatusCode};
 use http_body::{Frame, SizeHint};
 use tarn_proto::peer::Peers;
 use tarn_proto::trace::{self, TraceId};
 use tarn_proto::transport::{self, Guard};
 use tarn_proto::wire::{NodeReport, Probe};
-use tarn_proto::{Error, Result, metrics};
+use tarn_proto::{Error, Result, descriptors, metrics};
 use tokio::net::TcpListener;
 use tokio::sync::{SetOnce, watch};
 use tonic::Status;
 use tonic::body::Body;
 
+use crate::connections::{Connections, Exchange};
 use crate::doors::{Doors, is_grpc};
 use crate::messages::{Response, with_status, with_type};
 use crate::s3;
@@ -106,12 +108,30 @@ impl Site {
     ) -> Result<()> {
         let answer = move |request| {
             let site = self.clone();
-            async move { Ok::<_, Infallible>(site.answer(request, has_doors).await) }
+            let exchange = Exchange::begin(&request);
+            async move {
+                let response = site.answer(request, has_doors).await;
+                Ok::<_, Infallible>(match exchange {
+                    Some(exchange) => response.map(|body| exchange.answer_with(body)),
+                    None => response,
+                })
+            }
         };
+        let shares = descriptors::shares();
+        let limit = if has_doors {
+            shares.clients
+        } else {
+            shares.monitors
+        };
+        let connections = Connections::new(limit);
+        let admit = |io| connections.clone().admit(io).map(Ok);
+        let incoming = guard.incoming(listener).try_filter_map(admit);
         let server = transport::server().accept_http1(true);
-        Ok(server
-            .serve_with_incoming_shutdown(tower::service_fn(answer), guard.incoming(listener), end)
-            .await?)
+        let serve = server.serve_with_incoming_shutdown(tower::service_fn(answer), incoming, end);
+        tokio::select! {
+            outcome = serve => Ok(outcome?),
+            never = connections.sweep() => match never {},
+        }
     }
 
     async fn answer(&self, request: Request<Body>, has_doors: bool) -> Response {
