@@ -3,6 +3,8 @@
 //! The rings count what each account has. A gateway asks them once a second while the account writes, and
 //! in between adds what it has itself let through. So a quota can be passed by what the other gateways
 //! let through in a second, and no write waits for a count that all must agree on.
+//!
+//! While a ring is away the gateway goes on from its last count. If it has none, it refuses the write for now.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -16,19 +18,70 @@ use tarn_proto::v1::{Holdings, Quota};
 use tarn_proto::wire::{CountEntries, Extent, GetSpace, MeasureExtent, ServiceKind};
 use tarn_proto::{Error, ErrorKind, Result, transport};
 
-use super::{FAN_OUT, Store};
+use super::{FAN_OUT, PATIENCE, Store};
 
 const FRESH: Duration = Duration::from_secs(1);
+/// A count that is this young still serves while another request takes the next.
+const USABLE: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
-pub struct Tallies(Mutex<HashMap<String, Arc<tokio::sync::Mutex<Tally>>>>);
+pub struct Tallies(Mutex<HashMap<String, Arc<Tally>>>);
 
 #[derive(Default)]
 struct Tally {
-    holdings: Holdings,
+    count: Mutex<Count>,
+    /// Held while the rings are asked.
+    turn: tokio::sync::Mutex<()>,
+}
+
+#[derive(Default)]
+struct Count {
+    /// What the rings last said, or else why they never have.
+    counted: Option<Result<Holdings>>,
+    /// What this gateway has let through since, including requests that may have failed.
+    admitted: Holdings,
+    /// When they last answered or failed to.
     asked: Option<Instant>,
-    /// Whether it includes requests that may have failed.
-    is_estimate: bool,
+    /// Whether they have failed to.
+    is_away: bool,
+}
+
+impl Count {
+    fn holdings(&self) -> Result<Holdings> {
+        let uncounted = || Err(Error::unavailable("it was not asked"));
+        let counted = self.counted.clone().unwrap_or_else(uncounted)?;
+        Ok(Holdings {
+            space: counted.space.saturating_add(self.admitted.space),
+            entries: counted.entries.saturating_add(self.admitted.entries),
+        })
+    }
+
+    /// Whether it is good enough, at up to this `age`, to decide about `more`. An estimate refuses a write only
+    /// while the rings cannot be asked.
+    fn decides(&self, age: Duration, quota: &Quota, more: Holdings) -> bool {
+        let is_over = |has| excess(quota, has, more).is_some();
+        self.asked.is_some_and(|when| when.elapsed() <= age)
+            && (self.is_away
+                || self.admitted == Holdings::default()
+                || !self.holdings().is_ok_and(is_over))
+    }
+
+    fn admit(&mut self, account: &str, quota: &Quota, more: Holdings) -> Result<()> {
+        let holdings = self.holdings().map_err(|error| {
+            Error::unavailable(format!(
+                "the account {account} has a quota, and what it holds cannot be counted: {error}"
+            ))
+        })?;
+        if let Some((limit, what)) = excess(quota, holdings, more) {
+            let message = format!(
+                "the account {account} would be over its quota of {limit} {what}, in which what was deleted counts until it is freed"
+            );
+            return Err(Error::new(ErrorKind::QuotaExceeded, message));
+        }
+        self.admitted.space += more.space;
+        self.admitted.entries += more.entries;
+        Ok(())
+    }
 }
 
 /// The limit that `more` would take an account past, and what it is a limit of. 0 is no limit.
@@ -73,30 +126,39 @@ impl Store {
             .entry(account.clone())
             .or_default()
             .clone();
-        let mut tally = tally.lock().await;
-        if tally.asked.is_none_or(|when| when.elapsed() > FRESH)
-            || tally.is_estimate && excess(&quota, tally.holdings, more).is_some()
-        {
-            // A ring that is away stops no write to the others.
-            let holdings = transport::within(transport::SILENCE, Box::pin(self.holdings()))
-                .await
-                .unwrap_or(tally.holdings);
-            *tally = Tally {
-                holdings,
-                asked: Some(Instant::now()),
-                is_estimate: false,
-            };
+        let decide = |age| {
+            let mut count = tally.count.lock();
+            let decides = count.decides(age, &quota, more);
+            decides.then(|| count.admit(account, &quota, more))
+        };
+        let is_being_counted = tally.turn.try_lock().is_err();
+        if let Some(outcome) = decide(if is_being_counted { USABLE } else { FRESH }) {
+            return outcome;
         }
-        if let Some((limit, what)) = excess(&quota, tally.holdings, more) {
-            let message = format!(
-                "the account {account} would be over its quota of {limit} {what}, in which what was deleted counts until it is freed"
-            );
-            return Err(Error::new(ErrorKind::QuotaExceeded, message));
+        let _turn = tally.turn.lock().await;
+        if let Some(outcome) = decide(FRESH) {
+            return outcome;
         }
-        tally.holdings.space += more.space;
-        tally.holdings.entries += more.entries;
-        tally.is_estimate = true;
-        Ok(())
+        Box::pin(self.recount(&tally)).await;
+        tally.count.lock().admit(account, &quota, more)
+    }
+
+    async fn recount(&self, tally: &Tally) {
+        let has_count = tally.count.lock().holdings().is_ok();
+        // With a count to go on from, a ring that is away stops no write to the others.
+        let patience = if has_count {
+            transport::SILENCE
+        } else {
+            PATIENCE
+        };
+        let counted = transport::within(patience, self.holdings()).await;
+        let mut count = tally.count.lock();
+        count.asked = Some(Instant::now());
+        count.is_away = counted.is_err();
+        if counted.is_ok() || !has_count {
+            count.counted = Some(counted);
+            count.admitted = Holdings::default();
+        }
     }
 
     /// What the caller's account has now.

@@ -158,7 +158,11 @@ impl Store {
         };
         match combined.await {
             Err(error) if error.is_transient() => Err(error),
-            crc => Ok(crc.ok()),
+            Err(error) => {
+                tracing::warn!(extent = %extent.id, %error, "an extent is left without a checksum");
+                Ok(None)
+            }
+            Ok(crc) => Ok(Some(crc)),
         }
     }
 
