@@ -3,7 +3,7 @@
 
 use std::sync::Arc;
 
-use futures::future::join_all;
+use futures::future::try_join_all;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tarn_proto::ids::NodeId;
 use tarn_proto::v1::CheckResponse;
@@ -149,7 +149,28 @@ impl Store {
         let Ok(Some(open)) = self.partial(tail.partial).await.map(|state| state.open) else {
             return false;
         };
-        self.seal_extent(&open).await.is_err()
+        self.seal_extent(&open).await.is_err() && self.conditions(&open, 0, false).await.is_ok()
+    }
+
+    /// The state of each replica of `extent` whose node is up. If such a node cannot tell, perhaps for lack
+    /// of descriptors, this fails rather than count the replica as missing.
+    async fn conditions(&self, extent: &Extent, length: u64, deep: bool) -> Result<Vec<Condition>> {
+        let ask = |node| async move {
+            let outcome = self.check_replica(extent, node, length, deep).await;
+            let map = self.peers.map();
+            match outcome {
+                Ok(condition) => Ok(Some(condition)),
+                Err(_) if !map.present().any(|other| other.id == node && other.up) => Ok(None),
+                Err(error) => Err(error.about(format_args!(
+                    "{} cannot check its replica of extent {}",
+                    map.name_of(node),
+                    extent.id
+                ))),
+            }
+        };
+        let replicas = extent.replicas.iter();
+        let checks = replicas.map(|replica| self.persist(move || ask(replica.node)));
+        Ok(try_join_all(checks).await?.into_iter().flatten().collect())
     }
 
     async fn check_span(&self, span: Span, deep: bool) -> Result<CheckResponse> {
@@ -162,12 +183,9 @@ impl Store {
             let length = extent
                 .seal
                 .map_or(skip + in_file.end - in_file.start, |seal| seal.length);
-            let checks = extent
-                .replicas
-                .iter()
-                .map(|replica| self.check_replica(&extent, replica.node, length, deep));
-            let mut conditions: Vec<_> = join_all(checks).await.into_iter().flatten().collect();
-            conditions.extend(self.check_remote(&extent, deep).await);
+            let mut conditions = self.conditions(&extent, length, deep).await?;
+            let remote = self.check_remote(&extent, deep).await;
+            conditions.extend(remote.iter().flatten());
             let target = self.wanted_replicas(&extent)
                 + extent.remote.as_ref().map_or(0, |copy| copy.remotes.len());
             let intact = conditions
@@ -187,6 +205,12 @@ impl Store {
                     }
                     Some(_) => {}
                 }
+                // A copy in a storage account that is away is not missing.
+                if intact == 0
+                    && let Some(error) = remote.into_iter().find_map(Result::err)
+                {
+                    return Err(error.about(format_args!("cannot check extent {}", extent.id)));
+                }
                 part.missing = (intact == 0).into();
                 part.corrupt = conditions.contains(&Condition::Damaged).into();
                 part.under_replicated = (1..target).contains(&intact).into();
@@ -195,14 +219,14 @@ impl Store {
         }
     }
 
-    /// Asks `node` about its replica, and has a bad one repaired. `None` if it does not answer.
+    /// Asks `node` about its replica, and has a bad one repaired.
     pub(super) async fn check_replica(
         &self,
         extent: &Extent,
         node: NodeId,
         length: u64,
         deep: bool,
-    ) -> Option<Condition> {
+    ) -> Result<Condition> {
         let condition = self
             .peers
             .call(
@@ -213,8 +237,7 @@ impl Store {
                     deep,
                 },
             )
-            .await
-            .ok()?
+            .await?
             .condition();
         if condition != Condition::Intact && extent.holders().any(|holder| holder == node) {
             self.rings
@@ -222,7 +245,7 @@ impl Store {
                 .await
                 .ok();
         }
-        Some(condition)
+        Ok(condition)
     }
 
     /// How many replicas `extent` should have.

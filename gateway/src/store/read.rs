@@ -256,8 +256,8 @@ impl Store {
                 Ok(value) => return Ok((value, node)),
                 Err(error) => error,
             };
-            // One that is being coalesced is not bad, and the row will soon say so.
-            if error.is_transient() || error.kind() == ErrorKind::Changed {
+            // No other error is evidence of damage. The node may be out of descriptors, or be coalescing the replica.
+            if error.kind() != ErrorKind::DataLoss {
                 kind = ErrorKind::Unavailable;
             } else if extent.holders().any(|holder| holder == node) {
                 self.report_bad(extent, node, &error);

@@ -1,7 +1,8 @@
 //! An S3 server in memory that counts requests, and misbehaves when it is told to.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, HashMap, HashSet};
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,6 +27,8 @@ pub enum Mood {
     Slow,
     /// It acknowledges a write and keeps other bytes.
     Careless,
+    /// The bucket was deleted.
+    Missing,
 }
 
 #[derive(Default)]
@@ -38,6 +41,8 @@ pub struct State {
     /// The path and query of each request.
     pub targets: Vec<String>,
     pub objects: BTreeMap<String, Bytes>,
+    /// Gateways look for these at any time, so those requests are in no list, and only `Missing` fails them.
+    identities: HashSet<String>,
     /// By object and number.
     parts: BTreeMap<(String, u32), Bytes>,
     last_put: Option<Instant>,
@@ -133,14 +138,21 @@ async fn serve(stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()> {
         } else {
             method
         };
-        let (mood, turn) = state.lock().admit(method);
-        state.lock().targets.push(target.into());
+        let is_for_identity = is_identity(target.as_ref());
+        let (mood, turn) = if is_for_identity {
+            (state.lock().mood, Instant::now())
+        } else {
+            state.lock().targets.push(target.into());
+            state.lock().admit(method)
+        };
         tokio::time::sleep_until(turn).await;
         let Response {
             status,
             headers,
             body,
         } = match mood {
+            Mood::Missing => Response::new(404, "<Error><Code>NoSuchBucket</Code></Error>"),
+            _ if is_for_identity => state.lock().answer_for_identity(method, target),
             Mood::Down => return Ok(()),
             Mood::Slow => std::future::pending().await,
             Mood::RateLimiting => Response::new(503, "<Error><Code>SlowDown</Code></Error>"),
@@ -171,6 +183,11 @@ async fn serve(stream: TcpStream, state: Arc<Mutex<State>>) -> io::Result<()> {
     }
 }
 
+/// Whether `object` is what marks a storage account as such.
+pub fn is_identity(object: &Path) -> bool {
+    object.to_string_lossy().contains("/.identity-")
+}
+
 fn tag(object: &[u8]) -> String {
     format!("\"{}\"", crc32fast::hash(object))
 }
@@ -187,6 +204,20 @@ impl State {
             self.last_put = Some(turn);
         }
         (self.mood, turn)
+    }
+
+    fn answer_for_identity(&mut self, method: &str, target: &str) -> Response {
+        if method == "PUT" {
+            self.identities.insert(target.into());
+        }
+        Response::new(
+            if self.identities.contains(target) {
+                200
+            } else {
+                404
+            },
+            "",
+        )
     }
 
     fn answer(

@@ -6,10 +6,10 @@ use std::path::Path;
 use serde_json::json;
 use tarn_client::{Client, CreateOptions, ErrorKind};
 
-use super::add_folder;
 use super::bucket::{Bucket, Mood, SECRET_KEY};
 use super::reader::Reader;
 use super::suite::move_to;
+use super::{add_folder, objects_in};
 use crate::cluster::replicas::flip;
 use crate::cluster::{
     Cluster, create_or_append, eventually, failure, fetch_credentials, files_below, files_with,
@@ -267,7 +267,7 @@ async fn a_pack_is_deleted_only_once_the_index_has_its_mark() {
     })
     .await;
     let old = Vec::from_iter(
-        files_below(&folder)
+        objects_in(&folder)
             .into_iter()
             .filter(|file| !file.ends_with("index")),
     );

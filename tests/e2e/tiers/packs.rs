@@ -4,11 +4,11 @@ use std::fs;
 
 use tarn_client::{ErrorKind, Tier};
 
-use super::add_folder;
 use super::suite::{BY_HAND, NO_INDEX, NO_MOVER, all_in, move_to, packs};
+use super::{add_folder, objects_in};
 use crate::backups::restore;
 use crate::cluster::{
-    Cluster, create_or_append, eventually, files_below, files_with, kind, noise, put, until_healthy,
+    Cluster, create_or_append, eventually, files_with, kind, noise, put, until_healthy,
 };
 
 #[tokio::test]
@@ -42,7 +42,7 @@ async fn packs_have_a_largest_size_and_keep_together_what_the_policy_says() {
         // Two packs that are half alive stay as they are.
         client.delete_all("/0").await.unwrap();
         client.admin().purge().await.unwrap();
-        assert_eq!(files_below(&folder).len(), left, "{grouping}");
+        assert_eq!(objects_in(&folder).len(), left, "{grouping}");
     }
 }
 
@@ -60,14 +60,14 @@ async fn a_damaged_copy_is_never_data_and_is_made_again_from_the_other() {
     let client = cluster.client().await;
     let folders = ["near", "far"].map(|name| add_folder(&cluster, name));
     let damage = |folder| {
-        let pack = files_below(folder).remove(0);
+        let pack = objects_in(folder).remove(0);
         let mut bytes = fs::read(&pack).unwrap();
         bytes[500] ^= 1;
         fs::write(pack, bytes).unwrap();
     };
     put(&client, "/f", noise(1, 5000)).await;
     cluster.sh("tier set / remote --remote-copies 2 --wait");
-    let first = files_below(&folders[0]);
+    let first = objects_in(&folders[0]);
     damage(&folders[0]);
     assert!(client.read("/f").await.unwrap() == noise(1, 5000));
     eventually("another pack", async || {
@@ -95,7 +95,7 @@ async fn a_retired_account_loses_its_packs_and_nobody_elses_objects() {
     put(&client, "/a", noise(1, 9 << 20)).await;
     put(&client, "/f", b"bytes").await;
     move_to(&client, "/", "remote").await;
-    let pack = files_below(&old).remove(0);
+    let pack = objects_in(&old).remove(0);
     let mut foreign = [
         pack.with_extension("bak"),
         old.join("notes"),
@@ -115,7 +115,7 @@ async fn a_retired_account_loses_its_packs_and_nobody_elses_objects() {
     assert_eq!(cluster.json(&["admin", "remote", "sweep"])["packs"], 0);
     client.admin().purge().await.unwrap();
     assert_eq!(
-        (files_below(&old), cluster.sh("cat /f")),
+        (objects_in(&old), cluster.sh("cat /f")),
         (foreign.into(), "bytes".into())
     );
     assert!(client.read("/a").await.unwrap() == noise(1, 9 << 20));
@@ -140,7 +140,7 @@ async fn a_restore_finds_data_that_has_moved_since_the_backup() {
     assert_eq!(
         (
             client.summarize_tiers("/sent").await,
-            files_below(&folder).len()
+            objects_in(&folder).len()
         ),
         // Two packs, and the marker of the first.
         (Ok(all_in(Tier::Remote, 5000)), 3)
@@ -169,7 +169,7 @@ async fn an_extent_cannot_enter_a_pack_that_was_given_up() {
     let purge = async {
         fault.hit().await;
         client.admin().purge().await.unwrap();
-        assert!(files_below(&folder).is_empty());
+        assert!(objects_in(&folder).is_empty());
         drop(fault);
     };
     let (progress, ()) = tokio::join!(client.apply_tiers("/"), purge);
@@ -223,12 +223,12 @@ async fn the_last_replica_stays_if_the_remote_copy_is_gone() {
     move_to(&client, "/", "ssd").await;
     client.admin().release_backup(backup).await.unwrap();
     client.admin().purge().await.unwrap();
-    assert!(files_below(&folder).is_empty());
+    assert!(objects_in(&folder).is_empty());
 
     restore(&mut cluster);
     cluster.sh("admin collector resume");
     eventually("a new pack", async || {
-        client.admin().purge().await.is_ok() && !files_below(&folder).is_empty()
+        client.admin().purge().await.is_ok() && !objects_in(&folder).is_empty()
     })
     .await;
     assert_eq!(cluster.sh("cat /f"), "the only copy");
@@ -248,7 +248,7 @@ async fn an_extent_that_is_lost_holds_up_no_other_and_takes_no_room() {
         (progress.extents, progress.failed, cluster.sh("cat /whole")),
         (1, 1, "whole".into())
     );
-    assert!(files_below(&folder)[0].metadata().unwrap().len() < 1000);
+    assert!(objects_in(&folder)[0].metadata().unwrap().len() < 1000);
 }
 
 #[tokio::test]
@@ -276,6 +276,7 @@ async fn an_empty_account_stands_in_for_one_that_is_lost() {
 
     add_folder(&cluster, "new");
     cluster.sh("admin remote retire 1");
+    add_folder(&cluster, "lost");
     client.admin().purge().await.unwrap();
     assert_eq!(packs(&client).await, [0, 1, 1]);
     assert_eq!(cluster.sh("cat /f"), "bytes");

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -19,6 +20,7 @@ use tarn_proto::{Error, Result, limits, metrics};
 
 use super::breaker::Breaker;
 use super::connect::{connect, folder_of};
+use super::health::Health;
 
 const FAILURE: RemoteUse = RemoteUse {
     failures: 1,
@@ -34,26 +36,38 @@ const LONGEST_WHOLE: usize = 256 << 20;
 /// As many objects as the clouds list in one request.
 const LIST_PAGE: usize = 1000;
 
+/// How a client knows its storage account.
+pub struct Bearings {
+    /// The object without which the place is not the account. See `identity.rs`.
+    pub identity: ObjectPath,
+    pub health: Arc<Health>,
+    /// Whether the gateway only reads. Nothing watches the account then, so a good read shows its return.
+    pub is_read_only: bool,
+}
+
 pub struct Bucket {
     /// As it was when the client was made.
     pub spec: RemoteSpec,
-    store: Box<dyn ObjectStore>,
+    store: Arc<dyn ObjectStore>,
+    bearings: Bearings,
     timeout: Duration,
     breaker: Mutex<Breaker>,
     pub unreported: Mutex<RemoteUse>,
 }
 
 impl Bucket {
-    /// Makes no request yet.
+    /// Makes no request yet, but blocks while it finds a folder.
     pub fn new(
         spec: RemoteSpec,
         credentials: &BTreeMap<String, String>,
         timeout: Duration,
+        bearings: Bearings,
     ) -> Result<Self> {
-        let store = connect(&spec.remote, credentials, timeout)?;
+        let store = connect(&spec.remote, credentials, timeout)?.into();
         Ok(Self {
             spec,
             store,
+            bearings,
             timeout,
             breaker: Mutex::default(),
             unreported: Mutex::default(),
@@ -77,7 +91,52 @@ impl Bucket {
     }
 
     pub fn is_tripped(&self) -> bool {
-        self.breaker.lock().is_tripped(Instant::now())
+        self.breaker.lock().is_tripped(Instant::now()) || self.health().is_absent()
+    }
+
+    pub fn health(&self) -> &Arc<Health> {
+        &self.bearings.health
+    }
+
+    /// Whether there is such an object. This is not counted as a request, and trips nothing.
+    pub async fn has(&self, name: &ObjectPath) -> Result<bool> {
+        let (store, name) = (self.store.clone(), name.clone());
+        let head = async move {
+            match store.head(&name).await {
+                Ok(_) => Ok(true),
+                Err(object_store::Error::NotFound { .. }) => Ok(false),
+                Err(error) => Err(Error::unavailable(without_queries(&error.to_string()))),
+            }
+        };
+        self.health().bounded(self.timeout, head).await
+    }
+
+    pub async fn is_identified(&self) -> Result<bool> {
+        self.has(&self.bearings.identity).await
+    }
+
+    pub async fn write_identity(&self) -> Result<()> {
+        let url = format!("{}\n", self.spec.remote.url);
+        self.put(&self.bearings.identity, url.into()).await
+    }
+
+    /// Fails unless the identity was `found`, and keeps the account's health up to date.
+    pub fn note_look(&self, found: Result<bool>) -> Result<()> {
+        let absent = || {
+            let Bearings { identity, .. } = &self.bearings;
+            let url = &self.spec.remote.url;
+            Error::unavailable(format!(
+                "{url} lacks {identity}; check its mount or its bucket. If it is the right place, mark it with `tarn admin remote add`"
+            ))
+        };
+        let outcome = found.and_then(|found| found.then_some(()).ok_or_else(absent));
+        let noted = self.health().note_look(outcome);
+        noted.map_err(|error| error.about(self.name()))
+    }
+
+    /// Fails unless the place that answers is the storage account.
+    pub async fn confirm(&self) -> Result<()> {
+        self.note_look(self.is_identified().await)
     }
 
     fn count(&self, used: RemoteUse) {
@@ -99,34 +158,76 @@ impl Bucket {
             .inc_by(used.failures);
     }
 
-    /// Counts a request that comes to `used`, and how it ends. A missing object is `DataLoss`.
+    /// Counts a request that comes to `used`, and how it ends. `None` if it has found nothing, which may
+    /// be for lack of the object or of the whole account.
+    async fn attempt<T>(
+        &self,
+        used: RemoteUse,
+        request: impl Future<Output = object_store::Result<T>>,
+    ) -> Result<Option<T>> {
+        self.count(used);
+        match tokio::time::timeout(self.timeout, request).await {
+            Ok(Ok(value)) => {
+                let mut breaker = self.breaker.lock();
+                breaker.succeed();
+                if self.bearings.is_read_only && !breaker.is_tripped(Instant::now()) {
+                    self.health().clear();
+                }
+                Ok(Some(value))
+            }
+            Ok(Err(object_store::Error::NotFound { .. })) => Ok(None),
+            Ok(Err(error)) => Err(self.fail(&without_queries(&error.to_string()))),
+            Err(_) => Err(self.trip(&format!("no answer within {:?}", self.timeout))),
+        }
+    }
+
+    /// For a request that needs no object to be there, such as a write.
     async fn request<T>(
         &self,
         used: RemoteUse,
         request: impl Future<Output = object_store::Result<T>>,
     ) -> Result<T> {
-        self.count(used);
-        let cause = match tokio::time::timeout(self.timeout, request).await {
-            Ok(Ok(value)) => {
-                self.breaker.lock().succeed();
-                return Ok(value);
-            }
-            Ok(Err(object_store::Error::NotFound { .. })) => {
-                return Err(Error::data_loss("the object is missing").about(self.name()));
-            }
-            Ok(Err(error)) => without_queries(&error.to_string()),
-            Err(_) => return Err(self.trip(&format!("no answer within {:?}", self.timeout))),
-        };
+        let found = self.attempt(used, request).await?;
+        found.ok_or_else(|| self.fail("its bucket, its folder or the upload is missing"))
+    }
+
+    /// For a request about one object. `None` only if the account is there and the object is not.
+    async fn find<T, F: Future<Output = object_store::Result<T>>>(
+        &self,
+        used: RemoteUse,
+        request: impl Fn() -> F,
+    ) -> Result<Option<T>> {
+        if let Some(found) = self.attempt(used, request()).await? {
+            return Ok(Some(found));
+        }
+        self.confirm().await?;
+        // The account may have come back only just now.
+        self.attempt(used, request()).await
+    }
+
+    fn missing(&self) -> Error {
+        Error::data_loss("the object is missing").about(self.name())
+    }
+
+    fn fail(&self, cause: &str) -> Error {
         self.breaker.lock().fail(Instant::now());
-        self.count(FAILURE);
-        Err(Error::unavailable(cause).about(self.name()))
+        self.failure(cause)
     }
 
     /// For a failure that the storage account has not reported itself.
     fn trip(&self, cause: &str) -> Error {
         self.breaker.lock().trip(Instant::now());
+        self.failure(cause)
+    }
+
+    fn failure(&self, cause: &str) -> Error {
         self.count(FAILURE);
-        Error::unavailable(format!("{}: {cause}", self.name()))
+        // Whoever adds an account hears of its failures, and the log need not.
+        let is_in_use = self.id() != 0 || self.bearings.is_read_only;
+        if is_in_use && self.breaker.lock().is_tripped(Instant::now()) {
+            self.health().note_trip(cause);
+        }
+        Error::unavailable(cause).about(self.name())
     }
 
     pub fn trip_for_wrong_bytes(&self) -> Error {
@@ -199,11 +300,10 @@ impl Bucket {
         }
     }
 
-    /// An object that fits in memory, and its version, by one request.
+    /// An object that fits in memory, and its version, by one request. `None` also if the account is missing.
     pub async fn get_whole(&self, name: &ObjectPath) -> Result<Option<(Bytes, UpdateVersion)>> {
-        let found = match self.request(Self::read(0), self.store.get(name)).await {
-            Err(error) if !error.is_transient() => return Ok(None),
-            found => found?,
+        let Some(found) = self.attempt(Self::read(0), self.store.get(name)).await? else {
+            return Ok(None);
         };
         let ObjectMeta {
             size,
@@ -247,9 +347,9 @@ impl Bucket {
     /// Exactly these bytes.
     pub async fn get(&self, name: &ObjectPath, range: Range<u64>) -> Result<Bytes> {
         let length = range.end - range.start;
-        let bytes = self
-            .request(Self::read(length), self.store.get_range(name, range))
-            .await?;
+        let get = || self.store.get_range(name, range.clone());
+        let found = self.find(Self::read(length), get).await?;
+        let bytes = found.ok_or_else(|| self.missing())?;
         if bytes.len() as u64 == length {
             Ok(bytes)
         } else {
@@ -261,10 +361,8 @@ impl Bucket {
     }
 
     pub async fn length(&self, name: &ObjectPath) -> Result<u64> {
-        Ok(self
-            .request(Self::read(0), self.store.head(name))
-            .await?
-            .size)
+        let found = self.find(Self::read(0), || self.store.head(name)).await?;
+        Ok(found.ok_or_else(|| self.missing())?.size)
     }
 
     /// The CRC-32 and the length of an object that should have `length` bytes, by one request.
@@ -286,19 +384,11 @@ impl Bucket {
 
     /// Succeeds if there is no such object.
     pub async fn delete(&self, name: &ObjectPath) -> Result<()> {
-        let deleted = self
-            .request(
-                RemoteUse {
-                    deletes: 1,
-                    ..RemoteUse::default()
-                },
-                self.store.delete(name),
-            )
-            .await;
-        match deleted {
-            Err(error) if error.is_transient() => Err(error),
-            _ => Ok(()),
-        }
+        let used = RemoteUse {
+            deletes: 1,
+            ..RemoteUse::default()
+        };
+        self.find(used, || self.store.delete(name)).await.map(drop)
     }
 
     /// The names and lengths of all objects below `prefix`, a page at a time.

@@ -6,12 +6,15 @@
 //!
 //! `packer` writes packs, `read` reads from them through `cache`, `tidy` repacks and deletes them, and
 //! `sweep` finds those that the cluster has lost track of. `index` publishes what it takes to read them without the cluster.
+//! `identity` tells an account from an empty place at its URL, and `watch` notices when one is lost or back.
 
 mod admin;
 mod breaker;
 mod bucket;
 mod cache;
 mod connect;
+mod health;
+mod identity;
 mod index;
 mod pack;
 mod packer;
@@ -20,8 +23,9 @@ mod sweep;
 mod tidy;
 mod upload;
 mod usage;
+mod watch;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -33,7 +37,8 @@ use tarn_proto::v1::{RemoteState, SecretName};
 use tarn_proto::wire::{Credentials, RemoteSpec};
 use tarn_proto::{Error, Result, names};
 
-use self::bucket::Bucket;
+use self::bucket::{Bearings, Bucket};
+use self::health::Health;
 pub use self::index::{
     IndexRefresher, Loss, Mirror, MirrorOptions, Publisher, Recovery, read_only,
 };
@@ -42,6 +47,7 @@ pub use self::read::or_remote;
 pub use self::tidy::PackKeeper;
 use self::upload::Failure;
 pub use self::usage::UseReporter;
+pub use self::watch::RemoteWatcher;
 use super::Store;
 
 /// How many looks at packs are remembered.
@@ -65,6 +71,7 @@ pub struct RemoteOptions {
 /// What a gateway remembers of the remote tier.
 pub(super) struct Remotes {
     buckets: Mutex<HashMap<u32, Arc<Bucket>>>,
+    health: Mutex<BTreeMap<u32, Arc<Health>>>,
     cache: cache::Cache,
     /// A permit for each MiB that the packs being written may hold.
     memory: tokio::sync::Semaphore,
@@ -78,11 +85,17 @@ impl Remotes {
     pub fn new(options: &RemoteOptions) -> Self {
         Self {
             buckets: Mutex::default(),
+            health: Mutex::default(),
             cache: cache::Cache::new(options.cache_folder.clone(), options.cache_bytes),
             memory: tokio::sync::Semaphore::new(packer::MEMORY_MIB),
             seen: quick_cache::sync::Cache::new(SEEN_PACKS),
             publishing: Default::default(),
         }
+    }
+
+    fn health_of(&self, id: u32) -> Arc<Health> {
+        let mut all = self.health.lock();
+        all.entry(id).or_insert_with(|| Health::new(id)).clone()
     }
 }
 
@@ -149,15 +162,35 @@ impl Store {
             return Ok(bucket.clone());
         }
         let credentials = self.credentials_of(&spec).await?;
-        let bucket = Arc::new(Bucket::new(
-            spec,
-            &credentials.values,
-            self.options.remote.timeout,
-        )?);
+        let health = self.remotes.health_of(id);
+        let bucket = match self.connect(spec, credentials.values, &health).await {
+            Ok(bucket) => Arc::new(bucket),
+            Err(error) => {
+                health.note_look(Err(error.clone())).ok();
+                return Err(error.about(format_args!("storage account {id}")));
+            }
+        };
         let mut buckets = self.remotes.buckets.lock();
         buckets
             .retain(|other, known| *other != id || settings(&known.spec) == settings(&bucket.spec));
         Ok(buckets.entry(id).or_insert(bucket).clone())
+    }
+
+    async fn connect(
+        &self,
+        spec: RemoteSpec,
+        credentials: BTreeMap<String, String>,
+        health: &Arc<Health>,
+    ) -> Result<Bucket> {
+        let timeout = self.options.remote.timeout;
+        let bearings = Bearings {
+            identity: identity::object(self.peers.cluster().id, &spec.remote),
+            health: health.clone(),
+            is_read_only: self.is_read_only(),
+        };
+        let connect = move || Bucket::new(spec, &credentials, timeout, bearings);
+        let connect = async { tokio::task::spawn_blocking(connect).await? };
+        health.bounded(timeout, connect).await
     }
 
     async fn credentials_of(&self, spec: &RemoteSpec) -> Result<Credentials> {
@@ -185,6 +218,17 @@ impl Store {
             }
         }
         (buckets, failure)
+    }
+
+    /// Why one of `buckets` must not be written to, if any must not.
+    async fn first_unconfirmed(&self, buckets: &[Arc<Bucket>]) -> Option<Failure> {
+        for bucket in buckets {
+            if let Err(error) = self.confirmed_bucket(bucket.id()).await {
+                let remote = Some(bucket.id());
+                return Some(Failure { remote, error });
+            }
+        }
+        None
     }
 
     /// Where a new pack goes, leaving out the storage accounts that have `failed` it.
@@ -238,6 +282,11 @@ mod tests {
                     },
                     &Default::default(),
                     Duration::MAX,
+                    Bearings {
+                        identity: "identity".into(),
+                        health: Health::new(id),
+                        is_read_only: false,
+                    },
                 )
                 .unwrap(),
             )

@@ -3,7 +3,7 @@
 //! 1. Copy: read each extent's blocks, authenticate them, and stream them to all the pack's storage
 //!    accounts. If one fails, start again elsewhere, under another name; likewise without any extent
 //!    that cannot be read.
-//! 2. Verify: read the pack back from each.
+//! 2. Verify: read the pack back from each, and require that each still has its identity.
 //! 3. Commit: enter it in the table of packs, then point the extents at it.
 //! 4. Delete: have the nodes release the replicas that are no longer listed.
 //!
@@ -238,6 +238,11 @@ impl Store {
             .await;
         while !extents.is_empty() {
             let buckets = self.place_pack(copies, &failed).await?;
+            if let Some(failure) = self.first_unconfirmed(&buckets).await {
+                failed.push(failure);
+                continue;
+            }
+            faults::point("pack.placed").await?;
             let name = PackName {
                 id: rand::random_range(1..=u64::MAX),
                 time: tarn_proto::now(),

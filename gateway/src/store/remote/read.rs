@@ -247,25 +247,28 @@ impl Store {
         Ok(None)
     }
 
-    /// The state of each remote copy whose storage account answers. A bad one is queued for repacking.
+    /// The state of each remote copy, or why its storage account cannot tell. A bad one is queued for repacking.
     pub(in crate::store) async fn check_remote(
         &self,
         extent: &Extent,
         deep: bool,
-    ) -> Vec<Condition> {
+    ) -> Vec<Result<Condition>> {
         let Some(copy) = &extent.remote else {
             return Vec::new();
         };
         let mut conditions = Vec::new();
-        for bucket in self.buckets(copy.remotes.clone()).await.0 {
-            match self.check_copy(&bucket, extent, copy, deep).await {
-                Ok(()) => conditions.push(Condition::Intact),
+        for id in &copy.remotes {
+            let check = async {
+                self.check_copy(&*self.bucket(*id).await?, extent, copy, deep)
+                    .await
+            };
+            conditions.push(match check.await {
                 Err(error) if error.kind() == ErrorKind::DataLoss => {
                     self.doubt_pack(copy, &error);
-                    conditions.push(Condition::Damaged);
+                    Ok(Condition::Damaged)
                 }
-                Err(_) => {}
-            }
+                outcome => outcome.map(|()| Condition::Intact),
+            });
         }
         conditions
     }

@@ -28,8 +28,13 @@ impl Store {
         let mut outcome = Ok(());
         for id in Vec::from_iter(self.peers.map().remotes.iter().map(|spec| spec.remote.id)) {
             let sweep = async {
-                self.sweep_bucket(&*self.bucket(id).await?, all, &mut total)
-                    .await
+                let is_there = async { self.bucket(id).await?.is_identified().await };
+                if self.is_given_up(id).await? && is_there.await != Ok(true) {
+                    self.remotes.health_of(id).clear();
+                    return Ok(());
+                }
+                let bucket = self.confirmed_bucket(id).await?;
+                self.sweep_bucket(&bucket, all, &mut total).await
             };
             outcome = outcome.and(sweep.await);
         }
@@ -150,7 +155,7 @@ impl Store {
                     }
                     // After the restore of a backup that was no longer kept, its pack may be gone.
                     Some(known) => {
-                        let all_damaged = vec![Condition::Damaged; known.remotes.len()];
+                        let all_damaged = vec![Ok(Condition::Damaged); known.remotes.len()];
                         if self.check_remote(extent, false).await != all_damaged {
                             continue;
                         }

@@ -156,7 +156,7 @@ impl Store {
         };
         let marker = pack::marker(self.peers.cluster().id, &pack.account, pack.name);
         for id in &pack.remotes {
-            self.bucket(*id)
+            self.confirmed_bucket(*id)
                 .await?
                 .put(&marker, mark.encode_to_vec().into())
                 .await?;
@@ -175,7 +175,7 @@ impl Store {
             return Ok(());
         }
         for id in &pack.remotes {
-            let bucket = self.bucket(*id).await?;
+            let bucket = self.confirmed_bucket(*id).await?;
             for naming in [pack::object, pack::marker] {
                 bucket
                     .delete(&naming(self.peers.cluster().id, &pack.account, pack.name))

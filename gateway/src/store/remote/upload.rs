@@ -129,6 +129,9 @@ impl Upload {
             {
                 return Err(target.blame(target.bucket.trip_for_wrong_bytes()));
             }
+            // A mount that went away meanwhile has left the object in its mount point.
+            let confirmed = target.bucket.confirm().await;
+            confirmed.map_err(|error| target.blame(error))?;
         }
         Ok(())
     }

@@ -49,12 +49,7 @@ impl Store {
                     + used.reads as f64 * prices.thousand_reads)
                     / 1000.0,
                 monthly_cost: bytes as f64 / f64::from(1 << 30) * prices.gib_month,
-                tripped: self
-                    .remotes
-                    .buckets
-                    .lock()
-                    .get(&id)
-                    .is_some_and(|bucket| bucket.is_tripped()),
+                tripped: self.remotes.health_of(id).cause().is_some(),
             }
         };
         Ok(self

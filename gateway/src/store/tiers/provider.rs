@@ -234,7 +234,7 @@ async fn detach(store: &Store, extent: &Extent) -> Result<()> {
     faults::point("tier.recalled").await?;
     let are_intact = conditions
         .iter()
-        .all(|condition| *condition == Some(Condition::Intact));
+        .all(|condition| *condition == Ok(Condition::Intact));
     if are_intact
         && change_tier(store, extent.name(), Change::Detach(true))
             .await?
@@ -273,7 +273,9 @@ impl Provider for Packs {
         // Only their replicas have to go, if the copy from back then is still good.
         let mut good = Vec::new();
         for (extent, policy) in &packed {
-            if store.check_remote(extent, true).await == vec![Condition::Intact; policy.copies()] {
+            if store.check_remote(extent, true).await
+                == vec![Ok(Condition::Intact); policy.copies()]
+            {
                 good.extend(extent.remote.clone().map(|copy| (extent, copy)))
             } else {
                 total += TierProgress::of(

@@ -102,7 +102,7 @@ impl Job for Census {
                 .await
             {
                 // It is asked again, from the start, when it answers.
-                if condition.is_none() {
+                if condition.is_err_and(|error| error.is_transient()) {
                     due.remove(&node);
                 }
             }

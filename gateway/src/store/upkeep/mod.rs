@@ -5,6 +5,7 @@ mod balancer;
 mod census;
 mod coalescer;
 mod collector;
+mod duty;
 mod keeper;
 mod plan;
 mod rebalance;
@@ -21,23 +22,16 @@ use tarn_proto::wire::{ReadClock, ServiceKind};
 use tarn_proto::{Error, Result};
 
 pub use self::scan::{OpenFilePages, Scan};
-use super::{Gateway, Store};
+use super::Store;
+use super::remote::RemoteWatcher;
 
 /// What each ring that a job polls adds to its pause.
 const PAUSE_PER_RING: Duration = Duration::from_millis(100);
 
-impl Gateway {
-    /// Whether this is the first gateway that the map has as up.
-    pub(super) fn is_on_duty(&self) -> bool {
-        let map = self.peers.map();
-        map.gateways()
-            .next()
-            .is_some_and(|first| first.id == self.peers.me())
-    }
-}
-
 impl Store {
     pub(super) fn start_upkeep(self: &Arc<Self>, jobs: &mut Jobs) {
+        jobs.start(duty::DutyChooser::new(self.gateway.clone()));
+        jobs.start(RemoteWatcher::new(self.clone()));
         jobs.start(keeper::TailKeeper::new(self.clone()));
         jobs.start(collector::Collector(self.clone()));
         jobs.start(census::Census::new(self.clone()));

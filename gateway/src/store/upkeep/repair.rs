@@ -95,12 +95,12 @@ impl Store {
             .map(|other| self.check_replica(extent, *other, length, Some(other) == kept.last()));
         let is_safe = if kept.is_empty() {
             let conditions = self.check_remote(extent, true).await;
-            conditions.contains(&Condition::Intact)
+            conditions.contains(&Ok(Condition::Intact))
         } else {
             let conditions = join_all(checks).await;
             conditions
                 .iter()
-                .all(|condition| *condition == Some(Condition::Intact))
+                .all(|condition| *condition == Ok(Condition::Intact))
         };
         if !is_safe {
             return Err(Error::unavailable(

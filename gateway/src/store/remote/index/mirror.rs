@@ -22,7 +22,8 @@ use tarn_proto::{Error, ErrorKind, Result, names};
 use super::checkpoint::Checkpoint;
 use super::{KEY, rank};
 use crate::store::Gateway;
-use crate::store::remote::bucket::Bucket;
+use crate::store::remote::bucket::{Bearings, Bucket};
+use crate::store::remote::health::Health;
 
 /// However many requests find an index missing or stale, it is fetched no more often than this.
 const ASK_AGAIN: Duration = Duration::from_secs(1);
@@ -120,6 +121,12 @@ impl Mirror {
             spec,
             &std::mem::take(&mut options.credentials),
             options.timeout,
+            Bearings {
+                // The account may have another URL here, or be a copy, so its own identity will not do.
+                identity: super::object(cluster, names::DEFAULT_ACCOUNT),
+                health: Health::new(0),
+                is_read_only: true,
+            },
         )?);
         Ok(Arc::new(Self {
             options,
@@ -135,6 +142,10 @@ impl Mirror {
     /// The cluster's id.
     pub fn cluster(&self) -> u64 {
         self.cluster
+    }
+
+    pub(in crate::store::remote) fn health(&self) -> Arc<Health> {
+        self.bucket.health().clone()
     }
 
     pub(super) fn edition(&self) -> Result<Arc<Edition>> {
@@ -225,7 +236,11 @@ impl Gateway {
     }
 
     async fn refresh_index(&self, mirror: &Mirror, account: &str) -> Result<()> {
-        let outcome = self.load_index(mirror, account).await.map(drop);
+        let mut outcome = self.load_index(mirror, account).await.map(drop);
+        // Once an index was there, having none may mean that the storage account is away.
+        if mirror.edition().is_ok() && outcome.as_ref().is_err_and(Error::is_absence) {
+            outcome = mirror.bucket.confirm().await.and(outcome);
+        }
         let asked = Instant::now();
         let mut indexes = mirror.indexes.lock();
         let fetch = indexes.entry(account.into()).or_insert(Fetch {

@@ -108,7 +108,7 @@ impl Store {
     }
 
     async fn survey(&self, id: u32, key: &Key) -> Result<Survey> {
-        let bucket = self.bucket(id).await?;
+        let bucket = self.confirmed_bucket(id).await?;
         let map = self.peers.map();
         let read = async |account: String| {
             let (index, version) = self.read_index(&bucket, key, &account).await?;
@@ -371,7 +371,9 @@ impl Store {
                 .or_default()
                 .push(pack);
         }
-        let (buckets, _) = self.buckets(self.index_remotes()).await;
+        let confirm = |id| self.confirmed_bucket(id);
+        let buckets = join_all(self.index_remotes().into_iter().map(confirm)).await;
+        let buckets = Vec::from_iter(buckets.into_iter().flatten());
         for (account, packs) in by_account {
             let mut marked = HashSet::new();
             for index in join_all(
@@ -407,15 +409,13 @@ impl Store {
 /// Publishes the index at intervals, on the gateway that is on duty.
 pub struct Publisher {
     store: Arc<Store>,
-    due: Instant,
+    /// When its last attempt on this duty ended, and how.
+    last: Option<(Instant, Result<()>)>,
 }
 
 impl Publisher {
     pub fn new(store: Arc<Store>) -> Self {
-        Self {
-            store,
-            due: Instant::now(),
-        }
+        Self { store, last: None }
     }
 }
 
@@ -423,9 +423,13 @@ impl Job for Publisher {
     const NAME: &'static str = "publish the index";
 
     fn pause(&self) -> Duration {
-        self.due
-            .saturating_duration_since(Instant::now())
-            .max(Duration::from_secs(1))
+        let every = self.store.peers.settings().index_every;
+        let pause = match self.last {
+            None => Duration::ZERO,
+            Some((_, Ok(()))) => every,
+            Some((_, Err(_))) => every / 4,
+        };
+        pause.max(Duration::from_secs(1))
     }
 
     async fn round(&mut self, progress: &Progress) -> Result<()> {
@@ -433,15 +437,23 @@ impl Job for Publisher {
         let every = store.peers.settings().index_every;
         if !store.is_on_duty() || store.index_remotes().is_empty() {
             store.findings.lock().index_time = None;
+            self.last = None;
             return Ok(());
+        }
+        // Until a failing storage account is back, early retries would only fill the others with checkpoints.
+        if let Some((when, Err(error))) = &self.last
+            && when.elapsed() < every / 4
+            && !store.failing_remotes().is_empty()
+        {
+            return Err(error.clone());
         }
         store
             .findings
             .lock()
             .index_time
             .get_or_insert_with(tarn_proto::now);
-        let outcome = store.publish_index().await;
-        self.due = Instant::now() + if outcome.is_ok() { every } else { every / 4 };
-        outcome.map(|_| progress.advance(1))
+        let outcome = store.publish_index().await.map(|_| progress.advance(1));
+        self.last = Some((Instant::now(), outcome.clone()));
+        outcome
     }
 }
