@@ -20,11 +20,31 @@ if [ -f /etc/tarn/cluster.key ] && ! cmp -s cluster.key /etc/tarn/cluster.key; t
   fail "/etc/tarn/cluster.key is another cluster's; delete it if it is to be replaced"
 fi
 
+folders=$(sed -n 's/^ReadWritePaths=-//p' tarn.service)
+# Nothing is made in a mount point whose file system is missing.
+for mount in $(findmnt --fstab --noheadings --raw --output TARGET 2>/dev/null || true); do
+  for folder in $folders; do
+    case "$folder/" in
+    "$mount"/*) mountpoint -q "$mount" || fail "$mount is in /etc/fstab but not mounted, and $folder needs it" ;;
+    esac
+  done
+done
+
+# Whether a folder is on the root file system, or would be if it were made.
+is_on_root() {
+  if [ -e "$1" ]; then [ "$(stat -L -c %d "$1")" = "$(stat -c %d /)" ]; else is_on_root "$(dirname "$1")"; fi
+}
+
 id tarn >/dev/null 2>&1 || useradd --system --user-group --home-dir /nonexistent --shell /usr/sbin/nologin tarn
-sed -n 's/^ReadWritePaths=-//p' tarn.service | while read -r folder; do
-  if [ -d "$folder" ] && [ "$(stat -L -c %U "$folder")" != tarn ] &&
-    [ -n "$(find "$folder/" -type f -print -quit)" ]; then
-    fail "$folder has other files; name an empty folder, or give it to the user tarn"
+for folder in $folders; do
+  if [ "$(stat -L -c %U "$folder" 2>/dev/null)" != tarn ]; then
+    # Every gateway has to see the same folder there, so on the root file system it is most likely a mount point.
+    if grep -qxF "X-StorageAccount=$folder" tarn.service && is_on_root "$folder"; then
+      fail "the storage account $folder is not mounted; mount it, or if it belongs on the root file system, make it and give it to the user tarn"
+    fi
+    if [ -d "$folder" ] && [ -n "$(find "$folder/" -type f -print -quit)" ]; then
+      fail "$folder has other files; name an empty folder, or give it to the user tarn"
+    fi
   fi
   install -d -o tarn -g tarn -m 700 "$folder"
 done

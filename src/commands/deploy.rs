@@ -191,15 +191,14 @@ fn unit(config: &Config) -> Result<String> {
     ]);
     folders.extend(config.has(Role::Metadata).then(|| config.keys.dir.clone()));
     folders.extend(config.disks()?.into_iter().map(|disk| disk.folder));
-    folders.extend(
-        config
-            .remote
-            .urls
-            .iter()
-            .filter_map(|url| url.strip_prefix("file://"))
+    let urls = config.remote.urls.iter();
+    let accounts = BTreeSet::from_iter(
+        urls.filter_map(|url| url.strip_prefix("file://"))
             .map(PathBuf::from),
     );
+    folders.extend(accounts.iter().cloned());
     let mut lines = String::new();
+    let mut mounts = String::new();
     for folder in &folders {
         let shown = folder.to_string_lossy();
         let is_plain = shown
@@ -213,18 +212,15 @@ fn unit(config: &Config) -> Result<String> {
             is_plain && folder.is_absolute() && !is_hidden,
             "{shown}: the unit needs an absolute path of letters, digits and -_. outside /home, /root, /tmp and /var/tmp"
         );
-        // Disks may be mounted below the node's folder, so none is left out. One that is missing stops no node.
+        // Disks may be mounted below the node's folder, so none is left out.
         lines += &format!("ReadWritePaths=-{shown}\n");
+        // A bare mount point would pass for a new node, a blank disk or an empty storage account.
+        mounts += &format!("RequiresMountsFor={shown}\n");
+        if accounts.contains(folder) {
+            // For install.sh. systemd ignores keys that start with X-.
+            lines += &format!("X-StorageAccount={shown}\n");
+        }
     }
-    // On a bare mount point the node would start as a new node.
-    let keys = config
-        .has(Role::Metadata)
-        .then(|| format!(" {}", config.keys.dir.display()));
-    let mounts = format!(
-        "RequiresMountsFor={}{}\n",
-        config.node.dir.display(),
-        keys.unwrap_or_default()
-    );
     Ok(UNIT
         .replace("ReadWritePaths=-/var/lib/tarn\n", &lines)
         .replace("RequiresMountsFor=/var/lib/tarn\n", &mounts))
