@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use futures::TryFutureExt;
 use prost::Message;
+use tarn_proto::access::SOURCE_MODE_HEADER;
 use tarn_proto::hints::{REGION_HEADER, RING_HEADER};
 use tarn_proto::ids::RingId;
 use tarn_proto::trace::{self, TraceId};
@@ -44,6 +45,17 @@ impl Client {
             .await
     }
 
+    /// As [`Self::call`], for a request that makes a file from a local one with this mode.
+    pub(crate) async fn call_with_source<M: Method>(
+        &self,
+        path: &Path,
+        request: M,
+        source_mode: Option<u32>,
+    ) -> Result<M::Response> {
+        self.send(None, path, &request, source_mode, &AtomicBool::new(false))
+            .await
+    }
+
     /// As [`Self::call`], through the `preferred` gateway if that works.
     /// Sets `is_in_doubt` if the end of any attempt is unknown.
     pub(crate) async fn call_via<M: Method>(
@@ -53,16 +65,29 @@ impl Client {
         request: &M,
         is_in_doubt: &AtomicBool,
     ) -> Result<M::Response> {
+        self.send(preferred, path, request, None, is_in_doubt).await
+    }
+
+    async fn send<M: Method>(
+        &self,
+        preferred: Option<&str>,
+        path: &Path,
+        request: &M,
+        source_mode: Option<u32>,
+        is_in_doubt: &AtomicBool,
+    ) -> Result<M::Response> {
         // Chosen once, as all attempts of a change must start at the same ring.
         let hints = &self.gateways.hints;
         let ring = Some(hints.ring(path, None)).filter(|ring| *ring != RingId::ROOT);
         let attempt = |gateway| async move {
             let before = is_in_doubt.swap(true, Ordering::Relaxed);
-            let outcome = if M::GOES_ALONE || request.encoded_len() > SHARED_BYTES {
-                Box::pin(self.send_alone(gateway, ring, request)).await
-            } else {
-                self.send_shared(gateway, ring, request).await
-            };
+            // A call on a shared stream has no headers of its own.
+            let outcome =
+                if M::GOES_ALONE || source_mode.is_some() || request.encoded_len() > SHARED_BYTES {
+                    Box::pin(self.send_alone(gateway, ring, source_mode, request)).await
+                } else {
+                    self.send_shared(gateway, ring, request).await
+                };
             let is_unknown = outcome
                 .as_ref()
                 .is_err_and(|error| error.kind() == ErrorKind::Unavailable);
@@ -119,9 +144,14 @@ impl Client {
         &self,
         gateway: &str,
         ring: Option<RingId>,
+        source_mode: Option<u32>,
         request: &M,
     ) -> Result<(M::Response, Option<Region>)> {
         let mut request = Request::new(request.clone());
+        if let Some(mode) = source_mode {
+            let mode = format!("{mode:o}").parse().map_err(Error::internal)?;
+            request.metadata_mut().insert(SOURCE_MODE_HEADER, mode);
+        }
         if let Some(ring) = ring {
             request.metadata_mut().insert(RING_HEADER, ring.0.into());
         }

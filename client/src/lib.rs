@@ -89,6 +89,8 @@ pub struct Client {
     /// The gateway to use for everything while it works.
     pinned: Option<Arc<str>>,
     credentials: Credentials,
+    /// Each dropped writer holds a receiver until it is closed.
+    closing: tokio::sync::watch::Sender<()>,
 }
 
 impl Client {
@@ -98,6 +100,7 @@ impl Client {
             credentials: Credentials::new(&config)?,
             gateways: Arc::new(Gateways::connect(config).await?),
             pinned: None,
+            closing: Default::default(),
         })
     }
 

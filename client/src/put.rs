@@ -18,10 +18,15 @@ use crate::{Client, Writer, request_id, required};
 
 /// How much [`StagedFile::write_from`] asks of its source at a time.
 const COPY_BYTES: usize = 1 << 20;
+/// What a new file gets if nothing says otherwise.
+const USUAL_MODE: u32 = 0o644;
 
 /// How a new file gets its name. By default the parent must exist and the name must be free.
 #[derive(Clone, Debug, Default)]
-pub struct CreateOptions(pub(crate) v1::CreateOptions);
+pub struct CreateOptions {
+    options: v1::CreateOptions,
+    source_mode: Option<u32>,
+}
 
 impl CreateOptions {
     /// The defaults.
@@ -32,29 +37,49 @@ impl CreateOptions {
     /// Sets whether missing parent folders are made.
     #[must_use]
     pub fn parents(mut self, parents: bool) -> Self {
-        self.0.parents = parents;
+        self.options.parents = parents;
         self
     }
 
-    /// Sets whether a file of that name is replaced.
+    /// Sets whether a file of that name is replaced. The new file keeps its owner, group, mode, ACL and tier policy.
     #[must_use]
     pub fn overwrite(mut self, overwrite: bool) -> Self {
-        self.0.overwrite = overwrite;
+        self.options.overwrite = overwrite;
         self
     }
 
-    /// Sets the file's mode, instead of 644 or what its folder's default ACL says.
+    /// Sets the file's mode, instead of 644 or what its folder's default ACL says, or the mode of the file that it
+    /// replaces. Only that file's owner gets a mode that is more open than before.
     #[must_use]
     pub fn mode(mut self, mode: u32) -> Self {
-        self.0.mode = Some(mode);
+        self.options.mode = Some(mode);
+        self
+    }
+
+    /// Tells the mode of the local file that the bytes are from. The new file is then no more open to its group and to
+    /// others than that, unless [`Self::mode`] is set.
+    #[must_use]
+    pub fn source_mode(mut self, mode: u32) -> Self {
+        self.source_mode = Some(mode & 0o777);
         self
     }
 
     /// Requires a file whose [`Entry::version`] is this, and replaces it.
     #[must_use]
     pub fn if_version(mut self, version: impl Into<String>) -> Self {
-        self.0.if_version = version.into();
+        self.options.if_version = version.into();
         self
+    }
+
+    /// The options to send, and the source's mode if the gateway needs that for a file that it replaces.
+    pub(crate) fn into_parts(self) -> (v1::CreateOptions, Option<u32>) {
+        let mut options = self.options;
+        let Some(source) = self.source_mode.filter(|_| options.mode.is_none()) else {
+            return (options, None);
+        };
+        options.mode = Some(USUAL_MODE & (source | 0o700)).filter(|mode| *mode != USUAL_MODE);
+        let may_replace = options.overwrite || !options.if_version.is_empty();
+        (options, may_replace.then_some(source))
     }
 }
 
@@ -104,13 +129,19 @@ impl Client {
         if data.len() > limits::BLOCK_BYTES {
             return self.put_staged(path, &data[..], options).await;
         }
+        let (options, source_mode) = options.into_parts();
         let request = PutRequest {
             request_id: request_id(),
             path: path.into(),
-            options: Some(options.0),
+            options: Some(options),
             data,
         };
-        required(self.call(&Path::parse(path)?, request).await?.entry)
+        let path = Path::parse(path)?;
+        required(
+            self.call_with_source(&path, request, source_mode)
+                .await?
+                .entry,
+        )
     }
 
     /// Like [`Self::put`], with what `source` gives until its end. If it fails, nothing changes.
@@ -167,13 +198,19 @@ impl Client {
     ) -> Result<Entry> {
         try_join_all(parts.iter_mut().map(|part| part.flush())).await?;
         let handles = parts.iter().map(|part| part.0.handle()).collect();
+        let (options, source_mode) = options.into_parts();
         let request = PublishRequest {
             request_id: request_id(),
             path: path.into(),
-            options: Some(options.0),
+            options: Some(options),
             parts: handles,
         };
-        let entry = required(self.call(&Path::parse(path)?, request).await?.entry)?;
+        let path = Path::parse(path)?;
+        let entry = required(
+            self.call_with_source(&path, request, source_mode)
+                .await?
+                .entry,
+        )?;
         for part in &mut parts {
             part.0.forget();
         }

@@ -58,16 +58,27 @@ struct Target {
 }
 
 impl Client {
+    /// Waits until the cluster has been told of each [`Writer`] and staged file that was dropped. A program that ends
+    /// sooner leaves a lease to run out, and a staged file to count against its account's quota until it expires.
+    pub async fn finish_closing(&self) {
+        self.closing.closed().await;
+    }
+
     /// Makes an empty file, which everyone sees at once, and takes its lease.
     pub async fn create(&self, path: &str, options: CreateOptions) -> Result<Writer> {
+        let (options, source_mode) = options.into_parts();
         let request = CreateRequest {
             request_id: request_id(),
             path: path.into(),
-            options: Some(options.0),
+            options: Some(options),
             lease: true,
         };
         let path = Path::parse(path)?;
-        let granted = required(self.call(&path, request).await?.writer)?;
+        let granted = required(
+            self.call_with_source(&path, request, source_mode)
+                .await?
+                .writer,
+        )?;
         Ok(Writer::new(self.clone(), path, granted))
     }
 
@@ -255,7 +266,12 @@ impl Drop for Writer {
         if !matches!(self.state, State::Closed)
             && let Ok(runtime) = tokio::runtime::Handle::try_current()
         {
-            runtime.spawn(self.target.clone().close());
+            let target = self.target.clone();
+            let closing = target.client.closing.subscribe();
+            runtime.spawn(async move {
+                target.close().await.ok();
+                drop(closing);
+            });
         }
     }
 }

@@ -6,10 +6,12 @@ use crate::{Error, ErrorKind, Result};
 
 /// Bytes in the name of an entry or of an extended attribute.
 pub const NAME_BYTES: usize = 1024;
-/// Bytes in a path.
+/// Bytes in the path that an entry is given.
 pub const PATH_BYTES: usize = 8192;
-/// Levels in a path.
+/// Levels in the path that an entry is given.
 pub const PATH_DEPTH: usize = 1000;
+/// Moving a folder can take the entries below it past those two limits. A path reaches them up to so many times as far.
+pub const PATH_REACH: usize = 4;
 /// Sources of one concat, or parts of one publish.
 pub const CONCAT_SOURCES: usize = 100_000;
 /// Bytes in the names and values of one entry's extended attributes.
@@ -52,6 +54,8 @@ pub const FOLDER_REGIONS: usize = 256;
 pub const BLOCK_BYTES: usize = 4 << 20;
 /// Bytes in a gRPC message.
 pub const MESSAGE_BYTES: usize = 32 << 20;
+/// Bytes in a gRPC request that has neither a file's data nor a list of files.
+pub const PLAIN_REQUEST_BYTES: usize = 256 << 10;
 /// Bytes in one of the calls that share a stream.
 pub const CALL_BYTES: usize = 96 << 10;
 /// Bytes of a file that such a call reads, or that `Get` returns.

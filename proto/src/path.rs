@@ -5,7 +5,10 @@ use std::fmt;
 use crate::text::Escaped;
 use crate::{Error, Result, limits};
 
-/// An absolute path within the limits, with one slash between names and none at the end.
+/// An absolute path, with one slash between names and none at the end.
+///
+/// It can be past the limits, as far as [`limits::PATH_REACH`], and then only leads to an entry that a move has taken
+/// there. The naming service refuses it otherwise.
 ///
 /// Within the cluster it also has an account, which only [`Path::qualified`] and `String::from` show.
 ///
@@ -62,9 +65,17 @@ impl Path {
             path.push_str(name);
             depth += 1;
         }
-        limits::check(path.len(), limits::PATH_BYTES, "bytes in a path")?;
-        limits::check(depth, limits::PATH_DEPTH, "levels in a path")?;
+        if path.len() > limits::PATH_REACH * limits::PATH_BYTES
+            || depth > limits::PATH_REACH * limits::PATH_DEPTH
+        {
+            check_limits(path.len(), depth)?;
+        }
         Ok(if depth == 0 { Self::root() } else { Self(path) })
+    }
+
+    /// Requires that an entry may be given this path.
+    pub fn check_limits(&self) -> Result<()> {
+        check_limits(self.as_str().len(), self.names().count()).map_err(|error| error.about(self))
     }
 
     /// The path as text.
@@ -89,11 +100,8 @@ impl Path {
 
     /// The path of the first `depth` names.
     pub fn prefix(&self, depth: usize) -> Self {
-        self.names()
-            .take(depth)
-            .fold(Self::root().in_account(self.account()), |path, name| {
-                path.child(name)
-            })
+        let bytes: usize = self.names().take(depth).map(|name| 1 + name.len()).sum();
+        Self(self.0[..self.account().len() + bytes.max(1)].to_owned())
     }
 
     /// The folder that has it. The root is its own.
@@ -119,6 +127,11 @@ impl Path {
         let rest = self.0.strip_prefix(folder.0.trim_end_matches('/'));
         self != folder && rest.is_some_and(|rest| rest.starts_with('/'))
     }
+}
+
+fn check_limits(bytes: usize, depth: usize) -> Result<()> {
+    limits::check(bytes, limits::PATH_BYTES, "bytes in a path")?;
+    limits::check(depth, limits::PATH_DEPTH, "levels in a path")
 }
 
 fn split(qualified: &str) -> (&str, &str) {
@@ -189,11 +202,20 @@ mod tests {
             (long, "x"),
             ("/a".repeat(1000), "/a"),
         ] {
-            path(&fits);
-            let error = Path::parse(&(fits + more)).unwrap_err();
+            path(&fits).check_limits().unwrap();
+            let error = Path::parse(&(fits + more))
+                .and_then(|path| path.check_limits())
+                .unwrap_err();
             assert_eq!(error.kind(), ErrorKind::LimitExceeded);
             assert!(error.to_string().len() < 400, "{error}");
         }
+    }
+
+    #[test]
+    fn a_path_reaches_past_the_limits_only_so_far() {
+        assert_eq!(path(&"/a".repeat(4000)).prefix(2), path("/a/a"));
+        let error = Path::parse(&"/a".repeat(4001)).unwrap_err();
+        assert_eq!(error.kind(), ErrorKind::LimitExceeded);
     }
 
     #[test]

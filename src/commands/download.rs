@@ -1,19 +1,21 @@
 //! `tarn get`.
 
-use std::fs::{self, Permissions};
-use std::os::unix::fs::PermissionsExt;
+use std::fs::{self, DirBuilder, Permissions};
+use std::os::unix::fs::{DirBuilderExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use futures::stream::{self, BoxStream};
 use futures::{StreamExt, TryStreamExt};
 use indicatif::ProgressBar;
-use tarn_client::{BLOCK_BYTES, Client, Entry};
+use tarn_client::{BLOCK_BYTES, Client, Entry, Reader};
 use tokio::fs::File;
 use tokio::io::AsyncWriteExt;
 use tokio::sync::Semaphore;
 
+use super::access::access_of;
 use super::failures::{each, needs_recursive};
+use super::local_access::{OWNER, take_over};
 use super::signals::stop_signal;
 use super::{globs, output};
 use crate::cli::Copy;
@@ -96,40 +98,63 @@ fn with_contents(client: &Client, top: Entry, local: PathBuf) -> BoxStream<'stat
     stream::iter([Ok((top, local))]).chain(contents).boxed()
 }
 
+/// The most that a local copy of `entry` may allow.
+fn mode_limit(entry: &Entry) -> u32 {
+    access_of(entry).mode_without_acl() | OWNER
+}
+
+/// Makes a folder within `limit`, and those above it as usual. One that exists stays as it is.
+fn make_folder(local: &Path, limit: u32) -> std::io::Result<()> {
+    local.parent().map_or(Ok(()), fs::create_dir_all)?;
+    DirBuilder::new().recursive(true).mode(limit).create(local)
+}
+
 impl Download<'_> {
     async fn item(&self, (entry, local): Item) -> Result<()> {
         let shown = || local.display().to_string();
         if entry.is_folder() {
-            return fs::create_dir_all(&local).with_context(shown);
+            return make_folder(&local, mode_limit(&entry)).with_context(shown);
         }
         let _turn = if entry.length > BLOCK_BYTES as u64 {
             Some(self.large_files.acquire().await?)
         } else {
             None
         };
-        match fs::metadata(&local) {
-            Ok(existing) if existing.is_dir() => bail!("{}: is a folder, not a file", shown()),
+        let existing = fs::metadata(&local).ok();
+        match &existing {
+            Some(existing) if existing.is_dir() => bail!("{}: is a folder, not a file", shown()),
             // A device or a pipe is written to, never replaced.
-            Ok(existing) if !existing.is_file() => {
+            Some(existing) if !existing.is_file() => {
                 let mut device = File::options()
                     .write(true)
                     .open(&local)
                     .await
                     .with_context(shown)?;
-                return self.copy(&entry, &local, &mut device).await;
+                let reader = self.client.open(&entry.path).await?;
+                return self.copy(reader, &local, &mut device).await;
             }
-            Ok(_) if !self.force => bail!("{}: already exists; add -f to replace it", shown()),
+            Some(_) if !self.force => bail!("{}: already exists; add -f to replace it", shown()),
             _ => {}
         }
+        let reader = self.client.open(&entry.path).await?;
+        let limit = mode_limit(reader.entry());
         let folder = std::path::absolute(&local)?.with_file_name("");
         fs::create_dir_all(&folder).with_context(shown)?;
+        // Whoever opens the draft can read on after its mode has changed.
+        let mode = 0o666 & if existing.is_some() { OWNER } else { limit };
         let draft = tempfile::Builder::new()
             .prefix(".tarn-get-")
-            .permissions(Permissions::from_mode(0o666))
+            .permissions(Permissions::from_mode(mode))
             .tempfile_in(folder);
         let (file, draft) = draft.with_context(shown)?.into_parts();
         let mut file = File::from(file);
-        self.copy(&entry, &local, &mut file).await?;
+        self.copy(reader, &local, &mut file).await?;
+        let file = file.into_std().await;
+        // As the file is now, since the download may have taken long.
+        if let Some(old) = fs::metadata(&local).ok().or(existing) {
+            take_over(&file, &local, &old, limit).with_context(shown)?;
+        }
+        let file = File::from(file);
         // Or a crash could leave the name on a file with holes.
         file.sync_data().await.with_context(shown)?;
         let renamed = if self.force {
@@ -140,8 +165,7 @@ impl Download<'_> {
         renamed.map_err(|failure| failure.error).with_context(shown)
     }
 
-    async fn copy(&self, entry: &Entry, local: &Path, file: &mut File) -> Result<()> {
-        let reader = self.client.open(&entry.path).await?;
+    async fn copy(&self, reader: Reader, local: &Path, file: &mut File) -> Result<()> {
         self.bar.inc_length(reader.entry().length);
         let mut chunks = reader.stream(0..u64::MAX);
         while let Some(chunk) = chunks.try_next().await? {

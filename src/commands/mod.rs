@@ -17,6 +17,7 @@ mod globs;
 mod input;
 mod inspect;
 mod jobs;
+mod local_access;
 mod output;
 mod print;
 mod remotes;

@@ -1,14 +1,16 @@
 //! The commands that send local bytes to the cluster.
 
+use std::cell::RefCell;
 use std::io::{Seek, SeekFrom};
 use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use std::{fs, iter};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures::future::try_join_all;
-use futures::{TryStreamExt, stream};
+use futures::{TryStreamExt, future, stream};
 use indicatif::ProgressBar;
 use tarn_client::{BLOCK_BYTES, Client, CreateOptions, Error, ErrorKind, StagedFile};
 use tokio::fs::File;
@@ -17,6 +19,8 @@ use tokio::sync::Semaphore;
 
 use super::failures::{add_force, each, needs_recursive};
 use super::input::{is_stdin, open};
+use super::local_access::{OWNER, source_mode};
+use super::signals::stop_signal;
 use super::{globs, output};
 use crate::cli::Copy;
 
@@ -24,6 +28,8 @@ const FILES_AT_ONCE: usize = 16;
 /// Each holds a few blocks in memory.
 const PARTS_AT_ONCE: usize = 4;
 const SMALLEST_PART: u64 = 64 << 20;
+/// How long the command stays after a failure, to throw away what it has staged.
+const DISCARD_PATIENCE: Duration = Duration::from_secs(10);
 
 struct Upload<'a> {
     client: &'a Client,
@@ -31,6 +37,12 @@ struct Upload<'a> {
     force: bool,
     bar: ProgressBar,
     parts: Semaphore,
+    /// The folder that was last seen to exist.
+    last_made: RefCell<String>,
+    /// The outermost private folder that the walk has entered last.
+    private: RefCell<Option<PathBuf>>,
+    /// The last folder at or below that which could not be made.
+    refused: RefCell<Option<PathBuf>>,
 }
 
 /// A local file or folder, and the path that it gets.
@@ -65,13 +77,24 @@ pub async fn put(
         force: copy.force,
         bar: output::progress(),
         parts: Semaphore::new(PARTS_AT_ONCE),
+        last_made: RefCell::default(),
+        private: RefCell::default(),
+        refused: RefCell::default(),
     };
-    each(
-        stream::iter(items)
-            .map_ok(|item| upload.item(item))
-            .try_buffer_unordered(FILES_AT_ONCE),
-    )
-    .await
+    let uploads = stream::iter(items)
+        .and_then(|item| upload.prepare(item))
+        .try_filter_map(future::ok)
+        .map_ok(|(item, metadata)| upload.item(item, metadata))
+        .try_buffer_unordered(FILES_AT_ONCE);
+    let outcome = tokio::select! {
+        outcome = each(uploads) => outcome,
+        () = stop_signal()? => Err(anyhow!("interrupted")),
+    };
+    // The parts of an upload that has failed would count against the account's quota until they expire.
+    tokio::time::timeout(DISCARD_PATIENCE, client.finish_closing())
+        .await
+        .ok();
+    outcome
 }
 
 fn target(source: &Path, destination: &str, into: bool, recursive: bool) -> Result<String> {
@@ -133,15 +156,67 @@ fn children(folder: PathBuf, path: String) -> Result<impl Iterator<Item = Result
 }
 
 impl Upload<'_> {
-    async fn item(&self, (local, path): Item) -> Result<()> {
-        let metadata = (!is_stdin(&local))
-            .then(|| fs::metadata(&local))
-            .transpose()
-            .with_context(|| local.display().to_string())?;
+    /// Does what has to be done for a private file or folder before any later item starts, and returns what is left.
+    /// A folder that is made on the way to another entry would not get its own mode.
+    async fn prepare(&self, (local, path): Item) -> Result<Option<(Item, Option<fs::Metadata>)>> {
+        if is_stdin(&local) {
+            return Ok(Some(((local, path), None)));
+        }
+        let is_in = |folder: &RefCell<Option<PathBuf>>| {
+            folder
+                .borrow()
+                .as_ref()
+                .is_some_and(|folder| local.starts_with(folder))
+        };
+        if is_in(&self.refused) {
+            return Ok(None);
+        }
+        let metadata = fs::metadata(&local).with_context(|| local.display().to_string())?;
+        let usual = if metadata.is_dir() { 0o755 } else { 0o644 };
+        let mode =
+            Some(usual & (source_mode(&local, &metadata) | OWNER)).filter(|mode| *mode != usual);
+        if metadata.is_dir() && mode.is_some() && !is_in(&self.private) {
+            self.private.replace(Some(local.clone()));
+        }
+        if metadata.is_dir() && is_in(&self.private) {
+            let made = self.make_folder(&path, mode).await;
+            self.refused.replace(made.is_err().then_some(local));
+            return made.map(|()| None);
+        }
+        if mode.is_some() {
+            self.make_parent(&path).await?;
+        }
+        Ok(Some(((local, path), Some(metadata))))
+    }
+
+    async fn make_folder(&self, path: &str, mode: Option<u32>) -> Result<()> {
+        self.make_parent(path).await?;
+        match mode {
+            Some(mode) => self.client.make_folder_with_mode(path, mode, true).await?,
+            None => self.client.make_folders(path).await?,
+        }
+        self.last_made.replace(path.into());
+        Ok(())
+    }
+
+    async fn make_parent(&self, path: &str) -> Result<()> {
+        let parent = tarn_proto::Path::parse(path)?.parent();
+        if *self.last_made.borrow() != parent.as_str() {
+            self.client.make_folders(parent.as_str()).await?;
+            self.last_made.replace(parent.as_str().into());
+        }
+        Ok(())
+    }
+
+    async fn item(&self, (local, path): Item, metadata: Option<fs::Metadata>) -> Result<()> {
         if metadata.as_ref().is_some_and(fs::Metadata::is_dir) {
             return Ok(self.client.make_folders(&path).await?);
         }
         let file = metadata.filter(fs::Metadata::is_file);
+        let mut options = self.options.clone();
+        if let Some(file) = &file {
+            options = options.source_mode(source_mode(&local, file));
+        }
         self.bar
             .inc_length(file.as_ref().map_or(0, fs::Metadata::len));
         let is_long = |file: &fs::Metadata| file.len() > BLOCK_BYTES as u64;
@@ -154,16 +229,14 @@ impl Upload<'_> {
                     open_parts(&local, &file).with_context(|| local.display().to_string())?;
                 let parts = parts.into_iter().map(|part| self.part(&local, &path, part));
                 let parts = try_join_all(parts).await?;
-                self.client
-                    .publish(&path, parts, self.options.clone())
-                    .await
+                self.client.publish(&path, parts, options).await
             }
             None => {
                 self.client
                     .put_from(
                         &path,
                         self.bar.wrap_async_read(open(&local).await?),
-                        self.options.clone(),
+                        options,
                     )
                     .await
             }

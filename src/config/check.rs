@@ -39,6 +39,16 @@ impl Config {
                 "{key} must be 1 to 255 bytes of plain text"
             );
         }
+        let is_label = |label: &str| {
+            let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_".contains(&byte);
+            !label.is_empty() && label.bytes().all(is_plain)
+        };
+        for domain in &self.s3.domains {
+            ensure!(
+                domain.split('.').all(is_label),
+                "s3.domains takes host names such as s3.example.com, without a scheme, port or wildcard, and not {domain:?}"
+            );
+        }
         ensure!(
             !node.roles.is_empty(),
             "node.roles must name at least one role"

@@ -69,6 +69,9 @@ sections! {
     monitor: MonitorSection {
         listen: String = String::new(),
     }
+    s3: S3Section {
+        domains: Vec<String> = Vec::new(),
+    }
     webhdfs: WebhdfsSection {
         trust_user_name: bool = false,
     }
@@ -324,6 +327,21 @@ mod tests {
     }
 
     #[test]
+    fn a_gateway_is_known_by_its_domains_its_address_and_its_certificate() {
+        let mut config = with("s3.domains=lake.test").unwrap();
+        config.gateway.advertise = "node.test:7700".into();
+        let certified = rcgen::generate_simple_self_signed(["balancer.test".to_owned()]).unwrap();
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, certified.cert.pem()).unwrap();
+        config.tls.cert_file = file.path().into();
+        let key = tarn_proto::keys::Key::random().unwrap();
+        assert_eq!(
+            config.gateway_options(key).host_names,
+            ["lake.test", "node.test:7700", "balancer.test"]
+        );
+    }
+
+    #[test]
     fn a_mistake_gets_one_line_that_names_the_key() {
         let mistakes = [
             ("extent.maxsize=1M", "did you mean extent.max_size?"),
@@ -341,6 +359,8 @@ mod tests {
             ("node.listen=192.0.2.1:1", "tls.allow_plaintext"),
             ("gateway.listen=192.0.2.1:1", "tls.allow_plaintext"),
             ("monitor.listen=192.0.2.1:1", "tls.allow_plaintext"),
+            ("s3.domains=https://s3.example.com", "s3.domains"),
+            ("s3.domains=*.s3.example.com", "s3.domains"),
             ("log.format=xml", "log.format"),
             ("tls.cert_file=node.pem", "tls.key_file"),
             ("oidc.issuer=https://id.example", "oidc.audience"),

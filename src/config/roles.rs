@@ -190,10 +190,19 @@ impl Config {
         }
     }
 
+    /// The names by which clients reach the gateway.
+    fn host_names(&self) -> Vec<String> {
+        let mut names = self.s3.domains.clone();
+        names.extend(self.gateway_address().map(Into::into));
+        names.extend(crate::certificate::names(&self.tls.cert_file).unwrap_or_default());
+        names
+    }
+
     pub fn gateway_options(&self, cluster_key: Key) -> tarn_gateway::Options {
         tarn_gateway::Options {
             cluster: self.cluster.name.clone(),
             is_secure: self.has_tls(),
+            host_names: self.host_names(),
             cluster_key,
             admission: self.admission_options(),
             remote: self.remote_options(),

@@ -258,7 +258,7 @@ impl Call {
             ..CreateOptions::default()
         };
         self.store
-            .put_stream(&self.path()?, options, incoming(body, STALL))
+            .put_stream(&self.path()?, options.into(), incoming(body, STALL))
             .await?;
         Ok(json_reply(Value::Null))
     }

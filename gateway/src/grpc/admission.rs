@@ -18,11 +18,9 @@ use tonic::body::Body;
 use tonic::server::NamedService;
 use tower::{Service, ServiceExt};
 
+use super::sizes::MessageMeter;
 use crate::messages::{account, bearer};
 use crate::store::{Gateway, Knock, Need, Store};
-
-/// What gRPC puts before a message: a byte that says whether it is compressed, and four of its length.
-const PREFIX_BYTES: usize = 5;
 
 /// Each service's methods, by what they need. One that is missing here cannot be called.
 const METHODS: [(&str, Need, &str); 16] = [
@@ -128,6 +126,7 @@ where
             else {
                 return Ok(Status::unimplemented("there is no such method").into_http());
             };
+            let meter = MessageMeter::of(knock.operation);
             let store = match gateway.admit(knock).await {
                 Ok(store) => store,
                 Err(error) => return Ok(refuse(body, error).await),
@@ -135,7 +134,8 @@ where
             let body = Budgeted {
                 body,
                 store: store.clone(),
-                received: 0,
+                meter,
+                refusal: None,
             };
             let mut request = Request::from_parts(head, Body::new(body));
             request.extensions_mut().insert(store.clone());
@@ -165,11 +165,13 @@ async fn refuse(mut body: Body, error: Error) -> Response<Body> {
     Status::from(error).into_http()
 }
 
-/// A request's message, which is read only as far as the gateway has memory for it.
+/// A request's message, which is read only as far as it is within its limits and the gateway has memory for it.
 struct Budgeted {
     body: Body,
     store: Arc<Store>,
-    received: usize,
+    meter: MessageMeter,
+    /// The limit that it has passed, and how many more bytes are read and dropped before its client is told.
+    refusal: Option<(Error, usize)>,
 }
 
 impl http_body::Body for Budgeted {
@@ -177,24 +179,30 @@ impl http_body::Body for Budgeted {
     type Error = Status;
 
     fn poll_frame(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         context: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, Status>>> {
-        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
-        if let Some(Ok(frame)) = &frame
-            && let Some(data) = frame.data_ref()
-        {
-            // All at once if its length is known, so that no upload is shed halfway.
-            let announced = match data[..] {
-                [_, a, b, c, d, ..] if self.received == 0 => {
-                    PREFIX_BYTES + u32::from_be_bytes([a, b, c, d]) as usize
-                }
-                _ => 0,
-            };
-            self.received += data.len();
-            self.store
-                .reserve(self.received.max(announced).min(limits::MESSAGE_BYTES))?;
+        let this = self.get_mut();
+        loop {
+            let frame = ready!(Pin::new(&mut this.body).poll_frame(context));
+            let data = frame
+                .as_ref()
+                .and_then(|frame| frame.as_ref().ok()?.data_ref());
+            match (&mut this.refusal, data) {
+                // A client that is cut off while it sends could take that for a failure worth retrying.
+                (Some((_, left)), Some(data)) if data.len() < *left => *left -= data.len(),
+                (Some((error, _)), _) => return Poll::Ready(Some(Err(error.clone().into()))),
+                (None, Some(data)) => match this.meter.add(data) {
+                    Ok(()) => {
+                        // All at once, so that no upload is shed halfway.
+                        let bytes = this.meter.expected().min(limits::MESSAGE_BYTES);
+                        this.store.reserve(bytes)?;
+                        return Poll::Ready(frame);
+                    }
+                    Err(error) => this.refusal = Some((error, limits::MESSAGE_BYTES)),
+                },
+                (None, None) => return Poll::Ready(frame),
+            }
         }
-        Poll::Ready(frame)
     }
 }

@@ -3,16 +3,18 @@
 use std::sync::Arc;
 
 use prost::Message;
+use tarn_proto::access::SOURCE_MODE_HEADER;
 use tarn_proto::hints::{REGION_HEADER, RING_HEADER};
 use tarn_proto::ids::RingId;
 use tarn_proto::v1::file_system_server::FileSystem;
 use tarn_proto::v1::*;
+use tarn_proto::wire::Succession;
 use tarn_proto::{Error, Path};
 use tonic::metadata::MetadataValue;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{FrontDoor, Replies, Reply, admitted, calls, replies, reply};
-use crate::store::{Source, Store, Ticket};
+use crate::store::{Creation, Source, Store, Ticket};
 
 /// A longer hint might not fit in a client's limit on headers.
 const LONGEST_HINT: usize = 4096;
@@ -30,6 +32,29 @@ fn first_ring<T>(request: &Request<T>) -> Result<RingId, Error> {
     number
         .map(RingId)
         .ok_or_else(|| Error::invalid(format!("{RING_HEADER} must be a ring's number")))
+}
+
+/// How a request wants its new file made.
+fn creation<T>(
+    request: &Request<T>,
+    options: fn(&T) -> &Option<CreateOptions>,
+) -> Result<Creation, Error> {
+    let mut creation = Creation::from(options(request.get_ref()).clone().unwrap_or_default());
+    if let Some(value) = request.metadata().get(SOURCE_MODE_HEADER) {
+        let mode = value
+            .to_str()
+            .ok()
+            .and_then(|text| u32::from_str_radix(text, 8).ok())
+            .ok_or_else(|| {
+                Error::invalid(format!("{SOURCE_MODE_HEADER} must be a mode in octal"))
+            })?;
+        // The options' mode is then only for a file that replaces none.
+        creation.succession = Some(Succession {
+            source: Some(Access::new("", "", mode)),
+            ..Succession::default()
+        });
+    }
+    Ok(creation)
 }
 
 /// A request to change names.
@@ -183,7 +208,7 @@ impl FileSystem for FrontDoor {
     ) -> Reply<SetAttributeResponse> {
         let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
         c.store
-            .set_attribute(c.ticket, &c.path, r.name, r.value)
+            .set_attribute(c.ticket, &c.path, r.name, r.value, None)
             .await?;
         c.answer(SetAttributeResponse {})
     }
@@ -212,8 +237,8 @@ impl FileSystem for FrontDoor {
     }
 
     async fn create(&self, request: Request<CreateRequest>) -> Reply<CreateResponse> {
+        let options = creation(&request, |r| &r.options)?;
         let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
-        let options = r.options.unwrap_or_default();
         c.answer(c.store.create(c.ticket, &c.path, options, r.lease).await?)
     }
 
@@ -249,12 +274,9 @@ impl FileSystem for FrontDoor {
     }
 
     async fn put(&self, request: Request<PutRequest>) -> Reply<PutResponse> {
+        let options = creation(&request, |r| &r.options)?;
         let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
-        let options = r.options.unwrap_or_default();
-        let entry = c
-            .store
-            .put(c.ticket, &c.path, options.into(), r.data)
-            .await?;
+        let entry = c.store.put(c.ticket, &c.path, options, r.data).await?;
         c.answer(PutResponse { entry: Some(entry) })
     }
 
@@ -263,15 +285,15 @@ impl FileSystem for FrontDoor {
         let meant_for = (!r.path.is_empty())
             .then(|| store.path(&r.path))
             .transpose()?;
-        reply(store.stage(meant_for).await?)
+        reply(store.stage(meant_for, true).await?)
     }
 
     async fn publish(&self, request: Request<PublishRequest>) -> Reply<PublishResponse> {
+        let options = creation(&request, |r| &r.options)?;
         let (c, r) = Change::start(request, |r| (&r.request_id, &r.path)).await?;
-        let options = r.options.unwrap_or_default();
         let entry = c
             .store
-            .publish(c.ticket, &c.path, options.into(), &r.parts)
+            .publish(c.ticket, &c.path, options, &r.parts)
             .await?;
         c.answer(PublishResponse { entry: Some(entry) })
     }
@@ -298,7 +320,7 @@ impl FileSystem for FrontDoor {
             .map(|source| c.store.path(source))
             .collect::<Result<_, _>>()?;
         c.answer(ConcatResponse {
-            length: c.store.concat(c.ticket, &c.path, &sources).await?,
+            length: c.store.concat(c.ticket, &c.path, &sources, true).await?,
         })
     }
 

@@ -7,6 +7,7 @@ mod cluster;
 mod file_system;
 mod jobs;
 mod operator;
+mod sizes;
 
 use std::sync::Arc;
 

@@ -5,16 +5,20 @@ use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use futures::StreamExt;
+use http::header::{CONTENT_LENGTH, HOST};
 use http::{Request, StatusCode};
+use parking_lot::Mutex;
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::validation::NameValidation;
 use s3s::{S3Result, s3_error};
-use tarn_proto::{ErrorKind, Result, limits};
+use tarn_proto::{Error, ErrorKind, Result, limits};
 use tonic::body::Body;
 
-use super::errors::{Refusal, kind_of};
-use crate::messages::{STALL, incoming, outgoing};
+use super::errors::{self, Refusal, kind_of};
+use super::hosts::{self, Domains, Host};
+use super::xml::XmlMeter;
+use crate::messages::{STALL, header, incoming, outgoing};
 use crate::store::{Credential, Gateway, Knock, Need, Store};
 
 /// `s3s` holds each chunk of a streamed body in memory until its end.
@@ -46,6 +50,11 @@ pub struct Visit {
     refusal: OnceLock<ErrorKind>,
     /// The bytes of its body that `s3s` has taken and not passed on.
     held: AtomicUsize,
+    has_length: AtomicBool,
+    /// Present from its admission until its operation starts, if `s3s` reads its whole body in between.
+    xml: Mutex<Option<XmlMeter>>,
+    /// Why its body was not read to the end.
+    body_error: OnceLock<Error>,
 }
 
 impl Visit {
@@ -58,10 +67,14 @@ impl Visit {
     pub fn watch(self: &Arc<Self>, mut request: Request<Body>) -> Request<s3s::Body> {
         request.extensions_mut().insert(self.clone());
         let visit = self.clone();
+        let has_length = [CONTENT_LENGTH.as_str(), "x-amz-decoded-content-length"]
+            .iter()
+            .any(|name| request.headers().contains_key(*name));
+        self.has_length.store(has_length, Ordering::Relaxed);
         let count = move |chunk: Result<Bytes>| {
-            let chunk = chunk?;
-            visit.hold(chunk.len())?;
-            Ok(chunk)
+            chunk
+                .and_then(|chunk| visit.hold(&chunk).map(|()| chunk))
+                .inspect_err(|error| drop(visit.body_error.set(error.clone())))
         };
         request.map(|body| {
             if http_body::Body::is_end_stream(&body) {
@@ -72,8 +85,30 @@ impl Visit {
         })
     }
 
-    fn hold(&self, bytes: usize) -> Result<()> {
-        let held = self.held.fetch_add(bytes, Ordering::Relaxed) + bytes;
+    /// Whether the request's headers say how long its body is.
+    pub fn has_length(&self) -> bool {
+        self.has_length.load(Ordering::Relaxed)
+    }
+
+    /// Notes that the operation has started.
+    pub fn start(&self) {
+        self.xml.lock().take();
+    }
+
+    /// The refusal for XML that `s3s` could not read, which `s3s` calls an internal error whatever the cause.
+    pub fn unread_body(&self) -> Option<Refusal> {
+        self.xml.lock().take()?;
+        let error = self.body_error.get().cloned();
+        let refusal = Refusal::from(error.unwrap_or_else(errors::broken_body));
+        self.note(&refusal);
+        Some(refusal)
+    }
+
+    fn hold(&self, chunk: &[u8]) -> Result<()> {
+        if let Some(meter) = &mut *self.xml.lock() {
+            meter.add(chunk)?;
+        }
+        let held = self.held.fetch_add(chunk.len(), Ordering::Relaxed) + chunk.len();
         limits::check(held, CHUNK_BYTES, "bytes in a chunk")?;
         self.store.get().map_or(Ok(()), |store| store.reserve(held))
     }
@@ -109,17 +144,24 @@ impl Visit {
 }
 
 /// Answers what `s3s` asks about a request before it runs the operation.
-pub struct Doorman(pub Arc<Gateway>);
+#[derive(Clone)]
+pub struct Doorman {
+    pub gateway: Arc<Gateway>,
+    pub domains: Domains,
+}
 
 #[tonic::async_trait]
 impl S3Auth for Doorman {
     async fn get_secret_key(&self, access_key: &str) -> S3Result<SecretKey> {
-        self.0.secret_of(access_key).map(Into::into).ok_or_else(|| {
-            s3_error!(
-                InvalidAccessKeyId,
-                "that is not one of Tarn's access keys; `tarn env` prints one"
-            )
-        })
+        self.gateway
+            .secret_of(access_key)
+            .map(Into::into)
+            .ok_or_else(|| {
+                s3_error!(
+                    InvalidAccessKeyId,
+                    "that is not one of Tarn's access keys; `tarn env` prints one"
+                )
+            })
     }
 }
 
@@ -142,12 +184,28 @@ impl S3Access for Doorman {
             need,
             is_for_job: false,
         };
-        let admitted = self.0.admit_patiently(knock).await;
+        let admitted = self.gateway.admit_patiently(knock).await;
         let visit = context
             .extensions_mut()
-            .get_or_insert_default::<Arc<Visit>>();
+            .get_or_insert_default::<Arc<Visit>>()
+            .clone();
         visit.has_knocked.store(true, Ordering::Relaxed);
-        visit.store.set(admitted.map_err(Refusal::from)?).ok();
+        let store = admitted.map_err(Refusal::from)?;
+        visit.store.set(store.clone()).ok();
+
+        let host = header(context.headers(), HOST).unwrap_or_default();
+        if let Host::Unknown(label) = self.domains.classify(host) {
+            let query = context.uri().query().unwrap_or_default();
+            hosts::require_path_style(&store, label, context.s3_path(), query).await?;
+        }
+        if let Some(meter) = XmlMeter::of(operation) {
+            let length =
+                header(context.headers(), CONTENT_LENGTH).and_then(|text| text.parse().ok());
+            meter
+                .check_length(length.unwrap_or(0))
+                .map_err(Refusal::from)?;
+            *visit.xml.lock() = Some(meter);
+        }
         Ok(())
     }
 }

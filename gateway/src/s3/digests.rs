@@ -128,7 +128,10 @@ impl Call {
             hashers.values_mut().for_each(|hasher| hasher.add(bytes));
             length += bytes.len() as u64;
         });
-        let received = self.store.receive(path, hashed.boxed(), staged).await?;
+        let received = self
+            .store
+            .receive(path, hashed.boxed(), staged, true)
+            .await?;
 
         // `s3s` takes a streamed body that stops between two chunks for a whole one.
         if header(&self.headers, "x-amz-decoded-content-length")

@@ -73,9 +73,11 @@ pub fn of_body(error: StdError) -> Error {
         error.source()
     });
     let own = causes.find_map(|cause| cause.downcast_ref::<Error>().cloned());
-    own.unwrap_or_else(|| {
-        Error::invalid("the body has broken off, or does not match its signature")
-    })
+    own.unwrap_or_else(broken_body)
+}
+
+pub fn broken_body() -> Error {
+    Error::invalid("the body has broken off, or does not match its signature")
 }
 
 /// For the audit log, if a refusal has no kind of its own.

@@ -73,6 +73,10 @@ pub fn check<B>(request: &Request<B>) -> S3Result<()> {
             "the request is not signed; `tarn env` prints an access key"
         )
     })?;
+    // Or a signed request could be sent to another bucket.
+    if signed.split(';').all(|name| name != "host") {
+        return Err(s3_error!(AccessDenied, "the header host is not signed"));
+    }
     for (name, value) in headers {
         let name = name.as_str();
         // Or a URL for a PUT could be made to copy any object of its signer's.

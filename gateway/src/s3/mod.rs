@@ -6,9 +6,12 @@ mod conditions;
 mod digests;
 mod errors;
 mod guard;
+mod hosts;
 mod listing;
 mod objects;
+mod sources;
 mod uploads;
+mod xml;
 
 use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
@@ -17,13 +20,14 @@ use futures::{StreamExt, TryStreamExt};
 use http::{Request, Response};
 use s3s::dto::*;
 use s3s::service::{S3Service, S3ServiceBuilder};
-use s3s::{S3, S3Request, S3Response, S3Result};
+use s3s::{S3, S3ErrorCode, S3Request, S3Response, S3Result};
 use tarn_proto::Error;
 use tonic::body::Body;
 
 use self::admission::{Doorman, Visit};
-use self::errors::Answer;
+use self::errors::{Answer, refuse};
 pub use self::guard::is_signed;
+use self::hosts::Domains;
 use crate::store::{self, Gateway, Store};
 
 /// The last second of the year 9999, with which S3's formats of time end.
@@ -46,9 +50,14 @@ struct Call {
 impl Door {
     pub fn new(gateway: Arc<Gateway>) -> Self {
         let mut builder = S3ServiceBuilder::new(Operations);
-        builder.set_auth(Doorman(gateway.clone()));
-        builder.set_access(Doorman(gateway.clone()));
-        builder.set_validation(Doorman(gateway.clone()));
+        let doorman = Doorman {
+            gateway: gateway.clone(),
+            domains: Domains::new(&gateway.options().host_names),
+        };
+        builder.set_host(doorman.domains.clone());
+        builder.set_auth(doorman.clone());
+        builder.set_access(doorman.clone());
+        builder.set_validation(doorman);
         Self {
             gateway,
             service: builder.build(),
@@ -60,6 +69,13 @@ impl Door {
         let response = match guard::check(&request) {
             Ok(()) => self.service.call(visit.watch(request)).await.ok(),
             Err(refusal) => refusal.to_http_response().ok(),
+        };
+        let response = match response {
+            Some(failure) if failure.status().is_server_error() => match visit.unread_body() {
+                Some(refusal) => refusal.error.to_http_response().ok(),
+                None => Some(failure),
+            },
+            response => response,
         };
         let mut response = response.unwrap_or_else(errors::unanswerable);
         visit.end(&self.gateway, response.status()).await;
@@ -82,6 +98,7 @@ impl Call {
         let (store, visit) = visit
             .and_then(|visit| Some((visit.store()?, visit)))
             .ok_or_else(|| Error::internal("the request was not admitted"))?;
+        visit.start();
         let call = Self {
             store,
             visit,
@@ -90,6 +107,19 @@ impl Call {
             region: request.region.map(|region| region.as_str().into()),
         };
         Ok((call, request.input))
+    }
+
+    /// Refuses an upload that has ended without a byte, unless it has said that it has none. A client or proxy that
+    /// loses a body must not empty an object.
+    fn require_declared(&self, length: u64) -> Answer<()> {
+        if length > 0 || self.visit.has_length() {
+            Ok(())
+        } else {
+            refuse(
+                S3ErrorCode::MissingContentLength,
+                "an upload without bytes needs Content-Length: 0",
+            )
+        }
     }
 
     fn body(&self, body: Option<StreamingBlob>) -> store::Body<'_> {

@@ -19,7 +19,7 @@ use tarn_proto::wire::ObjectLabel;
 use super::conditions::{Preconditions, copy_preconditions};
 use super::digests::{Checksums, with_checksums};
 use super::errors::{Answer, Refusal, refuse};
-use super::{Call, timestamp};
+use super::{Call, sources, timestamp};
 use crate::store::{self, Body, Condition, ObjectKey, Observed, Store};
 
 const KEPT_HEADERS: [&str; 6] = [
@@ -237,18 +237,23 @@ impl Call {
         key: &ObjectKey,
         body: Body<'_>,
         mut attributes: Attributes,
+        source: Option<&Observed>,
     ) -> Answer<(ETag, Checksums)> {
         let condition = self.condition()?;
         let (received, digest, checksums) = self.take_in(&key.path, body, false).await?;
+        if source.is_none() && !key.is_folder {
+            self.require_declared(digest.length)?;
+        }
         attributes.extend(
             checksums
                 .iter()
                 .map(|(name, value)| (format!("{CHECKSUM}{name}"), value.clone().into())),
         );
         let label = ObjectLabel { digest, attributes };
+        let succession = source.map(sources::of_copy).unwrap_or_default();
         let outcome = self
             .store
-            .put_object(key, received, label, &condition)
+            .put_object(key, received, label, succession, &condition)
             .await;
         self.in_bucket(bucket, outcome).await?;
         Ok((ETag::Strong(digest.etag()), checksums))
@@ -281,7 +286,7 @@ impl Call {
         let key = self.store.object_key(&input.bucket, &input.key)?;
         let attributes = self.attributes(input.metadata)?;
         let (etag, checksums) = self
-            .write(&input.bucket, &key, self.body(input.body), attributes)
+            .write(&input.bucket, &key, self.body(input.body), attributes, None)
             .await?;
         let output = PutObjectOutput {
             e_tag: Some(etag),
@@ -304,7 +309,9 @@ impl Call {
         };
         attributes.retain(|name, _| !name.starts_with(CHECKSUM));
         let bytes = self.bytes_of(&source, 0..source.file.length).await?;
-        let (etag, checksums) = self.write(&input.bucket, &key, bytes, attributes).await?;
+        let (etag, checksums) = self
+            .write(&input.bucket, &key, bytes, attributes, Some(&source.file))
+            .await?;
         let result = CopyObjectResult {
             e_tag: Some(etag),
             last_modified: Some(timestamp(tarn_proto::now())),

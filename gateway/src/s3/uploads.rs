@@ -8,14 +8,14 @@ use std::collections::HashMap;
 use s3s::S3ErrorCode;
 use s3s::crypto::{Checksum, Md5};
 use s3s::dto::*;
-use tarn_proto::wire::{Digest, Upload, UploadedPart};
+use tarn_proto::wire::{Digest, PartSource, Upload, UploadedPart};
 use tarn_proto::{ErrorKind, Path, limits};
 
 use super::conditions::{Preconditions, copy_preconditions};
 use super::digests::{self, Checksums, with_checksums};
 use super::errors::{Answer, refuse};
 use super::listing::{encoded, page_size};
-use super::{Call, owner, timestamp};
+use super::{Call, owner, sources, timestamp};
 use crate::store::{Body, ObjectKey};
 
 fn show_id(id: u64) -> String {
@@ -115,6 +115,7 @@ impl Call {
         (path, id): (Path, u64),
         number: i32,
         body: Body<'_>,
+        source: Option<PartSource>,
     ) -> Answer<(Digest, Checksums)> {
         if !(1..=limits::UPLOAD_PARTS as i32).contains(&number) {
             return refuse(
@@ -125,13 +126,17 @@ impl Call {
         let upload = self.store.upload_parts(&path, id, 0, 0).await?.upload;
 
         let (received, digest, checksums) = self.take_in(&path, body, true).await?;
-        let part = UploadedPart {
+        let mut part = UploadedPart {
             number: number as u32,
             digest,
             checksums: checksums.clone(),
             time: tarn_proto::now(),
             ..Default::default()
         };
+        match source {
+            Some(source) => sources::note(&mut part, &source),
+            None => self.require_declared(digest.length)?,
+        }
         self.store.add_part(upload.name, part, received).await?;
         Ok((digest, checksums))
     }
@@ -139,7 +144,7 @@ impl Call {
     pub(super) async fn upload_part(&self, input: UploadPartInput) -> Answer<UploadPartOutput> {
         let target = self.target(&input.bucket, &input.key, &input.upload_id)?;
         let body = self.body(input.body);
-        let (digest, checksums) = self.add_part(target, input.part_number, body).await?;
+        let (digest, checksums) = self.add_part(target, input.part_number, body, None).await?;
         let output = UploadPartOutput {
             e_tag: etag(digest),
             ..Default::default()
@@ -167,8 +172,16 @@ impl Call {
                 );
             }
         };
+        let origin = PartSource {
+            access: source.file.access.clone(),
+            file: source.file.entry.id,
+            offset: range.start,
+            length: source.file.length,
+        };
         let bytes = self.bytes_of(&source, range).await?;
-        let (digest, _) = self.add_part(target, input.part_number, bytes).await?;
+        let (digest, _) = self
+            .add_part(target, input.part_number, bytes, Some(origin))
+            .await?;
         let result = CopyPartResult {
             e_tag: etag(digest),
             last_modified: Some(timestamp(tarn_proto::now())),
@@ -198,6 +211,7 @@ impl Call {
                     digests::check_joined(&parts, algorithm, value)?;
                 }
                 let digest = digests::joined(&parts);
+                let succession = sources::of_parts(&parts)?;
                 let numbers = parts.iter().map(|part| part.number).collect();
                 if input
                     .mpu_object_size
@@ -209,7 +223,7 @@ impl Call {
                     );
                 }
                 self.store
-                    .complete_upload(&path, upload, &numbers, digest, &condition)
+                    .complete_upload(&path, upload, &numbers, digest, succession, &condition)
                     .await
             }
             Err(error) => Err(error),

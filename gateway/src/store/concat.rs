@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use tarn_proto::ids::{EntryId, RingId};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Path, Result, faults, limits};
+use tarn_proto::{Error, ErrorKind, Path, Result, faults, limits};
 
 use super::intent::Intent;
 use super::{Store, Ticket};
@@ -19,7 +19,14 @@ const CHUNK_BYTES: usize = 128 << 10;
 
 impl Store {
     /// Moves the content of `sources` onto the end of `target`, and returns its new length.
-    pub async fn concat(&self, ticket: Ticket, target: &Path, sources: &[Path]) -> Result<u64> {
+    /// A missing target is made if the concat `creates`.
+    pub async fn concat(
+        &self,
+        ticket: Ticket,
+        target: &Path,
+        sources: &[Path],
+        creates: bool,
+    ) -> Result<u64> {
         limits::check(sources.len(), limits::CONCAT_SOURCES, "sources")
             .map_err(|error| error.about(target))?;
         if sources.is_empty() {
@@ -31,7 +38,7 @@ impl Store {
         }
         let committed = self
             .change_by_intent(ticket, target, |intent| async move {
-                self.prepare_concat(&intent, target, sources).await
+                self.prepare_concat(&intent, target, sources, creates).await
             })
             .await?;
         Ok(committed.length)
@@ -42,6 +49,7 @@ impl Store {
         intent: &Intent<'_>,
         target: &Path,
         sources: &[Path],
+        creates: bool,
     ) -> Result<CommitIntent> {
         let contents = self.lock_sources(intent, sources).await?;
         faults::point("concat.sources-locked").await?;
@@ -54,7 +62,9 @@ impl Store {
             new_file,
         };
         let entry = self.prepare_at(intent, target, &step).await?;
-
+        if entry.unborn() && !creates {
+            return Err(Error::at(target, ErrorKind::NotFound));
+        }
         faults::point("concat.target-locked").await?;
         self.prepare_join(intent, entry.id, entry.length(), &contents, false)
             .await?;
@@ -62,7 +72,11 @@ impl Store {
     }
 
     /// Locks the entries of `sources`, and returns the content of each, in order.
-    async fn lock_sources(&self, intent: &Intent<'_>, sources: &[Path]) -> Result<Vec<FileRange>> {
+    pub(super) async fn lock_sources(
+        &self,
+        intent: &Intent<'_>,
+        sources: &[Path],
+    ) -> Result<Vec<FileRange>> {
         let mut contents = vec![FileRange::default(); sources.len()];
         let longest = sources
             .iter()

@@ -79,7 +79,7 @@ impl Handover {
             });
         }
         // Moves can take a folder past the limits of a path. Its entries then stay.
-        if let Some(folder) = subfolder.filter(|path| Path::parse(path.as_str()).is_ok()) {
+        if let Some(folder) = subfolder.filter(|path| path.check_limits().is_ok()) {
             self.pending.push(Pending {
                 folder,
                 names: Interval::default(),

@@ -2,6 +2,7 @@
 //!
 //! A step that is seldom taken is boxed. Otherwise it would make every call's future larger, which is copied several times.
 
+mod abandon;
 mod access;
 mod accounts;
 mod admin;
@@ -44,6 +45,7 @@ mod secrets;
 pub mod settings;
 mod status;
 mod streams;
+mod succession;
 mod summary;
 mod survey;
 mod tail;
@@ -85,6 +87,7 @@ pub use self::requests::Ticket;
 use self::retries::PATIENCE;
 pub use self::retries::patiently;
 pub use self::streams::{Body, Received};
+pub use self::succession::Creation;
 
 /// How many files one operation works on at once.
 const FAN_OUT: usize = 32;

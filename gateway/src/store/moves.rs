@@ -158,10 +158,24 @@ impl Store {
         if !spans_rings(&result) {
             return result;
         }
-        let command = &command;
-        let step = &step;
+        self.change_if(ticket, path, command, step, |_| true).await
+    }
+
+    /// Locks an entry by `step` and commits by `command`. Fails with `ConditionFailed` unless the locked entry `holds`.
+    pub(super) async fn change_if<C: RingOperation<Reply = ()>, S: RingOperation<Reply = Found>>(
+        &self,
+        ticket: Ticket,
+        path: &Path,
+        command: impl Fn(Option<wire::Intent>) -> C,
+        step: impl Fn(IntentId) -> S,
+        holds: impl Fn(&Found) -> bool,
+    ) -> Result<()> {
+        let (command, step, holds) = (&command, &step, &holds);
         self.change_by_intent(ticket, path, |intent| async move {
             let found = self.prepare_at(&intent, path, &step(intent.id)).await?;
+            if !holds(&found) {
+                return Err(Error::at(path, ErrorKind::ConditionFailed));
+            }
             self.revoke_below(found.ring, found.entry.id).await?;
             faults::point("access.prepared").await?;
             Ok(command(Some(intent.record())))

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use tarn_proto::access::check_mode;
+use tarn_proto::version::Format;
 use tarn_proto::wire::{GetAttributes, MakeFolder, SealFile, SetAttribute, SetTimes};
 use tarn_proto::{Error, Path, Result, limits};
 
@@ -73,13 +74,15 @@ impl Store {
             .values)
     }
 
-    /// Sets an extended attribute, or without a value removes it.
+    /// Sets an extended attribute, or without a value removes it. From format 2 it fails with `ConditionFailed` if
+    /// the attribute is missing and `exists` is true, or the other way round.
     pub async fn set_attribute(
         &self,
         ticket: Ticket,
         path: &Path,
         name: String,
         value: Option<Bytes>,
+        exists: Option<bool>,
     ) -> Result<()> {
         if name.is_empty() {
             return Err(Error::invalid("an attribute needs a name").about(path));
@@ -102,6 +105,7 @@ impl Store {
                 path: path.into(),
                 name,
                 value,
+                exists: exists.filter(|_| self.peers.format() >= Format::V2),
             },
         )
         .await

@@ -151,12 +151,16 @@ impl Store {
         } else {
             after + "\0"
         };
+        // Each entry has its whole path, and a page of paths past the limit could outgrow a message.
+        let room = limits::PAGE * limits::PATH_BYTES / path.as_str().len();
         let Listing {
             mut children,
             next,
             file,
             ..
-        } = self.page(path, &from, limits::page(limit)).await?;
+        } = self
+            .page(path, &from, limits::page(limit).min(room))
+            .await?;
         let next = next.and(children.last().map(|last| last.name.clone()));
         self.add_guest_times(children.iter_mut().map(|child| &mut child.found).collect())
             .await;

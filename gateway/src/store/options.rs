@@ -11,6 +11,8 @@ pub struct Options {
     pub cluster: String,
     /// Whether clients reach it by TLS.
     pub is_secure: bool,
+    /// The host names by which clients reach it. An S3 request can have its bucket before any of them.
+    pub host_names: Vec<String>,
     /// What all nodes share. It signs tokens and handles.
     pub cluster_key: Key,
     /// Who gets in, and how many.

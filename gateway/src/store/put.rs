@@ -16,8 +16,8 @@ use tarn_proto::{Error, Path, Result, faults, limits, v1};
 use super::admission::Direction;
 use super::intent::Intent;
 use super::observe::Observed;
-use super::writer::{Creation, new_file};
-use super::{FAN_OUT, Store, Ticket};
+use super::writer::new_file;
+use super::{Creation, FAN_OUT, Store, Ticket};
 
 /// The command that names a file of `length` bytes, and so commits the `intent` that has prepared them.
 fn deciding(intent: &Intent<'_>, create: CreateFile, length: u64) -> CreateFile {
@@ -43,14 +43,18 @@ impl Store {
             self.create_file(ticket, path, options, None).await?
         } else {
             self.charge(Direction::Write, data.len());
-            let result = match self.require_room(data.len(), 1).await {
-                Ok(()) => {
-                    self.persist(|| Box::pin(self.try_put(ticket, path, options.clone(), &data)))
-                        .await
-                }
-                Err(error) => Err(error.about(path)),
+            let data = &data;
+            let create = |options: Creation| async move {
+                let result = match self.require_room(data.len(), 1).await {
+                    Ok(()) => {
+                        self.persist(|| Box::pin(self.try_put(ticket, path, options.clone(), data)))
+                            .await
+                    }
+                    Err(error) => Err(error.about(path)),
+                };
+                self.conclude::<CreateFile>(ticket, result).await
             };
-            self.conclude::<CreateFile>(ticket, result).await?
+            options.run(self, path, create).await?
         };
         Ok(Observed::idle(path.clone(), found).describe())
     }
@@ -62,12 +66,13 @@ impl Store {
         options: Creation,
         data: &Bytes,
     ) -> Result<Found> {
-        let create = new_file(path, options, self.new_id(ServiceKind::PartialFiles).await?)?;
+        let keeps_policy = options.keeps_policy();
+        let file = self.new_id(ServiceKind::PartialFiles).await?;
+        let create = new_file(path, options, file, self.peers.format())?;
         let partial = self.new_id(ServiceKind::Extents).await?;
         let intent = self.intent_at(ticket, path).await?;
-        let file = create.file;
         let length = data.len() as u64;
-        let policy = self.policy_for(path).await;
+        let policy = self.policy_for(path, keeps_policy).await;
         let mut register = PreparePartial {
             intent: intent.id,
             partial,
@@ -185,14 +190,17 @@ impl Store {
                 Error::invalid("the parts must be one or more distinct staged files").about(path),
             );
         }
-        let result = match self.require_room(0, 1).await {
-            Ok(()) => {
-                self.persist(|| self.try_publish(ticket, path, options.clone(), parts.clone()))
-                    .await
-            }
-            Err(error) => Err(error.about(path)),
+        let create = |options: Creation| async move {
+            let result = match self.require_room(0, 1).await {
+                Ok(()) => {
+                    self.persist(|| self.try_publish(ticket, path, options.clone(), parts.clone()))
+                        .await
+                }
+                Err(error) => Err(error.about(path)),
+            };
+            self.conclude::<CreateFile>(ticket, result).await
         };
-        let found = self.conclude::<CreateFile>(ticket, result).await?;
+        let found = options.run(self, path, create).await?;
         Ok(Observed::idle(path.clone(), found).describe())
     }
 
@@ -203,7 +211,8 @@ impl Store {
         options: Creation,
         parts: Vec<WriteHandle>,
     ) -> Result<Found> {
-        let create = new_file(path, options, self.new_id(ServiceKind::PartialFiles).await?)?;
+        let file = self.new_id(ServiceKind::PartialFiles).await?;
+        let create = new_file(path, options, file, self.peers.format())?;
         let closed = stream::iter(parts)
             .map(|part| self.close_staged(part))
             .buffered(FAN_OUT);

@@ -9,18 +9,21 @@ use bytes::Bytes;
 use futures::stream::{BoxStream, Fuse};
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use tarn_proto::access::{EXECUTE, WRITE};
-use tarn_proto::ids::{EntryId, RequestId};
+use tarn_proto::ids::RequestId;
 use tarn_proto::v1::{self, CreateOptions};
-use tarn_proto::wire::Meant;
 use tarn_proto::{Error, ErrorKind, Path, Result};
+use tokio::task::JoinHandle;
 
+use super::abandon::remove_upload;
 use super::admission::{Claim, Direction};
-use super::writer::Creation;
-use super::{Observed, Source, Store, patiently};
+use super::{Creation, Observed, Source, Store, patiently};
 
 const BLOCKS_IN_FLIGHT: usize = 2;
 /// The pause in a body after which what has come so far is written.
 const LULL: Duration = Duration::from_secs(5);
+
+/// How long the refusal of an upload waits for its file to be gone.
+const REMOVAL: Duration = Duration::from_secs(5);
 
 /// A request's body.
 pub type Body<'a> = BoxStream<'a, Result<Bytes>>;
@@ -62,8 +65,8 @@ pub struct Held {
     store: Arc<Store>,
     pub writer: v1::Writer,
     is_done: bool,
-    /// The file to delete with it.
-    abandons: Option<(Path, EntryId)>,
+    /// The file to remove with it.
+    abandons: Option<Path>,
 }
 
 impl Held {
@@ -87,30 +90,28 @@ impl Held {
             .await
             .map(|()| self.release())
     }
-}
 
-impl Drop for Held {
-    fn drop(&mut self) {
-        if self.is_done {
-            return;
-        }
+    /// Starts to close the writer, and to remove the file that it abandons.
+    fn give_up(&mut self) -> JoinHandle<Result<()>> {
+        self.is_done = true;
         let store = self.store.clone();
         let handle = self.writer.handle.clone();
         let abandons = self.abandons.take();
         tokio::spawn(async move {
-            // Once the lease is lost, the file may have another writer's bytes.
-            if let Some((path, id)) = &abandons
-                && store.renew_writer(&handle).await.is_ok()
-            {
-                let ticket = store.new_ticket(path);
-                let only = Some(Meant {
-                    id: *id,
-                    ..Meant::default()
-                });
-                store.delete_only(ticket, path, false, only).await.ok();
+            let request = RequestId::random();
+            match abandons {
+                Some(path) => Box::pin(remove_upload(&store, &path, &handle)).await,
+                None => patiently(|| store.close_writer(request, &handle)).await,
             }
-            store.close_writer(RequestId::random(), &handle).await.ok();
-        });
+        })
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        if !self.is_done {
+            self.give_up();
+        }
     }
 }
 
@@ -293,12 +294,14 @@ impl Store {
             .map(|()| above)
     }
 
-    /// Takes in a body for `path`. With `staged`, even a small one is stored at once.
+    /// Takes in a body for `path`. With `staged`, even a small one is stored at once. With `keeps_policy`, it
+    /// starts in the tier of the file that it replaces.
     pub async fn receive(
         self: &Arc<Self>,
         path: &Path,
         body: Body<'_>,
         staged: bool,
+        keeps_policy: bool,
     ) -> Result<Received> {
         let mut body = Blocks::of(body);
         let first = self.next_block(&mut body).await?;
@@ -308,7 +311,8 @@ impl Store {
         if !staged {
             self.require_writable_above(path).await?;
         }
-        let held = Held::new(self, patiently(|| self.stage(Some(path.clone()))).await?);
+        let writer = patiently(|| self.stage(Some(path.clone()), keeps_policy)).await?;
+        let held = Held::new(self, writer);
         self.pour(
             &held.writer,
             stream::iter((!first.is_empty()).then_some(Ok(first))).chain(self.blocks(body)),
@@ -346,16 +350,19 @@ impl Store {
     pub async fn put_stream(
         self: &Arc<Self>,
         path: &Path,
-        options: CreateOptions,
+        creation: Creation,
         body: Body<'_>,
     ) -> Result<()> {
-        let body = self.receive(path, body, false).await?;
-        self.commit_body(path, &options.into(), &body)
+        let body = self
+            .receive(path, body, false, creation.keeps_policy())
+            .await?;
+        self.commit_body(path, &creation, &body)
             .await
             .map(|_| body.release())
     }
 
-    /// Writes a file that is there from the start, unless it replaces one. If the body breaks off, it is deleted again.
+    /// Writes a file as HDFS does: it is there from the start, unless it replaces one, and takes nothing over from that.
+    /// If the upload fails, the file is removed for good.
     pub async fn create_stream(
         self: &Arc<Self>,
         path: &Path,
@@ -368,19 +375,22 @@ impl Store {
         };
         let created = match self
             .once_for_all(path, |ticket| {
-                self.create(ticket, path, fresh.clone(), true)
+                self.create(ticket, path, Creation::afresh(fresh.clone()), true)
             })
             .await
         {
             Err(error) if error.kind() == ErrorKind::AlreadyExists && options.overwrite => {
-                return self.put_stream(path, options, body).await;
+                return self.put_stream(path, Creation::afresh(options), body).await;
             }
             created => created?,
         };
         let mut held = Held::new(self, created.writer.unwrap_or_default());
-        held.abandons = created.entry.map(|entry| (path.clone(), EntryId(entry.id)));
-        self.pour(&held.writer, self.blocks(Blocks::of(body)))
-            .await?;
+        held.abandons = Some(path.clone());
+        if let Err(error) = self.pour(&held.writer, self.blocks(Blocks::of(body))).await {
+            // A client that tries again at once is to find the name free.
+            tokio::time::timeout(REMOVAL, held.give_up()).await.ok();
+            return Err(error);
+        }
         held.abandons = None;
         held.close().await
     }

@@ -10,14 +10,15 @@ use bytes::Bytes;
 use tarn_proto::access::check_mode;
 use tarn_proto::cluster_settings::ClusterSettings;
 use tarn_proto::ids::{EntryId, PartialId, RequestId, RingId};
-use tarn_proto::v1::{self, CreateOptions, CreateResponse};
+use tarn_proto::v1::{self, CreateResponse};
+use tarn_proto::version::Format;
 use tarn_proto::wire::*;
 use tarn_proto::{Error, ErrorKind, Path, Result, block, faults, limits};
 
 use super::admission::Direction;
 use super::observe::Observed;
 use super::tail::Piece;
-use super::{Store, Ticket};
+use super::{Creation, Store, Ticket};
 
 impl Store {
     /// Makes an empty file, and with `lease` a writer for it.
@@ -25,7 +26,7 @@ impl Store {
         &self,
         ticket: Ticket,
         path: &Path,
-        options: CreateOptions,
+        options: Creation,
         lease: bool,
     ) -> Result<CreateResponse> {
         let tail = if lease {
@@ -56,15 +57,14 @@ impl Store {
                 .await;
         }
         let file = self.new_id(ServiceKind::PartialFiles).await?;
-        self.change_name(
-            ticket,
-            path,
-            &CreateFile {
+        let create = |creation| async move {
+            let command = CreateFile {
                 lease,
-                ..new_file(path, options.into(), file)?
-            },
-        )
-        .await
+                ..new_file(path, creation, file, self.peers.format())?
+            };
+            self.change_name(ticket, path, &command).await
+        };
+        options.into().run(self, path, create).await
     }
 
     /// Takes the lease on a file.
@@ -81,12 +81,17 @@ impl Store {
         Ok(self.leased(path, open, found.policy))
     }
 
-    /// Starts a file without a name, which may be `meant_for` one.
-    pub async fn stage(&self, meant_for: Option<Path>) -> Result<v1::Writer> {
-        let policy = match &meant_for {
-            Some(path) => self.policy_for(path).await,
-            None => None,
-        };
+    /// Starts a file without a name, which may be `meant_for` one. With `keeps_policy` it starts in the tier of a file
+    /// that has that name now.
+    pub async fn stage(&self, meant_for: Option<Path>, keeps_policy: bool) -> Result<v1::Writer> {
+        let mut policy = None;
+        if let Some(path) = &meant_for {
+            // Past the limits, a file can only replace one that is there.
+            if path.check_limits().is_err() {
+                self.lookup(path).await?;
+            }
+            policy = self.policy_for(path, keeps_policy).await;
+        }
         let file = self.new_id(ServiceKind::PartialFiles).await?;
         let stage = StageFile {
             file,
@@ -322,27 +327,16 @@ impl Store {
     }
 }
 
-/// How a new file gets its name, and what it has from the start.
-#[derive(Clone)]
-pub struct Creation {
-    pub options: CreateOptions,
-    pub object: Option<ObjectLabel>,
-}
-
-impl From<CreateOptions> for Creation {
-    fn from(options: CreateOptions) -> Self {
-        Self {
-            options,
-            object: None,
-        }
-    }
-}
-
-/// The command that names an empty file.
+/// The command that names an empty file, in a cluster of this `format`.
 pub(super) fn new_file(
     path: &Path,
-    Creation { options, object }: Creation,
+    Creation {
+        options,
+        object,
+        succession,
+    }: Creation,
     file: EntryId,
+    format: Format,
 ) -> Result<CreateFile> {
     limits::check(
         options.if_version.len(),
@@ -350,6 +344,7 @@ pub(super) fn new_file(
         "bytes in a version",
     )?;
     check_mode(options.mode())?;
+    check_mode(succession.as_ref().map_or(0, Succession::mode))?;
     Ok(CreateFile {
         path: path.into(),
         options,
@@ -358,5 +353,6 @@ pub(super) fn new_file(
         intent: None,
         lease: None,
         object,
+        succession: succession.filter(|_| format >= Format::V2),
     })
 }

@@ -85,32 +85,46 @@ impl Call {
         let value = decode(text).ok_or_else(|| query::bad("xattr.value", text))?;
         let creates = self.query.lists("flag", "create");
         let replaces = self.query.lists("flag", "replace");
-        if creates != replaces && self.visible_attributes().await?.contains_key(name) != replaces {
+        let exists = (creates != replaces).then_some(replaces);
+        let refusal = if creates {
+            "the attribute exists, and the flags lack REPLACE"
+        } else {
+            "the attribute is missing, and the flags lack CREATE"
+        };
+        // In format 1 this is the only check.
+        if exists.is_some() && self.visible_attributes().await?.contains_key(name) != replaces {
             self.require(&self.path, WRITE).await?;
-            return Err(Exception::new(
-                IO,
-                if creates {
-                    "the attribute exists, and the flags lack REPLACE"
-                } else {
-                    "the attribute is missing, and the flags lack CREATE"
-                },
-            ));
+            return Err(Exception::new(IO, refusal));
         }
-        Ok(self.change_attribute(name, Some(value.into())).await?)
+        tarn_proto::faults::point("webhdfs.looked").await?;
+        match self
+            .change_attribute(name, Some(value.into()), exists)
+            .await
+        {
+            Err(error) if error.kind() == ErrorKind::ConditionFailed => {
+                Err(Exception::new(IO, refusal))
+            }
+            outcome => Ok(outcome?),
+        }
     }
 
     pub(super) async fn remove_attribute(&self) -> Thrown<()> {
         let name = checked(self.query.required("xattr.name")?)?;
         self.entry().await?;
-        self.change_attribute(name, None)
+        self.change_attribute(name, None, None)
             .await
             .recast(&[ErrorKind::NotFound], IO)
     }
 
-    async fn change_attribute(&self, name: &str, value: Option<Bytes>) -> tarn_proto::Result<()> {
+    async fn change_attribute(
+        &self,
+        name: &str,
+        value: Option<Bytes>,
+        exists: Option<bool>,
+    ) -> tarn_proto::Result<()> {
         self.change(|ticket| {
             self.store
-                .set_attribute(ticket, &self.path, name.into(), value.clone())
+                .set_attribute(ticket, &self.path, name.into(), value.clone(), exists)
         })
         .await
     }

@@ -1,18 +1,18 @@
 //! Changes to names and permissions, with HDFS's booleans and exceptions.
 
 use tarn_proto::access::{READ, WRITE};
+use tarn_proto::transport::Backoff;
 use tarn_proto::v1::access_change::Change;
 use tarn_proto::v1::{AccessChange, Acl, Ownership, TierPolicy};
-use tarn_proto::{Error, ErrorKind, Path, limits};
+use tarn_proto::wire::Found;
+use tarn_proto::{Error, ErrorKind, Path, faults, limits};
 
-use super::exception::{ACL, BAD_PARENT, Exception, HADOOP_ILLEGAL, ILLEGAL, IO, Recast, Thrown};
+use super::exception::{ACL, Exception, HADOOP_ILLEGAL, ILLEGAL, IO, Recast, Thrown};
 use super::status::POLICIES;
-use super::{Call, query};
+use super::{Call, RACE_PATIENCE, query};
 use crate::store::{Observed, patiently};
 
-use ErrorKind::{
-    AlreadyExists, InvalidArgument, LimitExceeded, NotAFile, NotAFolder, NotEmpty, NotFound,
-};
+use ErrorKind::{ConditionFailed, InvalidArgument, LimitExceeded, NotAFile, NotEmpty, NotFound};
 
 /// What HDFS gives an entry when `SETPERMISSION` names no mode.
 const DEFAULT_MODE: u32 = 0o755;
@@ -56,55 +56,10 @@ impl Call {
         }
     }
 
-    async fn require_writable_parent(&self, path: &Path) -> tarn_proto::Result<()> {
+    pub(super) async fn require_writable_parent(&self, path: &Path) -> tarn_proto::Result<()> {
         let parent = path.parent();
         self.require(&parent, WRITE).await?;
         Ok(())
-    }
-
-    /// HDFS has two renames. The strict one, with `renameoptions`, throws where the other says `false` or moves the
-    /// source into a folder that is at the destination.
-    pub(super) async fn rename(&self) -> Thrown<bool> {
-        let store = &self.store;
-        let source = &self.path;
-        let mut target = store.path(self.query.required("destination")?)?;
-        let is_strict = self.query.text("renameoptions").is_some();
-        let overwrite = self.query.lists("renameoptions", "overwrite");
-        let (moved, old) =
-            futures::future::join(self.require(source, 0), self.require(&target, 0)).await;
-        let moved = moved?;
-        let old = old.recast(&[NotAFolder], BAD_PARENT)?;
-        if !is_strict && old.as_ref().is_some_and(|old| old.entry.folder) {
-            target = target.child(source.name());
-        }
-        let outcome = match (moved, old) {
-            (None, _) => Err(Error::at(source, NotFound)),
-            _ if is_strict && *source == target => Err(Error::at(source, AlreadyExists)),
-            (Some(moved), Some(old))
-                if is_strict && (old.entry.folder != moved.entry.folder || target.is_root()) =>
-            {
-                Err(Error::at(&target, NotAFile))
-            }
-            _ if *source == target && !source.is_root() => {
-                self.require_writable_parent(source).await
-            }
-            _ if source.is_root() => Err(Error::invalid("/: the root folder cannot be moved")),
-            _ => {
-                self.change(|ticket| store.rename(ticket, source, &target, overwrite))
-                    .await
-            }
-        };
-        let error = match outcome {
-            Ok(()) => return Ok(true),
-            Err(error) if error.is_transient() => return Err(error.into()),
-            Err(error) => error,
-        };
-        self.require_writable_parent(source).await?;
-        store.require_writable_above(&target).await?;
-        match error.kind() {
-            NotFound | AlreadyExists | InvalidArgument if !is_strict => Ok(false),
-            _ => Err(error).recast(&[InvalidArgument, NotAFile, NotEmpty], IO),
-        }
     }
 
     pub(super) async fn delete(&self) -> Thrown<bool> {
@@ -168,12 +123,13 @@ impl Call {
             Some(_) => Err(Error::at(path, NotAFile)),
             None => Err(Error::at(path, NotFound)),
         };
-        // Tarn would make a missing target, and HDFS does not.
+        // A concat that is bound to fail is not to lock its sources, or to close their tails.
         require_file(&self.path, self.require(&self.path, WRITE).await?)?;
         let outcome = self
-            .change(|ticket| self.store.concat(ticket, &self.path, &sources))
+            .change(|ticket| self.store.concat(ticket, &self.path, &sources, false))
             .await;
         if outcome.as_ref().is_err_and(|error| !error.is_transient()) {
+            require_file(&self.path, self.require(&self.path, WRITE).await?)?;
             for source in &sources {
                 let found = self.require(source, READ).await?;
                 self.require_writable_parent(source).await?;
@@ -207,25 +163,20 @@ impl Call {
                 format!("a file has from 1 to {} replicas", limits::REPLICAS),
             ));
         }
-        let file = match self.entry().await {
-            Err(thrown) if thrown.cause.kind() == NotFound => {
-                return Ok(false);
-            }
-            file => file?,
-        };
-        if file.entry.folder {
-            return Ok(false);
-        }
         let usual = TierPolicy {
             tier: self.store.settings().tier.into(),
             ..TierPolicy::default()
         };
-        let policy = TierPolicy {
-            replicas,
-            ..file.policy.unwrap_or(usual)
+        let edit = |file: &Observed| {
+            (!file.entry.folder).then(|| TierPolicy {
+                replicas,
+                ..file.policy.unwrap_or(usual)
+            })
         };
-        self.set_tier(Some(policy)).await?;
-        Ok(true)
+        match self.edit_policy(edit).await {
+            Err(error) if error.kind() == NotFound => Ok(false),
+            outcome => Ok(outcome?),
+        }
     }
 
     pub(super) async fn set_policy(&self) -> Thrown<()> {
@@ -234,18 +185,47 @@ impl Call {
             .iter()
             .find(|policy| policy.name.eq_ignore_ascii_case(name))
             .ok_or_else(|| Exception::new(HADOOP_ILLEGAL, "Tarn has no such storage policy"))?;
-        let before = self.entry().await?.policy.unwrap_or_default();
-        self.set_tier(Some(TierPolicy {
-            tier: wanted.tier.into(),
-            hdd_after_ms: None,
-            remote_after_ms: None,
-            ..before
-        }))
-        .await
+        let edit = |entry: &Observed| {
+            Some(TierPolicy {
+                tier: wanted.tier.into(),
+                hdd_after_ms: None,
+                remote_after_ms: None,
+                ..entry.policy.unwrap_or_default()
+            })
+        };
+        self.edit_policy(edit).await?;
+        Ok(())
     }
 
-    pub(super) async fn set_tier(&self, policy: Option<TierPolicy>) -> Thrown<()> {
-        self.change(|ticket| self.store.set_tier(ticket, &self.path, policy))
+    /// Gives the entry the policy that `edit` makes from its present one, if any, and tells whether there was one.
+    async fn edit_policy(
+        &self,
+        edit: impl Fn(&Observed) -> Option<TierPolicy>,
+    ) -> tarn_proto::Result<bool> {
+        let Self { store, path, .. } = self;
+        let mut backoff = Backoff::new(RACE_PATIENCE);
+        loop {
+            let seen = patiently(|| store.inspect(path)).await?;
+            let Some(policy) = edit(&seen) else {
+                return Ok(false);
+            };
+            faults::point("webhdfs.looked").await?;
+            let holds =
+                |now: &Found| now.policy == seen.policy && now.entry.folder == seen.entry.folder;
+            let attempt = |ticket| store.set_tier_if(ticket, path, Some(policy), holds);
+            match self.change(attempt).await {
+                Err(error) if error.kind() == ConditionFailed => {
+                    backoff
+                        .after(Error::unavailable("keeps changing").about(path))
+                        .await?;
+                }
+                outcome => return outcome.map(|()| true),
+            }
+        }
+    }
+
+    pub(super) async fn unset_policy(&self) -> Thrown<()> {
+        self.change(|ticket| self.store.set_tier(ticket, &self.path, None))
             .await?;
         Ok(())
     }

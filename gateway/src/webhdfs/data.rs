@@ -16,7 +16,7 @@ use super::{Call, PREFIX, reply};
 use crate::messages::{
     Response, escape_path, file_reply, header, incoming, redirection, with_status,
 };
-use crate::store::{Source, patiently};
+use crate::store::{Creation, Source, patiently};
 
 /// A job can hold a file open for any time without writing.
 const IDLE: Duration = Duration::MAX;
@@ -101,7 +101,9 @@ impl Call {
             .and_then(|length| length.parse::<usize>().ok());
         let body = incoming(body, IDLE);
         let written = if length.is_some_and(|length| length <= limits::BLOCK_BYTES) {
-            self.store.put_stream(&self.path, options, body).await
+            self.store
+                .put_stream(&self.path, Creation::afresh(options), body)
+                .await
         } else {
             self.store.create_stream(&self.path, options, body).await
         };

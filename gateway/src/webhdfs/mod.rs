@@ -9,9 +9,11 @@ mod data;
 mod exception;
 mod locations;
 mod query;
+mod rename;
 mod status;
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::{self, BoxFuture};
 use futures::{FutureExt, Stream, StreamExt, TryFutureExt, TryStreamExt, stream};
@@ -33,6 +35,9 @@ use crate::messages::{
 use crate::store::{Credential, Gateway, Knock, Need, Observed, Store, Ticket, patiently};
 
 pub const PREFIX: &str = "/webhdfs/v1";
+
+/// How long an operation that looks before it acts starts again, while other clients keep changing what it has seen.
+const RACE_PATIENCE: Duration = Duration::from_secs(30);
 
 /// The operations of each method, by what they need.
 const OPERATIONS: [(Method, Need, &str); 9] = [
@@ -197,7 +202,7 @@ impl Call {
             "SETTIMES" => self.set_times().map_ok(done).boxed(),
             "SETREPLICATION" => self.set_replication().map_ok(boolean).boxed(),
             "SETSTORAGEPOLICY" => self.set_policy().map_ok(done).boxed(),
-            "UNSETSTORAGEPOLICY" => self.set_tier(None).map_ok(done).boxed(),
+            "UNSETSTORAGEPOLICY" => self.unset_policy().map_ok(done).boxed(),
             // Data follows its policy without being asked.
             "SATISFYSTORAGEPOLICY" => self.entry().map_ok(|_| Response::default()).boxed(),
             "CHECKACCESS" => self.check_access().map_ok(done).boxed(),

@@ -20,11 +20,22 @@ pub fn get(view: &View, GetAttributes { path }: GetAttributes) -> Result<Attribu
     })
 }
 
-pub fn set(tx: &mut Transaction, SetAttribute { path, name, value }: SetAttribute) -> Result<()> {
+pub fn set(
+    tx: &mut Transaction,
+    SetAttribute {
+        path,
+        name,
+        value,
+        exists,
+    }: SetAttribute,
+) -> Result<()> {
     let walk = Walk::to_change(tx, &path)?.existing()?;
     walk.require_settable(tx)?;
     let id = walk.last.entry.id;
     let mut attributes = tx.get(ATTRIBUTES, &id)?.unwrap_or_default();
+    if exists.is_some_and(|exists| exists != attributes.values.contains_key(&name)) {
+        return Err(Error::at(&walk.path, ErrorKind::ConditionFailed));
+    }
     if let Some(value) = value {
         attributes.values.insert(name, value);
     } else if attributes.values.remove(&name).is_none() {

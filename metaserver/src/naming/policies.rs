@@ -86,12 +86,11 @@ pub fn finish(tx: &mut Transaction, key: Key, change: Option<PolicyChange>) -> R
     Ok(())
 }
 
-pub fn find(view: &View, FindPolicy { path }: FindPolicy) -> Result<PolicyChange> {
-    let walk = Walk::to_read(view, &path)?;
-    // A file that is replaced takes its own with it.
-    let folder = walk.parent().unwrap_or(&walk.last);
+pub fn find(view: &View, query: FindPolicy) -> Result<PolicyChange> {
+    let walk = Walk::to_read(view, &query.path)?;
+    let folder = walk.parent().filter(|_| !query.keeps_own());
     Ok(PolicyChange {
-        policy: folder.policy,
+        policy: folder.unwrap_or(&walk.last).policy,
     })
 }
 

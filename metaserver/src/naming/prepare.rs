@@ -47,7 +47,7 @@ pub fn growth(tx: &mut Transaction, request: PrepareGrowth) -> Result<Entry> {
         walk.require_creatable(tx)?;
         let entry = Entry {
             unborn: Some(true),
-            ..tree::new_file(tx, &walk, request.new_file, None)?
+            ..tree::new_file(tx, &walk, request.new_file, None, None)?
         };
         walk.descend(walk.last.child(walk.path.name(), entry));
     } else {

@@ -3,6 +3,7 @@
 use tarn_proto::access::EXECUTE;
 use tarn_proto::ids::{IntentId, RingId, mix};
 use tarn_proto::v1::TierPolicy;
+use tarn_proto::version::Format;
 use tarn_proto::wire::{Custody, Entry, EntryKey, Found, Grant, Lookup, Resolve};
 use tarn_proto::{Error, ErrorKind, Obstacle, Path, Result, hints};
 
@@ -160,6 +161,12 @@ impl Walk {
 
     fn new(view: &View, path: &str, within: Option<&str>, at_lock: AtLock) -> Result<Self> {
         let path = Path::parse_qualified(path)?;
+        let excess = path.check_limits().err();
+        if let (Some(error), AtLock::Stop(_)) = (&excess, at_lock)
+            && view.format()? < Format::V2
+        {
+            return Err(error.clone());
+        }
         let (last, grant) = start(view, &path, within)?;
         at_lock.meet(view, last.entry.lock)?;
         let skipped = grant.as_ref().map_or(0, |grant| {
@@ -206,6 +213,10 @@ impl Walk {
                 break;
             }
             walk.descend(walk.last.child(name, entry));
+        }
+        // Past the limits, there is only what a move has taken there.
+        if let Some(error) = excess.filter(|_| walk.missing() > 0) {
+            return Err(error);
         }
         if let Some(name) = within.filter(|_| walk.missing() == 0 && walk.last.entry.folder) {
             walk.require_held(view, name, at_lock)?;

@@ -31,6 +31,7 @@ fn ring() -> TestRing {
             intent: None,
             lease: None,
             object: None,
+            succession: None,
         })
         .unwrap();
     }

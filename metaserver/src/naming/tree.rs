@@ -5,7 +5,7 @@ use tarn_proto::ids::EntryId;
 use tarn_proto::v1::Access;
 use tarn_proto::wire::{
     Attributes, Count, CreateFile, Custody, Delete, Deleted, Entry, FolderKind, Found, MakeFolder,
-    MakeRoot, Nothing, Rename, UnmarkFolder,
+    MakeRoot, Nothing, Rename, Succession, UnmarkFolder,
 };
 use tarn_proto::{Error, ErrorKind, Obstacle, Result};
 
@@ -83,6 +83,7 @@ pub fn create_file(tx: &mut Transaction, request: CreateFile) -> Result<Found> {
     let options = &request.options;
     let mut walk = Walk::to_change(tx, &request.path)?;
     let conditional = !options.if_version.is_empty();
+    let replaced = (walk.missing() == 0).then_some(walk.last.entry);
     if walk.missing() == 0 {
         let old = &walk.last.entry;
         if old.folder {
@@ -113,7 +114,13 @@ pub fn create_file(tx: &mut Transaction, request: CreateFile) -> Result<Found> {
     if let Some(intent) = &request.intent {
         intents::commit(tx, intent)?;
     }
-    let file = new_file(tx, &walk, request.file, options.mode)?;
+    let file = match (&request.succession, replaced) {
+        (Some(succession), Some(old)) => successor(tx, request.file, &old, succession)?,
+        (succession, _) => {
+            let source = succession.as_ref().and_then(|it| it.source.as_ref());
+            new_file(tx, &walk, request.file, options.mode, source)?
+        }
+    };
     link(
         tx,
         &mut walk,
@@ -123,6 +130,8 @@ pub fn create_file(tx: &mut Transaction, request: CreateFile) -> Result<Found> {
             ..file
         },
     )?;
+    expiry::index(tx, &walk);
+    policies::index(tx, &walk.last.entry, &walk.last.stored_key())?;
     if let Some(object) = request
         .object
         .filter(|object| !object.attributes.is_empty())
@@ -238,17 +247,42 @@ fn new_entry(tx: &mut Transaction, id: EntryId, account: &str, access: Access) -
     })
 }
 
-/// A file for the folder at the end of `walk`.
+/// A file for the folder at the end of `walk`, which is no more open than the `source` of its bytes.
 pub fn new_file(
     tx: &mut Transaction,
     walk: &Walk,
     id: EntryId,
     mode: Option<u32>,
+    source: Option<&Access>,
 ) -> Result<Entry> {
-    let access = walk
+    let mut access = walk
         .access_of(tx, &walk.last)?
         .for_child(access::user(tx), false, mode);
+    if let Some(source) = source {
+        access = access.for_copy_of(source);
+    }
     new_entry(tx, id, walk.path.account(), access)
+}
+
+/// The file that takes the place of `old`.
+fn successor(
+    tx: &mut Transaction,
+    id: EntryId,
+    old: &Entry,
+    succession: &Succession,
+) -> Result<Entry> {
+    let caller = tx
+        .caller()
+        .ok_or_else(|| Error::internal("only users replace files"))?;
+    let before = access::shared(tx, old)?;
+    let access = before.access.after_replacement(caller, succession);
+    Ok(Entry {
+        policy: old.policy,
+        expires: old
+            .expires
+            .filter(|_| succession.content_of == Some(old.id)),
+        ..new_entry(tx, id, &before.account, access)?
+    })
 }
 
 pub fn new_folder(tx: &mut Transaction, account: &str, access: Access) -> Result<Entry> {

@@ -1,6 +1,7 @@
 //! Permissions: modes and ACLs by HDFS's rules, as pure functions.
 
 mod change;
+mod replace;
 mod rules;
 #[cfg(test)]
 mod tests;
@@ -22,6 +23,8 @@ pub const EXECUTE: u32 = 1;
 pub const ALL: u32 = 7;
 /// The bit of a folder's mode that lets only their owners remove its entries.
 pub const STICKY: u32 = 0o1000;
+/// The header in which a client gives the mode, in octal, of the file on its own disk that it is uploading.
+pub const SOURCE_MODE_HEADER: &str = "tarn-source-mode";
 /// What a caller who names no mode leaves out, unless a default ACL decides.
 const USUAL_UMASK: u32 = 0o022;
 

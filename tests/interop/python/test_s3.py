@@ -365,3 +365,52 @@ def test_a_conditional_delete_needs_the_object_as_it_was_seen(s3, bucket):
     assert code(s3.delete_object, **key, IfMatch=old) == "PreconditionFailed"
     s3.delete_object(**key, IfMatch=s3.head_object(**key)["ETag"])
     assert code(s3.get_object, **key) == "NoSuchKey"
+
+
+def test_the_bucket_can_be_in_the_host_name(s3, bucket, monkeypatch):
+    # Not every resolver knows that the names below localhost are this machine.
+    resolve = socket.getaddrinfo
+    hosts = set()
+    monkeypatch.setattr(socket, "getaddrinfo", lambda host, *rest: hosts.add(host) or resolve("127.0.0.1", *rest))
+    endpoint = f"http://localhost:{urlsplit(os.environ['AWS_ENDPOINT_URL']).port}"
+    virtual = s3_client(endpoint=endpoint, config=Config(signature_version="s3v4", s3={"addressing_style": "virtual"}))
+    own = f"own-{bucket}"
+    key = f"{bucket}/x"
+    s3.put_object(Bucket=bucket, Key="x", Body=b"another bucket's")
+
+    virtual.create_bucket(Bucket=own)
+    data = random.Random(0).randbytes(9 << 20)
+    virtual.upload_fileobj(io.BytesIO(data), own, key)
+    assert read(s3, own, key) == read(virtual, own, key) == data
+    virtual.copy_object(Bucket=own, Key="copy", CopySource={"Bucket": bucket, "Key": "x"})
+    assert {item["Key"] for item in virtual.list_objects_v2(Bucket=own)["Contents"]} == {key, "copy"}
+    assert {own, bucket} <= {item["Name"] for item in virtual.list_buckets()["Buckets"]}
+    target = {"Bucket": own, "Key": key}
+    requests.put(virtual.generate_presigned_url("put_object", target), b"presigned").raise_for_status()
+    assert requests.get(virtual.generate_presigned_url("get_object", target)).content == b"presigned"
+    virtual.delete_object(**target)
+    virtual.delete_objects(Bucket=own, Delete={"Objects": [{"Key": "copy"}]})
+    virtual.delete_bucket(Bucket=own)
+    assert read(s3, bucket, "x") == b"another bucket's"
+    assert f"{own}.localhost" in hosts
+
+
+@pytest.mark.parametrize("length", [1, 9 << 20], ids=["whole", "in parts"])
+def test_copies_and_new_content_of_a_private_object_are_private(s3, bucket, length):
+    def stat(key):
+        entry = json.loads(run("tarn", "stat", "--json", f"/{bucket}/{key}"))
+        return entry["owner"], entry["mode"], entry["expires"]
+
+    source = {"Bucket": bucket, "Key": "secret"}
+    s3.upload_fileobj(io.BytesIO(bytes(length)), **source)
+    run("tarn", "chmod", "600", f"/{bucket}/secret")
+    run("tarn", "chown", "ann", f"/{bucket}/secret")
+    run("tarn", "expire", f"/{bucket}/secret", "1d")
+    before = stat("secret")
+    s3.copy(source, bucket, "secret", {"Metadata": {"colour": "red"}, "MetadataDirective": "REPLACE"})
+    assert (stat("secret"), s3.head_object(**source)["Metadata"]) == (before, {"colour": "red"})
+    s3.copy(source, bucket, "copy")
+    assert stat("copy")[1] == before[1]
+    s3.upload_fileobj(io.BytesIO(bytes(length)), **source)
+    assert stat("secret")[:2] == before[:2]
+    assert not stat("secret")[2]

@@ -6,7 +6,8 @@
 
 use std::collections::VecDeque;
 
-use tarn_proto::wire::{FolderKind, Found};
+use tarn_proto::access::{EXECUTE, READ};
+use tarn_proto::wire::{FolderKind, Found, Listing};
 use tarn_proto::{Path, Result, limits};
 
 use super::unless_absent;
@@ -38,6 +39,8 @@ pub struct Listed {
 /// A folder that is being listed.
 struct Level {
     path: Path,
+    /// Present if a move has taken the folder past the limits of a path. It is then listed by its id.
+    by_id: Option<Found>,
     /// What all its keys start with.
     key: String,
     /// What the names that count start with.
@@ -49,15 +52,22 @@ struct Level {
 }
 
 impl Level {
+    /// Up to `limit` entries from a name on.
+    async fn fetch(&self, store: &Store, from: &str, limit: usize) -> Result<Listing> {
+        let listing = match &self.by_id {
+            Some(folder) => patiently(|| store.share_of(folder, from, limit)).await?,
+            None => unless_absent(patiently(|| store.page(&self.path, from, limit)).await)?,
+        };
+        Ok(listing.unwrap_or_default())
+    }
+
     /// The next entry in order of key.
     async fn next(&mut self, store: &Store, page: usize) -> Result<Option<(String, Found)>> {
         loop {
             if self.page.is_empty()
                 && let Some(from) = self.next.take()
             {
-                let listing =
-                    unless_absent(patiently(|| store.page(&self.path, &from, page)).await)?
-                        .unwrap_or_default();
+                let listing = self.fetch(store, &from, page).await?;
                 self.page.extend(
                     listing
                         .children
@@ -84,6 +94,12 @@ impl Level {
     }
 }
 
+/// The first entry of `listing`, if that is a folder called `name`.
+fn first_folder(listing: Listing, name: &str) -> Option<Found> {
+    let first = listing.children.into_iter().next()?;
+    (first.name == name && first.found.entry.folder).then_some(first.found)
+}
+
 impl KeyQuery {
     fn common_prefix<'a>(&self, key: &'a str) -> Option<&'a str> {
         let at = key
@@ -96,42 +112,66 @@ impl KeyQuery {
 
 impl Store {
     /// Starts on the folder that has `key`, as near to `after` as can be.
-    async fn enter(&self, path: Path, key: String, stem: &str, after: &str) -> Result<Level> {
+    async fn enter(
+        &self,
+        path: Path,
+        by_id: Option<Found>,
+        key: String,
+        stem: &str,
+        after: &str,
+    ) -> Result<Level> {
+        if let Some(folder) = &by_id {
+            self.caller.require(&path, &folder.access, READ | EXECUTE)?;
+        }
         let rest = after.strip_prefix(&key).unwrap_or_default();
         let (name, is_inside) = rest
             .split_once('/')
             .map_or((rest, false), |(name, _)| (name, true));
-        let mut aside = Vec::new();
-        let ends = name
-            .match_indices(|letter| letter < '/')
-            .map(|(end, _)| end)
-            .chain(is_inside.then_some(name.len()));
-        for folder in Vec::from_iter(
-            ends.map(|end| &name[..end])
-                .filter(|folder| folder.starts_with(stem)),
-        ) {
-            if let Ok(child) = Path::parse(&format!("{}/{folder}", path.as_str()))
-                && let child = child.in_account(path.account())
-                && !folder.is_empty()
-                && let Some(found) = self.find_folder(&child).await?
-            {
-                aside.push((folder.to_owned(), found));
-            }
-        }
         // The character after the slash is 0.
         let from = if is_inside {
             format!("{name}0")
         } else {
             name.to_owned()
         };
-        Ok(Level {
+        let mut level = Level {
             path,
+            by_id,
             key,
             stem: stem.into(),
             page: VecDeque::new(),
             next: Some(from.max(stem.into())),
-            aside,
-        })
+            aside: Vec::new(),
+        };
+        let ends = name
+            .match_indices(|letter| letter < '/')
+            .map(|(end, _)| end)
+            .chain(is_inside.then_some(name.len()));
+        let names = ends
+            .filter(|end| (1..=limits::NAME_BYTES).contains(end))
+            .map(|end| &name[..end]);
+        for folder in Vec::from_iter(names.filter(|folder| folder.starts_with(stem))) {
+            if let Some(found) = first_folder(level.fetch(self, folder, 1).await?, folder) {
+                level.aside.push((folder.to_owned(), found));
+            }
+        }
+        Ok(level)
+    }
+
+    /// The folder at a path that is past the limits. The names past them are followed by id.
+    async fn find_distant_folder(&self, path: &Path) -> Result<Option<Found>> {
+        let mut reached = path.prefix(limits::PATH_DEPTH);
+        while reached.check_limits().is_err() {
+            reached = reached.parent();
+        }
+        let mut found = self.find_folder(&reached).await?;
+        for name in path.names().skip(reached.names().count()) {
+            let Some(folder) = &found else { break };
+            self.caller.require(&reached, &folder.access, EXECUTE)?;
+            let listing = patiently(|| self.share_of(folder, name, 1)).await?;
+            found = first_folder(listing.unwrap_or_default(), name);
+            reached = reached.child(name);
+        }
+        Ok(found)
     }
 
     async fn is_key(&self, folder: &Found) -> Result<bool> {
@@ -145,27 +185,45 @@ impl Store {
     pub async fn list_keys(&self, bucket: &Path, query: &KeyQuery) -> Result<(Vec<Listed>, bool)> {
         limits::check(
             query.prefix.len().max(query.after.len()),
-            limits::PATH_BYTES,
+            limits::PATH_REACH * limits::PATH_BYTES,
             "bytes in a key",
         )?;
         let (key, stem) = query
             .prefix
             .split_at(query.prefix.rfind('/').map_or(0, |slash| slash + 1));
+        limits::check(
+            key.split('/').count(),
+            limits::PATH_REACH * limits::PATH_DEPTH,
+            "levels in a prefix",
+        )?;
         let is_path = !key.starts_with('/') && !key.contains("//");
         let is_ahead = query.after.starts_with(key) || *query.after < *key;
         let top = match Path::parse(&format!("{}/{key}", bucket.as_str())) {
             Ok(top) if is_path && is_ahead => top.in_account(bucket.account()),
             _ => return Ok((Vec::new(), false)),
         };
+        let mut by_id = None;
+        if top.check_limits().is_err() {
+            by_id = self.find_distant_folder(&top).await?;
+            if by_id.is_none() {
+                return Ok((Vec::new(), false));
+            }
+        }
         let mut found = Vec::<(String, Option<(Path, Found)>)>::new();
         if stem.is_empty()
             && *query.after < *key
-            && let Some(folder) = self.find_folder(&top).await?
+            && let Some(folder) = match &by_id {
+                None => self.find_folder(&top).await?,
+                folder => folder.clone(),
+            }
             && self.is_key(&folder).await?
         {
             found.push((key.into(), Some((top.clone(), folder))));
         }
-        let mut levels = vec![self.enter(top, key.into(), stem, &query.after).await?];
+        let mut levels = vec![
+            self.enter(top, by_id, key.into(), stem, &query.after)
+                .await?,
+        ];
         while found.len() <= query.limit
             && let Some(level) = levels.last_mut()
         {
@@ -187,10 +245,11 @@ impl Store {
                 continue;
             }
             if key > *last && (!is_folder || self.is_key(&entry).await?) {
-                found.push((key.clone(), Some((path.clone(), entry))));
+                found.push((key.clone(), Some((path.clone(), entry.clone()))));
             }
             if is_folder {
-                levels.push(self.enter(path, key, "", &query.after).await?);
+                let by_id = path.check_limits().is_err().then_some(entry);
+                levels.push(self.enter(path, by_id, key, "", &query.after).await?);
             }
         }
         let has_more = found.len() > query.limit;

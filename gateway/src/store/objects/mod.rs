@@ -13,13 +13,12 @@ use bytes::Bytes;
 use tarn_proto::access::READ;
 use tarn_proto::v1::{self, CreateOptions};
 use tarn_proto::wire::{
-    Entry, FolderKind, Found, GetAttributes, MakeFolder, ObjectLabel, UnmarkFolder,
+    Entry, FolderKind, Found, GetAttributes, MakeFolder, ObjectLabel, Succession, UnmarkFolder,
 };
 use tarn_proto::{Error, ErrorKind, Path, Result};
 
 pub use self::listing::{KeyQuery, Listed};
-use super::writer::Creation;
-use super::{Observed, Received, Store, patiently};
+use super::{Creation, Observed, Received, Store, patiently};
 
 /// A key in a bucket.
 pub struct ObjectKey {
@@ -111,6 +110,12 @@ impl Store {
         Ok(self.find_folder(path).await?.is_some())
     }
 
+    /// Whether `bucket` has a file or folder called `name`. The audit log does not hear of this path.
+    pub async fn bucket_has(&self, bucket: &str, name: &str) -> Result<bool> {
+        let path = Path::parse(&format!("/{bucket}/{name}"))?.in_account(&self.caller.account);
+        Ok(unless_absent(self.lookup(&path).await)?.is_some())
+    }
+
     /// Deletes a bucket that has no key, or fails with `NotEmpty`.
     pub async fn delete_bucket(&self, path: &Path) -> Result<()> {
         let Some(found) = self.find_folder(path).await? else {
@@ -180,6 +185,7 @@ impl Store {
         key: &ObjectKey,
         body: Received,
         label: ObjectLabel,
+        succession: Succession,
         condition: &Condition,
     ) -> Result<()> {
         if key.is_folder {
@@ -189,7 +195,7 @@ impl Store {
             let body = &body;
             async move { self.commit_body(&key.path, &creation, body).await }
         };
-        self.commit_object(&key.path, label, condition, commit)
+        self.commit_object(&key.path, label, succession, condition, commit)
             .await
             .map(|()| body.release())
     }
@@ -223,6 +229,7 @@ impl Store {
         &self,
         path: &Path,
         label: ObjectLabel,
+        succession: Succession,
         condition: &Condition,
         commit: impl Fn(Creation) -> F,
     ) -> Result<()> {
@@ -243,6 +250,7 @@ impl Store {
         let creation = Creation {
             options,
             object: Some(label),
+            succession: Some(succession),
         };
         let outcome = match commit(creation.clone()).await {
             // Whoever emptied it may have died, or have come by another door.

@@ -9,11 +9,10 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use tarn_proto::ids::{RequestId, RingId};
 use tarn_proto::wire::*;
-use tarn_proto::{Error, Path, Result, limits};
+use tarn_proto::{Error, ErrorKind, Path, Result, limits};
 
 use super::{Condition, ObjectKey};
-use crate::store::writer::Creation;
-use crate::store::{FAN_OUT, Received, Store, patiently};
+use crate::store::{Creation, FAN_OUT, Received, Store, patiently};
 
 impl Store {
     /// Starts an upload and returns its id. It lasts as long as a staged file does.
@@ -114,10 +113,15 @@ impl Store {
             upload,
             part: UploadedPart { handle, ..part },
         };
-        let replaced = patiently(|| self.rings.once(RingId::UPLOADS, request, &add))
-            .await?
-            .parts;
-        self.discard_parts(replaced).await;
+        match patiently(|| self.rings.once(RingId::UPLOADS, request, &add)).await {
+            Ok(replaced) => self.discard_parts(replaced.parts).await,
+            // The upload has ended while the part was on its way.
+            Err(error) if error.kind() == ErrorKind::LeaseLost => {
+                self.discard_parts(vec![add.part]).await;
+                return Err(error);
+            }
+            Err(error) => return Err(error),
+        }
         Ok(())
     }
 
@@ -128,6 +132,7 @@ impl Store {
         UploadParts { upload, parts }: UploadParts,
         numbers: &HashSet<u32>,
         digest: Digest,
+        succession: Succession,
         condition: &Condition,
     ) -> Result<()> {
         let (used, unused): (Vec<_>, _) = parts
@@ -145,6 +150,7 @@ impl Store {
                 digest,
                 attributes: upload.attributes,
             },
+            succession,
             condition,
             publish,
         )

@@ -10,7 +10,9 @@ use futures::{Stream, StreamExt, stream};
 use tarn_proto::ids::RequestId;
 use tarn_proto::v1::{GetTierResponse, Tier, TierPolicy, TierProgress, TierSummary};
 use tarn_proto::wire::change_account::Change;
-use tarn_proto::wire::{CacheExtent, Extent, FindPolicy, PolicyChange, PreparePolicy, SetPolicy};
+use tarn_proto::wire::{
+    CacheExtent, Extent, FindPolicy, Found, PolicyChange, PreparePolicy, SetPolicy,
+};
 use tarn_proto::{Error, Path, Result};
 
 pub use self::mover::Mover;
@@ -31,23 +33,20 @@ impl Store {
     }
 
     /// The policy under which a new file at `path` starts. Being wrong only costs a move.
-    pub(super) async fn policy_for(&self, path: &Path) -> Option<TierPolicy> {
+    /// With `keeps_own`, that is the policy of a file that it replaces.
+    pub(super) async fn policy_for(&self, path: &Path, keeps_own: bool) -> Option<TierPolicy> {
         if !self.has_policies() {
             return None;
         }
-        self.ask(path, &FindPolicy { path: path.into() })
-            .await
-            .ok()?
-            .policy
+        let query = FindPolicy {
+            path: path.into(),
+            keeps_own: Some(keeps_own),
+        };
+        self.ask(path, &query).await.ok()?.policy
     }
 
-    /// Gives an entry a policy, or has it inherit.
-    pub async fn set_tier(
-        &self,
-        ticket: Ticket,
-        path: &Path,
-        policy: Option<TierPolicy>,
-    ) -> Result<()> {
+    /// Checks a policy that an entry is about to get, and notes that its account has policies.
+    async fn admit_policy(&self, policy: Option<TierPolicy>) -> Result<PolicyChange> {
         if let Some(policy) = &policy {
             policy.check()?;
             self.detail(policy.to_string());
@@ -64,7 +63,17 @@ impl Store {
                     .await?;
             }
         }
-        let change = PolicyChange { policy };
+        Ok(PolicyChange { policy })
+    }
+
+    /// Gives an entry a policy, or has it inherit.
+    pub async fn set_tier(
+        &self,
+        ticket: Ticket,
+        path: &Path,
+        policy: Option<TierPolicy>,
+    ) -> Result<()> {
+        let change = self.admit_policy(policy).await?;
         let command = |intent| SetPolicy {
             path: path.into(),
             change,
@@ -76,6 +85,28 @@ impl Store {
             change,
         })
         .await
+    }
+
+    /// The same, but it fails with `ConditionFailed` unless the entry `holds` at the moment of the change.
+    pub async fn set_tier_if(
+        &self,
+        ticket: Ticket,
+        path: &Path,
+        policy: Option<TierPolicy>,
+        holds: impl Fn(&Found) -> bool,
+    ) -> Result<()> {
+        let change = self.admit_policy(policy).await?;
+        let command = |intent| SetPolicy {
+            path: path.into(),
+            change,
+            intent,
+        };
+        let step = |intent| PreparePolicy {
+            intent,
+            path: path.into(),
+            change,
+        };
+        self.change_if(ticket, path, command, step, holds).await
     }
 
     /// The policy that an entry has or inherits.
