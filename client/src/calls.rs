@@ -24,6 +24,7 @@ use tonic_prost::ProstCodec;
 
 use crate::Client;
 use crate::credentials::Connection;
+use crate::failures::Failures;
 use crate::methods::Method;
 
 /// The longest that one attempt may take. Pings find a dead gateway long before.
@@ -268,23 +269,24 @@ impl Client {
         let gateways = &self.gateways;
         let id = trace::current().unwrap_or_else(TraceId::random);
         let mut backoff = Backoff::new(gateways.config.patience());
-        let mut has_failed = false;
+        let mut failures = Failures::default();
         loop {
             let address = gateways.choose(self.pinned.as_deref().or(preferred));
             let result = transport::within(DEADLINE, id.scope(attempt(address))).await;
             let Err(error) = result else { return result };
             if error.kind() == ErrorKind::Unavailable {
                 gateways.note_failure(address);
-                has_failed = true;
+                failures.note(address, &error);
             }
             backoff
                 .after(error)
                 .await
                 .map_err(|error| match error.kind() {
                     // These come from the door, which knows nothing of earlier attempts.
-                    ErrorKind::Throttled | ErrorKind::Unauthenticated if has_failed => {
+                    ErrorKind::Throttled | ErrorKind::Unauthenticated if !failures.is_empty() => {
                         in_doubt(&error)
                     }
+                    ErrorKind::Unavailable => failures.summary().unwrap_or(error),
                     _ => error,
                 })?;
         }

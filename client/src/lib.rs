@@ -34,6 +34,7 @@ mod append;
 mod calls;
 mod config;
 mod credentials;
+mod failures;
 mod gateways;
 mod jobs;
 mod lines;
@@ -58,16 +59,16 @@ pub use tarn_proto::trace::TraceId;
 pub use tarn_proto::v1::{
     Access, AccessProgress, Account, Acl, AclEntry, AclKind, BackupHeader, BackupRows,
     BackupStatus, CheckResponse as Health, ClusterReport, ContentSummary,
-    CustodyResponse as Custody, DeletedEntry, DiskStatus, Entry, EntryType, Extent, ExtentCounts,
-    GetAccountResponse as AccountStatus, GetTierResponse as TierOfPath,
+    CustodyResponse as Custody, DeletedEntry, DiskDetails, DiskStatus, Entry, EntryType, Event,
+    Extent, ExtentCounts, GetAccountResponse as AccountStatus, GetTierResponse as TierOfPath,
     GetToolCredentialsResponse as ToolCredentials, Holdings, IndexStatus, Job, JobState, JobStatus,
-    KeyStatus, MemberStatus, NodeDetails, NodeState, NodeStatus, PlannedMove, Prices, Problem,
-    PublishIndexResponse as Published, Quota, Region, Remote, RemoteState, RemoteStatus, RemoteUse,
-    Replica, RingDetails, RingStatus, Role, Secret, Setting, Severity,
-    StatusResponse as ClusterStatus, SweepRemotesResponse as Swept, Tier, TierPolicy, TierProgress,
-    TierSummary, Traffic, TransientFile, UsageResponse as Usage,
+    KeyStatus, ListEventsResponse as Events, MemberStatus, NodeDetails, NodeState, NodeStatus,
+    PlannedMove, Prices, Problem, ProblemDetails, PublishIndexResponse as Published, Quota, Region,
+    Remote, RemoteState, RemoteStatus, RemoteUse, Replica, RingDetails, RingStatus, Role, Secret,
+    Setting, Severity, StatusResponse as ClusterStatus, SweepRemotesResponse as Swept, Tier,
+    TierPolicy, TierProgress, TierSummary, Traffic, TransientFile, UsageResponse as Usage,
 };
-pub use tarn_proto::{Error, ErrorKind, Result};
+pub use tarn_proto::{DiskSpace, Error, ErrorKind, Result};
 
 pub use crate::access::AccessChange;
 pub use crate::accounts::{Accounts, AuditLine, NewAccount, NewToken};

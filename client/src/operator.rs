@@ -1,12 +1,14 @@
 //! Upgrading a cluster, its settings, and the details of its state.
 
+use std::time::SystemTime;
+
 use tarn_proto::v1::operator_client::OperatorClient;
 use tarn_proto::v1::*;
 use tarn_proto::{Error, Result};
 use tonic::{Code, Response, Status};
 
 use crate::credentials::Connection;
-use crate::{Admin, Client};
+use crate::{Admin, Client, millis};
 
 impl Client {
     /// As [`Self::status`], with more details. A gateway of the first release has none to give.
@@ -79,6 +81,30 @@ impl Admin<'_> {
         let mut request = ChangeSettingsRequest::default();
         request.unset.extend(keys.into_iter().map(Into::into));
         self.change_settings(&request).await
+    }
+
+    /// What has happened to nodes, rings, disks and storage accounts `since` a time. It needs no ring to have a quorum.
+    pub async fn events(&self, since: SystemTime) -> Result<ListEventsResponse> {
+        let mut request = ListEventsRequest::default();
+        request.since = millis(
+            since
+                .duration_since(SystemTime::UNIX_EPOCH)
+                .unwrap_or_default(),
+        );
+        let ask = |mut api: OperatorClient<_>| async move { api.list_events(request).await };
+        self.operate(ask).await
+    }
+
+    /// Has `node` accept an empty `folder` in the place of the disk that it knew there. The node restarts to do so, and
+    /// repair then makes the disk's replicas again.
+    pub async fn replace_disk(&self, node: &str, folder: &str) -> Result<()> {
+        let mut request = ReplaceDiskRequest::default();
+        request.node = node.into();
+        request.folder = folder.into();
+        let request = &request;
+        let ask =
+            |mut api: OperatorClient<_>| async move { api.replace_disk(request.clone()).await };
+        self.operate(ask).await.map(drop)
     }
 
     async fn change_settings(&self, request: &ChangeSettingsRequest) -> Result<()> {

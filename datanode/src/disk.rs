@@ -8,12 +8,12 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rustix::io::Errno;
 use tarn_proto::ids::ExtentId;
-use tarn_proto::v1::{DiskStatus, Tier};
-use tarn_proto::{Error, Result, descriptors, faults};
+use tarn_proto::v1::{DiskDetails, DiskStatus, Tier};
+use tarn_proto::{Error, Result, descriptors, events, faults};
 use tokio::sync::watch;
 
 use crate::engine::{Engine, Files, Log};
-use crate::space::{Space, SpaceGauge};
+use crate::space::{self, Space, SpaceGauge};
 
 /// For so long, a disk that had room is taken to have it still.
 const JUST_NOW: Duration = Duration::from_millis(50);
@@ -53,6 +53,8 @@ pub struct Disk {
     /// Both are absent if the disk could not be opened.
     pub log: Option<Log>,
     gauge: Option<SpaceGauge>,
+    /// 0 if it is unknown.
+    file_system: u64,
     health: watch::Sender<Health>,
     /// When it was last asked for room, if it had some.
     roomy: Mutex<Option<Instant>>,
@@ -89,6 +91,10 @@ impl Disk {
         };
         let (log, gauge) = opened.unzip();
         Self {
+            file_system: log
+                .as_ref()
+                .and_then(|_| space::file_system_of(root).ok())
+                .unwrap_or(0),
             health: watch::Sender::new(health),
             roomy: Mutex::default(),
             options,
@@ -199,6 +205,14 @@ impl Disk {
         }
     }
 
+    /// What [`Self::status`] has no field for.
+    pub fn details(&self) -> DiskDetails {
+        let mut details = DiskDetails::default();
+        details.file_system = self.file_system;
+        details.reserved = self.space(SpaceGauge::last).reserved;
+        details
+    }
+
     pub fn tier(&self) -> Tier {
         self.options.tier
     }
@@ -271,7 +285,10 @@ pub fn is_at_fault(error: &io::Error) -> bool {
 }
 
 pub fn report_failure(disk: &Path, error: &impl std::fmt::Display) {
-    tracing::error!(?disk, %error, "the disk has failed and is out of use");
+    events::warning(format!(
+        "the disk has failed and is out of use: {}: {error}",
+        disk.display()
+    ));
 }
 
 pub fn full() -> Error {

@@ -33,7 +33,7 @@ use tarn_proto::Result;
 use tarn_proto::ids::ExtentId;
 use tarn_proto::jobs::Jobs;
 use tarn_proto::peer::{Peers, Rings, Routes};
-use tarn_proto::v1::{DiskStatus, Tier};
+use tarn_proto::v1::{DiskDetails, DiskStatus, Tier};
 
 pub use crate::disk::DiskOptions;
 pub use crate::engine::{LoggedReplica, logged_replicas};
@@ -128,6 +128,19 @@ impl Datanode {
         let disks = self.store.disks().iter();
         let stalled = disks.filter(|disk| !disk.is_working() && !disk.has_failed());
         stalled.map(|disk| disk.folder().into()).collect()
+    }
+
+    /// More about each disk, by its path.
+    pub fn disk_details(&self) -> Vec<(String, DiskDetails)> {
+        let disks = self.store.disks().iter();
+        Vec::from_iter(disks.map(|disk| (disk.status().path, disk.details())))
+    }
+
+    /// The bytes of its disks. A file system that holds several of them counts once.
+    pub fn capacity(&self) -> u64 {
+        let disks = self.store.disks().iter().filter(|disk| !disk.has_failed());
+        let sizes = disks.map(|disk| (disk.details().file_system, disk.status().capacity));
+        HashMap::<_, _>::from_iter(sizes).values().sum()
     }
 
     /// The tiers that have room for new replicas. This never waits for a disk.

@@ -11,7 +11,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use tarn_proto::jobs::{Job, Progress};
-use tarn_proto::{Error, Result, faults};
+use tarn_proto::{Error, Result, events, faults};
 
 use crate::Datanode;
 use crate::disk::{self, Disk, Health};
@@ -78,9 +78,15 @@ fn change(node: &Datanode, disk: &Arc<Disk>, health: Health, cause: &str) {
     }
     let folder = disk.folder();
     match health {
-        Health::Working => tracing::info!(disk = ?folder, "the disk answers again and is in use"),
+        Health::Working => events::notice(format!(
+            "the disk answers again and is in use: {}",
+            folder.display()
+        )),
         Health::Stalled => {
-            tracing::warn!(disk = ?folder, "the disk does not answer, and takes no reads or writes");
+            events::warning(format!(
+                "the disk does not answer, and takes no reads or writes: {}",
+                folder.display()
+            ));
             node.threads.write_off();
         }
         _ => disk::report_failure(folder, &cause),

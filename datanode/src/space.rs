@@ -1,21 +1,24 @@
 //! The size and free space of a disk. Asking for them can hang along with the disk, so one thread does
 //! the asking, and everyone else reads its last answer.
 
-use std::io;
-use std::path::PathBuf;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use parking_lot::{Condvar, Mutex};
 
 /// How long a caller waits for a new reading, before it makes do with the last.
 const PATIENCE: Duration = Duration::from_secs(1);
 
-/// In bytes. Both are 0 if the file system does not tell.
+/// In bytes. All are 0 if the file system does not tell.
 #[derive(Clone, Copy, Default)]
 pub struct Space {
     pub capacity: u64,
     pub available: u64,
+    /// What the file system keeps for root.
+    pub reserved: u64,
 }
 
 /// The way to the thread, which ends when this is dropped.
@@ -51,6 +54,10 @@ impl SpaceGauge {
                 let space = rustix::fs::statvfs(&folder).map(|stats| Space {
                     capacity: stats.f_blocks.saturating_mul(stats.f_frsize),
                     available: stats.f_bavail.saturating_mul(stats.f_frsize),
+                    reserved: stats
+                        .f_bfree
+                        .saturating_sub(stats.f_bavail)
+                        .saturating_mul(stats.f_frsize),
                 });
                 *theirs.reading.lock() = Reading {
                     space: space.unwrap_or_default(),
@@ -97,4 +104,14 @@ impl SpaceGauge {
         let pending = self.shared.reading.lock().pending;
         pending.is_some_and(|began| began.elapsed() > PATIENCE)
     }
+}
+
+/// A number that is the same for all folders on one file system, in any process or container of this machine.
+pub fn file_system_of(folder: &Path) -> io::Result<u64> {
+    // Devices' numbers repeat on other machines, and so do the ids of file systems that were cloned from one image.
+    let machine = fs::read("/proc/sys/kernel/random/boot_id")
+        .unwrap_or_else(|_| rustix::system::uname().nodename().to_bytes().to_vec());
+    let (front, back) = machine.split_at(machine.len() / 2);
+    let machine = u64::from(crc32fast::hash(front)) << 32 | u64::from(crc32fast::hash(back));
+    Ok(machine ^ fs::metadata(folder)?.dev())
 }

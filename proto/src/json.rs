@@ -98,6 +98,7 @@ pub fn report(report: &ClusterReport) -> Value {
             "severity": problem.severity().name(),
             "text": problem.text,
             "remedy": problem.remedy,
+            "since": report.problems.get(&problem.name).map(|details| details.since),
         })
     });
     let extents = status.extents.map(
@@ -153,19 +154,30 @@ pub fn ring(ring: &RingStatus) -> Value {
 }
 
 /// The disks of all nodes that are up.
-pub fn disks(status: &StatusResponse) -> Value {
+pub fn disks(report: &ClusterReport) -> Value {
     let describe = |(node, disk): (&str, &DiskStatus)| {
+        let space = report.space_of(node, disk);
         json!({
             "node": node,
             "path": disk.path,
             "tier": disk.tier().name(),
-            "capacity": disk.capacity,
-            "used": disk.used(),
-            "available": disk.available,
+            "capacity": space.capacity,
+            "used": space.used,
+            "available": space.available,
             "failed": disk.failed,
         })
     };
-    status.disks().map(describe).collect()
+    report.status().disks().map(describe).collect()
+}
+
+/// Something that has happened in the cluster.
+pub fn event(event: &Event) -> Value {
+    json!({
+        "time": event.time,
+        "text": event.text,
+        "node": event.node,
+        "severity": event.severity().name(),
+    })
 }
 
 /// The background jobs of all nodes that are up.

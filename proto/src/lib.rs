@@ -7,6 +7,7 @@ pub mod cluster_settings;
 mod custody;
 pub mod descriptors;
 mod error;
+pub mod events;
 pub mod faults;
 pub mod folders;
 pub mod hadoop;
@@ -32,6 +33,7 @@ pub mod version;
 
 pub use error::{Error, ErrorKind, Obstacle, Result};
 pub use path::Path;
+pub use reports::DiskSpace;
 
 /// The public gRPC API.
 pub mod v1 {

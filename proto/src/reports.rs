@@ -1,5 +1,6 @@
 //! What several crates need to know about the messages of the public API.
 
+use std::collections::HashSet;
 use std::sync::LazyLock;
 
 use crate::v1;
@@ -190,11 +191,57 @@ impl v1::Severity {
     }
 }
 
+/// The bytes of one or more file systems, as `df` counts them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct DiskSpace {
+    /// Their size. It includes what they keep for root, which is neither used nor available.
+    pub capacity: u64,
+    /// By Tarn and by anything else.
+    pub used: u64,
+    /// Free for Tarn to use.
+    pub available: u64,
+}
+
 impl v1::ClusterReport {
     /// The nodes, rings and problems. Every gateway sends them.
     pub fn status(&self) -> &v1::StatusResponse {
         static EMPTY: LazyLock<v1::StatusResponse> = LazyLock::new(Default::default);
         self.status.as_ref().unwrap_or(&EMPTY)
+    }
+
+    /// The space of the file system that holds one of `node`'s disks.
+    pub fn space_of(&self, node: &str, disk: &v1::DiskStatus) -> DiskSpace {
+        let reserved = self.disk_details(node, disk).reserved;
+        DiskSpace {
+            capacity: disk.capacity,
+            used: disk.used().saturating_sub(reserved),
+            available: disk.available,
+        }
+    }
+
+    /// The space of all disks of the nodes that are up. A file system that holds several disks counts once.
+    pub fn space(&self) -> DiskSpace {
+        let mut counted = HashSet::new();
+        let mut total = DiskSpace::default();
+        for (node, disk) in self.status().disks().filter(|(_, disk)| !disk.failed) {
+            let file_system = self.disk_details(node, disk).file_system;
+            if file_system == 0 || counted.insert(file_system) {
+                let space = self.space_of(node, disk);
+                total.capacity += space.capacity;
+                total.used += space.used;
+                total.available += space.available;
+            }
+        }
+        total
+    }
+
+    fn disk_details(&self, node: &str, disk: &v1::DiskStatus) -> v1::DiskDetails {
+        let details = self
+            .nodes
+            .get(node)
+            .and_then(|node| node.disks.get(&disk.path));
+        details.copied().unwrap_or_default()
     }
 }
 

@@ -91,6 +91,22 @@ pub fn show_duration(duration: Duration) -> String {
     format!("{}{unit}", millis / scale)
 }
 
+/// As in "a, b and c". Of more than five items, the last are only counted. `None` if there are none.
+pub fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> Option<String> {
+    const NAMED: usize = 5;
+    let mut items = Vec::from_iter(items.into_iter().map(|item| item.to_string()));
+    if items.len() > NAMED {
+        let more = items.split_off(NAMED - 1).len();
+        items.push(format!("{more} more"));
+    }
+    let last = items.pop()?;
+    Some(if items.is_empty() {
+        last
+    } else {
+        format!("{} and {last}", items.join(", "))
+    })
+}
+
 /// Two lowercase digits for each byte.
 pub fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()

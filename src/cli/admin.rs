@@ -11,7 +11,17 @@ use super::{RemoteCommand, TenancyCommand};
 #[derive(Subcommand)]
 pub enum Admin {
     /// Show what each node is doing in the background
-    Jobs,
+    Jobs {
+        /// Include the jobs that have had nothing to do
+        #[arg(long)]
+        all: bool,
+    },
+    /// Show what has happened to nodes, rings, disks and storage accounts
+    Events {
+        /// How far back to go
+        #[arg(long, value_name = "DURATION", value_parser = parse_duration, default_value = "7d")]
+        since: Duration,
+    },
     /// Make the newest format active; nodes then cannot go back to an earlier release
     Upgrade,
     /// Show the settings that hold for the whole cluster, and the nodes whose files disagree
@@ -43,6 +53,9 @@ pub enum Admin {
     /// Drain and remove nodes
     #[command(subcommand)]
     Node(NodeCommand),
+    /// Replace a node's data disk
+    #[command(subcommand)]
+    Disk(DiskCommand),
     /// Add and list rings, and change their members
     #[command(subcommand)]
     Ring(RingCommand),
@@ -82,6 +95,16 @@ pub enum NodeCommand {
     Undrain { node: String },
     /// Forget a node that is drained, or down and never to return with its data
     Remove { node: String },
+}
+
+#[derive(Subcommand)]
+pub enum DiskCommand {
+    /// Accept an empty folder in the place of a disk that the node knew; the node restarts
+    Replace {
+        node: String,
+        /// As `tarn df` shows it, or as storage.disks has it
+        folder: String,
+    },
 }
 
 #[derive(Subcommand)]

@@ -1,21 +1,27 @@
 //! `tarn admin`: changes to the cluster, and watching them happen.
 
+use std::time::{Duration, SystemTime};
+
 use anyhow::Result;
 use serde_json::json;
-use tarn_client::{Client, ClusterStatus};
+use tarn_client::{Client, ClusterStatus, JobStatus};
 use tarn_proto::json;
-use tarn_proto::text::Escaped;
+use tarn_proto::text::{self, Escaped};
 
-use super::output::{Output, spinner, table};
+use super::output::{Output, spinner, table, time};
 use super::{accounts, backup, custody, remotes, settings, status};
-use crate::cli::{Admin, BackupCommand, Collector, NodeCommand, RingCommand, Wait};
+use crate::cli::{Admin, BackupCommand, Collector, DiskCommand, NodeCommand, RingCommand, Wait};
 
 pub async fn run(client: &Client, out: &mut Output, command: Admin) -> Result<()> {
     let admin = client.admin();
     match command {
         Admin::Tenancy(command) => accounts::run(client, out, command).await?,
         Admin::Remote(command) => remotes::run(client, out, command).await?,
-        Admin::Jobs => jobs(client, out).await?,
+        Admin::Jobs { all } => jobs(client, out, all).await?,
+        Admin::Events { since } => events(client, out, since).await?,
+        Admin::Disk(DiskCommand::Replace { node, folder }) => {
+            admin.replace_disk(&node, &folder).await?
+        }
         Admin::Upgrade => {
             let format = admin.upgrade().await?;
             out.item(
@@ -113,19 +119,50 @@ async fn follow(
     Ok(())
 }
 
-async fn jobs(client: &Client, out: &mut Output) -> Result<()> {
-    let status = client.status().await?;
-    let rows = status.jobs().map(|(node, job)| {
+async fn events(client: &Client, out: &mut Output, since: Duration) -> Result<()> {
+    let since = SystemTime::now().checked_sub(since);
+    let listed = client
+        .admin()
+        .events(since.unwrap_or(SystemTime::UNIX_EPOCH))
+        .await?;
+    let rows = listed.events.iter().map(|event| {
         [
-            node.to_owned(),
-            job.name.clone(),
-            job.done.to_string(),
-            job.remaining.to_string(),
-            Escaped(&job.error).to_string(),
+            time(event.time),
+            event.node.clone(),
+            Escaped(&event.text).to_string(),
         ]
     });
+    let missing = text::list(&listed.unreachable);
+    let missing = missing
+        .map(|nodes| format!("\n\nThe events that {nodes} recorded are missing: no answer."));
+    Ok(out.item(
+        || listed.events.iter().map(json::event).collect(),
+        || table(["TIME", "SEEN BY", "EVENT"], rows) + &missing.unwrap_or_default(),
+    )?)
+}
+
+async fn jobs(client: &Client, out: &mut Output, all: bool) -> Result<()> {
+    let status = client.status().await?;
+    let is_shown =
+        |job: &JobStatus| all || job.done > 0 || job.remaining > 0 || !job.error.is_empty();
+    let idle = match status.jobs().filter(|(_, job)| !is_shown(job)).count() {
+        0 => String::new(),
+        count => format!("\n\n{count} more have had nothing to do; --all lists them."),
+    };
+    let rows = status
+        .jobs()
+        .filter(|(_, job)| is_shown(job))
+        .map(|(node, job)| {
+            [
+                node.to_owned(),
+                job.name.clone(),
+                job.done.to_string(),
+                job.remaining.to_string(),
+                Escaped(&job.error).to_string(),
+            ]
+        });
     Ok(out.item(
         || json::jobs(&status),
-        || table(["NODE", "JOB", "DONE", "LEFT", "LAST ERROR"], rows),
+        || table(["NODE", "JOB", "DONE", "LEFT", "FAILING WITH"], rows) + &idle,
     )?)
 }

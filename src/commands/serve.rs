@@ -22,12 +22,7 @@ pub async fn run(config: Config, read_only: bool) -> Result<()> {
     }
     match node::run(config, joined, stop_signal()?).await {
         // A new image of the process keeps its id, and nothing that it had cached or open.
-        Err(error) if error.is::<node::Restored>() || error.is::<node::Rebuild>() => {
-            if error.is::<node::Restored>() {
-                tracing::info!("the cluster was restored from a backup; starting again");
-            } else {
-                tracing::info!("starting again, to rebuild the rings from their other members");
-            }
+        Err(error) if error.is::<node::Restart>() => {
             let mut again = std::process::Command::new(program?);
             let failure = again.args(std::env::args_os().skip(1)).exec();
             Err(anyhow::Error::new(failure).context(error))

@@ -5,11 +5,11 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail};
 use serde_json::json;
-use tarn_client::{Client, ClusterReport, ClusterStatus, DiskStatus, RingStatus, Severity};
+use tarn_client::{Client, ClusterReport, ClusterStatus, DiskSpace, RingStatus, Severity};
 use tarn_proto::json;
 use tarn_proto::text::{Escaped, show_duration};
 
-use super::output::{Output, size, table};
+use super::output::{Output, size, table, time};
 use crate::cli::Units;
 
 /// How often a command that waits asks for the status.
@@ -100,13 +100,14 @@ pub async fn status(client: &Client, out: &mut Output, wait: Option<Duration>) -
             "{nodes}\n\n{}\n\nThe cluster uses format {}.\n{}",
             ring_table(&status.rings),
             report.format,
-            verdict(status)
+            verdict(&report)
         )
     };
     Ok(out.item(|| json::report(&report), text)?)
 }
 
-fn verdict(status: &ClusterStatus) -> String {
+fn verdict(report: &ClusterReport) -> String {
+    let status = report.status();
     let is_healthy = status
         .problems
         .iter()
@@ -115,8 +116,11 @@ fn verdict(status: &ClusterStatus) -> String {
         let severity = problem.severity().name();
         let text = Escaped(&problem.text);
         let remedy = Escaped(&problem.remedy);
+        let since = report.problems.get(&problem.name);
+        let since = since.map(|details| format!(" Since {}.", time(details.since)));
+        let since = since.unwrap_or_default();
         format!(
-            "{} {}: {text}\n    {remedy}",
+            "{} {}: {text}{since}\n    {remedy}",
             severity.to_uppercase(),
             problem.name
         )
@@ -162,14 +166,9 @@ fn ring_table(rings: &[RingStatus]) -> String {
 }
 
 pub async fn df(client: &Client, out: &mut Output, units: Units) -> Result<()> {
-    let status = client.status().await?;
+    let report = client.report().await?;
     let usage = client.usage().await?;
-    let disks = || status.disks();
-    let total = DiskStatus {
-        capacity: disks().map(|(_, disk)| disk.capacity).sum(),
-        available: disks().map(|(_, disk)| disk.available).sum(),
-        ..DiskStatus::default()
-    };
+    let total = report.space();
     let value = || {
         json!({
             "live": usage.live,
@@ -177,36 +176,32 @@ pub async fn df(client: &Client, out: &mut Output, units: Units) -> Result<()> {
             "pending": usage.pending,
             "stored": usage.stored,
             "capacity": total.capacity,
-            "used": total.used(),
+            "used": total.used,
             "available": total.available,
-            "disks": json::disks(&status),
+            "disks": json::disks(&report),
         })
     };
-    let row = |node: &str, tier: &str, disk: &DiskStatus| {
+    let row = |node: &str, tier: &str, space: DiskSpace, path: &str| {
         let [capacity, used, available] =
-            [disk.capacity, disk.used(), disk.available].map(|bytes| size(bytes, units));
+            [space.capacity, space.used, space.available].map(|bytes| size(bytes, units));
         [
             node.to_owned(),
             tier.to_owned(),
             capacity,
             used,
             available,
-            Escaped(&disk.path).to_string(),
+            Escaped(path).to_string(),
         ]
     };
-    let rows = disks()
-        .map(|(node, disk)| {
-            row(
-                node,
-                if disk.failed {
-                    "FAILED"
-                } else {
-                    disk.tier().name()
-                },
-                disk,
-            )
-        })
-        .chain([row("total", "", &total)]);
+    let rows = report.status().disks().map(|(node, disk)| {
+        let tier = if disk.failed {
+            "FAILED"
+        } else {
+            disk.tier().name()
+        };
+        row(node, tier, report.space_of(node, disk), &disk.path)
+    });
+    let rows = rows.chain([row("total", "", total, "each file system once")]);
     let uses = [
         ("live", usage.live, "in files"),
         ("retained", usage.retained, "deleted, and can be undeleted"),

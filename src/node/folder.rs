@@ -15,9 +15,10 @@ use tarn_proto::folders::create_durably;
 use tarn_proto::ids::NodeId;
 use tarn_proto::version::Format;
 use tarn_proto::wire::ClusterMap;
-use tarn_proto::{checksum, settings, version};
+use tarn_proto::{checksum, events, settings, version};
 
 use super::format::Formats;
+use super::known_disks::KnownDisks;
 use crate::config::{Config, Role};
 use crate::local::{lock, replace};
 
@@ -148,6 +149,8 @@ pub struct Folders {
     disks: Vec<PathBuf>,
     /// Those that cannot tell whose they are, and that the node goes on without.
     pub failed_disks: Vec<PathBuf>,
+    /// The failed disks that the node knew, and whose folders are empty now.
+    pub blank_disks: Vec<PathBuf>,
     pub identity: Identity,
     /// These change while the node runs, and replace those in `identity` whenever that is stored.
     formats: Mutex<Formats>,
@@ -187,7 +190,16 @@ impl Folders {
 
         let mut disks = Vec::new();
         let mut failed_disks = Vec::new();
-        for disk in config.disks()?.into_iter().map(|disk| disk.folder) {
+        let known_disks = match known {
+            Some(_) => KnownDisks::read(&root)?,
+            None => KnownDisks::none(&root),
+        };
+        // Before any folder is made, since one disk's folder can lie within another's.
+        let (blank_disks, present): (Vec<_>, Vec<_>) = (config.disks()?.into_iter())
+            .map(|disk| disk.folder)
+            .partition(|folder| known_disks.is_missing(folder));
+        failed_disks.extend(blank_disks.iter().cloned());
+        for disk in present {
             match check_disk(&disk) {
                 Err(error) if known.is_some() && !error.is::<OtherFormat>() => {
                     tracing::error!(
@@ -210,6 +222,7 @@ impl Folders {
             root,
             disks,
             failed_disks,
+            blank_disks,
             formats: Mutex::new(identity.formats()),
             storing: Mutex::default(),
             identity,
@@ -247,7 +260,10 @@ impl Folders {
             fs::rename(self.rings(), &aside)
                 .with_context(|| format!("{}: cannot be renamed", self.rings().display()))?;
             File::open(&self.root)?.sync_all()?;
-            tracing::warn!(folder = %aside.display(), "set the rings aside; delete the folder once the cluster is healthy");
+            events::warning(format!(
+                "set the rings aside; delete {} once the cluster is healthy",
+                aside.display()
+            ));
         }
         Ok(())
     }
@@ -269,6 +285,12 @@ impl Folders {
     /// Stores the identity, and once the node has joined marks the disks with it.
     pub fn save_identity(&self) -> Result<()> {
         self.raise_formats(Formats::OLDEST, &[])
+    }
+
+    /// Notes which disks the node uses, once they are marked with its identity.
+    pub fn remember_disks(&self) -> Result<()> {
+        let known = KnownDisks::read(&self.root).unwrap_or_else(|_| KnownDisks::none(&self.root));
+        known.save(&self.disks, &self.failed_disks)
     }
 
     pub fn formats(&self) -> Formats {
@@ -316,6 +338,11 @@ impl Folders {
             &self.root.join(MAP),
             &checksum::checked(map.encode_to_vec()),
         )
+    }
+
+    /// Whether the node's last run was killed, crashed or lost power.
+    pub fn was_cut_off(&self) -> bool {
+        self.root.join(PID).exists()
     }
 
     pub fn write_pid(&self) -> Result<PidFile> {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tarn_proto::version::{self, Format};
 use tarn_proto::wire::{ClusterMap, PrepareUpgrade};
-use tarn_proto::{Error, Result, faults};
+use tarn_proto::{Error, Result, events, faults};
 
 use super::Node;
 
@@ -78,10 +78,7 @@ impl Node {
         let stored = tokio::task::spawn_blocking(store).await?;
         stored.map_err(|error| Error::internal(format!("{error:#}")))?;
         if wanted.active > before.active {
-            tracing::info!(
-                format = wanted.active.0,
-                "the cluster uses a newer format now"
-            );
+            events::notice(format!("the cluster uses format {} now", wanted.active));
         } else {
             tracing::info!(
                 format = wanted.marked.0,

@@ -10,18 +10,13 @@ use tarn_proto::version::{self, Format};
 use tarn_proto::wire::{self, ClusterMap, FoundCluster, Heartbeat, RegisterNode};
 use tarn_proto::{ErrorKind, transport};
 
-use super::{Node, join};
+use super::{Node, Restart, join};
 use crate::config::Role;
 
 const HEARTBEAT: Duration = Duration::from_millis(400);
 /// For the first moments, while the other nodes of a cluster that is starting turn up.
 const EAGER_HEARTBEAT: Duration = Duration::from_millis(40);
 const EAGER_FOR: Duration = Duration::from_secs(2);
-
-/// The node runs on the rings from before a restore. Its next start sets them aside.
-#[derive(Debug, thiserror::Error)]
-#[error("the cluster was restored from a backup; restart this node to take part")]
-pub struct Restored;
 
 impl Node {
     /// Runs until the cluster refuses this node, or a ring cannot start.
@@ -82,7 +77,7 @@ impl Node {
             let cluster = self.peers.cluster();
             let restored =
                 greeting.cluster_id == Some(cluster.id) && greeting.restored > cluster.restored;
-            ensure!(!restored, Restored);
+            ensure!(!restored, Restart::Restored);
             // Stopping would let one stray node bring the others down. No call passes between the two.
             let seed = format!("the seed at {address}");
             let theirs =
@@ -163,7 +158,10 @@ impl Node {
             },
             settings: (self.peers.format() >= Format::V2).then(|| self.settings.own.values()),
             incarnation: self.incarnation + disks.iter().filter(|disk| disk.failed).count() as u64,
-            capacity: disks.iter().map(|disk| disk.capacity).sum(),
+            capacity: self
+                .datanode
+                .as_ref()
+                .map_or(0, |datanode| datanode.capacity()),
             id: self.peers.me(),
             name: config.node.name.clone(),
             address: config.peer_address().to_owned(),

@@ -1,10 +1,13 @@
 //! A node: one process, with any of the three roles wired together.
 
+mod disks;
 pub mod folder;
 mod format;
 mod inheritance;
 mod join;
+mod known_disks;
 mod membership;
+mod monitor;
 pub mod read_only;
 mod rebuild;
 mod report;
@@ -25,18 +28,30 @@ use tarn_proto::jobs::Jobs;
 use tarn_proto::keys::Key;
 use tarn_proto::peer::{ClusterId, PeerService, Peers, Rings, Routes};
 use tarn_proto::transport::Guard;
-use tarn_proto::version;
-use tarn_proto::wire::{Count, Greeting, ReadClock, Version};
-use tokio::sync::Mutex;
+use tarn_proto::wire::{Count, Greeting, ReadClock, Trouble, Version};
+use tarn_proto::{events, version};
+use tokio::sync::{Mutex, Notify};
 
 use self::folder::Folders;
 use self::inheritance::Inheritance;
-pub use self::membership::Restored;
-pub use self::rebuild::Rebuild;
 use self::servers::Servers;
 pub use self::servers::listen;
 use self::settings::{Settings, SettingsSurvey};
 use crate::config::{Config, Role};
+
+/// Why a node has stopped that should start again at once.
+#[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
+pub enum Restart {
+    /// The node ran on the rings from before a restore. Its next start sets them aside.
+    #[error("it must start again, because the cluster was restored from a backup")]
+    Restored,
+    /// The node has set its damaged rings aside. Its next start takes a new id.
+    #[error("it must start again, to rebuild the rings from their other members")]
+    Rebuild,
+    /// The node has forgotten a disk. Its next start takes that disk's folder as a new disk.
+    #[error("it must start again, to use a disk that was replaced")]
+    DiskReplaced,
+}
 
 struct Node {
     config: Config,
@@ -53,6 +68,9 @@ struct Node {
     is_serving: AtomicBool,
     /// Tells this run of the node from others.
     incarnation: u64,
+    /// The problems that its monitor sees.
+    troubles: parking_lot::Mutex<Vec<Trouble>>,
+    disk_replaced: Notify,
 }
 
 /// Runs a node until `stop`, or until it fails. Calls `joined` once it is in the cluster's map.
@@ -77,6 +95,8 @@ pub async fn run(
     };
     let peer_listener = listen(&config.node.listen).await?;
     let mut servers = Servers::start(&config).await?;
+    events::open(&config.node.dir)?;
+    record_start(&config, &folders);
     let pid_file = folders.write_pid()?;
     let identity = &folders.identity;
     let is_new = !identity.has_joined;
@@ -104,6 +124,7 @@ pub async fn run(
         cluster = join::join(&config, &guard, &mut folders) => cluster?,
         () = &mut stop => return Ok(()),
     };
+    folders.remember_disks()?;
     let node = Node::open(config, folders, cluster, guard, cluster_key).await?;
     service.joined(node.peers.clone());
 
@@ -111,9 +132,10 @@ pub async fn run(
     site.joined(node.peers.clone());
 
     let stopped = async {
-        let must_rebuild = tokio::select! {
-            () = &mut stop => false,
-            due = node.until_rebuild_is_due() => due.map(|()| true)?,
+        let restart = tokio::select! {
+            () = &mut stop => None,
+            due = node.until_rebuild_is_due() => due.map(|()| Some(Restart::Rebuild))?,
+            () = node.disk_replaced.notified() => Some(Restart::DiskReplaced),
         };
         tracing::info!("stopping");
         // The other roles go on meanwhile, since the last requests need them.
@@ -122,11 +144,13 @@ pub async fn run(
             node.config.gateway.stop_timeout.0,
         )
         .await;
-        if must_rebuild && stop.now_or_never().is_none() {
+        let Some(restart) = restart.filter(|_| stop.now_or_never().is_none()) else {
+            return Ok(());
+        };
+        if restart == Restart::Rebuild {
             node.folders.rename_rings()?;
-            bail!(Rebuild);
         }
-        Ok(())
+        bail!(restart)
     };
     let outcome = tokio::select! {
         result = stopped => result,
@@ -145,6 +169,12 @@ pub async fn run(
         metaserver.stop().await?;
     }
     drop(servers);
+    let name = &node.config.node.name;
+    match &outcome {
+        Ok(()) => events::notice(format!("{name} has stopped")),
+        Err(error) => events::warning(format!("{name} has stopped: {error:#}")),
+    }
+    tokio::task::spawn_blocking(events::flush).await?;
     drop(pid_file);
     outcome
 }
@@ -207,11 +237,16 @@ impl Node {
             jobs: Mutex::default(),
             is_serving: AtomicBool::new(false),
             incarnation: folder::random_id(),
+            troubles: Default::default(),
+            disk_replaced: Notify::new(),
         });
         routes.add(&node, Self::report);
         routes.add(&node, Self::prepare_upgrade);
+        routes.add(&node, Self::read_events);
+        routes.add(&node, Self::forget_disk);
         routes.add(&node, tell_time);
         node.peers.answer_with(routes);
+        node.jobs.lock().await.start(monitor::Monitor::new(&node));
 
         if let Some(metaserver) = &node.metaserver {
             metaserver.start_cluster_ring(&node.founders()).await?;
@@ -272,6 +307,27 @@ impl Node {
             .iter()
             .flat_map(|datanode| datanode.disks())
             .collect()
+    }
+}
+
+/// Records the node's start, and what it has found wrong with its folders.
+fn record_start(config: &Config, folders: &Folders) {
+    let name = &config.node.name;
+    if folders.was_cut_off() {
+        events::warning(format!(
+            "{name} did not stop cleanly: it was killed, crashed or lost power"
+        ));
+    }
+    events::notice(format!(
+        "{name} has started, with release {}",
+        version::RELEASE
+    ));
+    for folder in &folders.blank_disks {
+        let folder = folder.display();
+        events::warning(format!(
+            "the disk {folder} of {name} has failed: its folder is empty. Mount it and restart the node. \
+             If its data is lost for good, run `tarn admin disk replace {name} {folder}`"
+        ));
     }
 }
 

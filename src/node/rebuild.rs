@@ -24,11 +24,6 @@ const REMIND_EVERY: Duration = Duration::from_secs(60);
 const MOST_REBUILDS: usize = 5;
 const LATELY: Duration = Duration::from_secs(3600);
 
-/// The node has set its damaged rings aside. Its next start takes a new id.
-#[derive(Debug, thiserror::Error)]
-#[error("the damaged rings were set aside; restart this node to rebuild them")]
-pub struct Rebuild;
-
 /// Logs why the node is waiting, without flooding the log.
 struct Reminder {
     next: Instant,

@@ -5,8 +5,8 @@ use std::sync::atomic::Ordering;
 
 use tarn_gateway::Gateway;
 use tarn_proto::version::Format;
-use tarn_proto::wire::{MemberReport, NodeReport, Probe};
-use tarn_proto::{Result, metrics, names, transport};
+use tarn_proto::wire::{Events, MemberReport, NodeReport, Probe, ReadEvents};
+use tarn_proto::{Result, descriptors, events, metrics, names, text, transport};
 
 use super::Node;
 use crate::certificate;
@@ -35,7 +35,9 @@ impl Node {
             rings = metaserver.report();
             jobs.extend(metaserver.jobs().await);
         }
-        let basics = basics(&self.config, self.gateway.as_deref());
+        let mut basics = basics(&self.config, self.gateway.as_deref());
+        basics.troubles.extend(self.troubles.lock().iter().cloned());
+        let blank_disks = self.folders.blank_disks.iter();
         let ring_damage = self.ring_damage().map(|damage| damage.reason);
         Ok(NodeReport {
             ring_damage,
@@ -44,10 +46,62 @@ impl Node {
             map_version: self.peers.map().version,
             settings: Some(self.settings.own.values()),
             disks: self.disks(),
+            disk_details: self
+                .datanode
+                .iter()
+                .flat_map(|datanode| datanode.disk_details())
+                .collect(),
+            blank_disks: blank_disks
+                .map(|folder| folder.to_string_lossy().into_owned())
+                .collect(),
             rings,
             jobs,
             ..basics
         })
+    }
+
+    /// The problems that only this node can see, by their names in `tarn status`.
+    pub(super) fn own_problems(&self) -> Vec<(&'static str, String)> {
+        let mut troubles = Vec::new();
+        for (id, cause) in self
+            .gateway
+            .iter()
+            .flat_map(|gateway| gateway.failing_remotes())
+        {
+            troubles.push((
+                "RemoteFailing",
+                format!("storage account {id} is failing: {cause}"),
+            ));
+        }
+        if let Some(damage) = self.ring_damage() {
+            troubles.push((
+                "RingDamaged",
+                format!("the files of its rings are damaged: {}", damage.reason),
+            ));
+        }
+        for folder in self
+            .datanode
+            .iter()
+            .flat_map(|datanode| datanode.stalled_disks())
+        {
+            troubles.push((
+                "DiskStalled",
+                format!("the disk {} is out of reach", folder.display()),
+            ));
+        }
+        troubles.extend(descriptors::shortage().map(|cause| ("DescriptorsShort", cause)));
+        if let Some(nodes) = text::list(self.settings.awaited()).filter(|_| self.gateway.is_some())
+        {
+            let text =
+                format!("no deleted data is freed until the gc.retention of {nodes} is known");
+            troubles.push(("CollectorWaiting", text));
+        }
+        troubles
+    }
+
+    pub(super) async fn read_events(self: Arc<Self>, request: ReadEvents) -> Result<Events> {
+        let events = events::read(request.since);
+        Ok(Events { events })
     }
 
     /// Why clients are better off with another node. A ring that is away for all nodes is no such reason, unless

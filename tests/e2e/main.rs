@@ -27,6 +27,7 @@ mod disks;
 mod faults;
 mod files;
 mod grpc;
+mod health;
 mod membership;
 mod model;
 mod monitoring;

@@ -4,11 +4,13 @@ use std::fs::File;
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use rustix::buffer::spare_capacity;
 use rustix::io::Errno;
-use tarn_proto::{Error, Result, faults, metrics};
+use tarn_proto::{Error, Result, events, faults, metrics};
 
 pub fn read(file: &File, position: u64, length: usize) -> Result<Bytes> {
     // Into memory that is not zeroed first, which would be one more pass over it.
@@ -46,12 +48,23 @@ pub fn unreadable(error: io::Error) -> Error {
 /// The fsync on which an acknowledgement rests.
 pub fn sync(file: &File) -> io::Result<()> {
     metrics::FSYNCS.with_label_values(&["extents"]).inc();
-    if faults::is_on("fail-data-sync") {
+    let outcome = if faults::is_on("fail-data-sync") {
         Err(Errno::IO.into())
     } else if faults::is_on("skip-data-sync") {
         Ok(())
     } else {
         file.sync_data()
+    };
+    outcome.inspect_err(record_failed_sync)
+}
+
+/// The write goes on with other nodes, so nothing else would tell of it. A bad disk fails many, and one event a minute is enough.
+fn record_failed_sync(error: &io::Error) {
+    static RECORDED: Mutex<Option<Instant>> = Mutex::new(None);
+    let mut recorded = RECORDED.lock();
+    if recorded.is_none_or(|when| when.elapsed() > Duration::from_mins(1)) {
+        *recorded = Some(Instant::now());
+        events::warning(format!("a data disk cannot sync a replica: {error}"));
     }
 }
 

@@ -178,7 +178,10 @@ impl Call {
             json!({"node": node, "requests": sums.requests, "failures": sums.failures, "read": sums.read_bytes, "written": sums.written_bytes})
         });
         let mut value = json::report(&report);
-        value["disks"] = json::disks(report.status());
+        value["disks"] = json::disks(&report);
+        let space = report.space();
+        value["space"] =
+            json!({"capacity": space.capacity, "used": space.used, "available": space.available});
         value["jobs"] = json::jobs(report.status());
         value["activity"] = activity.collect();
         value["bounds"] = json!(metrics::LATENCY_BOUNDS);

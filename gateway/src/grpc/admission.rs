@@ -64,7 +64,7 @@ const METHODS: [(&str, Need, &str); 16] = [
     (
         "Operator",
         Need::Administer,
-        "Report Upgrade ListSettings ChangeSettings",
+        "Report Upgrade ListSettings ChangeSettings ListEvents ReplaceDisk",
     ),
 ];
 

@@ -5,6 +5,7 @@ use tarn_proto::v1::*;
 use tonic::Request;
 
 use super::{FrontDoor, Reply, admitted, reply};
+use crate::store::health::{disks, events};
 use crate::store::{settings, upgrade};
 
 #[tonic::async_trait]
@@ -39,5 +40,19 @@ impl Operator for FrontDoor {
         let (store, r) = admitted(request)?;
         settings::change(&store, r).await?;
         reply(ChangeSettingsResponse::default())
+    }
+
+    async fn list_events(&self, request: Request<ListEventsRequest>) -> Reply<ListEventsResponse> {
+        let (store, r) = admitted(request)?;
+        reply(events::list(&store, r.since).await)
+    }
+
+    async fn replace_disk(
+        &self,
+        request: Request<ReplaceDiskRequest>,
+    ) -> Reply<ReplaceDiskResponse> {
+        let (store, r) = admitted(request)?;
+        disks::replace(&store, r).await?;
+        reply(ReplaceDiskResponse::default())
     }
 }

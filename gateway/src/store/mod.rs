@@ -12,10 +12,10 @@ mod audit;
 mod backup;
 mod check;
 mod concat;
-mod diagnosis;
 mod grants;
 mod handles;
 mod handover;
+pub mod health;
 mod ids;
 mod intent;
 mod keys;
@@ -43,11 +43,9 @@ mod routing;
 mod seal;
 mod secrets;
 pub mod settings;
-mod status;
 mod streams;
 mod succession;
 mod summary;
-mod survey;
 mod tail;
 mod tiers;
 mod transient;
@@ -113,7 +111,8 @@ pub struct Gateway {
     audit: Arc<audit::AuditLog>,
     keys: keys::KeyCache,
     tallies: quota::Tallies,
-    findings: Mutex<status::Findings>,
+    findings: Mutex<health::Findings>,
+    onsets: health::Onsets,
     is_closing: AtomicBool,
     remotes: remote::Remotes,
     /// Present if it is read-only.
@@ -153,6 +152,7 @@ impl Gateway {
             keys: keys::KeyCache::default(),
             tallies: quota::Tallies::default(),
             findings: Mutex::default(),
+            onsets: Default::default(),
             is_closing: AtomicBool::new(false),
             remotes: remote::Remotes::new(&options.remote),
             job_records: quick_cache::sync::Cache::new(JOB_RECORDS),
@@ -193,6 +193,7 @@ impl Gateway {
         jobs.start(remote::Publisher::new(store.clone()));
         jobs.start(remote::UseReporter::new(self.clone()));
         jobs.start(transient::JobSweeper(store.clone()));
+        jobs.start(health::Watcher::new(store.clone()));
         store.start_upkeep(jobs);
     }
 

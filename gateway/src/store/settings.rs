@@ -5,10 +5,11 @@ use tarn_proto::ids::{RequestId, RingId};
 use tarn_proto::v1::{ChangeSettingsRequest, Problem, Setting, Severity};
 use tarn_proto::version::Format;
 use tarn_proto::wire::{SetSettings, SettingValues};
-use tarn_proto::{Error, Result, limits};
+use tarn_proto::{Error, Result, limits, text};
 
-use super::survey::Survey;
-use super::{Store, diagnosis};
+use super::Store;
+use super::health::diagnosis;
+use super::health::survey::Survey;
 
 /// No value is nearly this long.
 const VALUE_BYTES: usize = 100;
@@ -92,7 +93,7 @@ pub fn problems(survey: &Survey, in_force: &ClusterSettings) -> Vec<Problem> {
                        differing,
                        ..
                    }| {
-        let files = diagnosis::list(
+        let files = text::list(
             differing
                 .iter()
                 .map(|(node, value)| format!("{value} on {node}")),

@@ -1,14 +1,15 @@
 //! `tarn admin upgrade`, and what `tarn status` says of upgrades. `metaserver/src/cluster/upgrade.rs` has the protocol.
 
 use futures::future::join_all;
+use tarn_proto::text::list;
 use tarn_proto::v1::{Problem, Severity};
 use tarn_proto::version::Format;
 use tarn_proto::wire::{Nothing, PrepareUpgrade};
 use tarn_proto::{Error, Result};
 
 use super::Store;
-use super::diagnosis::{self, list};
-use super::survey::Survey;
+use super::health::diagnosis;
+use super::health::survey::Survey;
 
 /// Makes the newest format that any node supports active, and returns the active format.
 pub async fn upgrade(store: &Store) -> Result<Format> {

@@ -119,9 +119,11 @@ impl Integrity {
                 return false;
             }
             if is_fatal {
-                tracing::error!(%reason, "the rings' files are damaged; this node no longer votes or leads");
+                tarn_proto::events::warning(format!(
+                    "the rings' files are damaged; this node no longer votes or leads: {reason}"
+                ));
             } else {
-                tracing::error!(%reason, "the rings' files are damaged");
+                tarn_proto::events::warning(format!("the rings' files are damaged: {reason}"));
             }
             *known = Some(Damage {
                 reason: reason.to_string(),

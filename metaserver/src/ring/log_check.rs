@@ -107,8 +107,8 @@ pub fn require_whole(log: &Path, options: &Options) -> Result<(), OpenError> {
     }
     if is_torn {
         metrics::TORN_WRITES.with_label_values(&["rings"]).inc();
-        tracing::warn!(
-            "the rings' log ends in a torn write, as after a power cut; dropping that write, which was not acknowledged"
+        tarn_proto::events::warning(
+            "the rings' log ends in a torn write, as after a power cut; dropping that write, which was not acknowledged",
         );
     }
     Ok(())

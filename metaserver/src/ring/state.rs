@@ -33,7 +33,6 @@ use super::{Key, Operations, Transaction, View};
 const MEMTABLE_BYTES: usize = 32 << 20;
 /// A run of this many deleted rows makes RocksDB flush and compact.
 const DELETED_RUN: usize = 40_000;
-const OPEN_FILES: i32 = 2048;
 /// One part in this many of the cache is for single rows, and the rest for blocks.
 const ROW_CACHE_PART: usize = 16;
 
@@ -106,7 +105,7 @@ impl StateStore {
         options.set_memtable_prefix_bloom_ratio(0.03);
         options.set_memtable_whole_key_filtering(true);
         options.set_compression_type(DBCompressionType::Lz4);
-        options.set_max_open_files(OPEN_FILES);
+        options.set_max_open_files(tarn_proto::descriptors::shares().ring_files as i32);
         options.set_keep_log_file_num(2);
         // A compaction that meets a rotten block fails all later writes.
         options.set_disable_auto_compactions(integrity.is_accepted());

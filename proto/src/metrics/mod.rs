@@ -1,13 +1,15 @@
 //! What a process counts, for Prometheus. No label holds anything that a user has chosen.
 
 mod readings;
+mod requests;
 
 use std::sync::LazyLock;
 
 use prometheus::core::Collector;
-use prometheus::proto::{Bucket, Metric, MetricFamily};
+use prometheus::proto::Bucket;
 use prometheus::{HistogramOpts, HistogramVec, IntCounterVec, Opts, TextEncoder};
 
+pub use self::requests::RequestCounts;
 use crate::wire::{Activity, ClusterMap, NodeReport};
 use crate::{Error, Result};
 
@@ -61,20 +63,8 @@ pub static REQUEST_SECONDS: LazyLock<HistogramVec> = LazyLock::new(|| {
 
 /// The sums that the console draws. They leave out its own polling.
 pub fn activity() -> Activity {
-    let has = |metric: &Metric, values: &[&str]| {
-        metric
-            .get_label()
-            .iter()
-            .any(|label| values.contains(&label.value()))
-    };
-    let series = |families: Vec<MetricFamily>| {
-        let all = families
-            .into_iter()
-            .flat_map(|mut family| family.take_metric());
-        all.filter(|metric| !has(metric, &["Status"]))
-    };
     let mut requests = vec![0; LATENCY_BOUNDS.len() + 1];
-    for metric in series(REQUEST_SECONDS.collect()) {
+    for metric in requests::of_clients(REQUEST_SECONDS.collect()) {
         let histogram = metric.get_histogram();
         let mut below = 0;
         let counts = histogram.get_bucket().iter().map(Bucket::cumulative_count);
@@ -86,12 +76,9 @@ pub fn activity() -> Activity {
             below = count;
         }
     }
-    let failures = series(REQUESTS.collect()).filter(|metric| has(metric, &FAILURES));
     Activity {
         requests,
-        failures: failures
-            .map(|metric| metric.get_counter().get_value() as u64)
-            .sum(),
+        failures: RequestCounts::now().failures(),
         read_bytes: BYTES.with_label_values(&["read"]).get(),
         written_bytes: BYTES.with_label_values(&["written"]).get(),
     }

@@ -89,6 +89,8 @@ operations! {
     1 Control Probe -> NodeReport;
     2 Control ReadClock -> Count;
     3 Bulk PrepareUpgrade -> ();
+    6 Bulk ReadEvents -> Events;
+    7 Bulk ForgetDisk -> ForgottenDisk;
 
     10 Control RingCall -> RingAnswer;
     11 Raft AppendEntries -> EntriesAppended;

@@ -245,7 +245,8 @@ impl Rings {
         members.get(turn.checked_rem(members.len())?).copied()
     }
 
-    fn describe(&self, ring: RingId) -> String {
+    /// As in "ring 2 (naming)".
+    pub fn describe(&self, ring: RingId) -> String {
         match self.peers.map().ring(ring) {
             Some(spec) => format!("{ring} ({})", spec.service().name()),
             None => ring.to_string(),

@@ -20,7 +20,6 @@ use super::{Tls, dial};
 use crate::keys::{Key, TAG_BYTES};
 use crate::{Error, Result};
 
-const HANDSHAKES_AT_ONCE: usize = 1024;
 const HANDSHAKE_TIME: Duration = Duration::from_secs(3);
 const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 /// After how much silence TCP asks whether the other side is still there, and how often from then on.
@@ -127,7 +126,7 @@ impl Guard {
         let handshakes =
             streams.map(move |stream| super::within(HANDSHAKE_TIME, self.clone().admit(stream)));
         handshakes
-            .buffer_unordered(HANDSHAKES_AT_ONCE)
+            .buffer_unordered(crate::descriptors::shares().handshakes)
             .filter_map(|outcome| {
                 std::future::ready(
                     outcome

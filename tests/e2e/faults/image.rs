@@ -1,8 +1,10 @@
 //! A file system of its own for a folder, to fill up or to cut the power to. It needs root.
 
 use std::fs::{self, File};
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Child, Command, Stdio};
 
 fn run(command: &mut Command) {
     let output = command.output().unwrap();
@@ -81,5 +83,32 @@ impl Drop for Image {
             .arg(&self.folder)
             .status()
             .ok();
+    }
+}
+
+/// A file system on which every write hangs, until this is dropped or the test's process dies.
+pub struct Frozen(Child);
+
+impl Frozen {
+    pub fn new(mount: &Path) -> Self {
+        let device = |folder: &Path| folder.metadata().unwrap().dev();
+        assert_ne!(device(mount), device(mount.parent().unwrap()));
+        let thaw = Command::new("sh")
+            .args(["-c", "read -r _; fsfreeze --unfreeze \"$0\""])
+            .arg(mount)
+            .stdin(Stdio::piped())
+            .process_group(0)
+            .spawn();
+        let frozen = Self(thaw.unwrap());
+        let freeze = Command::new("fsfreeze").arg("--freeze").arg(mount).status();
+        assert!(freeze.unwrap().success());
+        frozen
+    }
+}
+
+impl Drop for Frozen {
+    fn drop(&mut self) {
+        // This closes its input first.
+        self.0.wait().ok();
     }
 }

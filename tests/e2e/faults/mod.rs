@@ -6,9 +6,11 @@
 
 mod history;
 pub mod image;
+mod mishaps;
 mod nemesis;
 pub mod network;
 pub mod rig;
+mod signs;
 mod tiering;
 mod traffic;
 
@@ -22,8 +24,10 @@ use tarn_client::Usage;
 use tokio::time::sleep;
 
 use self::history::Counts;
+use self::mishaps::Mishap;
 use self::nemesis::{Fault, lift};
 use self::rig::Rig;
+use self::signs::Signs;
 use self::tiering::Tiering;
 use self::traffic::Traffic;
 use crate::cluster::{eventually, has_root, list, number, ring, until_healthy};
@@ -35,6 +39,9 @@ const SETTINGS: &str = "extent.max_size = '64KiB'\nring.snapshot_every = 300\nre
     storage.disks = ['ssd:data', 'hdd:data/hdd']\ntier.every = '2s'\npack.max_wait = '2s'\nremote.delete_after = '9s'\n\
     index.every = '4s'\nindex.max_stale = '8s'\n\
     small.max_size = '8KiB'\nsmall.segment_size = '64KiB'\nsmall.coalesce_after = '3s'";
+
+/// A node notices by itself that it was suspended for this long.
+const NOTICED_STALL: Duration = Duration::from_secs(4);
 
 struct Run {
     seed: u64,
@@ -76,7 +83,7 @@ impl Run {
         self
     }
 
-    /// Makes `faults`, a moment apart, and lifts them after `time`.
+    /// Makes `faults`, a moment apart, and lifts them after `time`. The cluster must name the first, which may hide the others.
     async fn suffer(&mut self, faults: &[Fault], time: Duration) {
         let client = self.rig.client(1).await;
         let mut armed = Vec::new();
@@ -87,16 +94,38 @@ impl Run {
         if damages {
             until_healthy(&client).await;
         }
-        for fault in faults {
+        let signs = Signs::from_now(&self.rig);
+        for (index, fault) in faults.iter().enumerate() {
             self.note(fault);
             armed.extend(fault.inject(&mut self.rig));
             sleep(time / faults.len() as u32).await;
+            if index == 0 {
+                signs.until_named(&self.rig, fault.signs_meanwhile()).await;
+            }
+        }
+        if matches!(&faults[0], Fault::Suspend(nodes) if nodes.len() > 1) {
+            sleep(NOTICED_STALL.saturating_sub(time)).await;
         }
         self.note(&"lifted");
         lift(&mut self.rig, armed).await;
+        signs
+            .until_named(&self.rig, faults[0].signs_afterwards())
+            .await;
         if damages {
             until_healthy(&client).await;
         }
+        self.traffic.advance(30).await;
+    }
+
+    /// Has a `mishap` happen on `node` of a healthy cluster, which must then become healthy again.
+    async fn meet(&mut self, mishap: Mishap, node: usize) {
+        let client = self.rig.client(1).await;
+        until_healthy(&client).await;
+        self.note(&(mishap, node));
+        mishap.happen(&mut self.rig, node).await;
+        self.note(&"lifted");
+        lift(&mut self.rig, Vec::new()).await;
+        until_healthy(&client).await;
         self.traffic.advance(30).await;
     }
 
@@ -169,10 +198,15 @@ async fn random_run(seed: u64, on_images: bool, longest_ms: u64) -> (usize, Coun
     if !seed.is_multiple_of(5) {
         run = run.shuffled().await;
     }
-    let mut kinds = Vec::from_iter(0..Fault::KINDS);
+    let mut kinds = Vec::from_iter(0..Fault::KINDS + Mishap::ALL.len());
     let mut count = 0;
     kinds.shuffle(&mut rng);
     for kind in kinds {
+        if let Some(index) = kind.checked_sub(Fault::KINDS) {
+            run.meet(Mishap::ALL[index], rng.random_range(1..=3)).await;
+            count += 1;
+            continue;
+        }
         let mut faults = vec![Fault::new(kind, &run.rig, &mut rng)];
         if rng.random_bool(0.3) {
             let second = rng.random_range(0..Fault::KINDS_WITHOUT_DAMAGE);

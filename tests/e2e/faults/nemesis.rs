@@ -148,6 +148,30 @@ impl Fault {
         POINTS.into_iter().chain(CUSTODY_POINTS).chain(TIER_POINTS)
     }
 
+    /// The words, any of which `tarn status` or a log must have while the fault lasts.
+    pub fn signs_meanwhile(&self) -> &'static [&'static str] {
+        match self {
+            Self::Suspend(nodes) if nodes.len() == 1 => &["is down"],
+            Self::Isolate(_) | Self::Cut(_) => &["is down", "are down"],
+            Self::Stop(_) => &["has stopped"],
+            Self::FillDisk(_) => &["are full"],
+            Self::FailSync(_) => &["cannot sync"],
+            Self::JumpClock(..) => &["has jumped"],
+            // A point is no fault of the machine, and a damaged replica may be deleted before anything reads it.
+            _ => &[],
+        }
+    }
+
+    /// The same for after the fault, when no node was left to tell of it.
+    pub fn signs_afterwards(&self) -> &'static [&'static str] {
+        match self {
+            Self::Kill(_) | Self::CutPower(_) => &["did not stop cleanly"],
+            // The second fault of a pair may kill the nodes before they wake.
+            Self::Suspend(nodes) if nodes.len() > 1 => &["did not run for", "did not stop cleanly"],
+            _ => &[],
+        }
+    }
+
     /// Returns what keeps it going until [`lift`].
     pub fn inject(&self, rig: &mut Rig) -> Vec<Armed> {
         match self {

@@ -3,7 +3,7 @@
 use std::fs;
 use std::time::Duration;
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal};
 use tarn_client::{Client, NodeState};
 use tarn_proto::keys::Key;
 
@@ -95,6 +95,14 @@ impl Rig {
                 self.processes[node - 1].as_ref().unwrap().signal(signal);
             }
         }
+    }
+
+    pub fn pid(&self, node: usize) -> Pid {
+        Pid::from_child(&self.processes[node - 1].as_ref().unwrap().0)
+    }
+
+    pub async fn until_ended(&mut self, node: usize) {
+        eventually("a node to end", async || !self.is_running(node)).await;
     }
 
     pub fn kill(&mut self, nodes: &[usize]) {

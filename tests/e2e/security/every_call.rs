@@ -225,6 +225,8 @@ async fn every_method_answers_those_who_may_and_nobody_else() {
         ADMIN UpgradeRequest {}
         ADMIN ListSettingsRequest {}
         ADMIN ChangeSettingsRequest {}
+        ADMIN ListEventsRequest {}
+        ADMIN ReplaceDiskRequest { node: "node-1", folder: "data" }
     };
 
     let channel = channel(&cluster, 1).await;

@@ -1,43 +1,11 @@
 //! A data disk that stops answering.
 
-use std::os::unix::fs::MetadataExt;
-use std::os::unix::process::CommandExt;
-use std::path::Path;
-use std::process::{Child, Command, Stdio};
-
 use rustix::process::Signal;
 
 use super::{metric, until_logged};
 use crate::cluster::{Cluster, create_or_append, eventually, has_root, noise, put, until_healthy};
-use crate::faults::image::Image;
+use crate::faults::image::{Frozen, Image};
 use crate::http::status_of;
-
-/// A file system on which every write hangs, until this is dropped or the test's process dies.
-struct Frozen(Child);
-
-impl Frozen {
-    fn new(mount: &Path) -> Self {
-        let device = |folder: &Path| folder.metadata().unwrap().dev();
-        assert_ne!(device(mount), device(mount.parent().unwrap()));
-        let thaw = Command::new("sh")
-            .args(["-c", "read -r _; fsfreeze --unfreeze \"$0\""])
-            .arg(mount)
-            .stdin(Stdio::piped())
-            .process_group(0)
-            .spawn();
-        let frozen = Self(thaw.unwrap());
-        let freeze = Command::new("fsfreeze").arg("--freeze").arg(mount).status();
-        assert!(freeze.unwrap().success());
-        frozen
-    }
-}
-
-impl Drop for Frozen {
-    fn drop(&mut self) {
-        // This closes its input first.
-        self.0.wait().ok();
-    }
-}
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_frozen_disk_fails_while_its_node_goes_on_and_returns_when_it_thaws() {

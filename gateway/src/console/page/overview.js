@@ -11,8 +11,8 @@ const withCommands = (text) => text.split("`").map((part, index) => (index % 2 ?
 /** @param {Status} status */
 function verdict({ problems }) {
   const healthy = h("div", { class: "banner good" }, h("strong", {}, "Healthy. "), "Every node is up, and every ring has a leader.");
-  const describe = (/** @type {Problem} */ { name, severity, text, remedy }) =>
-    h("div", { class: `banner ${severity}` }, badge(name), h("strong", {}, text), h("p", {}, ...withCommands(remedy)));
+  const describe = (/** @type {Problem} */ { name, severity, text, remedy, since }) =>
+    h("div", { class: `banner ${severity}` }, badge(name), h("strong", {}, text), h("p", {}, ...withCommands(remedy)), note(`Since ${new Date(since).toLocaleString()}`));
   return stack(problems.every(({ severity }) => severity === "notice") && healthy, ...problems.map(describe));
 }
 
@@ -20,9 +20,8 @@ function verdict({ problems }) {
 const tile = (title, figure, ...details) => card(null, note(title), h("p", { class: "figure" }, figure), ...details);
 
 /** @param {Status} status */
-function figures({ nodes, rings, disks, extents }) {
-  const used = sum(disks.map((disk) => disk.used));
-  const capacity = sum(disks.map((disk) => disk.capacity));
+function figures({ nodes, rings, space, extents }) {
+  const { used, capacity, available } = space;
   const entries = sum(rings.filter((ring) => ring.service === "naming").map((ring) => ring.size));
   return h(
     "div",
@@ -31,7 +30,7 @@ function figures({ nodes, rings, disks, extents }) {
     tile("Rings with a leader", `${rings.filter((ring) => ring.leader).length} of ${rings.length}`),
     tile("Files and folders", count(entries), note("deleted ones included")),
     tile("Missing extents", extents ? count(extents.missing) : "–", extents && note(`${count(extents.under_replicated)} under-replicated`)),
-    tile("Disks used", `${count((100 * used) / capacity || 0)}%`, gauge(used / capacity), note(`${bytes(capacity - used)} free`)),
+    tile("Disks used", `${count((100 * used) / capacity || 0)}%`, gauge(used / capacity), note(`${bytes(available)} free`)),
   );
 }
 

@@ -2,7 +2,7 @@
 
 interface Session { cluster: string; read_only: boolean; user: string; role: string; account: string }
 
-interface Problem { name: string; severity: "critical" | "warning" | "notice"; text: string; remedy: string }
+interface Problem { name: string; severity: "critical" | "warning" | "notice"; text: string; remedy: string; since: number }
 interface ClusterNode { name: string; state: string; drained: boolean; host: string; rack: string; roles: string[]; gateway: string | null; version: string }
 interface Ring { id: number; service: string; leader: string | null; voters: string[]; size: number; load: number; lag: number; members: { node: string }[] }
 interface Disk { node: string; path: string; tier: string; capacity: number; used: number; available: number; failed: boolean }
@@ -14,6 +14,8 @@ interface Status {
   nodes: ClusterNode[];
   rings: Ring[];
   disks: Disk[];
+  /** Of all disks, with each file system counted once. */
+  space: { capacity: number; used: number; available: number };
   jobs: Job[];
   extents: { missing: number; under_replicated: number } | null;
   activity: Activity[];

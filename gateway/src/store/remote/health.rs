@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tarn_proto::{Error, Result, metrics, transport};
+use tarn_proto::{Error, Result, events, metrics, transport};
 use tokio::sync::Semaphore;
 
 /// The most threads that the checks of one storage account can lose to a mount that hangs.
@@ -80,9 +80,13 @@ impl Health {
         let remote = self.id;
         match causes.first() {
             Some(cause) if !was_failing => {
-                tracing::warn!(remote, cause, "a storage account is failing");
+                events::warning(format!(
+                    "a storage account is failing: number {remote}: {cause}"
+                ));
             }
-            None if was_failing => tracing::info!(remote, "a storage account works again"),
+            None if was_failing => {
+                events::notice(format!("a storage account works again: number {remote}"))
+            }
             _ => {}
         }
     }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use tarn_proto::text::list;
 use tarn_proto::v1::Severity::{Critical, Notice, Warning};
 use tarn_proto::v1::{NodeState, NodeStatus, Problem, Severity, StatusResponse};
 
@@ -13,14 +14,14 @@ const FREE_PERCENT: u64 = 5;
 const FAILING_FOR: u64 = 5 * MINUTE;
 const EXPIRY_NOTICE: u64 = 30 * DAY;
 const CLOCK_SKEW: u64 = 30_000;
-/// More names than this in one sentence are only counted.
-const NAMED: usize = 5;
 
 /// A cluster, as one gateway finds it.
 pub struct Patient<'a> {
     pub status: &'a StatusResponse,
     pub gateway: &'a str,
     pub min_replicas: usize,
+    /// The failed disks whose folders are empty, as node and path.
+    pub blank_disks: Vec<(&'a str, &'a str)>,
     pub now: u64,
 }
 
@@ -31,21 +32,6 @@ pub fn problem(name: &str, severity: Severity, text: String, remedy: impl Into<S
         text,
         remedy: remedy.into(),
     }
-}
-
-/// As in "a, b and c". `None` if there are none.
-pub fn list<T: ToString>(items: impl IntoIterator<Item = T>) -> Option<String> {
-    let mut items = Vec::from_iter(items.into_iter().map(|item| item.to_string()));
-    if items.len() > NAMED {
-        let more = items.split_off(NAMED - 1).len();
-        items.push(format!("{more} more"));
-    }
-    let last = items.pop()?;
-    Some(if items.is_empty() {
-        last
-    } else {
-        format!("{} and {last}", items.join(", "))
-    })
 }
 
 fn extents(count: u64) -> String {
@@ -234,13 +220,15 @@ impl Patient<'_> {
             .disks()
             .filter(|(_, disk)| disk.failed)
             .map(|(node, disk)| {
-                let text = format!("The disk {} of {node} has failed.", disk.path);
-                problem(
-                    "DiskFailed",
-                    Warning,
-                    text,
-                    format!("Stop {node}, mount a new disk at that folder, and start it."),
-                )
+                let path = disk.path.as_str();
+                if self.blank_disks.contains(&(node, path)) {
+                    let text = format!("The disk {path} of {node} has failed: its folder is empty, so it is probably not mounted.");
+                    let remedy = format!("Mount it and restart {node}. If its data is lost for good: `tarn admin disk replace {node} {path}`.");
+                    return problem("DiskFailed", Warning, text, remedy);
+                }
+                let text = format!("The disk {path} of {node} has failed.");
+                let remedy = format!("Stop {node}, mount a new disk at that folder, and start it.");
+                problem("DiskFailed", Warning, text, remedy)
             })
     }
 
@@ -407,6 +395,7 @@ mod tests {
             status,
             gateway: "a",
             min_replicas: 2,
+            blank_disks: Vec::new(),
             now: NOW,
         }
         .problems()
@@ -484,7 +473,7 @@ mod tests {
                 [name]
             );
             assert!(
-                include_str!("../../../docs/runbook.md").contains(&format!("\n## {name}\n")),
+                include_str!("../../../../docs/runbook.md").contains(&format!("\n## {name}\n")),
                 "{name}"
             );
         }

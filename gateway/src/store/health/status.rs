@@ -13,7 +13,8 @@ use tarn_proto::wire::{Activity, ExtentTally, Node, NodeReport, RingSpec, Standi
 
 use super::diagnosis::Patient;
 use super::survey::Survey;
-use super::{Gateway, Store, settings, upgrade};
+use super::troubles;
+use crate::store::{Gateway, Store, settings, upgrade};
 
 /// How long a ring is given to change leaders.
 const LEADER_CHANGE: Duration = Duration::from_millis(200);
@@ -32,6 +33,7 @@ impl Gateway {
     /// Adds this role's part to what its node says of itself.
     pub fn add_findings(&self, report: &mut NodeReport) {
         report.unready = self.is_closing().then(|| "it is stopping".into());
+        report.troubles.extend(self.onsets.troubles());
         if let Some(mirror) = &self.mirror {
             report.index = mirror.status();
             return;
@@ -65,18 +67,31 @@ impl Store {
             .map(|(node, report)| (node.name.clone(), report.activity.clone()))
             .collect();
         let mut status = cluster_status(&survey, &self.options.cluster);
+        let blank_disks = survey.reports().flat_map(|(node, report)| {
+            report
+                .blank_disks
+                .iter()
+                .map(|path| (node.name.as_str(), path.as_str()))
+        });
         let patient = Patient {
+            blank_disks: blank_disks.collect(),
             status: &status,
             gateway: &survey.map.name_of(self.peers.me()),
             min_replicas: self.peers.settings().required_replicas(),
             now: tarn_proto::now(),
         };
         let mut problems = patient.problems();
+        problems.extend(troubles::problems(&survey));
         problems.extend(upgrade::problem(&survey));
         problems.extend(settings::problems(&survey, &self.peers.settings()));
         problems.sort_by_key(|problem| -problem.severity);
+        let onsets = self.onsets.update(&problems, &survey);
         status.problems = problems;
-        (with_details(status, &survey), activity)
+        let mut report = with_details(status, &survey);
+        for (name, since) in onsets {
+            report.problems.entry(name).or_default().since = since;
+        }
+        (report, activity)
     }
 }
 
@@ -120,6 +135,9 @@ fn with_details(status: StatusResponse, survey: &Survey) -> ClusterReport {
         details.newest_format = answer
             .as_ref()
             .map_or(0, |answer| answer.supported_format().0);
+        details
+            .disks
+            .extend(answer.iter().flat_map(|answer| answer.disk_details.clone()));
     }
     for ring in &survey.map.rings {
         let details = report.rings.entry(ring.id.0).or_default();
