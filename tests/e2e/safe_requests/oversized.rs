@@ -4,10 +4,12 @@ use std::fs;
 
 use tarn_client::{Acl, AclEntry, ErrorKind};
 use tarn_proto::v1::access_change::Change;
+use tarn_proto::v1::file_system_client::FileSystemClient;
 use tarn_proto::v1::{AccessChange, ConcatRequest, PublishRequest, SetAccessRequest};
+use tonic::transport::Channel;
 
 use super::doors::Doors;
-use crate::api::{api, id, refusal};
+use crate::api::{Headers, id, refusal};
 use crate::cluster::{Cluster, put};
 
 /// Far less than any of these requests takes once it is decoded.
@@ -73,7 +75,10 @@ async fn long_xml_is_refused() {
 async fn a_call_with_millions_of_items_is_refused() {
     let cluster = Cluster::start(1, &[]);
     put(&cluster.client().await, "/f", "").await;
-    let mut api = api(&cluster, 1).await;
+    // Without pings, whose answers this thread would miss while it encodes a request.
+    let endpoint = Channel::from_shared(format!("http://{}", cluster.gateway(1))).unwrap();
+    let channel = endpoint.connect().await.unwrap();
+    let mut api = FileSystemClient::with_interceptor(channel, Headers::bearer(&cluster.token()));
     let before = peak(&cluster);
     let concat = api.concat(ConcatRequest {
         request_id: id(),
