@@ -46,6 +46,13 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} runs, but is not ready."
 
+      - alert: TarnRingDamaged
+        expr: tarn_rings_damaged == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The files of the rings on {{ $labels.instance }} are damaged, and it has not rebuilt them."
+
       - alert: TarnRingLagging
         expr: max by (job, ring, service) (tarn_ring_lag_entries) > 5000
         for: 10m
@@ -72,6 +79,20 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The disk {{ $labels.disk }} of {{ $labels.instance }} has failed."
+
+      - alert: TarnDiskStalled
+        expr: tarn_problem{name="DiskStalled"} == 1
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "A disk of {{ $labels.instance }} is out of reach."
+
+      - alert: TarnDescriptorsShort
+        expr: tarn_problem{name="DescriptorsShort"} == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is short of file descriptors."
 
       - alert: TarnDiskFull
         expr: tarn_disk_available_bytes < 0.05 * tarn_disk_capacity_bytes
@@ -146,3 +167,31 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "The nodes have run different releases for a day."
+
+      - alert: TarnUpgradePossible
+        expr: max by (job) (tarn_problem{name="UpgradePossible"}) == 1
+        for: 1d
+        labels: {severity: info}
+        annotations:
+          summary: "Every node has supported a newer format for a day."
+
+      - alert: TarnUpgradeUnfinished
+        expr: max by (job) (tarn_upgrade_unfinished) == 1
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "An upgrade of the format has begun and not ended."
+
+      - alert: TarnSettingsDiffer
+        expr: max by (job) (tarn_problem{name="SettingsDiffer"}) == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "A node's file disagrees with a setting of the whole cluster."
+
+      - alert: TarnCollectorWaiting
+        expr: max by (job) (tarn_problem{name="CollectorWaiting"}) == 1
+        for: 1d
+        labels: {severity: warning}
+        annotations:
+          summary: "No space has been freed for a day, because a node's retention is unknown."

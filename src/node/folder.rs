@@ -15,7 +15,7 @@ use tarn_proto::folders::create_durably;
 use tarn_proto::ids::NodeId;
 use tarn_proto::version::Format;
 use tarn_proto::wire::ClusterMap;
-use tarn_proto::{checksum, events, settings, version};
+use tarn_proto::{checksum, descriptors, events, settings, version};
 
 use super::format::Formats;
 use super::known_disks::KnownDisks;
@@ -139,6 +139,10 @@ fn check_disk(disk: &Path) -> Result<()> {
     Identity::read(disk).map(drop)
 }
 
+fn is_disks_fault(error: &anyhow::Error) -> bool {
+    !error.is::<OtherFormat>() && !error.downcast_ref().is_some_and(descriptors::ran_out)
+}
+
 pub fn random_id() -> u64 {
     rand::random_range(1..=i64::MAX as u64)
 }
@@ -201,7 +205,7 @@ impl Folders {
         failed_disks.extend(blank_disks.iter().cloned());
         for disk in present {
             match check_disk(&disk) {
-                Err(error) if known.is_some() && !error.is::<OtherFormat>() => {
+                Err(error) if known.is_some() && is_disks_fault(&error) => {
                     tracing::error!(
                         ?disk,
                         error = format!("{error:#}"),

@@ -66,6 +66,7 @@ struct Node {
     jobs: Mutex<Jobs>,
     /// Whether its roles are all at work.
     is_serving: AtomicBool,
+    is_stopping: AtomicBool,
     /// Tells this run of the node from others.
     incarnation: u64,
     /// The problems that its monitor sees.
@@ -96,7 +97,7 @@ pub async fn run(
     let peer_listener = listen(&config.node.listen).await?;
     let mut servers = Servers::start(&config).await?;
     events::open(&config.node.dir)?;
-    record_start(&config, &folders);
+    let was_cut_off = folders.was_cut_off();
     let pid_file = folders.write_pid()?;
     let identity = &folders.identity;
     let is_new = !identity.has_joined;
@@ -124,6 +125,7 @@ pub async fn run(
         cluster = join::join(&config, &guard, &mut folders) => cluster?,
         () = &mut stop => return Ok(()),
     };
+    record_start(&config, &folders, was_cut_off);
     folders.remember_disks()?;
     let node = Node::open(config, folders, cluster, guard, cluster_key).await?;
     service.joined(node.peers.clone());
@@ -137,6 +139,8 @@ pub async fn run(
             due = node.until_rebuild_is_due() => due.map(|()| Some(Restart::Rebuild))?,
             () = node.disk_replaced.notified() => Some(Restart::DiskReplaced),
         };
+        node.is_stopping.store(true, Ordering::Relaxed);
+        events::notice(format!("{} begins a clean stop", node.config.node.name));
         tracing::info!("stopping");
         // The other roles go on meanwhile, since the last requests need them.
         site.close(
@@ -169,10 +173,8 @@ pub async fn run(
         metaserver.stop().await?;
     }
     drop(servers);
-    let name = &node.config.node.name;
-    match &outcome {
-        Ok(()) => events::notice(format!("{name} has stopped")),
-        Err(error) => events::warning(format!("{name} has stopped: {error:#}")),
+    if let Err(error) = &outcome {
+        events::warning(format!("{} has stopped: {error:#}", node.config.node.name));
     }
     tokio::task::spawn_blocking(events::flush).await?;
     drop(pid_file);
@@ -236,6 +238,7 @@ impl Node {
             datanode,
             jobs: Mutex::default(),
             is_serving: AtomicBool::new(false),
+            is_stopping: AtomicBool::new(false),
             incarnation: folder::random_id(),
             troubles: Default::default(),
             disk_replaced: Notify::new(),
@@ -311,9 +314,9 @@ impl Node {
 }
 
 /// Records the node's start, and what it has found wrong with its folders.
-fn record_start(config: &Config, folders: &Folders) {
+fn record_start(config: &Config, folders: &Folders, was_cut_off: bool) {
     let name = &config.node.name;
-    if folders.was_cut_off() {
+    if was_cut_off {
         events::warning(format!(
             "{name} did not stop cleanly: it was killed, crashed or lost power"
         ));

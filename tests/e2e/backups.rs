@@ -208,8 +208,11 @@ async fn nodes_that_start_before_the_restored_one_join_it_by_themselves() {
     assert!(cluster.run_with_input(&RESTORE, b"").status.success());
     cluster.restart(1);
     for node in [2, 3] {
-        let client = cluster.client_of(node).await;
         eventually("the restored state", async || {
+            // The node refuses connections while it restarts.
+            let Ok(client) = tarn_client::Client::connect(cluster.config_of([node])).await else {
+                return false;
+            };
             client.try_stat("/later").await == Ok(None) && client.stat("/kept").await.is_ok()
         })
         .await;

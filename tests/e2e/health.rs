@@ -87,7 +87,7 @@ async fn the_survivor_of_two_deaths_tells_of_the_loss_and_of_the_return() {
     cluster.wait_until_gone(1);
     cluster.restart(1);
     assert_eq!(events(&cluster, "no quorum in ring 1")[0], noticed);
-    assert_eq!(events(&cluster, "node-1 has stopped").len(), 1);
+    assert_eq!(events(&cluster, "node-1 begins a clean stop").len(), 1);
     assert_eq!(events(&cluster, "node-1 did not stop cleanly"), [0; 0]);
     assert_eq!(
         cluster.json(&["admin", "events", "--since", "0"]),

@@ -216,6 +216,9 @@ async fn a_wiped_member_returns_as_a_new_one() {
                 .unwrap();
         }
         cluster.restart(node);
+        if node == 3 {
+            cluster.sh("admin disk replace node-3 data");
+        }
         assert_eq!(identity(&cluster, node) == before, node == 3);
         until_voters_are(&client, &[1, 2, 3]).await;
         eventually("its replicas", async || cluster.replicas(node).len() == 20).await;

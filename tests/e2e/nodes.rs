@@ -177,8 +177,8 @@ fn a_folder_that_is_locked_foreign_or_newer_is_refused() {
 
     let identity = stopped.node_dir(1).join("identity.toml");
     let text = fs::read_to_string(&identity).unwrap();
-    fs::write(&identity, text.replace("format = 1", "format = 2")).unwrap();
-    assert!(refusal("node-1", String::new()).contains("format 2, which is a newer Tarn's"));
+    fs::write(&identity, text.replace("format = 2", "format = 3")).unwrap();
+    assert!(refusal("node-1", String::new()).contains("format 3, which is a newer Tarn's"));
 
     fs::write(&identity, text).unwrap();
     fs::write(stopped.node_dir(1).join("config.toml"), config).unwrap();

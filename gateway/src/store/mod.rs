@@ -66,7 +66,7 @@ use parking_lot::Mutex;
 use tarn_proto::Result;
 use tarn_proto::cluster_settings::ClusterSettings;
 use tarn_proto::hints::Hints;
-use tarn_proto::ids::{EntryId, ExtentId, RingId};
+use tarn_proto::ids::{EntryId, ExtentId, NodeId, RingId};
 use tarn_proto::jobs::Jobs;
 use tarn_proto::peer::{Peers, Rings, Routes};
 use tarn_proto::v1::Role;
@@ -113,6 +113,8 @@ pub struct Gateway {
     tallies: quota::Tallies,
     findings: Mutex<health::Findings>,
     onsets: health::Onsets,
+    /// The gateway that this one has found to be on duty in place of the first.
+    deputy: Mutex<Option<NodeId>>,
     is_closing: AtomicBool,
     remotes: remote::Remotes,
     /// Present if it is read-only.
@@ -153,6 +155,7 @@ impl Gateway {
             tallies: quota::Tallies::default(),
             findings: Mutex::default(),
             onsets: Default::default(),
+            deputy: Mutex::default(),
             is_closing: AtomicBool::new(false),
             remotes: remote::Remotes::new(&options.remote),
             job_records: quick_cache::sync::Cache::new(JOB_RECORDS),

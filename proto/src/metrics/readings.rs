@@ -124,6 +124,27 @@ impl Readings {
             .try_for_each(|(name, help, value)| self.single(name, help, value))
     }
 
+    /// The problems that have an alert, and that no other metric shows.
+    fn problems(&self, report: &NodeReport) -> Result<()> {
+        let names = [
+            "DiskStalled",
+            "DescriptorsShort",
+            "UpgradePossible",
+            "SettingsDiffer",
+            "CollectorWaiting",
+        ];
+        let series = names.map(|name| {
+            let is_seen = report.troubles.iter().any(|trouble| trouble.name == name);
+            ([name.to_owned()], f64::from(is_seen))
+        });
+        self.family(
+            "tarn_problem",
+            "Whether this node sees a problem of `tarn status`.",
+            ["name"],
+            series,
+        )
+    }
+
     fn rings(&self, map: &ClusterMap, members: &[MemberReport]) -> Result<()> {
         let each = |name, help, value: &dyn Fn(&MemberReport) -> u64| {
             let series = members.iter().filter_map(|member| {
@@ -242,6 +263,7 @@ pub fn take(state: Option<(&ClusterMap, &NodeReport)>) -> Result<Vec<MetricFamil
     )?;
     if let Some((map, report)) = state {
         readings.cluster(map, report)?;
+        readings.problems(report)?;
         readings.rings(map, &report.rings)?;
         readings.disks(&report.disks)?;
         readings.jobs(&report.jobs)?;

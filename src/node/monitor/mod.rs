@@ -6,6 +6,7 @@ mod losses;
 mod requests;
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
@@ -243,7 +244,10 @@ impl Job for Monitor {
     }
 
     async fn round(&mut self, _: &Progress) -> Result<()> {
-        if let Some(node) = self.node.upgrade() {
+        // Nodes are often stopped together, and need not tell of each other then.
+        if let Some(node) = self.node.upgrade()
+            && !node.is_stopping.load(Ordering::Relaxed)
+        {
             self.watch_clocks(&node.config.node.name);
             self.watch_cluster(&node);
             self.watch_room(&node);

@@ -153,7 +153,7 @@ impl Fault {
         match self {
             Self::Suspend(nodes) if nodes.len() == 1 => &["is down"],
             Self::Isolate(_) | Self::Cut(_) => &["is down", "are down"],
-            Self::Stop(_) => &["has stopped"],
+            Self::Stop(_) => &["begins a clean stop"],
             Self::FillDisk(_) => &["are full"],
             Self::FailSync(_) => &["cannot sync"],
             Self::JumpClock(..) => &["has jumped"],

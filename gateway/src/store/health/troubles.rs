@@ -92,7 +92,12 @@ mod tests {
         for name in &names {
             assert!(runbook.contains(&format!("\n## {name}\n")), "{name}");
         }
-        let others = [include_str!("diagnosis.rs"), include_str!("../upgrade.rs")].concat();
+        let others = [
+            include_str!("diagnosis.rs"),
+            include_str!("../upgrade.rs"),
+            include_str!("../settings.rs"),
+        ]
+        .concat();
         let alerts = include_str!("../../../../deploy/prometheus/alerts.yml");
         let alerts = Vec::from_iter(
             alerts

@@ -16,6 +16,8 @@ use crate::store::Store;
 const WATCH_EVERY: Duration = Duration::from_secs(10);
 /// A problem that was last seen longer ago than this may have ended and begun again since.
 const REMEMBERED_FOR: Duration = Duration::from_secs(30);
+/// Nodes look for these problems far more often than a gateway does, which could miss that one has ended and begun again.
+const TIMED_BY_NODES: [&str; 3] = ["NodeDown", "RingWithoutLeader", "RequestsFailing"];
 /// The node that meets one of these problems records it at once, and in more detail.
 const RECORDED_BY_NODES: [&str; 5] = [
     "NodeDown",
@@ -39,7 +41,9 @@ impl Onsets {
             (problem.name.clone(), since.unwrap_or_else(tarn_proto::now))
         };
         let onsets = BTreeMap::from_iter(problems.iter().map(onset));
-        *self.0.lock() = Some((Instant::now(), onsets.clone()));
+        let mut remembered = onsets.clone();
+        remembered.retain(|name, _| !TIMED_BY_NODES.contains(&name.as_str()));
+        *self.0.lock() = Some((Instant::now(), remembered));
         onsets
     }
 

@@ -12,7 +12,6 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures::future::join_all;
-use parking_lot::Mutex;
 use tarn_proto::ids::NodeId;
 use tarn_proto::jobs::{Job, Progress};
 use tarn_proto::wire::{ClusterMap, Probe, ReadClock};
@@ -27,15 +26,15 @@ const ANSWER_TIME: Duration = Duration::from_secs(2);
 /// What each gateway adds to the pause, since all of them ask the first.
 const PAUSE_PER_GATEWAY: Duration = Duration::from_millis(100);
 
-/// The gateway that this process has found to be on duty in place of the first.
-static DEPUTY: Mutex<Option<NodeId>> = Mutex::new(None);
-
 impl Gateway {
     /// Whether the cluster's background work is this gateway's.
     pub(in crate::store) fn is_on_duty(&self) -> bool {
         let map = self.peers.map();
         let up = || map.gateways().map(|node| node.id);
-        let deputy = DEPUTY.lock().filter(|deputy| up().any(|id| id == *deputy));
+        let deputy = self
+            .deputy
+            .lock()
+            .filter(|deputy| up().any(|id| id == *deputy));
         deputy.or(up().next()) == Some(self.peers.me())
     }
 }
@@ -110,7 +109,7 @@ impl Job for DutyChooser {
         if self.choice.1.elapsed() < STEADY_FOR {
             return Ok(());
         }
-        let before = std::mem::replace(&mut *DEPUTY.lock(), deputy);
+        let before = std::mem::replace(&mut *self.gateway.deputy.lock(), deputy);
         match deputy {
             _ if deputy == before => {}
             Some(node) => {
