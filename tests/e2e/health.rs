@@ -39,7 +39,8 @@ async fn the_survivor_of_two_deaths_tells_of_the_loss_and_of_the_return() {
     let client = Client::connect(config.retry_for(Duration::from_secs(1)))
         .await
         .unwrap();
-    put(&client, "/f", "bytes").await;
+    // Through the survivor, which thereby knows the token's key before the quorum is lost.
+    put(&cluster.client_of(1).await, "/f", "bytes").await;
     let killed = tarn_proto::now();
     cluster.kill(2);
     cluster.kill(3);

@@ -137,7 +137,7 @@ async fn a_damaged_frame_is_read_from_another_replica_or_is_an_error() {
         fs::write(file, bytes).unwrap();
     };
     // Or repair could mend it before the other is damaged.
-    let _hold = cluster.arm(1, "fail-data-sync", "");
+    let _hold = [1, 2].map(|node| cluster.arm(node, "hold-repair", ""));
     damage(1);
     for replica in &extent.replicas {
         assert!(client.beside(replica).read("/f").await.unwrap() == data);

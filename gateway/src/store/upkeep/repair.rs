@@ -77,6 +77,9 @@ impl Store {
     }
 
     async fn restore_replica(&self, extent: &Extent, node: NodeId) -> Result<()> {
+        if faults::is_on("hold-repair") {
+            return Err(tarn_proto::Error::unavailable("an injected fault"));
+        }
         let extent = extent.name();
         self.peers.call(node, &RestoreReplica { extent }).await
     }
