@@ -3,6 +3,7 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use rustix::process::{Resource, Rlimit, Signal, prlimit};
 
@@ -10,6 +11,8 @@ use super::image::Frozen;
 use super::rig::Rig;
 use super::signs::Signs;
 use crate::cluster::{eventually, files_below, ring};
+
+const WITHOUT_DESCRIPTORS: Duration = Duration::from_secs(2);
 
 #[derive(Clone, Copy, Debug)]
 pub enum Mishap {
@@ -93,13 +96,16 @@ impl Mishap {
                 signs.until_named(rig, &["the disk has failed"]).await;
             }
             Self::NoDescriptors => {
-                let pid = Some(rig.pid(node));
-                let maximum = rustix::process::getrlimit(Resource::Nofile).maximum;
-                let limit =
-                    |current| prlimit(pid, Resource::Nofile, Rlimit { current, maximum }).unwrap();
-                let before = limit(Some(3));
+                let none = Rlimit {
+                    current: Some(0),
+                    maximum: Some(0),
+                };
+                prlimit(Some(rig.pid(node)), Resource::Nofile, none).unwrap();
                 signs.until_named(rig, &["short of file descriptors"]).await;
-                limit(before.current);
+                tokio::time::sleep(WITHOUT_DESCRIPTORS).await;
+                // It has stopped by itself if its rings needed a new file meanwhile.
+                rig.end(node);
+                assert!(!signs.are_logged(rig, &["files are damaged", "the disk has failed"]));
             }
             Self::LongAway => {
                 rig.kill(&[node]);

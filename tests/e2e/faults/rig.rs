@@ -101,6 +101,11 @@ impl Rig {
         Pid::from_child(&self.processes[node - 1].as_ref().unwrap().0)
     }
 
+    /// Kills a node that may have had reason to stop by itself.
+    pub fn end(&mut self, node: usize) {
+        self.processes[node - 1] = None;
+    }
+
     pub async fn until_ended(&mut self, node: usize) {
         eventually("a node to end", async || !self.is_running(node)).await;
     }

@@ -42,19 +42,30 @@ impl Signs {
         ))
     }
 
-    /// Waits until a new line of a log, or a problem at some gateway, has any of these `words`.
+    /// Whether a new line of any log has any of these `words`.
+    pub fn are_logged(&self, rig: &Rig, words: &[&str]) -> bool {
+        let mut new_lines = (1..)
+            .zip(&self.0)
+            .map(|(node, start)| log(rig, node).split_off(*start));
+        new_lines.any(|lines| has_any(&lines, words))
+    }
+
+    /// Waits until a new line of a log, or a problem at some gateway, has any of these `words`, if there are any.
     pub async fn until_named(&self, rig: &Rig, words: &[&str]) {
-        let names_it = |text: &str| words.iter().any(|words| text.contains(words));
         eventually(&format!("a sign such as {words:?}"), async || {
-            let mut new_lines = (1..)
-                .zip(&self.0)
-                .map(|(node, start)| log(rig, node).split_off(*start));
-            if words.is_empty() || new_lines.any(|lines| names_it(&lines)) {
+            if words.is_empty() || self.are_logged(rig, words) {
                 return true;
             }
             let statuses = join_all(rig.all().into_iter().map(|node| problems(rig, node))).await;
-            statuses.iter().flatten().any(|problems| names_it(problems))
+            statuses
+                .iter()
+                .flatten()
+                .any(|problems| has_any(problems, words))
         })
         .await;
     }
+}
+
+fn has_any(text: &str, words: &[&str]) -> bool {
+    words.iter().any(|words| text.contains(words))
 }
