@@ -39,7 +39,7 @@ MINUTES ?= 30
 soak:
 	scripts/require mount mkfs.ext4
 	TARN_SOAK_MINUTES=$(MINUTES) TARN_SEED=$${TARN_SEED:-$$$$} \
-	  $(CARGO) test --locked --workspace --test e2e under_every_kind_of_fault
+	  $(CARGO) test --locked --workspace --test e2e under_every_kind_of
 
 lint:
 	$(CARGO) fmt --all --check

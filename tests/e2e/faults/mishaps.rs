@@ -147,5 +147,19 @@ async fn until_rebuilt(rig: &Rig, signs: &Signs) {
         .until_named(rig, &["files are damaged", "rings are damaged"])
         .await;
     signs.until_named(rig, &["set the rings aside"]).await;
-    rig.cluster.sh("status --wait --timeout 90s");
+    let client = rig.client(1).await;
+    eventually("the new members to vote", async || {
+        let status = client.status().await.unwrap();
+        status.rings.iter().all(|ring| {
+            ring.voters.len() == 3
+                && ring
+                    .voters
+                    .iter()
+                    .all(|voter| !voter.ends_with("(removed)"))
+        }) && status
+            .problems
+            .iter()
+            .all(|problem| problem.name != "RingDamaged" && problem.name != "NodeDown")
+    })
+    .await;
 }

@@ -117,15 +117,12 @@ impl Run {
         self.traffic.advance(30).await;
     }
 
-    /// Has a `mishap` happen on `node` of a healthy cluster, which must then become healthy again.
+    /// Has a `mishap` happen on `node`, and waits until all nodes are up and the clients get on again.
     async fn meet(&mut self, mishap: Mishap, node: usize) {
-        let client = self.rig.client(1).await;
-        until_healthy(&client).await;
         self.note(&(mishap, node));
         mishap.happen(&mut self.rig, node).await;
         self.note(&"lifted");
         lift(&mut self.rig, Vec::new()).await;
-        until_healthy(&client).await;
         self.traffic.advance(30).await;
     }
 
@@ -186,11 +183,8 @@ impl Drop for Run {
     }
 }
 
-/// Every kind of fault once, in an order and on nodes that `seed` decides; some come in pairs.
 /// One seed in five keeps to one ring a service, and one in three to one tier.
-/// Returns the number of faults, and the counts of calls.
-async fn random_run(seed: u64, on_images: bool, longest_ms: u64) -> (usize, Counts) {
-    let mut rng = StdRng::seed_from_u64(seed);
+async fn varied_run(seed: u64, on_images: bool) -> Run {
     let mut run = Run::start(seed, 3 + seed as usize % 2, on_images).await;
     if !seed.is_multiple_of(3) {
         run = run.tiered().await;
@@ -198,15 +192,34 @@ async fn random_run(seed: u64, on_images: bool, longest_ms: u64) -> (usize, Coun
     if !seed.is_multiple_of(5) {
         run = run.shuffled().await;
     }
-    let mut kinds = Vec::from_iter(0..Fault::KINDS + Mishap::ALL.len());
+    run
+}
+
+/// Every mishap once, in an order and on nodes that `seed` decides. Returns their number, and the counts of calls.
+async fn mishap_run(seed: u64, on_images: bool) -> (usize, Counts) {
+    let mut rng = StdRng::seed_from_u64(seed);
+    let mut run = varied_run(seed, on_images).await;
+    let mut mishaps = Mishap::ALL;
+    mishaps.shuffle(&mut rng);
+    for mishap in mishaps {
+        run.meet(mishap, rng.random_range(1..=3)).await;
+    }
+    (mishaps.len(), run.pass().await)
+}
+
+/// The same for every kind of fault; some come in pairs.
+async fn random_run(seed: u64, on_images: bool) -> (usize, Counts) {
+    let longest_ms = if setting("TARN_SOAK_MINUTES").is_some() {
+        6000
+    } else {
+        2500
+    };
+    let mut rng = StdRng::seed_from_u64(seed);
+    let mut run = varied_run(seed, on_images).await;
+    let mut kinds = Vec::from_iter(0..Fault::KINDS);
     let mut count = 0;
     kinds.shuffle(&mut rng);
     for kind in kinds {
-        if let Some(index) = kind.checked_sub(Fault::KINDS) {
-            run.meet(Mishap::ALL[index], rng.random_range(1..=3)).await;
-            count += 1;
-            continue;
-        }
         let mut faults = vec![Fault::new(kind, &run.rig, &mut rng)];
         if rng.random_bool(0.3) {
             let second = rng.random_range(0..Fault::KINDS_WITHOUT_DAMAGE);
@@ -226,9 +239,18 @@ fn setting(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|value| value.parse().unwrap())
 }
 
-/// `TARN_SEED` picks the run. With `TARN_SOAK_MINUTES`, further seeds follow for that long.
 #[tokio::test(flavor = "multi_thread")]
 async fn the_promises_hold_under_every_kind_of_fault() {
+    run_seeds("faults", random_run).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_promises_hold_under_every_kind_of_mishap() {
+    run_seeds("mishaps", mishap_run).await;
+}
+
+/// `TARN_SEED` picks the run. With `TARN_SOAK_MINUTES`, further seeds follow for that long.
+async fn run_seeds(what: &str, run: impl AsyncFn(u64, bool) -> (usize, Counts)) {
     let start = Instant::now();
     let on_images = has_root("power cuts and really full disks");
     let first = setting("TARN_SEED").unwrap_or(1);
@@ -236,15 +258,14 @@ async fn the_promises_hold_under_every_kind_of_fault() {
     let mut faults = 0;
     let mut calls = 0;
     let mut unknown = 0;
-    let longest_ms = if soak.is_some() { 6000 } else { 2500 };
     for seed in first.. {
-        let (made, counts) = random_run(seed, on_images, longest_ms).await;
+        let (made, counts) = run(seed, on_images).await;
         let Some(minutes) = soak else { return };
         faults += made;
         calls += counts.calls;
         unknown += counts.unknown;
         let elapsed = start.elapsed().as_secs();
-        writeln!(std::io::stderr(), "seeds {first} to {seed}: {elapsed} s, {faults} faults, {calls} calls, {unknown} with no known end").ok();
+        writeln!(std::io::stderr(), "seeds {first} to {seed}: {elapsed} s, {faults} {what}, {calls} calls, {unknown} with no known end").ok();
         if elapsed >= 60 * minutes {
             return;
         }

@@ -85,6 +85,33 @@ async fn every_way_of_writing_starts_in_the_policys_tier_with_its_replicas() {
 }
 
 #[tokio::test]
+async fn a_move_to_fewer_replicas_ends_in_its_tier_whichever_replicas_repair_removes_meanwhile() {
+    let cluster = Cluster::start(3, &BY_HAND);
+    let client = cluster.client_of(1).await;
+    // The move chooses its replica at random, so each file has two chances in three to meet the race.
+    for path in ["/a", "/b", "/c", "/d"] {
+        put(&client, path, b"bytes").await;
+        cluster.sh(&format!("tier set {path} hdd --replicas 1"));
+        let wished = cluster.arm(1, "tier.wished", "pause");
+        let repaired = async {
+            wished.hit().await;
+            eventually("repair", async || {
+                extents(&client, path).await[0].replicas.len() == 1
+            })
+            .await;
+            drop(wished);
+        };
+        let (moved, ()) = tokio::join!(client.apply_tiers(path), repaired);
+        assert_eq!(moved.unwrap().outcome(), Ok(()));
+        let replicas = extents(&client, path).await.remove(0).replicas;
+        assert_eq!(
+            Vec::from_iter(replicas.iter().map(|replica| replica.tier())),
+            [Tier::Hdd]
+        );
+    }
+}
+
+#[tokio::test]
 async fn bytes_cool_with_age_and_wait_for_their_pack() {
     let cluster = Cluster::start(1, &["tier.every=1s", "pack.max_wait=1s"]);
     let client = cluster.client().await;

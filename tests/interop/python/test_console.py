@@ -38,6 +38,8 @@ def files(tmp_path_factory):
     (local / ODD).write_text("odd")
     (local / "pixel.gif").write_bytes(PIXEL)
     (local / "cold").write_bytes(os.urandom(1_500_000))
+    # The copy of a private folder would be private too.
+    local.chmod(0o755)
     run("tarn", "put", "-r", local, "/data")
     run("tarn", "admin", "remote", "add", f"file://{tmp_path_factory.mktemp('bucket')}")
     for tier in ["remote", "hdd", "ssd"]:

@@ -134,14 +134,39 @@ impl Provider for Disks {
 
 impl Disks {
     async fn take(&self, store: &Store, extent: &Extent, policy: TierPolicy) -> Result<()> {
-        let tier = self.0;
-        let name = extent.name();
-        let map = store.peers.map();
         let replicas = if policy.replicas > 0 {
             policy.replicas
         } else {
             store.peers.settings().replicas as u32
         };
+        let mut count = extent.replicas.len();
+        loop {
+            let outcome = self.place(store, extent.name(), policy, replicas).await;
+            if count <= replicas as usize {
+                return outcome;
+            }
+            // Repair removes surplus replicas meanwhile, and may have removed the very ones that were being moved.
+            let now = store.rings.fate(extent.name()).await?.extent;
+            let left = now.map(|extent| extent.replicas).unwrap_or_default();
+            if left.len() >= count
+                || outcome.is_ok() && left.iter().all(|replica| replica.tier() == self.0)
+            {
+                return outcome;
+            }
+            count = left.len();
+        }
+    }
+
+    /// Gives the extent this many `replicas` in this tier.
+    async fn place(
+        &self,
+        store: &Store,
+        name: ExtentName,
+        policy: TierPolicy,
+        replicas: u32,
+    ) -> Result<()> {
+        let tier = self.0;
+        let map = store.peers.map();
         let wish = Wish {
             tier: tier.into(),
             replicas,
