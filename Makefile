@@ -18,11 +18,9 @@ demo: build
 dist: build
 	scripts/dist $(TARN) $(dir $(TARN))../dist
 
-# The end-to-end tests wait for much of their time, so more of them run at once than there are cores.
-RUST_TEST_THREADS ?= $(shell echo $$(($$(getconf _NPROCESSORS_ONLN) + 1)))
 test:
 	scripts/require mount mkfs.ext4 setfacl openssl
-	RUST_TEST_THREADS=$(RUST_TEST_THREADS) $(CARGO) test --locked --workspace
+	$(CARGO) test --locked --workspace
 
 # With other projects' servers and clients, on loopback.
 interop:

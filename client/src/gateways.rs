@@ -17,6 +17,8 @@ use crate::lines::Lines;
 
 /// How long a gateway that failed is passed over, if a call would merely prefer it.
 const SHUN: Duration = Duration::from_secs(10);
+/// The least time for the first connection. It is tried at all gateways at once and never again, so a busy machine must not fail it.
+const FIRST_CONNECT: Duration = Duration::from_secs(5);
 
 pub struct Gateways {
     pub config: Config,
@@ -43,11 +45,12 @@ impl Gateways {
             channels: Mutex::default(),
             failures: Mutex::default(),
         };
+        let patience = gateways.config.ping_timeout.0.max(FIRST_CONNECT);
         let endpoints: Vec<_> = gateways
             .config
             .gateways
             .iter()
-            .map(|address| gateways.endpoint(address))
+            .map(|address| Ok(gateways.endpoint(address)?.connect_timeout(patience)))
             .collect::<Result<_>>()?;
         let attempts = endpoints
             .iter()

@@ -204,3 +204,17 @@ fn an_authoritys_key_is_never_replaced() {
     assert!(failure(again.unwrap()).contains("ca.pem: is missing"));
     assert_eq!(key(), before);
 }
+
+#[tokio::test]
+async fn a_client_connects_to_a_gateway_that_is_slow_to_shake_hands() {
+    let mut cluster = Cluster::empty(1);
+    cluster.up_with(&["--tls"], &[]);
+    cluster.signal(1, rustix::process::Signal::STOP);
+    let resume = async {
+        // Longer than the client's ping_timeout.
+        tokio::time::sleep(Duration::from_millis(1500)).await;
+        cluster.signal(1, rustix::process::Signal::CONT);
+    };
+    let (client, ()) = tokio::join!(cluster.client(), resume);
+    client.stat("/").await.unwrap();
+}
