@@ -59,14 +59,14 @@ async fn the_survivor_of_two_deaths_tells_of_the_loss_and_of_the_return() {
             "{name}"
         );
     }
-    // Whichever gateway the client has tried last.
     eventually("failing requests", async || {
+        // Whichever gateway the client has tried last.
         let error = client.stat("/f").await.unwrap_err().to_string();
         assert!(error.contains("ring 2 (naming)"), "{error}");
         since(&cluster, "RequestsFailing").is_some()
+            && !events(&cluster, "requests have failed").is_empty()
     })
     .await;
-    until_event(&cluster, "requests have failed").await;
 
     cluster.restart(2);
     cluster.restart(3);

@@ -29,6 +29,8 @@ const STALL: Duration = Duration::from_secs(3);
 const CLOCK_JUMP_MS: u64 = 2000;
 /// The least time between two summaries of failed requests.
 const SUMMARIZE_EVERY: Duration = Duration::from_secs(60);
+/// So many requests can fail, and be retried, when a leader hands over.
+const FEW_FAILURES: u64 = 5;
 
 pub struct Monitor {
     /// The node owns its jobs.
@@ -198,12 +200,16 @@ impl Monitor {
         let counts = RequestCounts::now();
         let (before, when) = &mut self.summarized;
         let unsummarized = counts.since(before);
-        if unsummarized.failures() == 0 {
+        // Clients that wait for a cluster to start are refused until it has, which is no fault.
+        if unsummarized.failures() == 0 || self.started.elapsed() < START + requests::SAMPLE_EVERY {
             *before = counts.clone();
-        } else if self.started.elapsed() > START
-            && when.is_none_or(|when| when.elapsed() >= SUMMARIZE_EVERY)
-        {
-            events::warning(format!("on {name}, {}", requests::failures(&unsummarized)));
+        } else if when.is_none_or(|when| when.elapsed() >= SUMMARIZE_EVERY) {
+            let text = format!("on {name}, {}", requests::failures(&unsummarized));
+            if unsummarized.failures() > FEW_FAILURES {
+                events::warning(text);
+            } else {
+                events::notice(text);
+            }
             self.summarized = (counts.clone(), Some(Instant::now()));
         }
         self.requests.add(counts);

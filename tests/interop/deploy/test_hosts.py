@@ -70,7 +70,7 @@ def test_the_guide_gives_a_cluster_that_outlives_a_host(lan, deployed, query):
     assert subprocess.run(["curl", "-fs", "http://10.0.0.1:7700/healthz"]).returncode != 0
     assert deployed[0].sh("stat -c %U /var/lib/tarn/identity.toml /var/lib/tarn-keys/default") == "tarn\ntarn\n"
     until(lambda: len(query("up == 1")) == 3)
-    assert not any("WARN" in host.sh("cat /var/log/tarn") for host in deployed)
+    assert [line for host in deployed for line in host.sh("cat /var/log/tarn").splitlines() if "WARN" in line] == []
 
     deployed[0].plug("down")
     round_trip("during")

@@ -66,6 +66,7 @@ pub struct Watcher {
     /// The names of the problems at the last look.
     seen: BTreeSet<String>,
     recorded: BTreeSet<String>,
+    is_starting: bool,
 }
 
 impl Watcher {
@@ -74,6 +75,7 @@ impl Watcher {
             store,
             seen: BTreeSet::new(),
             recorded: BTreeSet::new(),
+            is_starting: true,
         }
     }
 }
@@ -86,6 +88,10 @@ impl Job for Watcher {
     }
 
     async fn round(&mut self, _: &Progress) -> Result<()> {
+        // The first round is at the node's start, when other nodes may be starting too.
+        if std::mem::take(&mut self.is_starting) {
+            return Ok(());
+        }
         // A gateway that has recorded a problem also records its end, even if it is off duty by then.
         if !self.store.is_on_duty() && self.recorded.is_empty() {
             self.seen.clear();
