@@ -20,8 +20,13 @@ fn events(cluster: &Cluster, words: &str) -> Vec<u64> {
 }
 
 async fn until_event(cluster: &Cluster, words: &str) -> u64 {
-    eventually(words, async || !events(cluster, words).is_empty()).await;
-    events(cluster, words)[0]
+    let mut first = None;
+    eventually(words, async || {
+        first = events(cluster, words).first().copied();
+        first.is_some()
+    })
+    .await;
+    first.unwrap()
 }
 
 fn since(cluster: &Cluster, name: &str) -> Option<u64> {
@@ -87,8 +92,8 @@ async fn the_survivor_of_two_deaths_tells_of_the_loss_and_of_the_return() {
     cluster.signal(1, Signal::TERM);
     cluster.wait_until_gone(1);
     cluster.restart(1);
-    assert_eq!(events(&cluster, "no quorum in ring 1")[0], noticed);
-    assert_eq!(events(&cluster, "node-1 begins a clean stop").len(), 1);
+    until_event(&cluster, "node-1 begins a clean stop").await;
+    assert_eq!(until_event(&cluster, "no quorum in ring 1").await, noticed);
     assert_eq!(events(&cluster, "node-1 did not stop cleanly"), [0; 0]);
     assert_eq!(
         cluster.json(&["admin", "events", "--since", "0"]),

@@ -1,6 +1,7 @@
 //! The events of all nodes, as one list.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use tarn_proto::transport;
@@ -9,6 +10,8 @@ use tarn_proto::wire::{Node, ReadEvents};
 
 use crate::store::Store;
 
+/// For the link to a node that has just restarted.
+const RECONNECT: Duration = Duration::from_millis(300);
 const NODES_AT_ONCE: usize = 16;
 /// As operator.proto says.
 const MOST_EVENTS: usize = 5000;
@@ -19,7 +22,8 @@ pub async fn list(store: &Store, since: u64) -> ListEventsResponse {
     let peers = &store.peers;
     let ask = |node: Node| async move {
         let request = ReadEvents { since };
-        let events = transport::within(4 * transport::SILENCE, peers.call(node.id, &request)).await;
+        let call = transport::retry(RECONNECT, || peers.call(node.id, &request));
+        let events = transport::within(4 * transport::SILENCE, call).await;
         (node.name, events)
     };
     let nodes = Vec::from_iter(peers.map().present().cloned());
